@@ -1,0 +1,33 @@
+"""Residual expansion for k-means, OPQ, ANN indexes and other least-squares problems.
+
+The names in `__all__` are the public interface. They load on first use, which keeps
+`re-dist --help` and the start of a worker quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "re_dist.errors",
+    "JobError": "re_dist.errors",
+    "KMeans": "re_dist.estimators.kmeans",
+    "OPQ": "re_dist.estimators.opq",
+    "build_index": "re_dist.index",
+    "deblur": "re_dist.deblurring",
+    "least_squares": "re_dist.fitting",
+    "re_constant": "re_dist.fitting",
+    "register": "re_dist.registration",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 're_dist' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

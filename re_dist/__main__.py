@@ -1,0 +1,3 @@
+from re_dist.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,68 @@
+"""Finds the commands, runs one, and turns failures into one line and an exit code."""
+
+import argparse
+import pkgutil
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from types import FrameType
+from typing import Any
+
+from re_dist import __version__
+from re_dist.cli import commands
+from re_dist.cli.options import Parser
+from re_dist.errors import InputError, JobError
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds a job as Ctrl-C does."""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="re-dist",
+        description="Train k-means, OPQ and ANN indexes with residual expansion.",
+        epilog="Run `re-dist COMMAND --help` for a command's options and an example.",
+    )
+    parser.add_argument("--version", action="version", version=f"re-dist {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for found in pkgutil.iter_modules(commands.__path__):
+        module = import_module(f"{commands.__name__}.{found.name}")
+        module.add_parser(subparsers).set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return args.run(args) or 0
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except (JobError, OSError) as error:
+        return _fail(f"error: {error}", 1)
+    except MemoryError as error:
+        return _fail(f"error: out of memory. {error}", 1)
+    except Terminated:
+        return _fail("terminated", 128 + signal.SIGTERM)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 128 + signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    raise Terminated
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"re-dist: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, code: int) -> int:
+    print("re-dist:", " ".join(message.splitlines()), file=sys.stderr)
+    return code

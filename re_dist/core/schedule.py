@@ -1,0 +1,64 @@
+"""Schedules: the α, p and μ of every step."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
+
+from re_dist.errors import InputError
+
+MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Step:
+    """One round: r ← p·(y − f(θ)) + (1 − p)·r, then fit θ to ŷ = y + α·r.
+
+    The paper ends an iteration with the residual. Here it opens the next one, so that a sharded
+    problem makes one sweep a step. `mu` weights the data term against a regulariser.
+    """
+
+    alpha: float = 0.0
+    p: float = 0.0
+    mu: float = 1.0
+
+
+PLAIN = Step()
+Schedule = tuple[Step, ...]
+
+
+def mu_ramp(steps: int, mu0: float) -> list[float]:
+    """μ⁽⁰⁾ … μ⁽ᵀ⁾, growing geometrically from `mu0` to 1."""
+    if not isinstance(steps, Integral) or not 0 <= steps <= MAX_STEPS:
+        raise InputError(f"steps must be a whole number from 0 to {MAX_STEPS:,}, not {steps!r}")
+    if not 0 < mu0 <= 1:
+        raise InputError(f"mu0 must be above 0 and at most 1, not {mu0!r}")
+    return [float(mu0) ** (1 - t / steps) for t in range(steps)] + [1.0]
+
+
+def algorithm2(steps: int, mu0: float) -> Schedule:
+    """The ADMM form: a first fit to y itself, then `steps` expanded ones. Empty for 0 steps."""
+    mus = mu_ramp(steps, mu0)
+    expanded = [
+        Step(alpha=(1 - mu) / mu, p=mu / (1 + mu), mu=following)
+        for mu, following in pairwise(mus)
+    ]
+    return (Step(mu=mus[0]), *expanded) if expanded else ()
+
+
+def algorithm1(alphas: Sequence[float], ps: Sequence[float]) -> Schedule:
+    """The general form, from one α and one p a step. It never reweights the data term."""
+    if len(alphas) != len(ps):
+        raise InputError(f"got {len(alphas)} values of alpha but {len(ps)} of p")
+    expanded = [Step(float(alpha), float(p)) for alpha, p in zip(alphas, ps, strict=True)]
+    for t, step in enumerate(expanded):
+        pair = f"alpha = {step.alpha:g} and p = {step.p:g} at step {t}"
+        if not (0 <= step.alpha < math.inf and 0 < step.p <= 1):
+            raise InputError(f"{pair}: alpha must be 0 or more, and p above 0 and at most 1")
+        if (1 - step.p - step.alpha * step.p) ** 2 > 1 + 1e-12:
+            raise InputError(
+                f"{pair} are unstable: (1 - p - alpha*p)^2 must be at most 1, "
+                f"so keep p at or below {2 / (1 + step.alpha):g}"
+            )
+    return (PLAIN, *expanded) if expanded else ()

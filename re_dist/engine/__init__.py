@@ -1,0 +1,1 @@
+"""Where work runs: shards, pools, recovery and checkpoints. It knows no problem."""

@@ -1,0 +1,72 @@
+"""What a job may use: workers, cores and memory."""
+
+import math
+import os
+import re
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+from re_dist.errors import InputError
+
+DEFAULT_TIMEOUT = 120.0
+
+
+@dataclass(frozen=True)
+class Resources:
+    """With no workers and no address, here or in RAY_ADDRESS, the job runs in this process."""
+
+    workers: int | None = None
+    address: str | None = None
+    threads: int | None = None
+    worker_memory: int | str | None = None
+    worker_timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("workers", "threads"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
+                raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}")
+        if self.worker_timeout is not None and not self.worker_timeout > 0:
+            raise InputError(f"worker_timeout must be above 0, not {self.worker_timeout!r}")
+        if self.worker_memory is not None:
+            parse_size(self.worker_memory)
+
+    @property
+    def cluster(self) -> str | None:
+        """The address of the cluster to join, if one is named."""
+        return self.address or os.environ.get("RAY_ADDRESS") or None
+
+    @property
+    def uses_ray(self) -> bool:
+        return self.workers is not None or self.cluster is not None
+
+    @property
+    def memory_bytes(self) -> int | None:
+        return None if self.worker_memory is None else parse_size(self.worker_memory)
+
+    @property
+    def timeout(self) -> float:
+        return self.worker_timeout or DEFAULT_TIMEOUT
+
+
+def parse_size(size: int | str) -> int:
+    """Bytes, from a number or from text such as "2GB" (powers of 1000) or "512MiB" (of 1024)."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", str(size).strip().lower())
+    if match is None or float(match[1]) == 0:
+        raise InputError(f"{size!r} is not a size; write it like 500MB or 2GiB")
+    power = "kmgt".index(match[2]) + 1 if match[2] else 0
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def available_cores() -> int:
+    """The cores that this process was given: by affinity, container quota and OMP_NUM_THREADS."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        limits.append(int(asked))
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):  # no cgroup, or no quota ("max")
+        pass
+    return min((limit for limit in limits if limit), default=1)

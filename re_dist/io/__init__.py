@@ -1,0 +1,1 @@
+"""Readers that stream row ranges, atomic writers and stored formats."""

@@ -1,0 +1,1 @@
+"""The maths of each problem. Nothing here knows Ray or files."""
