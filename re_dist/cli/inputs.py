@@ -1,0 +1,66 @@
+"""The arguments that name input vectors."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from re_dist.cli.options import Parser
+
+if TYPE_CHECKING:
+    from re_dist.io.rows import Rows
+
+
+def add_inputs(parser: Parser, *, ids: bool = False) -> None:
+    group = parser.add_argument_group("input")
+    group.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, folders or globs, on disk, s3:// or gs://: .fvecs, .bvecs, .ivecs, .fbin, "
+        ".u8bin, .i8bin, .npy, .npz, Parquet, Arrow, HDF5, .mat or text",
+    )
+    group.add_argument(
+        "--column",
+        metavar="NAME",
+        help="the column or dataset that holds the vectors; for one column a dimension, "
+        "names or positions such as x,y,z or 2-11",
+    )
+    if ids:
+        group.add_argument(
+            "--id-column", metavar="NAME", help="take ids from this column, not row numbers"
+        )
+    group.add_argument(
+        "--skip-invalid",
+        action="store_true",
+        help="leave out null, ragged and non-finite rows instead of stopping",
+    )
+    group.add_argument(
+        "--header",
+        choices=("yes", "no"),
+        help="whether text has a row of column names, where the file leaves it open",
+    )
+    group.add_argument(
+        "--decimal",
+        choices=("point", "comma"),
+        help="the decimal mark of text, where the file leaves it open",
+    )
+
+
+def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) -> Rows:
+    """The rows of INPUT, or of `paths` under the same options but with no id column needed.
+
+    `--skip-invalid` takes a pass over the data, which is the job's to make.
+    """
+    from re_dist.io.inputs import open_rows
+
+    id_column = getattr(args, "id_column", None)
+    return open_rows(
+        args.inputs if paths is None else paths,
+        column=args.column,
+        id_column=id_column,
+        need_ids=paths is None,
+        header=None if args.header is None else args.header == "yes",
+        decimal={"point": ".", "comma": ",", None: None}[args.decimal],
+    )

@@ -1,0 +1,281 @@
+"""A job's output folder, which holds one whole result or none.
+
+Work in progress stays under `.re-dist/`. Publishing first gathers every file there, and then
+writes a journal of the moves that remain. Until the journal exists the old result is untouched;
+once it does, whoever enters the folder next can finish the moves.
+"""
+
+from __future__ import annotations
+
+import errno
+import itertools
+import json
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from re_dist.errors import InputError, JobError
+from re_dist.io.locks import Busy, DiskLock, Lease
+from re_dist.io.report import FORMAT_VERSION, REPORT, encode_report, parse_report
+from re_dist.io.storage import Location, flush
+
+_WORK = ".re-dist"
+_STAGING = f"{_WORK}/staging"
+_CHECKPOINTS = f"{_WORK}/checkpoints"
+_JOURNAL = f"{_WORK}/journal.json"
+
+
+def read_report(uri: str | os.PathLike[str] | Location) -> dict[str, Any]:
+    """The report of the finished result in a folder."""
+    folder = Location.parse(uri)
+    if (folder / REPORT).entry() is None:
+        if (folder / _JOURNAL).exists():
+            raise InputError(
+                f"{folder}: a job is putting its result in place, or was stopped while it did; "
+                "running that job again completes it"
+            )
+        cause = f"has no {REPORT}, so it holds no finished result"
+        raise InputError(f"{folder}: {cause if folder.exists() else 'no such folder'}")
+    report = parse_report(folder / REPORT)
+    if report is None:
+        raise InputError(f"{folder / REPORT}: is damaged, or was not written by re-dist")
+    return report
+
+
+class OutputFolder:
+    """Locks a folder, stages files, and publishes them with a report, or leaves no trace.
+
+    `finished` is the report of a result that `resume` found, and None if there is work to do,
+    as there always is with `overwrite`. `checkpoints` outlives a failed job.
+    """
+
+    def __init__(
+        self,
+        uri: str | os.PathLike[str] | Location,
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+    ) -> None:
+        self.location = Location.parse(uri)
+        self.checkpoints = self.location / _CHECKPOINTS
+        self.finished: dict[str, Any] | None = None
+        self._overwrite = overwrite
+        self._resume = resume
+        self._old_files: set[str] = set()
+        self._adopted: dict[str, str] = {}
+        self._created: list[Path] = []
+        self._staging: Path | None = None
+
+    def __enter__(self) -> Self:
+        if self.location.entry() is not None:
+            raise InputError(f"{self.location}: is a file, and the output must be a folder")
+        if self.location.is_local:
+            here = Path(self.location.path)
+            self._created = [path for path in (here, *here.parents) if not os.path.exists(path)]
+        try:
+            self._lock = (DiskLock if self.location.is_local else Lease)(self.location / _WORK)
+        except Busy as error:
+            raise Busy(f"{self.location}: {error}") from None
+        try:
+            self._take_stock()
+        except BaseException:
+            self._leave()
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._leave()
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            disk = self.location if self.location.is_local else tempfile.gettempdir()
+            raise JobError(f"{disk}: the disk is full; free some space and run again") from error
+
+    def path(self, name: str) -> Path:
+        """A local path at which to write the file, or make the folder, that will be `name`."""
+        self._claim(name)
+        if self._staging is None:
+            local = self.location.is_local
+            staging = (self.location / _STAGING).path if local else None
+            self._staging = Path(staging or tempfile.mkdtemp(prefix="re-dist-"))
+        (self._staging / name).parent.mkdir(parents=True, exist_ok=True)
+        return self._staging / name
+
+    def adopt(self, location: Location, name: str) -> None:
+        """Have `publish` move a file from under `checkpoints` to `name`.
+
+        Given `self.location / name`, it keeps that file of the old result in the new one.
+        """
+        below = location.path.startswith(self.checkpoints.path + "/")
+        if not below and location.path != (self.location / name).path:
+            raise ValueError(f"{location} is not under {self.checkpoints}")
+        self._claim(name)
+        self._adopted[name] = location.path.removeprefix(self.location.path).lstrip("/")
+
+    def publish(self, report: Mapping[str, Any]) -> None:
+        """Put the staged and adopted files in place, and then the report, which lists them."""
+        if self.finished is not None:
+            raise self._refusal()
+        self._check_lock()
+        moves = self._adopted | self._gather()
+        for source in self._adopted.values():
+            if (self.location / source).entry() is None:
+                raise JobError(f"{self.location / source}: has vanished; run the job again")
+        text = encode_report(report, list(moves))
+        self._check_lock()
+        for name in (*moves, REPORT):
+            self._set_aside(name)
+        journal = {
+            "format_version": FORMAT_VERSION,
+            "moves": moves,
+            "remove": sorted(self._old_files - moves.keys() - {REPORT}),
+        }
+        # Everything that takes space is written first, so that a full disk spares the old result.
+        (self.location / _STAGING / REPORT).write_bytes(text.encode())
+        (self.location / _JOURNAL).write_bytes(json.dumps(journal).encode())
+        _complete(self.location)
+
+    def _take_stock(self) -> None:
+        _complete(self.location)
+        (self.location / _STAGING).delete_tree()
+        if (self.location / REPORT).entry() is not None:
+            report = parse_report(self.location / REPORT)
+            if report is None:
+                self._claim_from_user(REPORT)
+            elif self._overwrite:
+                self._old_files = {REPORT, *filter(_is_inside, report["files"])}
+            elif self._resume:
+                self.finished = report
+            else:
+                raise self._refusal()
+        for entry in self.checkpoints.entries():
+            if entry.location.name.startswith(".") and entry.location.name.endswith(".tmp"):
+                entry.location.delete()  # a write that a kill cut short
+        if not self._resume and self.checkpoints.entries():
+            if not self._overwrite:
+                raise InputError(
+                    f"{self.location}: holds the checkpoints of an unfinished job; "
+                    "pass --resume to go on from them, or --overwrite to start afresh"
+                )
+            self.checkpoints.delete_tree()
+
+    def _refusal(self) -> InputError:
+        return InputError(
+            f"{self.location}: holds a finished result; "
+            "pass --overwrite to replace it, or choose another folder"
+        )
+
+    def _check_lock(self) -> None:
+        if not self._lock.held():
+            raise JobError(f"{self.location}: another job took over while this one was silent")
+
+    def _claim(self, name: str) -> None:
+        if name == REPORT or not _is_inside(name):
+            raise ValueError(f"{name!r} cannot name an output file")
+        if self.finished is not None:
+            raise self._refusal()
+        self._claim_from_user(name)
+
+    def _claim_from_user(self, name: str) -> None:
+        if not self._overwrite and (self.location / name).entry() is not None:
+            raise InputError(
+                f"{self.location / name}: exists, and belongs to no result of re-dist; "
+                "choose another folder, or pass --overwrite to have it renamed"
+            )
+
+    def _set_aside(self, name: str) -> None:
+        """Rename a file of the user's own that is in the way of `name`."""
+        for folder in Path(name).parents[:-1]:
+            self._set_file_aside(folder.as_posix())
+        if self.location.is_local and (self.location / name).is_folder():
+            raise InputError(f"{self.location / name}: is a folder; move it, or choose another")
+        self._set_file_aside(name)
+
+    def _set_file_aside(self, name: str) -> None:
+        file = self.location / name
+        if name in self._old_files or file.entry() is None:
+            return
+        self._claim_from_user(name)
+        spares = (self.location / f"{name}.{number}.bak" for number in itertools.count(1))
+        spare = next(spare for spare in spares if not spare.exists())
+        file.move_to(spare)
+        warnings.warn(f"{file} was in the way, and is now {spare.name}", stacklevel=2)
+
+    def _gather(self) -> dict[str, str]:
+        """Make the staged files durable beside their places; give each name's source."""
+        if self._staging is None:
+            return {}
+        moves = {}
+        for file in Location.parse(self._staging).list(recursive=True):
+            name = Path(file.path).relative_to(self._staging).as_posix()
+            moves[name] = f"{_STAGING}/{name}"
+            if self.location.is_local:
+                flush(file.path)
+                flush(file.parent.path)
+            else:
+                file.copy_to(self.location / moves[name])
+        return moves
+
+    def _leave(self) -> None:
+        """Tidy up without hiding the job's own error. The next job clears what this cannot."""
+        if self._staging is not None and not self.location.is_local:
+            shutil.rmtree(self._staging, ignore_errors=True)
+        try:
+            with suppress(InputError, JobError):
+                if self._lock.held():
+                    _complete(self.location)
+                    (self.location / _STAGING).delete_tree()
+                    if not self.checkpoints.entries():
+                        self.checkpoints.delete_tree()
+        finally:
+            with suppress(InputError, JobError):
+                self._lock.release()
+                for folder in (self.location / _WORK, *map(Location.parse, self._created)):
+                    _remove_if_empty(folder)
+
+
+def _complete(folder: Location) -> None:
+    """Carry out the journal, if there is one. Any part of this may have been done before."""
+    if (folder / _JOURNAL).entry() is None:
+        return
+    try:
+        journal = json.loads((folder / _JOURNAL).read_bytes())
+        moves, stale = dict(journal["moves"]), list(journal["remove"])
+        names = [*moves, *stale, *(source.removeprefix(f"{_WORK}/") for source in moves.values())]
+        sound = journal["format_version"] == FORMAT_VERSION and all(map(_is_inside, names))
+    except (ValueError, KeyError, TypeError, AttributeError):
+        sound = False
+    if not sound:
+        raise InputError(f"{folder / _JOURNAL}: is damaged or too new; choose another folder")
+    report = folder / _STAGING / REPORT
+    if report.entry() is not None:
+        (folder / REPORT).delete()
+        for name in stale:
+            (folder / name).delete()
+        for parent in sorted({p for name in stale for p in Path(name).parents[:-1]}, reverse=True):
+            _remove_if_empty(folder / parent.as_posix())
+        for name, source in moves.items():
+            if source != name and (folder / source).entry() is not None:
+                (folder / source).move_to(folder / name)
+        report.move_to(folder / REPORT)
+    (folder / _CHECKPOINTS).delete_tree()
+    (folder / _JOURNAL).delete()
+
+
+def _remove_if_empty(folder: Location) -> None:
+    if folder.is_local:
+        with suppress(OSError):
+            os.rmdir(folder.path)
+    elif not folder.entries():
+        folder.delete_tree()  # the empty objects that stand for folders
+
+
+def _is_inside(name: object) -> bool:
+    """Whether `name` stays within the folder. A report may have come from anywhere."""
+    if not isinstance(name, str) or "\0" in name:
+        return False
+    parts = name.replace("\\", "/").split("/")
+    return parts[0] != _WORK and not {"", ".", ".."} & set(parts)
