@@ -41,8 +41,7 @@ def algorithm2(steps: int, mu0: float) -> Schedule:
     """The ADMM form: a first fit to y itself, then `steps` expanded ones. Empty for 0 steps."""
     mus = mu_ramp(steps, mu0)
     expanded = [
-        Step(alpha=(1 - mu) / mu, p=mu / (1 + mu), mu=following)
-        for mu, following in pairwise(mus)
+        Step(alpha=(1 - mu) / mu, p=mu / (1 + mu), mu=following) for mu, following in pairwise(mus)
     ]
     return (Step(mu=mus[0]), *expanded) if expanded else ()
 

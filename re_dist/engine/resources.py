@@ -3,6 +3,9 @@
 import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -10,6 +13,8 @@ from pathlib import Path
 from re_dist.errors import InputError
 
 DEFAULT_TIMEOUT = 120.0
+
+_granted: ContextVar[int | None] = ContextVar("granted", default=None)
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,20 @@ def parse_size(size: int | str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
+@contextmanager
+def limit_cores(count: int | None) -> Iterator[None]:
+    """Have `available_cores` answer `count`, unless that is None."""
+    token = _granted.set(count)
+    try:
+        yield
+    finally:
+        _granted.reset(token)
+
+
 def available_cores() -> int:
     """The cores that this process was given: by affinity, container quota and OMP_NUM_THREADS."""
+    if granted := _granted.get():
+        return granted
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
         limits.append(int(asked))

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
+class Unreachable(InputError):
+    """A worker cannot see storage that the driver can. The engine then tries `Rows.shipped`."""
+
+
 class Rows(ABC):
     """`n` vectors of `d` values. Instances pickle, and those backed by files stay small.
 
@@ -22,6 +26,8 @@ class Rows(ABC):
     n: int
     d: int
     dtype: np.dtype
+    in_memory: bool = False
+    """True where `fetch` gives a view of rows that are held anyway, so nothing need cache it."""
 
     @abstractmethod
     def fetch(self, start: int, stop: int) -> np.ndarray:

@@ -1,0 +1,80 @@
+"""Threads over blocks of work. Each block runs on one core, so no result depends on their number."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_crew: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("crew", default=None)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    # OpenMP builds are limited per thread, where they are called.
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+@contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Let `fold` and `each` use `count` threads, and keep BLAS from adding its own."""
+    with ThreadPoolExecutor(max(count - 1, 1)) as executor, _blas().limit(limits=1):
+        token = _crew.set((executor, count))
+        try:
+            yield
+        finally:
+            _crew.reset(token)
+
+
+def fold(
+    items: Sequence[Item], start: Callable[[], Value], add: Callable[[Value, Item], object]
+) -> list[Value]:
+    """Each thread takes its own `start()` and calls `add` on it for some of the items."""
+    crew = _crew.get()
+    queue = iter(items)
+    lock = threading.Lock()
+    failed = threading.Event()
+
+    def work() -> Value:
+        value = start()
+        while not failed.is_set():
+            with lock:
+                try:
+                    item = next(queue)
+                except StopIteration:
+                    break
+            try:
+                add(value, item)
+            except BaseException:
+                failed.set()
+                raise
+        return value
+
+    if crew is None or len(items) < 2:
+        return [work()]
+    executor, count = crew
+    others = [executor.submit(work) for _ in range(min(count, len(items)) - 1)]
+    token = _crew.set(None)  # a nested fold stays on its thread
+    try:
+        return [work(), *(other.result() for other in others)]
+    finally:
+        _crew.reset(token)
+
+
+def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """`[function(item) for item in items]`, on all threads."""
+    results: dict[int, Value] = {}
+    fold(range(len(items)), lambda: None, lambda _, i: results.update({i: function(items[i])}))
+    return [results[i] for i in range(len(items))]
+
+
+def spans(count: int, size: int) -> list[slice]:
+    """`range(count)` cut into slices of `size`."""
+    return [slice(at, min(at + size, count)) for at in range(0, count, size)]
