@@ -1,0 +1,213 @@
+"""The compiled parts of a k-means sweep: expand, assign among candidates, accumulate.
+
+Each works on a batch of rows, named by `numbers`, that stays in the cache from first to last.
+What happens to a row depends on that row alone, so batches may be formed in any way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from re_dist.problems.vectors.frame import Stored, read_row
+from re_dist.problems.vectors.memory import DEPTH
+from re_dist.problems.vectors.simd import (
+    LANES,
+    add_rounded,
+    kernel,
+    load,
+    prefetch,
+    splat,
+    squared_distance,
+    store,
+    total,
+)
+from re_dist.problems.vectors.sums import Units, tally
+from re_dist.problems.vectors.tile import lowest_scores, transpose
+
+MASS, ERROR, UTILITY, HALF_MASS = range(4)
+AHEAD = 8
+
+
+class Model(NamedTuple):
+    """What a step holds fixed. Tables are (k, padded d), in the frame."""
+
+    centroids: np.ndarray
+    negated: np.ndarray  # −centroids, float32
+    averages: np.ndarray  # running averages of the centroids
+    directions: np.ndarray  # along which each cluster would split; empty unless that is asked
+    pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
+    alpha: float
+    p: float
+
+
+class Held(NamedTuple):
+    """A chunk's rows and what is kept for each. The last two are empty when unused."""
+
+    stored: Stored
+    labels: np.ndarray  # (n, DEPTH) int32, newest first
+    residuals: np.ndarray  # (n, padded d)
+    weights: np.ndarray  # (n,) float64
+
+
+class Batch(NamedTuple):
+    """One thread's scratch space."""
+
+    rows: np.ndarray  # (size, padded d): x
+    expanded: np.ndarray  # ŷ
+    labels: np.ndarray  # (size + 16,) int32
+    leads: np.ndarray  # (size + 16,) float32: how much farther the second centroid is
+    local: np.ndarray  # (16, padded d) float32: ŷ less its anchor
+    tile: np.ndarray  # (padded d, 16) float32
+    bias: np.ndarray  # (most candidates,) float32
+    biased: np.ndarray  # (1,) the anchor that `bias` belongs to
+
+
+class Totals(NamedTuple):
+    sums: np.ndarray  # (k, padded d) Σ ŷ
+    halves: np.ndarray  # Σ ŷ over the rows on the positive side of the direction
+    tallies: np.ndarray  # (k, 4, 2)
+    changed: np.ndarray  # (1,)
+
+
+@kernel
+def expand(held: Held, numbers: np.ndarray, model: Model, batch: Batch) -> None:
+    """Fill the batch with x and ŷ = x + α·r."""
+    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
+    raw, labels = held.stored.raw, held.labels
+    for b in range(len(numbers)):
+        i = numbers[b]
+        if b + AHEAD < len(numbers):
+            coming = numbers[b + AHEAD]
+            prefetch(labels, coming * DEPTH)
+            for at in range(0, min(raw.shape[1] + 63, 1024), 64):
+                prefetch(raw, coming * raw.shape[1] + at)
+        read_row(held.stored, i, x[b])
+        for at in range(0, width, LANES):
+            row = load(x, b * width + at)
+            pushed = row
+            if len(held.residuals):
+                newest = row - load(model.centroids, labels[i, 0] * width + at)
+                r = splat(x, 1 - model.p) * load(held.residuals, i * width + at)
+                r = splat(x, model.p) * newest + r
+                store(held.residuals, i * width + at, r)
+                pushed = row + splat(x, model.alpha) * r
+            elif model.alpha > 0:
+                for age in range(DEPTH):
+                    past = row - load(model.averages, labels[i, age] * width + at)
+                    pushed = pushed + splat(x, model.pushes[age]) * past
+            store(y, b * width + at, pushed)
+
+
+@kernel
+def assign(count: int, d: int, model: Model, candidates: np.ndarray, batch: Batch) -> None:
+    """Replace each label in the batch, its anchor, by the best of that anchor's candidates.
+
+    Scores are taken relative to the anchor, which keeps them accurate far from the origin.
+    A list that repeats the anchor after its first place is padding from there on.
+    """
+    y, width, first = batch.expanded, batch.expanded.shape[1], 0
+    while first < count:
+        anchor, size = batch.labels[first], 1
+        while size < LANES and first + size < count and batch.labels[first + size] == anchor:
+            size += 1
+        listed = candidates[anchor]
+        if batch.biased[0] != anchor:
+            batch.biased[0] = anchor
+            for j in range(len(listed)):
+                apart = squared_distance(model.centroids, anchor, model.centroids, listed[j])
+                batch.bias[j] = np.inf if j and listed[j] == anchor else apart / 2
+        for lane in range(size):
+            for at in range(0, width, LANES):
+                origin = load(model.centroids, anchor * width + at)
+                store(batch.local, lane * width + at, load(y, (first + lane) * width + at) - origin)
+        transpose(batch.local, 0, batch.tile)
+        best, leads = batch.labels[-LANES:], batch.leads[-LANES:]
+        lowest_scores(batch.tile, (0, d), model.negated, listed, batch.bias, best, leads)
+        for lane in range(size):
+            batch.labels[first + lane] = listed[best[lane]]
+            batch.leads[first + lane] = 2 * leads[lane] if leads[lane] < np.inf else 0
+        first += size
+
+
+@kernel
+def accumulate(
+    held: Held, numbers: np.ndarray, model: Model, batch: Batch, units: Units, totals: Totals
+) -> None:
+    """Add the batch to its clusters' statistics, and remember its labels."""
+    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
+    for b in range(len(numbers)):
+        i, label = numbers[b], batch.labels[b]
+        weight = held.weights[i] if len(held.weights) else 1.0
+        factor, tallies = weight * units.vector, totals.tallies[label]
+        for at in range(0, width, LANES):
+            add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
+        tally(tallies[MASS], weight, units)
+        tally(tallies[ERROR], weight * squared_distance(x, b, model.centroids, label), units)
+        if len(model.directions):
+            tally(tallies[UTILITY], weight * batch.leads[b], units)
+            side = splat(x, 0.0)
+            for at in range(0, width, LANES):
+                away = load(x, b * width + at) - load(model.centroids, label * width + at)
+                side = side + away * load(model.directions, label * width + at)
+            half = 1.0 if total(side) > 0 else 0.0  # a coin toss, so no branch
+            tally(tallies[HALF_MASS], half * weight, units)
+            for at in range(0, width, LANES):
+                value = load(y, b * width + at)
+                add_rounded(totals.halves, label * width + at, value, half * factor)
+        totals.changed[0] += label != held.labels[i, 0]
+        for age in range(DEPTH - 1, 0, -1):
+            held.labels[i, age] = held.labels[i, age - 1]
+        held.labels[i, 0] = label
+
+
+@kernel
+def sweep_candidates(
+    held: Held,
+    numbers: np.ndarray,
+    model: Model,
+    candidates: np.ndarray,
+    batch: Batch,
+    units: Units,
+    totals: Totals,
+    anchors_only: bool,
+) -> None:
+    """One fused pass over rows that come sorted by label."""
+    size, first = len(batch.rows), 0
+    while first < len(numbers):
+        some = numbers[first : first + size]
+        for b in range(len(some)):
+            batch.labels[b] = held.labels[some[b], 0]
+        count = len(some)
+        if count == size:  # leave the last anchor's unfilled tile to the next batch
+            run = 1
+            while run < count and batch.labels[count - 1 - run] == batch.labels[count - 1]:
+                run += 1
+            count -= run % LANES
+        some = some[:count]
+        expand(held, some, model, batch)
+        assign(count, len(held.stored.centre), model, candidates, batch)
+        if anchors_only:
+            for b in range(count):
+                held.labels[some[b], 0] = batch.labels[b]
+        else:
+            accumulate(held, some, model, batch, units, totals)
+        first += count
+
+
+@kernel
+def sort_by_label(labels: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
+    """A counting sort of row numbers by their newest label. `ends`: (k + 1,) zeros."""
+    for i in range(len(labels)):
+        ends[labels[i, 0] + 1] += 1
+    for label in range(1, len(ends)):
+        ends[label] += ends[label - 1]
+    for i in range(len(labels)):
+        order[ends[labels[i, 0]]] = i
+        ends[labels[i, 0]] += 1
+
+
+@kernel
+def relabel(labels: np.ndarray, heirs: np.ndarray) -> None:
+    for i in range(len(labels)):
+        for age in range(DEPTH):
+            labels[i, age] = heirs[labels[i, age]]

@@ -1,0 +1,1 @@
+"""Product quantisation, with or without a learned rotation, as a sharded problem."""

@@ -1,0 +1,194 @@
+"""The frame that training works in: rows centred, and scaled by a power of two into [−1, 1].
+
+Centring keeps float32 products accurate under a large offset. Scaling keeps squares from
+overflowing and gives the fixed-point sums a known range. Rows stay in their stored type and are
+converted a few at a time.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from re_dist.core.sharded import BLOCK, Chunk, Table
+from re_dist.core.threads import each, spans
+from re_dist.errors import InputError
+from re_dist.problems.vectors.simd import LANES, inlined, kernel, padded
+
+STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
+PROBE_ROWS = 1024
+LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
+
+
+class Stored(NamedTuple):
+    """Rows as bytes with a type code, so that one compiled kernel serves every stored type."""
+
+    raw: np.ndarray
+    code: int
+    centre: np.ndarray
+    scale: np.ndarray
+
+
+@dataclass(frozen=True)
+class Frame:
+    """x̃ = (x − centre) · scale. `centre`: (d,), float64 for float64 rows and else float32."""
+
+    centre: np.ndarray
+    scale: float
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.centre.dtype
+
+    def stored(self, rows: np.ndarray) -> Stored:
+        raw = np.ascontiguousarray(rows).view(np.uint8)
+        scale = np.array([self.scale], self.dtype)
+        return Stored(frozen(raw), STORED_TYPES.index(rows.dtype), frozen(self.centre), scale)
+
+    def enter(self, rows: np.ndarray) -> np.ndarray:
+        """(n, d) rows in the frame, in its precision."""
+        out = np.empty(rows.shape, self.dtype)
+        _convert(self.stored(rows), out)
+        return out
+
+    def leave(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(points, np.float64) / self.scale + self.centre
+
+
+def working_type(*dtypes: np.dtype) -> np.dtype:
+    return np.result_type(np.float32, *dtypes)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view. Ray delivers arrays so, and Numba would compile once for each kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line: a vector that straddles two costs two loads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
+    """A copy of (k, d) points whose rows are whole vectors, filled with zeros."""
+    out = aligned((len(points), padded(points.shape[1], LANES)), dtype)
+    out[:, : points.shape[1]] = points
+    return out
+
+
+def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
+    """A frame for searching among `points`."""
+    centre = _trimmed_mean(points[:: max(1, len(points) // 256)]).astype(dtype)
+    return Frame(centre, _scale_for(float(np.abs(points - centre).max()), dtype))
+
+
+def survey(table: Table, rng: np.random.Generator) -> tuple[Frame, np.ndarray]:
+    """The frame of a table, and a random probe of its rows in that frame."""
+    probe, _ = gather(table, draw(rng, table.n, PROBE_ROWS))
+    dtype = working_type(probe.dtype)
+    centre = _trimmed_mean(probe[:: max(1, len(probe) // 256)]).astype(dtype)
+    frame = Frame(centre, _scale_for(max(table.run(Extent(centre))), dtype))
+    return frame, frame.enter(probe)
+
+
+def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
+    """Ascending row numbers: `count` of them at random, or all."""
+    return np.arange(n) if count >= n else np.sort(rng.choice(n, count, replace=False))
+
+
+def gather(table: Table, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with these ascending numbers, and their weights."""
+    rows, weights = zip(*table.run(Gather(numbers)), strict=True)
+    return np.concatenate(rows), np.concatenate(weights)
+
+
+@dataclass(frozen=True)
+class Gather:
+    numbers: np.ndarray
+
+    def __call__(self, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
+        local = self.numbers[within(self.numbers, chunk)] - chunk.start
+        weights = np.ones(len(local)) if chunk.weights is None else chunk.weights[local]
+        return [(chunk.rows[local], weights)]
+
+
+def within(numbers: np.ndarray, chunk: Chunk) -> slice:
+    """The part of the ascending row `numbers` that falls in `chunk`."""
+    return slice(*np.searchsorted(numbers, [chunk.start, chunk.start + len(chunk.rows)]))
+
+
+@dataclass(frozen=True)
+class Extent:
+    centre: np.ndarray
+
+    def __call__(self, chunk: Chunk) -> list[float]:
+        frame = Frame(self.centre, 1.0)
+
+        def reach(span: slice) -> float:
+            row, most = np.zeros((2, 1, len(self.centre)), frame.dtype)
+            _largest(frame.stored(chunk.rows[span]), row, most)
+            return float(most.max())
+
+        return [max(each(reach, spans(len(chunk.rows), 4 * BLOCK)))]
+
+
+def _trimmed_mean(rows: np.ndarray) -> np.ndarray:
+    """A mean that a few wild values cannot drag away from the bulk."""
+    cut = len(rows) // 32
+    return np.sort(rows.astype(np.float64), axis=0)[cut : len(rows) - cut].mean(axis=0)
+
+
+def _scale_for(extent: float, dtype: np.dtype) -> float:
+    limit = LIMITS[np.dtype(dtype)]
+    if not extent < limit:
+        raise InputError(
+            f"values lie {extent:.3g} apart, and the limit for {dtype} is {limit:g}; rescale them"
+        )
+    return 2.0 ** -math.frexp(max(extent, 1 / limit))[1] if extent else 1.0
+
+
+@inlined
+def _shift(values: Any, stored: Stored, out: Any) -> None:
+    centre, scale = stored.centre, stored.scale[0]
+    for j in range(len(centre)):
+        out[j] = (values[j] - centre[j]) * scale
+
+
+@inlined
+def read_row(stored: Stored, i: int, out: Any) -> None:
+    """out[:d] ← row i, in the frame."""
+    raw = stored.raw[i]
+    if stored.code == 0:
+        _shift(raw.view(np.float32), stored, out)
+    elif stored.code == 1:
+        _shift(raw, stored, out)
+    elif stored.code == 2:
+        # Numba has no float16: move its bits into a float32 and correct the exponent's bias.
+        halves, centre, scale = raw.view(np.uint16), stored.centre, stored.scale[0]
+        for j in range(len(centre)):
+            bits = np.uint32((halves[j] & 0x8000) << 16 | (halves[j] & 0x7FFF) << 13)
+            out[j] = (bits.view(np.float32) * np.float32(2.0**112) - centre[j]) * scale
+    elif stored.code == 3:
+        _shift(raw.view(np.int8), stored, out)
+    else:
+        _shift(raw.view(np.float64), stored, out)
+
+
+@kernel
+def _convert(stored: Stored, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        read_row(stored, i, out[i])
+
+
+@kernel
+def _largest(stored: Stored, row: np.ndarray, most: np.ndarray) -> None:
+    for i in range(len(stored.raw)):
+        read_row(stored, i, row[0])
+        for j in range(row.shape[1]):
+            most[0, j] = max(most[0, j], abs(row[0, j]))

@@ -1,0 +1,96 @@
+"""Full nearest-neighbour searches, by FAISS, with float64 wherever float32 leaves doubt.
+
+FAISS computes ‖x‖² − 2x·c + ‖c‖², which loses small distances between points far from the origin.
+Centring cures an offset, but not tight clumps that lie far apart.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import faiss
+import numpy as np
+
+from re_dist.core.threads import each, spans
+
+MATRIX_CELLS = 1 << 19
+"""The most distances that a thread holds at once, where the width allows."""
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """FAISS on the calling thread alone; the blocks are what runs in parallel."""
+    before = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(before)
+
+
+def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (n, d) points in a frame: the nearest centroid (int32), and the squared lead it has."""
+    if len(centroids) == 1:
+        return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
+    with one_thread():
+        squares, found = faiss.knn(_single(points), _single(centroids), 2)
+    labels, leads = found[:, 0].astype(np.int32), squares[:, 1] - squares[:, 0]
+    doubtful = np.flatnonzero(~(leads > _rounding(points, squares[:, 1])))
+    for span in matrix_spans(len(doubtful), len(centroids)):
+        rows = doubtful[span]
+        exact = _distances64(points[rows], centroids)
+        labels[rows] = exact.argmin(axis=1)
+        leads[rows] = np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0]
+    return labels, leads
+
+
+def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    """(n, k) squared distances, good to about 1% or better among each point's nearest few."""
+    with one_thread():
+        squares = faiss.pairwise_distances(_single(points), _single(centroids))
+    close = squares < 100 * _rounding(points, 0.0)[:, None]
+    doubtful = np.flatnonzero(np.count_nonzero(close, axis=1) > 1)
+    if len(doubtful):
+        squares[doubtful] = _distances64(points[doubtful], centroids)
+    return np.maximum(squares, 0, out=squares)
+
+
+def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
+    """(k, count) int32: each centroid, then its nearest others in order."""
+    numbers = np.arange(len(centroids))
+
+    def closest(span: slice) -> np.ndarray:
+        squares = distances(centroids[span], centroids)
+        squares[np.arange(len(squares)), numbers[span]] = -1
+        # Non-negative floats sort as their bits do, so one integer holds a distance and its owner.
+        keys = squares.view(np.int32).astype(np.int64)
+        keys <<= 32
+        keys |= numbers
+        keys.partition(count - 1, axis=1)
+        return np.sort(keys[:, :count], axis=1).astype(np.int32)
+
+    return np.concatenate(each(closest, matrix_spans(len(centroids), len(centroids))))
+
+
+def matrix_spans(rows: int, columns: int) -> list[slice]:
+    return spans(rows, max(128, MATRIX_CELLS // columns))
+
+
+def _single(points: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(points, np.float32)
+
+
+def _rounding(points: np.ndarray, squares: np.ndarray | float) -> np.ndarray:
+    """A generous bound on the float32 error of distances up to `squares` from these points."""
+    norms = np.einsum("ij,ij->i", points, points)
+    return 2.0**-23 * (16 + 4 * math.sqrt(points.shape[1])) * (norms + squares) + 1e-36
+
+
+def _distances64(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    origin = np.median(points, axis=0).astype(np.float64)
+    left, right = points - origin, centroids - origin
+    squares = left @ right.T
+    squares *= -2
+    squares += np.einsum("ij,ij->i", right, right)
+    squares += np.einsum("ij,ij->i", left, left)[:, None]
+    return squares

@@ -1,0 +1,174 @@
+"""Sixteen-lane vectors for Numba, which LLVM lowers to whatever registers the CPU has.
+
+Numba's own vectoriser neither keeps a tile of accumulators in registers nor fixes the order of a
+sum. These few intrinsics do both. Offsets count elements of a C-contiguous array, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+I32 = ir.IntType(32)
+
+kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+"""Compiles a function that allocates nothing, and so needs no reference counts."""
+
+inlined = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
+
+
+def padded(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def as_vector(builder: Any, pointer: Any, element: Any) -> Any:
+    return builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
+
+
+def shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, LANES), picks))
+
+
+def broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * LANES)
+
+
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    name = f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}"
+    signature = ir.FunctionType(a.type, [a.type] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
+
+
+def _convert(builder: Any, vector: Any, element: Any) -> Any:
+    if vector.type.element == element:
+        return vector
+    change = builder.fpext if isinstance(element, ir.DoubleType) else builder.fptrunc
+    return change(vector, ir.VectorType(element, LANES))
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(array.dtype)
+        pointer = as_vector(builder, address(context, builder, array, *args), element)
+        return builder.load(pointer, align=1)
+
+    return Lanes(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store floats, converted to the array's precision."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        element = context.get_value_type(array.dtype)
+        pointer = as_vector(builder, address(context, builder, array, *args[:2]), element)
+        builder.store(_convert(builder, args[2], element), pointer, align=1)
+
+    return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def splat(typing: Any, like: Any, scalar: Any) -> Any:
+    """`scalar` in every lane, in the precision of the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return broadcast(builder, context.cast(builder, args[1], scalar, like.dtype))
+
+    return Lanes(like.dtype)(like, scalar), build
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes, added in a fixed tree."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        for half in (8, 4, 2, 1):
+            picks = [(lane + half) % LANES for lane in range(LANES)]
+            vector = builder.fadd(vector, shuffle(builder, vector, vector, picks))
+        return builder.extract_element(vector, I32(0))
+
+    return value.dtype(value), build
+
+
+@intrinsic
+def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) -> Any:
+    """sums[offset:] += round(value · factor), for int64 sums and products below 2⁵¹."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # Adding 1.5 · 2⁵² leaves the rounded integer in the low bits. AVX2 has no such conversion.
+        shift = broadcast(builder, ir.DoubleType()(1.5 * 2**52))
+        wide = _convert(builder, args[2], ir.DoubleType())
+        shifted = multiply_add(builder, wide, broadcast(builder, args[3]), shift)
+        whole = ir.VectorType(ir.IntType(64), LANES)
+        rounded = builder.sub(builder.bitcast(shifted, whole), builder.bitcast(shift, whole))
+        pointer = as_vector(builder, address(context, builder, sums, *args[:2]), whole.element)
+        builder.store(builder.add(builder.load(pointer, align=1), rounded), pointer, align=1)
+
+    return types.void(sums, types.intp, value, types.float64), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, I32(0), I32(2), I32(1)])
+
+    return types.void(array, types.intp), build
+
+
+def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args)
+
+        return left(left, right), build
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        if isinstance(left, Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_overload_arithmetic(operator.add, "fadd")
+_overload_arithmetic(operator.sub, "fsub")
+_overload_arithmetic(operator.mul, "fmul")
+
+
+@inlined
+def squared_distance(a: Any, i: int, b: Any, j: int) -> float:
+    """‖a[i] − b[j]‖², for two arrays of the same padded width."""
+    width = a.shape[1]
+    squares = splat(a, 0.0)
+    for at in range(0, width, LANES):
+        gap = load(a, i * width + at) - load(b, j * width + at)
+        squares = squares + gap * gap
+    return total(squares)

@@ -1,0 +1,122 @@
+"""The register-blocked search: sixteen rows, one to a lane, against a list of centroids.
+
+With rows across the lanes, centroids are read where they lie, so a candidate list needs no
+packing, and the arg-min needs no step across lanes. A row's result never depends on its lane.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from re_dist.problems.vectors.simd import (
+    I32,
+    LANES,
+    address,
+    as_vector,
+    broadcast,
+    inlined,
+    multiply_add,
+    shuffle,
+)
+
+GROUP = 8
+"""Candidate lists are padded to a multiple of this, with an infinite bias."""
+
+F32 = ir.FloatType()
+
+
+@intrinsic
+def _transpose_square(typing: Any, rows: Any, at: Any, width: Any, tile: Any, to: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source = address(context, builder, rows, *args[:2])
+        target = address(context, builder, tile, *args[3:])
+        stride = args[2]
+        starts = [builder.gep(source, [builder.mul(stride, stride.type(i))]) for i in range(LANES)]
+        lines = [builder.load(as_vector(builder, start, F32), align=1) for start in starts]
+        half = LANES // 2
+        low = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+        high = [pick + half for pick in low]
+        for _ in range(4):  # four perfect shuffles transpose 16 × 16
+            lines = [
+                shuffle(builder, lines[i], lines[i + half], picks)
+                for i in range(half)
+                for picks in (low, high)
+            ]
+        for i, line in enumerate(lines):
+            place = builder.gep(target, [stride.type(i * LANES)])
+            builder.store(line, as_vector(builder, place, F32), align=1)
+
+    return types.void(rows, types.intp, types.intp, tile, types.intp), build
+
+
+@inlined
+def transpose(rows: Any, first: int, tile: Any) -> None:
+    """tile: (width, 16) ← rows[first : first + 16]: (16, width), both float32."""
+    width = rows.shape[1]
+    for at in range(0, width, LANES):
+        _transpose_square(rows, first * width + at, width, tile, at * LANES)
+
+
+@intrinsic
+def lowest_scores(
+    typing: Any, tile: Any, dims: Any, table: Any, ids: Any, bias: Any, best: Any, gap: Any
+) -> Any:
+    """For each lane, the j that minimises bias[j] + tile[dims, lane] · table[ids[j]].
+
+    `dims` is (first, count); `table` is (k, ≥ count) float32 and holds the negated centroids.
+    Writes j to `best` (int32) and the lead over the runner-up to `gap`, unless that is None.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        index = context.get_value_type(types.intp)
+        first, count = cgutils.unpack_tuple(builder, args[1])
+        columns = address(context, builder, tile, args[0], builder.mul(first, index(LANES)))
+        centroids = context.make_array(table)(context, builder, args[2])
+        stride = builder.extract_value(centroids.shape, 1)
+        listed = context.make_array(ids)(context, builder, args[3])
+        biases = address(context, builder, bias, args[4], index(0))
+        infinity = broadcast(builder, F32(float("inf")))
+        lowest, second = (cgutils.alloca_once_value(builder, infinity) for _ in range(2))
+        winner = cgutils.alloca_once_value(builder, broadcast(builder, I32(0)))
+        # Eight accumulators hide the latency of two FMA units; without AVX-512 each takes two
+        # registers or more.
+        group = GROUP if "+avx512f" in context.codegen().magic_tuple()[2] else GROUP // 2
+
+        with cgutils.for_range_slice(builder, index(0), listed.nitems, index(group)) as (j, _):
+            places = [builder.add(j, index(i)) for i in range(group)]
+            starts, scores = [], []
+            for place in places:
+                row = builder.sext(builder.load(builder.gep(listed.data, [place])), index)
+                starts.append(builder.gep(centroids.data, [builder.mul(row, stride)]))
+                start = broadcast(builder, builder.load(builder.gep(biases, [place])))
+                scores.append(cgutils.alloca_once_value(builder, start))
+            with cgutils.for_range(builder, count) as loop:
+                column = builder.gep(columns, [builder.mul(loop.index, index(LANES))])
+                values = builder.load(as_vector(builder, column, F32), align=1)
+                for start, score in zip(starts, scores, strict=True):
+                    factor = broadcast(builder, builder.load(builder.gep(start, [loop.index])))
+                    builder.store(multiply_add(builder, values, factor, builder.load(score)), score)
+            for place, score in zip(places, scores, strict=True):
+                new, old = builder.load(score), builder.load(lowest)
+                wins = builder.fcmp_ordered("<", new, old)
+                number = broadcast(builder, builder.trunc(place, I32))
+                builder.store(builder.select(wins, number, builder.load(winner)), winner)
+                builder.store(_smaller(builder, new, old), lowest)
+                if gap != types.none:
+                    loser = builder.select(wins, old, new)
+                    builder.store(_smaller(builder, loser, builder.load(second)), second)
+
+        place = as_vector(builder, address(context, builder, best, args[5], index(0)), I32)
+        builder.store(builder.load(winner), place, align=1)
+        if gap != types.none:
+            place = as_vector(builder, address(context, builder, gap, args[6], index(0)), F32)
+            builder.store(builder.fsub(builder.load(second), builder.load(lowest)), place, align=1)
+
+    return types.void(tile, types.UniTuple(types.intp, 2), table, ids, bias, best, gap), build
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
