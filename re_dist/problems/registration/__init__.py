@@ -1,0 +1,1 @@
+"""Rigid registration: ICP with residual expansion, and Go-ICP around it."""

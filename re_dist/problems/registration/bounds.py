@@ -1,0 +1,188 @@
+"""Go-ICP's bounds, and its inner branch and bound over translations. All of it is compiled.
+
+A rotation within a cube of rotation vectors moves a point x by at most γr, and a translation within
+a cube by at most γt. So no pose in the two cubes brings x nearer the target than d − γr − γt, where
+d is its distance at their centres (Yang, Li, Campbell and Jia).
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from re_dist.problems.registration.nearest import Tree, nearest
+
+CELLS = 100
+MARGIN = 0.15
+# A look-up in the tree costs about this many in the grid.
+EXACT_COST = 16
+ROOT3 = math.sqrt(3)
+
+
+class Field(NamedTuple):
+    """The target's tree, and a grid around it of the distances at the cells' centres.
+
+    `distances`: (a, b, c) float32, negative until first used. `corner`: (3,), the grid's lowest.
+    """
+
+    points: np.ndarray
+    boxes: np.ndarray
+    distances: np.ndarray
+    corner: np.ndarray
+    cell: float
+
+
+def build_field(target: Tree) -> Field:
+    low, high = target.boxes[1, :3], target.boxes[1, 3:]
+    longest = float((high - low).max()) or 1.0
+    cell = longest * (1 + 2 * MARGIN) / CELLS
+    shape = np.ceil((high - low + 2 * MARGIN * longest) / cell).astype(int)
+    return Field(*target, np.full(shape, -1, np.float32), low - MARGIN * longest, cell)
+
+
+def rotation_slack(half: float) -> float:
+    """γr for a point at distance 1 from the origin, in a cube with sides of 2·`half` radians."""
+    return 2 * math.sin(min(ROOT3 * half, math.pi) / 2)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def search_translations(
+    field: Field,
+    points: np.ndarray,
+    slack: np.ndarray,
+    keep: int,
+    box: np.ndarray,
+    cutoff: float,
+    exact: bool,
+    budget: int,
+) -> tuple[float, float, tuple[float, float, float]]:
+    """Minimise over t in `box` the mean of the `keep` lowest max(distance(x + t) − slack, 0)².
+
+    `points`: (n, 3), already rotated. `slack`: (n,), their γr. `box`: (2, 3), two corners.
+    Returns a lower bound on that minimum, the lowest value seen, and the t that gave it.
+
+    With a finite `cutoff` the search only decides whether the minimum reaches it. It also ends
+    after `budget` evaluations, and the bound holds wherever it ends. `exact` asks the tree about
+    each cube that the grid cannot rule out.
+    """
+    reach = np.empty(len(points))
+    guesses = np.zeros(len(points), np.int64)
+    side = max(box[1, 0] - box[0, 0], box[1, 1] - box[0, 1], box[1, 2] - box[0, 2])
+    best, where = math.inf, (box[0, 0], box[0, 1], box[0, 2])
+    lower = math.inf
+    # A cube is its bound, the value at its centre, its lowest corner and its side.
+    queue = [(0.0, 0.0, box[0, 0], box[0, 1], box[0, 2], side)]
+    while len(queue) and budget > 0 and queue[0][0] < best and not best < cutoff < math.inf:
+        inherited, _, x0, y0, z0, side = heapq.heappop(queue)
+        side /= 2
+        for child in range(8):
+            x, y, z = (
+                x0 + side * (child & 1),
+                y0 + side * (child >> 1 & 1),
+                z0 + side * (child >> 2),
+            )
+            if x > box[1, 0] or y > box[1, 1] or z > box[1, 2]:
+                continue
+            t = (x + side / 2, y + side / 2, z + side / 2)
+            _grid_distances(field, points, t, reach)
+            bound, value = _trimmed_means(reach, slack, keep, ROOT3 * side / 2)
+            budget -= 1
+            if exact and bound < cutoff:
+                _exact_distances(field, points, t, guesses, reach)
+                bound, value = _trimmed_means(reach, slack, keep, ROOT3 * side / 2)
+                budget -= EXACT_COST
+            bound = max(bound, inherited)
+            if value < best:
+                best, where = value, t
+            if bound < cutoff:
+                heapq.heappush(queue, (bound, value, x, y, z, side))
+            else:
+                lower = min(lower, bound)
+    return min(lower, queue[0][0]) if len(queue) else lower, best, where
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _grid_distances(
+    field: Field, points: np.ndarray, t: tuple[float, float, float], out: np.ndarray
+) -> None:
+    """Lower bounds on the distances from `points` + t to the target.
+
+    A plain distance transform is off by up to a cell either way, which would void the certificate.
+    Here the way to the cell's centre is taken off. A point outside the grid adds its way to the
+    grid's surface by Pythagoras, which errs low as the grid is convex and holds the whole target.
+    """
+    grid, corner, cell = field.distances, field.corner, field.cell
+    for i in range(len(points)):
+        a, off_a, out_a = _locate((points[i, 0] + t[0] - corner[0]) / cell, grid.shape[0])
+        b, off_b, out_b = _locate((points[i, 1] + t[1] - corner[1]) / cell, grid.shape[1])
+        c, off_c, out_c = _locate((points[i, 2] + t[2] - corner[2]) / cell, grid.shape[2])
+        if grid[a, b, c] < 0:
+            x, y = corner[0] + (a + 0.5) * cell, corner[1] + (b + 0.5) * cell
+            z = corner[2] + (c + 0.5) * cell
+            _, square = nearest(field.points, field.boxes, x, y, z, np.int64(0))
+            grid[a, b, c] = math.sqrt(square) / cell * (1 - 1e-6)  # float32 must not round it up
+        inside = max(grid[a, b, c] - math.sqrt(off_a + off_b + off_c), 0.0)
+        out[i] = cell * math.sqrt(inside * inside + out_a + out_b + out_c)
+
+
+@njit(cache=True, fastmath=True)
+def _locate(place: float, cells: int) -> tuple[np.uint64, float, float]:
+    """On one axis, in cells: the nearest cell, and the squared ways to its centre and its edge."""
+    clamped = min(max(place, 0.0), cells - 1e-9)
+    index = int(clamped)
+    off, out = clamped - index - 0.5, place - clamped
+    return np.uint64(index), off * off, out * out
+
+
+@njit(cache=True)
+def _exact_distances(
+    field: Field,
+    points: np.ndarray,
+    t: tuple[float, float, float],
+    guesses: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(points)):
+        x, y, z = points[i, 0] + t[0], points[i, 1] + t[1], points[i, 2] + t[2]
+        guesses[i], square = nearest(field.points, field.boxes, x, y, z, guesses[i])
+        out[i] = math.sqrt(square)
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _trimmed_means(
+    reach: np.ndarray, slack: np.ndarray, keep: int, shift: float
+) -> tuple[float, float]:
+    """The bound for a cube whose γt is `shift`, and the value at its centre. Spoils `reach`."""
+    for i in range(len(reach)):
+        reach[i] -= slack[i]
+    _lowest_first(reach, keep)
+    bound = value = 0.0
+    for i in range(keep):
+        near, centre = max(reach[i] - shift, 0.0), max(reach[i], 0.0)
+        bound += near * near
+        value += centre * centre
+    return bound / keep, value / keep
+
+
+@njit(cache=True)
+def _lowest_first(values: np.ndarray, count: int) -> None:
+    """Quickselect in place, with no branch on the data. np.partition would allocate a copy."""
+    low, high = 0, len(values)
+    while low < count < high:
+        middle, last = (low + high) // 2, high - 1
+        pivot = values[middle]
+        values[middle] = values[last]
+        split = low
+        for i in range(low, last):
+            value = values[np.uint64(i)]
+            values[np.uint64(i)] = values[np.uint64(split)]
+            values[np.uint64(split)] = value
+            split += value < pivot
+        values[last] = values[split]
+        values[split] = pivot
+        if split < count:
+            low = split + 1
+        else:
+            high = split

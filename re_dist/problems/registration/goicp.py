@@ -1,0 +1,151 @@
+"""Go-ICP: the outer branch and bound, over rotations, with ICP for its upper bounds."""
+
+import heapq
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from re_dist.core.schedule import Schedule
+from re_dist.problems.registration.bounds import (
+    Field,
+    build_field,
+    rotation_slack,
+    search_translations,
+)
+from re_dist.problems.registration.icp import Alignment, icp
+from re_dist.problems.registration.nearest import Tree
+from re_dist.problems.registration.pose import Pose, rotation_about
+from re_dist.problems.registration.trim import Trim
+
+# The most evaluations in one search of translations. The clock is read between searches.
+MAX_BUDGET = 1 << 17
+
+Vector = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What the search proved about the mean square of the closest `share` of its `points`.
+
+    The pose found has `error`, and no rigid pose has less than `lower_bound`. `certified` says that
+    the gap between them closed to `tolerance` in time. `cubes` counts the cubes of rotations seen.
+    """
+
+    certified: bool
+    gap: float
+    tolerance: float
+    error: float
+    lower_bound: float
+    share: float
+    points: int
+    cubes: int
+
+
+def go_icp(
+    points: np.ndarray,
+    target: Tree,
+    start: Pose,
+    schedule: Schedule,
+    *,
+    share: float,
+    tolerance: float,
+    time_limit: float,
+    observe: Callable[[int, float, float], None] | None = None,
+) -> tuple[Alignment, Certificate]:
+    """The best pose of `points`, (n, 3), to within `tolerance`. Quickest if they are centred.
+
+    `observe` is told the cubes seen, the best error and the lower bound, before each split.
+    """
+    deadline = time.monotonic() + time_limit
+    trim = Trim(share, share)
+    keep, _ = trim.counts(len(points))
+    centre = points.mean(axis=0)
+    space = Space(build_field(target), points - centre, keep)
+    best = icp(points, target, start, schedule, trim)
+    # A cube is its bound, its depth, the error near its centre, and that centre.
+    queue: list[tuple[float, int, float, Vector]] = [(0.0, 0, 0.0, (0.0, 0.0, 0.0))]
+    cubes = 0
+    while queue[0][0] < best.error - tolerance and time.monotonic() < deadline:
+        bound, depth, _, middle = queue[0]
+        if observe is not None:
+            observe(cubes, best.error, bound)
+        children, starts = [], []
+        for child in _split(middle, depth):
+            cutoff = best.error - tolerance
+            lower = max(bound, space.lower_bound(child, depth + 1, cutoff))
+            estimate = math.inf
+            if lower < cutoff:
+                estimate, pose = space.best_translation(child, depth + 1)
+                starts.append((estimate, Pose(pose.rotation, pose.apply(-centre))))
+            children.append((lower, depth + 1, estimate, child))
+            cubes += 1
+            if time.monotonic() > deadline:
+                break
+        else:  # a cube that was left half split stays in the queue, so that its bound still counts
+            heapq.heappop(queue)
+            for cube in children:
+                heapq.heappush(queue, cube)
+        # Go-ICP runs ICP only from a centre that beats the best pose, and behind a good local
+        # minimum none does until the cubes are tiny. So each split's best centre gets a run too.
+        for rank, (estimate, pose) in enumerate(sorted(starts, key=lambda pair: pair[0])):
+            if best.error - queue[0][0] > tolerance and (rank == 0 or estimate < best.error):
+                trial = icp(points, target, pose, schedule, trim)
+                best = trial if trial.error < best.error else best
+    lower = min(queue[0][0], best.error)
+    return best, Certificate(
+        certified=lower >= best.error - tolerance,
+        gap=best.error - lower,
+        tolerance=tolerance,
+        error=best.error,
+        lower_bound=lower,
+        share=share,
+        points=len(points),
+        cubes=cubes,
+    )
+
+
+class Space:
+    """All poses of the centred `points`, (n, 3), of which the `keep` closest count.
+
+    A cube of rotation vectors at `depth` has sides of 2π / 2**depth.
+    """
+
+    def __init__(self, field: Field, points: np.ndarray, keep: int) -> None:
+        self._field, self._points, self._keep = field, points, keep
+        self._norms = np.linalg.norm(points, axis=1)
+        # At an optimum the kept points' mean is that of their matches, so it is in the target's
+        # box. The mean of all the points is off it by no more than the trimmed ones can pull.
+        pull = np.sort(self._norms)[keep:].sum() / keep
+        self._box = field.boxes[1].reshape(2, 3) + np.array([[-pull], [pull]])
+
+    def lower_bound(self, middle: Vector, depth: int, cutoff: float) -> float:
+        """A floor under the error of any optimum in this cube. Work stops at `cutoff`."""
+        slack = rotation_slack(math.pi / 2**depth) * self._norms
+        exact = bool(slack.mean() < 2 * self._field.cell)
+        return self._search(middle, slack, cutoff, exact, 32 * 4**depth)[0]
+
+    def best_translation(self, middle: Vector, depth: int) -> tuple[float, Pose]:
+        """A good pose with the cube's central rotation, and an estimate of its error."""
+        return self._search(middle, 0 * self._norms, math.inf, False, 32 * 2**depth)[1:]
+
+    def _search(
+        self, middle: Vector, slack: np.ndarray, cutoff: float, exact: bool, budget: int
+    ) -> tuple[float, float, Pose]:
+        rotation = rotation_about(np.array(middle))
+        turned, budget = self._points @ rotation.T, min(budget, MAX_BUDGET)
+        lower, value, translation = search_translations(
+            self._field, turned, slack, self._keep, self._box, cutoff, exact, budget
+        )
+        return lower, value, Pose(rotation, np.array(translation))
+
+
+def _split(middle: Vector, depth: int) -> Iterator[Vector]:
+    """The centres of those eighths of a cube that touch the ball of radius π, which is all SO(3)."""
+    half = math.pi / 2 ** (depth + 1)
+    for child in product(*((value - half, value + half) for value in middle)):
+        if math.hypot(*(max(abs(value) - half, 0.0) for value in child)) <= math.pi:
+            yield child
