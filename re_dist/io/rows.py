@@ -11,6 +11,14 @@ from re_dist.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from numpy.typing import ArrayLike
+
+MAX_DIMENSION = 1 << 16
+
+Faults = dict[int, str]
+"""Rows that hold no vector, by their place in a block, each with its cause: "is null"."""
+
+_CHECKED_AT_ONCE = 1 << 17  # values, so that the check's temporary stays in the cache
 
 
 class Unreachable(InputError):
@@ -30,8 +38,8 @@ class Rows(ABC):
     """True where `fetch` gives a view of rows that are held anyway, so nothing need cache it."""
 
     @abstractmethod
-    def fetch(self, start: int, stop: int) -> np.ndarray:
-        """Rows `start` to `stop`, C-contiguous, with their values unchecked. May be read-only."""
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        """`fetch`, with the null and ragged rows, whose values in the block mean nothing."""
 
     @abstractmethod
     def locate(self, row: int) -> str:
@@ -41,17 +49,36 @@ class Rows(ABC):
     def fingerprint(self) -> dict[str, Any]:
         """JSON that differs when the input has changed, keyed by names that a user knows."""
 
+    def describe(self) -> dict[str, Any]:
+        """What is read, as JSON for a report."""
+        return {"rows": self.n, "dimension": self.d, "type": self.dtype.name}
+
+    def fetch(self, start: int, stop: int) -> np.ndarray:
+        """Rows `start` to `stop`, C-contiguous, with their values unchecked. May be read-only."""
+        return self.scan(start, stop)[0]
+
     def read(self, start: int, stop: int) -> np.ndarray:
-        """`fetch`, refusing a NaN or an infinity by its place."""
-        block = self.fetch(start, stop)
-        bad = non_finite(block)
-        if len(bad):
-            raise InputError(f"{self.locate(start + int(bad[0]))}: holds a NaN or infinite value")
+        """`fetch`, refusing a null, ragged or non-finite row by its place."""
+        block, faults = self.scan(start, stop)
+        if bad := [*faults, *non_finite(block)[:1].tolist()]:
+            cause = faults.get(min(bad), "holds a NaN or infinite value")
+            raise InputError(
+                f"{self.locate(start + min(bad))}: {cause}; "
+                "mend it, or leave such rows out with --skip-invalid"
+            )
         return block
 
     def invalid(self, start: int, stop: int) -> np.ndarray:
         """The numbers, ascending, of the rows in this range that `read` would refuse."""
-        return start + non_finite(self.fetch(start, stop))
+        block, faults = self.scan(start, stop)
+        return start + np.union1d(np.fromiter(faults, np.int64), non_finite(block))
+
+    def without(self, rows: ArrayLike) -> Rows:
+        """All but these rows, numbered afresh. The others keep their ids and places."""
+        from re_dist.io.subset import RemainingRows
+
+        gone = np.unique(np.asarray(rows, np.int64))
+        return RemainingRows(self, gone) if len(gone) else self
 
     def ids(self, start: int, stop: int) -> pa.Array:
         """The ids of a range: int64 or strings. Row numbers, unless the input has an id column."""
@@ -66,7 +93,7 @@ class Rows(ABC):
     def portable(self, start: int, stop: int) -> Rows:
         """What a worker needs to read this range, under the same row numbers.
 
-        Files send themselves. Rows held in memory send that range alone.
+        Files send their names. Rows held in memory send that range alone.
         """
         return self
 
@@ -75,8 +102,43 @@ class Rows(ABC):
         return self
 
 
+def stored_type(dtype: np.dtype, where: object) -> np.dtype:
+    """The smallest of the five types of `Rows` that holds values of `dtype`."""
+    if dtype.kind not in "biuf":
+        kind = {"c": "complex numbers", "U": "text", "S": "text", "V": "records"}
+        raise InputError(f"{where}: holds {kind.get(dtype.kind, dtype.name)}, not real numbers")
+    if dtype.kind == "f":
+        return np.dtype(f"f{min(dtype.itemsize, 8)}")
+    if dtype.itemsize == 1:
+        return np.dtype(np.int8 if dtype.kind == "i" else np.uint8)
+    return np.dtype(np.float32 if dtype.itemsize == 2 else np.float64)
+
+
+def matrix_shape(shape: tuple[int, ...], where: object) -> tuple[int, int]:
+    """(n, d), if this is a shape that rows can have."""
+    if len(shape) != 2 or min(shape) < 0:
+        raise InputError(
+            f"{where}: has shape {shape}, and vectors must be a 2-D array with one in each row; "
+            "reshape it"
+        )
+    if shape[0] and not 1 <= shape[1] <= MAX_DIMENSION:
+        raise InputError(
+            f"{where}: has {shape[1]:,} values a row, and the limits are 1 and {MAX_DIMENSION:,}"
+        )
+    return int(shape[0]), int(shape[1])
+
+
 def non_finite(block: np.ndarray) -> np.ndarray:
     """The indices of the rows of `block` that hold a NaN or an infinity."""
-    if block.dtype.kind != "f" or block.size == 0:
-        return np.empty(0, np.int64)
-    return np.flatnonzero(~np.isfinite(block).all(axis=1))
+    found = [np.empty(0, np.int64)]
+    if block.dtype.kind == "f" and block.size:
+        step = max(1, _CHECKED_AT_ONCE // block.shape[1])
+        for at in range(0, len(block), step):
+            piece = block[at : at + step]
+            if piece.dtype == np.float16:  # NumPy has no vector code for this type
+                finite = (piece.view(np.uint16) & 0x7C00) != 0x7C00
+            else:
+                finite = np.isfinite(piece)
+            if not finite.all():
+                found.append(at + np.flatnonzero(~finite.all(axis=1)))
+    return np.concatenate(found)

@@ -1,0 +1,122 @@
+"""Rows that are held in memory."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.rows import Faults, Rows, matrix_shape, stored_type
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_HASHED_BYTES = 64 << 20
+
+
+@dataclass(eq=False, repr=False)
+class ArrayRows(Rows):
+    """The rows from `first` on of a set of `n`. `origin` is the files that they came from."""
+
+    values: np.ndarray
+    n: int
+    first: int = 0
+    faults: Faults = field(default_factory=dict)
+    given_ids: pa.Array | None = None
+    given_weights: np.ndarray | None = None
+    origin: Rows | None = None
+    in_memory: bool = field(default=True, init=False)
+
+    def __post_init__(self) -> None:
+        self.d, self.dtype = self.values.shape[1], self.values.dtype
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        held = self._held(start, stop)
+        faults = {
+            row - held.start: cause
+            for row, cause in self.faults.items()
+            if held.start <= row < held.stop
+        }
+        return self.values[held], faults
+
+    def locate(self, row: int) -> str:
+        return self.origin.locate(row) if self.origin else f"the array, row {row}"
+
+    def fingerprint(self) -> dict[str, Any]:
+        if self.origin:
+            return self.origin.fingerprint()
+        sample = np.ascontiguousarray(self.values[:: 1 + self.values.nbytes // _HASHED_BYTES])
+        found = {"the array": f"{self.n} × {self.d} {self.dtype}, {digest(sample)}"}
+        if self.given_weights is not None:
+            found["the weights"] = digest(self.given_weights)
+        return found
+
+    def describe(self) -> dict[str, Any]:
+        return self.origin.describe() if self.origin else super().describe()
+
+    def ids(self, start: int, stop: int) -> pa.Array:
+        if self.given_ids is None:
+            return super().ids(start, stop)
+        return self.given_ids[self._held(start, stop)]
+
+    def weights(self, start: int, stop: int) -> np.ndarray | None:
+        return None if self.given_weights is None else self.given_weights[self._held(start, stop)]
+
+    def portable(self, start: int, stop: int) -> Rows:
+        values, faults = self.scan(start, stop)
+        ids = None
+        if self.given_ids is not None:  # a slice would pickle with its whole buffer
+            ids = self.ids(start, stop).take(np.arange(len(values)))
+        return replace(
+            self,
+            values=values,
+            first=start,
+            faults=faults,
+            given_ids=ids,
+            given_weights=self.weights(start, stop),
+            origin=self.origin and self.origin.portable(start, stop),
+        )
+
+    def _held(self, start: int, stop: int) -> slice:
+        if start < self.first or min(stop, self.n) > self.first + len(self.values):
+            raise IndexError(f"rows {start} to {stop} were not sent to this worker")
+        return slice(start - self.first, stop - self.first)
+
+
+def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
+    """`source` as rows in a stored type. It is copied only if its type or layout demands it."""
+    if hasattr(source, "toarray"):
+        raise InputError(f"{where}: is sparse, and rows must be dense; call .toarray() on it")
+    try:
+        if isinstance(source, np.ma.MaskedArray):
+            source = source.astype(np.float64).filled(np.nan)
+        array = np.asarray(source)
+        if array.dtype == object:
+            array = (np.array(array.tolist()) if array.ndim == 1 else array).astype(np.float64)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{where}: is not rows of numbers of one length ({error})") from None
+    matrix_shape(array.shape, where)
+    return np.ascontiguousarray(array, stored_type(array.dtype, where))
+
+
+def as_weights(weights: Any, n: int) -> np.ndarray:
+    """One checked float64 weight for each of `n` rows."""
+    try:
+        array = np.asarray(weights, np.float64)
+    except (ValueError, TypeError):
+        raise InputError("the weights must be numbers, one for each row") from None
+    if array.shape not in ((), (n,)):
+        raise InputError(f"the weights have shape {array.shape}, and there are {n:,} rows")
+    array = np.ascontiguousarray(np.full(n, array) if array.ndim == 0 else array)
+    if len(bad := np.flatnonzero(~(np.isfinite(array) & (array >= 0)))):
+        raise InputError(f"the weight of row {bad[0]} is {array[bad[0]]}; it must be 0 or more")
+    if not array.any():
+        raise InputError("the weights are all zero; at least one must be positive")
+    return array
+
+
+def digest(array: np.ndarray) -> str:
+    return hashlib.sha256(array.data).hexdigest()[:16]

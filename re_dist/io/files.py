@@ -1,0 +1,165 @@
+"""Rows that stay in their files, which are joined end to end."""
+
+from __future__ import annotations
+
+import bisect
+import copy
+import hashlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.arrays import ArrayRows, as_weights, digest
+from re_dist.io.formats.part import Part
+from re_dist.io.rows import Faults, Rows, stored_type
+from re_dist.io.storage import Entry
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+MAX_SHIPPED_BYTES = 256 * 10**6
+_HASHED_BYTES = 128 << 20
+_SAMPLE_BYTES = 1 << 14
+_LISTED_FILES = 100
+
+
+class FileRows(Rows):
+    """The rows of `parts`, none of which is empty."""
+
+    def __init__(self, parts: Sequence[Part], weights: Any = None) -> None:
+        self.parts = list(parts)
+        *self._starts, self.n = itertools.accumulate((part.n for part in parts), initial=0)
+        self.d = _common_dimension(parts)
+        self.dtype = stored_type(np.result_type(*{part.dtype for part in parts}), "the input")
+        self._id_column = parts[0].id_column
+        self._text_ids = any(part.text_ids for part in parts)
+        self._weights = None if weights is None else as_weights(weights, self.n)
+        self._first_weight = 0
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        blocks, faults = [], {}
+        for part, first, low, high in self._spans(start, stop):
+            if part.d:
+                block, found = part.scan(low, high)
+            else:
+                block = np.zeros((high - low, self.d), self.dtype)
+                found = dict.fromkeys(range(high - low), "is null")
+            blocks.append(np.ascontiguousarray(block, self.dtype))
+            faults |= {first + low - start + row: cause for row, cause in found.items()}
+        if len(blocks) == 1:
+            return blocks[0], faults
+        return np.concatenate([np.empty((0, self.d), self.dtype), *blocks]), faults
+
+    def locate(self, row: int) -> str:
+        index = bisect.bisect_right(self._starts, row) - 1
+        return self.parts[index].locate(row - self._starts[index])
+
+    def fingerprint(self) -> dict[str, Any]:
+        allowance = _HASHED_BYTES // len(self.parts)
+        found = {str(part.file.location): _summary(part.file, allowance) for part in self.parts}
+        order = "\0".join(f"{part.file.location} {part.n}" for part in self.parts)
+        found["the order and rows of the files"] = digest(np.frombuffer(ascii(order).encode(), "B"))
+        found["the columns"] = f"{self.parts[0].columns}, ids {self._id_column}, {self.d} values"
+        if self._weights is not None:
+            found["the weights"] = digest(self._weights)
+        return found
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "files": [str(part.file.location) for part in self.parts[:_LISTED_FILES]],
+            "file_count": len(self.parts),
+            "bytes": sum(part.file.size for part in self.parts),
+            **super().describe(),
+            "column": ",".join(self.parts[0].columns) or None,
+            "id_column": self._id_column,
+        }
+
+    def ids(self, start: int, stop: int) -> pa.Array:
+        import pyarrow as pa
+
+        if self._id_column is None:
+            return super().ids(start, stop)
+        kind = pa.string() if self._text_ids else pa.int64()
+        pieces = [
+            part.ids(low, high, text=self._text_ids)
+            for part, _, low, high in self._spans(start, stop)
+        ]
+        return pa.concat_arrays([pa.array([], kind), *pieces])
+
+    def weights(self, start: int, stop: int) -> np.ndarray | None:
+        if self._weights is None:
+            return None
+        return self._weights[start - self._first_weight : stop - self._first_weight]
+
+    def portable(self, start: int, stop: int) -> Rows:
+        twin, spans = copy.copy(self), list(self._spans(start, stop))
+        twin.parts, twin._starts = [span[0] for span in spans], [span[1] for span in spans]
+        twin._weights, twin._first_weight = self.weights(start, stop), start
+        return twin
+
+    def shipped(self) -> Rows:
+        for part in self.parts:
+            part.scan(0, 0)  # a file that is gone here too is reported as that
+        size = self.n * self.d * self.dtype.itemsize
+        if size > MAX_SHIPPED_BYTES:
+            raise InputError(
+                f"{self.parts[0].file.location}: a worker cannot read the input, and at "
+                f"{size / 1e6:,.0f} MB it is too large to send (the limit is "
+                f"{MAX_SHIPPED_BYTES / 1e6:,.0f} MB); put it on S3, GCS or a disk that all nodes "
+                "share, and check that the workers have access"
+            )
+        values, faults = self.scan(0, self.n)
+        ids = None if self._id_column is None else self.ids(0, self.n)
+        return ArrayRows(values, self.n, 0, faults, ids, self._weights, origin=self)
+
+    def _spans(self, start: int, stop: int) -> Iterator[tuple[Part, int, int, int]]:
+        """Each part with rows in the range: the number of its first row, and its own range."""
+        stop = min(stop, self.n)
+        index = bisect.bisect_right(self._starts, start) - 1
+        while start < stop:
+            if (
+                not 0 <= index < len(self.parts)
+                or start >= self._starts[index] + self.parts[index].n
+            ):
+                raise IndexError(f"row {start} was not sent to this worker")
+            part, first = self.parts[index], self._starts[index]
+            yield part, first, start - first, min(stop - first, part.n)
+            start, index = first + part.n, index + 1
+
+
+def _common_dimension(parts: Sequence[Part]) -> int:
+    known = [part for part in parts if part.d]
+    if not known:
+        raise InputError(f"{parts[0].file.location}: every vector is null or empty")
+    for part in known:
+        if part.d != known[0].d:
+            raise InputError(
+                f"{part.file.location}: has dimension {part.d}, and {known[0].file.location} has "
+                f"{known[0].d}; all input must have one dimension"
+            )
+    return known[0].d
+
+
+def _summary(file: Entry, allowance: int) -> str:
+    """A file's size and a hash: of all of it if that is cheap, and else of evenly spread pieces.
+
+    Its date is left out, so that a fresh copy on a new machine is the same input.
+    """
+    local = file.location.is_local
+    count, size = (64 if local else 3), _SAMPLE_BYTES
+    starts = [(file.size - size) * i // (count - 1) for i in range(count)]
+    if file.size <= max(count * size, allowance if local else allowance // 16):
+        size = 1 << 22
+        starts = list(range(0, file.size, size))
+
+    def read() -> str:
+        content = hashlib.sha256()
+        with file.location.open() as stream:
+            for start in starts:
+                content.update(stream.read_at(min(size, file.size - start), start))
+        return content.hexdigest()[:16]
+
+    return f"{file.size} bytes, {file.location.attempt(read)}"

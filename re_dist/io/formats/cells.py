@@ -1,0 +1,153 @@
+"""From Arrow's columns to vectors and ids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from re_dist.errors import InputError
+from re_dist.io.formats.columns import Kind
+from re_dist.io.rows import Faults, stored_type
+
+_SPARK_VECTOR = ["type", "size", "indices", "values"]
+
+
+def kind_of(cell: pa.DataType) -> Kind:
+    if _number_type(cell) is not None:
+        return "number"
+    return "list" if _item_type(cell) is not None else "other"
+
+
+def value_type(cells: Sequence[pa.DataType]) -> np.dtype:
+    """The type that holds the values of these number or list columns."""
+    found = (_item_type(cell) if kind_of(cell) == "list" else _number_type(cell) for cell in cells)
+    return np.result_type(*{each for each in found if each is not None})
+
+
+def usual_length(cells: pa.Array) -> int:
+    """The most common length of these lists, or 0 if all are null or empty."""
+    lengths = _lengths(_plain(cells))
+    values, first, counts = np.unique(lengths[lengths > 0], return_index=True, return_counts=True)
+    return int(values[np.lexsort((first, -counts))[0]]) if len(values) else 0
+
+
+def as_vectors(columns: Sequence[pa.Array], d: int) -> tuple[np.ndarray, Faults]:
+    """One column of lists, or `d` of numbers, as rows."""
+    dtype = value_type([column.type for column in columns])
+    if kind_of(columns[0].type) == "list":
+        return _from_lists(_plain(columns[0]), d, dtype)
+    block, faults = np.empty((d, len(columns[0])), dtype), Faults()
+    for j, column in enumerate(columns):
+        block[j], nulls = _numbers(_plain(column), dtype)
+        faults |= dict.fromkeys(nulls.tolist(), "holds a null or NaN value")
+    return block.T, faults
+
+
+def holds_text_ids(cell: pa.DataType, where: object) -> bool:
+    """Whether ids of this type are strings, and not integers."""
+    if _is_uuid(cell):
+        return True
+    cell = _plain_type(cell)
+    if pa.types.is_integer(cell):
+        return False
+    if pa.types.is_string(cell) or pa.types.is_large_string(cell) or cell == pa.string_view():
+        return True
+    raise InputError(f"{where}: the id column holds {cell}, and ids must be integers or strings")
+
+
+def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str]) -> pa.Array:
+    if _is_uuid(cells.type):
+        cells = pa.array([value and str(value) for value in cells.to_pylist()], pa.string())
+    cells = _plain(cells)
+    if cells.null_count:
+        row = pc.index(cells.is_null(), True).as_py()
+        raise InputError(f"{locate(row)}: has no id; give it one, or leave out --id-column")
+    if not text and cells.type == pa.uint64() and len(cells) and pc.max(cells).as_py() >= 1 << 63:
+        row = int(np.argmax(cells.to_numpy() >= 1 << 63))
+        raise InputError(f"{locate(row)}: its id does not fit in int64; store the ids as strings")
+    return cells.cast(pa.string() if text else pa.int64())
+
+
+def _from_lists(cells: pa.Array, d: int, dtype: np.dtype) -> tuple[np.ndarray, Faults]:
+    lengths = _lengths(cells)
+    faults = {
+        row: "is null" if lengths[row] < 0 else f"has {lengths[row]} values, and most rows have {d}"
+        for row in np.flatnonzero(lengths != d).tolist()
+    }
+    good = lengths == d
+    sparse = np.zeros(len(cells), bool)
+    if pa.types.is_struct(cells.type):
+        sparse = good & (cells.field("type").fill_null(1).to_numpy() == 0)
+        thin, cells = cells.filter(pa.array(sparse)), cells.field("values")
+        good &= ~sparse
+    values, nulls = _numbers(
+        (cells if good.all() else cells.filter(pa.array(good))).flatten(), dtype
+    )
+    faults |= dict.fromkeys(np.flatnonzero(good)[nulls // d].tolist(), "holds a null or NaN value")
+    if good.all():
+        return values.reshape(len(cells), d), faults
+    block = np.zeros((len(cells), d), dtype)
+    block[good] = values.reshape(-1, d)
+    if sparse.any():
+        places = thin.field("indices")
+        rows = np.repeat(np.flatnonzero(sparse), _lengths(places))
+        block[rows, places.flatten().to_numpy()] = thin.field("values").flatten().to_numpy()
+    return block, faults
+
+
+def _lengths(cells: pa.Array) -> np.ndarray:
+    """-1 for a null."""
+    if pa.types.is_struct(cells.type):
+        _, size, _, values = cells.flatten()
+        found = pc.coalesce(size.cast(pa.int64()), pc.list_value_length(values).cast(pa.int64()))
+    else:
+        found = pc.list_value_length(cells)
+    return found.fill_null(-1).to_numpy()
+
+
+def _numbers(cells: pa.Array, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with zero for each null, and the places of the nulls."""
+    if pa.types.is_decimal(cells.type):
+        cells = cells.cast(pa.float64())
+    if not cells.null_count:
+        return cells.to_numpy(zero_copy_only=False).astype(dtype, copy=False), np.empty(0, np.int64)
+    null = cells.is_null().to_numpy(zero_copy_only=False)
+    values = np.zeros(len(cells), dtype)
+    values[~null] = cells.drop_null().to_numpy(zero_copy_only=False)
+    return values, np.flatnonzero(null)
+
+
+def _plain(cells: Any) -> pa.Array:
+    if isinstance(cells, pa.ExtensionArray):
+        cells = cells.storage
+    return cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+
+
+def _plain_type(cell: Any) -> pa.DataType:
+    if isinstance(cell, pa.BaseExtensionType):
+        cell = cell.storage_type
+    return cell.value_type if pa.types.is_dictionary(cell) else cell
+
+
+def _number_type(cell: pa.DataType) -> np.dtype | None:
+    if pa.types.is_decimal(cell):
+        return np.dtype(np.float64)
+    if pa.types.is_integer(cell) or pa.types.is_floating(cell) or pa.types.is_boolean(cell):
+        return stored_type(np.dtype(cell.to_pandas_dtype()), "the column")
+    return None
+
+
+def _item_type(cell: pa.DataType) -> np.dtype | None:
+    cell = _plain_type(cell)
+    if pa.types.is_struct(cell) and [field.name for field in cell] == _SPARK_VECTOR:
+        cell = cell.field("values").type
+    lists = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType)
+    return _number_type(cell.value_type) if isinstance(cell, lists) else None
+
+
+def _is_uuid(cell: pa.DataType) -> bool:
+    return getattr(cell, "extension_name", None) == "arrow.uuid"

@@ -1,0 +1,142 @@
+"""`Part`: the rows of one file, and what every format's reader shares."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from re_dist.errors import InputError, JobError
+from re_dist.io.rows import Faults, Unreachable
+from re_dist.io.storage import Entry, Inaccessible, Location, is_storage_error
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+T = TypeVar("T")
+
+MAX_LOADED_BYTES = 2 * 10**9
+"""For one file of a format that cannot be read by range, once it is unpacked."""
+
+_OPEN_PARTS = 2
+_open: dict[str, dict[Any, Any]] = {}
+"""Cursors and loaded content, by part. Kept by process: each task gets a new copy of a part."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What to take from a file. `order` is the columns that the first file gave."""
+
+    column: str | None = None
+    id_column: str | None = None
+    need_ids: bool = True
+    header: bool | None = None
+    decimal: str | None = None
+    order: tuple[str, ...] = ()
+
+
+class Part(ABC):
+    """`n` rows of `d` values of `dtype`, as the file has them. `d` is 0 if all rows are null.
+
+    A part pickles to a few hundred bytes. `available` is the file's columns or datasets, and
+    `notes` is what the user should hear of the choice among them.
+    """
+
+    n: int
+    d: int
+    dtype: np.dtype
+    columns: tuple[str, ...] = ()
+    available: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    id_column: str | None = None
+    text_ids = False
+
+    def __init__(self, file: Entry) -> None:
+        self.file = file
+        self._token = uuid.uuid4().hex
+        weakref.finalize(self, _open.pop, self._token, None)
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        return self._reading(lambda kept: self._scan(start, stop, kept))
+
+    def ids(self, start: int, stop: int, *, text: bool) -> pa.Array:
+        """The id column, as strings if `text` and else as int64."""
+        from re_dist.io.formats.cells import as_ids
+
+        cells = self._reading(lambda kept: self._ids(start, stop, kept))
+        return as_ids(cells, text, lambda row: self.locate(start + row))
+
+    def locate(self, row: int) -> str:
+        return f"{self.file.location}, row {row}"
+
+    @abstractmethod
+    def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
+        """`kept` holds what the last read left there, or nothing."""
+
+    def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
+        raise TypeError("this format has no id column")
+
+    def _keep(self, kept: dict[Any, Any]) -> None:
+        _open[self._token] = kept
+        for token in list(_open)[:-_OPEN_PARTS]:
+            _open.pop(token, None)
+
+    def _reading(self, read: Callable[[dict[Any, Any]], T]) -> T:
+        def attempt() -> T:
+            # Taken out while in use: no other thread shares it, and a failure discards it.
+            kept = _open.pop(self._token, {})
+            result = read(kept)
+            if kept:
+                self._keep(kept)
+            return result
+
+        try:
+            return guarded(self.file.location, attempt)
+        except Inaccessible as error:
+            raise Unreachable(str(error)) from None
+
+    def _stream(self) -> pa.NativeFile:
+        stream = self.file.location.open()
+        if stream.size() != self.file.size:
+            stream.close()
+            raise Unreachable(f"{self.file.location}: has changed since the job opened it")
+        return stream
+
+
+def guarded(location: Location, read: Callable[[], T]) -> T:
+    """Run a reader, with retries, and word whatever it raises as a fault of the file."""
+
+    def attempt() -> T:
+        try:
+            return read()
+        except (InputError, JobError, MemoryError, Warning):
+            raise
+        except Exception as error:  # on damaged bytes, the libraries raise errors of every type
+            if is_storage_error(error):
+                raise
+            cause = " ".join(str(error).split())[:160] or type(error).__name__
+            raise InputError(
+                f"{location}: is cut off, damaged, or not what its name says ({cause}); "
+                "copy or write it again"
+            ) from error
+
+    return location.attempt(attempt)
+
+
+def check_loadable(size: int, where: object) -> None:
+    if size > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{where}: unpacks to more than {MAX_LOADED_BYTES / 1e9:g} GB, the limit for a format "
+            "that is read whole; split it into several files, or save it as .npy or Parquet"
+        )
+
+
+def refuse_ids(selection: Selection, where: object) -> None:
+    """For a file that holds nothing but vectors."""
+    if selection.id_column is not None and selection.need_ids:
+        raise InputError(f"{where}: has no columns, so it has no --id-column {selection.id_column}")

@@ -1,0 +1,136 @@
+"""Rows at fixed offsets: TEXMEX's .fvecs, big-ann's .fbin, their kin, and NumPy's .npy."""
+
+from __future__ import annotations
+
+import io
+import struct
+import warnings
+from typing import Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.formats.part import Part, Selection, refuse_ids
+from re_dist.io.rows import MAX_DIMENSION, Faults, matrix_shape, stored_type
+from re_dist.io.storage import Entry
+
+MAX_NPY_HEADER = 10_000
+
+
+class RawPart(Part):
+    """An array from byte `offset` on. Each row follows `prefix` bytes that give its length."""
+
+    def __init__(
+        self,
+        file: Entry,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        *,
+        offset: int = 0,
+        prefix: int = 0,
+        by_column: bool = False,
+    ) -> None:
+        super().__init__(file)
+        self.n, self.d = matrix_shape(shape, file.location)
+        self.dtype = dtype
+        self._offset, self._prefix, self._by_column = offset, prefix, by_column
+
+    def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
+        size = self.dtype.itemsize
+        if self._by_column:
+            raw = np.empty((self.d, (stop - start) * size), np.uint8)
+            pieces = [((j * self.n + start) * size, raw[j]) for j in range(self.d)]
+        else:
+            raw = np.empty((stop - start, self._prefix + self.d * size), np.uint8)
+            pieces = [(start * raw.shape[1], raw.reshape(-1))]
+        with self._stream() as stream:
+            for at, piece in pieces:
+                stream.seek(self._offset + at)
+                if len(piece) and stream.readinto(piece) != len(piece):
+                    raise EOFError("it ends early")
+        if self._by_column:
+            return raw.view(self.dtype).T, {}
+        if self._prefix:
+            lengths = raw[:, : self._prefix].view("<i4")[:, 0]
+            if len(odd := np.flatnonzero(lengths != self.d)):
+                # No row after this one can be found, so it cannot be skipped.
+                raise InputError(
+                    f"{self.locate(start + int(odd[0]))}: has dimension {lengths[odd[0]]}, and "
+                    f"the rows before it have {self.d}; the file is damaged or mixes dimensions"
+                )
+        return raw[:, self._prefix :].view(self.dtype), {}
+
+
+def open_vecs(file: Entry, selection: Selection, dtype: str) -> Part:
+    """Each row is an int32 d, then d values."""
+    refuse_ids(selection, file.location)
+    (d,) = _header(file, "<i")
+    if not 1 <= d <= MAX_DIMENSION:
+        raise InputError(
+            f"{file.location}: begins with dimension {d:,}, and the limits are 1 and "
+            f"{MAX_DIMENSION:,}; it is damaged, or not what its name says"
+        )
+    n, spare = divmod(file.size, 4 + d * np.dtype(dtype).itemsize)
+    if spare:
+        raise InputError(
+            f"{file.location}, row {n}: ends after {spare:,} bytes; the file is cut off, or not "
+            f"all of its rows have dimension {d}"
+        )
+    return RawPart(file, (n, d), np.dtype(dtype), prefix=4)
+
+
+def open_bin(file: Entry, selection: Selection, dtype: str) -> Part:
+    """A uint32 n and d, then the values. In ground truth, float32 distances follow int32 ids."""
+    refuse_ids(selection, file.location)
+    shape = _header(file, "<II")
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    distances = dtype == "<i4" and file.size - 8 == 2 * size
+    check_size(shape, size, size if distances else file.size - 8, file.location)
+    return RawPart(file, shape, np.dtype(dtype), offset=8)
+
+
+def open_npy(file: Entry, selection: Selection) -> Part:
+    refuse_ids(selection, file.location)
+    head = file.location.read_bytes(0, MAX_NPY_HEADER + 12)
+    shape, by_column, dtype, offset = npy_header(head, file.size, file.location)
+    stored_type(dtype, file.location)
+    return RawPart(file, shape, dtype, offset=offset, by_column=by_column)
+
+
+def npy_header(head: bytes, size: int, where: object) -> tuple[Any, bool, np.dtype, int]:
+    """The shape, Fortran order, type and offset of the array in a .npy of `size` bytes."""
+    if head.startswith(b"\x80"):
+        raise _pickled(where)
+    stream, npy = io.BytesIO(head), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    with warnings.catch_warnings(action="ignore"):  # of headers that Python 2 wrote
+        read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+        shape, by_column, dtype = read(stream, max_header_size=MAX_NPY_HEADER)
+    if dtype.hasobject:
+        raise _pickled(where)
+    if len(shape) == 2:
+        check_size(shape, shape[0] * shape[1] * dtype.itemsize, size - stream.tell(), where)
+    return shape, by_column, dtype, stream.tell()
+
+
+def check_size(shape: tuple[int, ...], claimed: int, held: int, where: object) -> None:
+    if claimed != held:
+        cause = "is cut off" if claimed > held else "has more after them"
+        raise InputError(
+            f"{where}: its header claims {shape[0]:,} rows of {shape[1]:,} values, which take "
+            f"{claimed:,} bytes, and it holds {held:,}; it {cause}, or is not what its name says"
+        )
+
+
+def _pickled(where: object) -> InputError:
+    return InputError(
+        f"{where}: holds pickled Python objects, which are never loaded because they can run "
+        "code; save an array of numbers, as in np.save(path, np.stack(rows))"
+    )
+
+
+def _header(file: Entry, layout: str) -> tuple[int, ...]:
+    head = file.location.read_bytes(0, struct.calcsize(layout))
+    if len(head) < struct.calcsize(layout):
+        raise InputError(f"{file.location}: is cut off within its header")
+    return struct.unpack(layout, head)

@@ -1,0 +1,81 @@
+"""Rows with some left out."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.rows import Faults, Rows
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+class RemainingRows(Rows):
+    """`source` without the rows whose numbers, ascending, are in `gone`."""
+
+    def __init__(self, source: Rows, gone: np.ndarray) -> None:
+        if gone[0] < 0 or gone[-1] >= source.n:
+            raise IndexError(f"rows are numbered from 0 to {source.n - 1}")
+        if len(gone) == source.n:
+            raise InputError(f"{source.locate(0)}: is invalid, and so is every other row")
+        self.n, self.d, self.dtype = source.n - len(gone), source.d, source.dtype
+        self._source = source
+        self._kept_before = gone - np.arange(len(gone))
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        block, faults = np.empty((max(stop - start, 0), self.d), self.dtype), {}
+        wanted = self._original(np.arange(start, stop))
+        at = 0
+        while at < len(wanted):  # in pieces, since a long gap would take much memory
+            end = int(np.searchsorted(wanted, wanted[at] + len(wanted)))
+            picks = wanted[at:end] - wanted[at]
+            piece, found = self._source.scan(int(wanted[at]), int(wanted[end - 1]) + 1)
+            np.take(piece, picks, axis=0, out=block[at:end], mode="clip")
+            for place in np.flatnonzero(np.isin(picks, list(found))).tolist():
+                faults[at + place] = found[picks[place]]
+            at = end
+        return block, faults
+
+    def locate(self, row: int) -> str:
+        return self._source.locate(int(self._original(row)))
+
+    def fingerprint(self) -> dict[str, Any]:
+        digest = hashlib.sha256(self._kept_before.tobytes()).hexdigest()[:16]
+        return self._source.fingerprint() | {"the rows left out": digest}
+
+    def describe(self) -> dict[str, Any]:
+        whole = self._source.describe()
+        return whole | {"rows": self.n, "skipped": whole.get("skipped", 0) + len(self._kept_before)}
+
+    def ids(self, start: int, stop: int) -> pa.Array:
+        return self._source.ids(*self._span(start, stop)).take(self._picks(start, stop))
+
+    def weights(self, start: int, stop: int) -> np.ndarray | None:
+        weights = self._source.weights(*self._span(start, stop))
+        return None if weights is None else weights[self._picks(start, stop)]
+
+    def portable(self, start: int, stop: int) -> Rows:
+        return self._over(self._source.portable(*self._span(start, stop)))
+
+    def shipped(self) -> Rows:
+        return self._over(self._source.shipped())
+
+    def _over(self, source: Rows) -> Rows:
+        twin = copy.copy(self)
+        twin._source = source
+        return twin
+
+    def _original(self, rows: Any) -> Any:
+        return rows + np.searchsorted(self._kept_before, rows, side="right")
+
+    def _span(self, start: int, stop: int) -> tuple[int, int]:
+        first = int(self._original(start))
+        return first, max(first, int(self._original(stop - 1)) + 1)
+
+    def _picks(self, start: int, stop: int) -> np.ndarray:
+        return self._original(np.arange(start, stop)) - self._original(start)
