@@ -1,0 +1,199 @@
+"""`re_dist.least_squares`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
+
+from re_dist.core.loop import Record, Stop, iterate
+from re_dist.core.schedule import MAX_STEPS, Schedule, algorithm1, algorithm2
+from re_dist.errors import InputError
+from re_dist.fitting import inputs
+from re_dist.problems.least_squares import LeastSquares, OwnSolver, TrustRegion
+
+STEPS = 100
+MU0 = 0.1
+MAX_PLAIN_ROUNDS = 1000
+MAX_PLAIN_SOLVES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`objective` is ½‖y − f(parameters)‖² plus the regulariser, on the user's own y.
+
+    `history` has a record for each step, with `step`, `mu`, `alpha`, `error` (the same objective)
+    and `seconds`. `stop` equals "converged", "step limit" or "diverged".
+    """
+
+    parameters: Any
+    objective: float
+    stop: Stop
+    history: tuple[Record, ...] = field(repr=False)
+
+
+def least_squares(
+    y: ArrayLike,
+    f: Callable[[Any], Any],
+    start: Any,
+    *,
+    jac: Callable[[np.ndarray], Any] | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | Bounds | None = None,
+    update: Callable[..., Any] | None = None,
+    regulariser: Callable[[Any], float] | None = None,
+    steps: int | None = None,
+    mu0: float | None = None,
+    alpha: ArrayLike | None = None,
+    p: ArrayLike | None = None,
+    max_plain: int | None = None,
+    tol: float = 1e-8,
+) -> Solution:
+    """Minimise ½‖y − f(θ)‖² + regulariser(θ) with residual expansion, from θ = `start`.
+
+    Parameters
+    ----------
+    y : real or complex array of any shape.
+    f : `f(θ)` returns the model's values in the shape of `y`, not the residuals.
+    start : a real array for SciPy's solver. With `update`, anything that `copy.deepcopy` copies.
+    jac, bounds : for SciPy's solver. `jac(θ)` is ∂f/∂θ, (y.size, θ.size), dense or sparse; the
+        default is finite differences. `bounds` is (lower, upper).
+    update : your own solver, in place of SciPy's. `update(θ, target)` does one round of fitting
+        f to `target`, and returns the new θ.
+    regulariser : `regulariser(θ)` returns the penalty, with its weight. The call is then
+        `update(θ, target, mu)`: one round on (mu/2)·‖target − f(θ)‖² + regulariser(θ).
+    steps : the number of expanded steps, 100 by default. 0 is the plain solver.
+    mu0 : Algorithm 2's first μ, 0.1 by default. Lower expands further.
+    alpha, p : give both for Algorithm 1, each as a number or as one value a step. A single
+        `alpha` falls linearly towards 0. An unstable pair is refused.
+    max_plain : the most plain steps after the expanded ones: by default 1,000 rounds of `update`,
+        or 3 whole solves by SciPy.
+    tol : the plain solver stops once the objective changes by no more than this fraction.
+    """
+    y = inputs.observations(y)
+    model = inputs.Model(f, y)
+    schedule = _schedule(steps, mu0, alpha, p)
+    if max_plain is None:
+        max_plain = MAX_PLAIN_SOLVES if update is None else MAX_PLAIN_ROUNDS
+    _check_count(max_plain, "max_plain", 0 if schedule else 1)
+    if not (isinstance(tol, Real) and 0 <= float(tol) < 1):
+        raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}")
+
+    if update is None:
+        if regulariser is not None:
+            raise InputError(
+                "SciPy's solver takes no regulariser: give your own update, or write the penalty "
+                "as further entries of f, with zeros for them in y"
+            )
+        start = inputs.real_parameters(start, "start")
+        solver = _trust_region(y, model, start, jac, bounds, tol)
+        problem = LeastSquares(y, solver.f, start.ravel(), solver, len(schedule))
+    else:
+        if jac is not None or bounds is not None:
+            raise InputError("jac and bounds are for SciPy's solver; leave them out with update")
+        own = _own_solver(update, regularised=regulariser is not None)
+        penalty = None if regulariser is None else _penalty(regulariser)
+        problem = LeastSquares(y, model, start, own, len(schedule), penalty)
+
+    outcome = iterate(problem.advance, schedule, max_plain=max_plain, tol=tol)
+    if outcome.stop is Stop.DIVERGED:
+        problem.return_to_best()
+    parameters = problem.theta.reshape(start.shape) if update is None else problem.theta
+    return Solution(parameters, problem.objective, outcome.stop, outcome.history)
+
+
+def _schedule(steps: int | None, mu0: float | None, alpha: Any, p: Any) -> Schedule:
+    if steps is not None:
+        _check_count(steps, "steps", 0)
+    if alpha is None and p is None:
+        if not isinstance(mu0, Real | None):
+            raise InputError(f"mu0 must be a number, not {mu0!r}")
+        return algorithm2(STEPS if steps is None else steps, MU0 if mu0 is None else mu0)
+    if alpha is None or p is None or mu0 is not None:
+        raise InputError("give both alpha and p for Algorithm 1, or only mu0 for Algorithm 2")
+
+    alphas, ps = inputs.numbers(alpha, "alpha"), inputs.numbers(p, "p")
+    if steps is None:
+        steps = next((len(values) for values in (alphas, ps) if values.ndim), STEPS)
+    for name, values in (("alpha", alphas), ("p", ps)):
+        if values.shape not in ((), (steps,)):
+            raise InputError(
+                f"{name} has shape {values.shape}; give a number, or one for each of {steps} steps"
+            )
+    if alphas.ndim == 0:
+        alphas = alphas * np.linspace(1, 0, steps, endpoint=False)
+    return algorithm1(alphas.tolist(), np.broadcast_to(ps, steps).tolist())
+
+
+def _check_count(count: Any, name: str, least: int) -> None:
+    if not (isinstance(count, Integral) and least <= int(count) <= MAX_STEPS):
+        raise InputError(
+            f"{name} must be a whole number from {least} to {MAX_STEPS:,}, not {count!r}"
+        )
+
+
+def _trust_region(
+    y: np.ndarray, model: inputs.Model, start: np.ndarray, jac: Any, bounds: Any, tol: float
+) -> TrustRegion:
+    limits = _limits(bounds, start)
+    flat = inputs.FlatModel(model, jac, y, start, "start")
+    return TrustRegion(
+        flat.f,
+        None if jac is None else flat.jac,
+        start.ravel(),
+        unit=float(np.abs(y).max()),
+        bounds=limits,
+        ftol=max(tol, np.finfo(np.float64).eps),
+        # SciPy's usual difference is below what float32 resolves.
+        diff_step=np.finfo(np.float32).eps ** 0.5 if model.coarse else None,
+    )
+
+
+def _limits(bounds: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flat lower and upper bounds, which hold the start."""
+    if bounds is None:
+        bounds = (-np.inf, np.inf)
+    elif isinstance(bounds, Bounds):
+        bounds = (bounds.lb.squeeze(), bounds.ub.squeeze())
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(b, float), start.shape).ravel() for b in bounds)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"bounds must be (lower, upper), each a number or an array of shape {start.shape}"
+        ) from error
+    x = start.ravel()
+    held = (lower <= x) & (x <= upper) & (lower < upper)
+    if not held.all():
+        i = held.argmin()
+        raise InputError(
+            f"parameter {i} starts at {x[i]:g} with bounds {lower[i]:g} and {upper[i]:g}; "
+            "lower must be below upper, with the start between them (use inf for no bound)"
+        )
+    return lower, upper
+
+
+def _own_solver(update: Callable[..., Any], *, regularised: bool) -> OwnSolver:
+    count = 3 if regularised else 2
+    inputs.check_call(update, "update", *("parameters", "target", "mu")[:count])
+
+    def checked(*arguments: Any) -> Any:
+        theta = update(*arguments[:count])
+        if theta is None:
+            raise InputError("update returned None; it must return the new parameters")
+        return theta
+
+    return OwnSolver(checked)
+
+
+def _penalty(regulariser: Callable[[Any], float]) -> Callable[[Any], float]:
+    inputs.check_call(regulariser, "regulariser", "parameters")
+
+    def checked(theta: Any) -> float:
+        value = inputs.numbers(regulariser(theta), "the result of regulariser")
+        if value.size != 1:
+            raise InputError(f"regulariser returned shape {value.shape}; sum it to one number")
+        return float(value.item())
+
+    return checked
