@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.io.rows import Faults, Rows, matrix_shape, stored_type
+from re_dist.io.rows import Faults, Rows, faults_within, matrix_shape, stored_type
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -35,12 +35,7 @@ class ArrayRows(Rows):
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         held = self._held(start, stop)
-        faults = {
-            row - held.start: cause
-            for row, cause in self.faults.items()
-            if held.start <= row < held.stop
-        }
-        return self.values[held], faults
+        return self.values[held], faults_within(self.faults, held.start, held.stop)
 
     def locate(self, row: int) -> str:
         return self.origin.locate(row) if self.origin else f"the array, row {row}"

@@ -76,8 +76,8 @@ def open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
     if not parts:
         others = ", nor do the other files" if len(files) > 1 else ""
         raise InputError(f"{files[0].location}: holds no rows{others}")
-    for note, part in {note: part for part in reversed(parts) for note in part.notes}.items():
-        warnings.warn(f"{part.file.location}: {note}", stacklevel=3)
+    for note, first in {note: part for part in reversed(parts) for note in part.notes}.items():
+        warnings.warn(f"{first.file.location}: {note}", stacklevel=3)
     return parts
 
 

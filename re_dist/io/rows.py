@@ -128,6 +128,11 @@ def matrix_shape(shape: tuple[int, ...], where: object) -> tuple[int, int]:
     return int(shape[0]), int(shape[1])
 
 
+def faults_within(faults: Faults, start: int, stop: int) -> Faults:
+    """Those of a range, numbered from its start."""
+    return {row - start: cause for row, cause in faults.items() if start <= row < stop}
+
+
 def non_finite(block: np.ndarray) -> np.ndarray:
     """The indices of the rows of `block` that hold a NaN or an infinity."""
     found = [np.empty(0, np.int64)]

@@ -13,11 +13,10 @@ import pyarrow as pa
 
 from re_dist.errors import InputError
 from re_dist.io.formats import cells
-from re_dist.io.formats.columns import Choice, choose_columns
+from re_dist.io.formats.columns import SAMPLE_ROWS, Choice, choose_columns
 from re_dist.io.formats.part import Part, Selection
 from re_dist.io.rows import Faults, matrix_shape
 
-SAMPLE_ROWS = 1024
 _BATCH_VALUES = 1 << 19
 
 

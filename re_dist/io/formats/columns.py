@@ -14,6 +14,9 @@ from re_dist.io.formats.part import Selection
 
 Kind = Literal["list", "number", "other"]
 
+SAMPLE_ROWS = 1024
+"""The rows that a choice of columns looks at."""
+
 _NOT_A_DIMENSION = re.compile(
     r"|#|unnamed: ?\d+|__index_level_\d+__|(row|line)[ _.]?(id|n[or]|num|number|names?)?|nr|no\.?"
     r"|(.*[ _.-])?(ids?|idx|index_?col|labels?)|index|key|class|target|cluster|category"

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+import math
 import struct
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from re_dist.io.rows import MAX_DIMENSION, Faults, matrix_shape, stored_type
 from re_dist.io.storage import Entry
 
 MAX_NPY_HEADER = 10_000
+
+
+class NpyHeader(NamedTuple):
+    shape: tuple[int, ...]
+    by_column: bool
+    dtype: np.dtype
+    size: int
+
+    def refuse_pickle(self, where: object) -> None:
+        if self.dtype.hasobject:
+            raise _pickled(where)
 
 
 class RawPart(Part):
@@ -34,6 +46,11 @@ class RawPart(Part):
         self.n, self.d = matrix_shape(shape, file.location)
         self.dtype = dtype
         self._offset, self._prefix, self._by_column = offset, prefix, by_column
+
+    @classmethod
+    def from_npy(cls, file: Entry, header: NpyHeader, start: int) -> RawPart:
+        offset = start + header.size
+        return cls(file, header.shape, header.dtype, offset=offset, by_column=header.by_column)
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
         size = self.dtype.itemsize
@@ -92,25 +109,25 @@ def open_bin(file: Entry, selection: Selection, dtype: str) -> Part:
 def open_npy(file: Entry, selection: Selection) -> Part:
     refuse_ids(selection, file.location)
     head = file.location.read_bytes(0, MAX_NPY_HEADER + 12)
-    shape, by_column, dtype, offset = npy_header(head, file.size, file.location)
-    stored_type(dtype, file.location)
-    return RawPart(file, shape, dtype, offset=offset, by_column=by_column)
-
-
-def npy_header(head: bytes, size: int, where: object) -> tuple[Any, bool, np.dtype, int]:
-    """The shape, Fortran order, type and offset of the array in a .npy of `size` bytes."""
     if head.startswith(b"\x80"):
-        raise _pickled(where)
+        raise _pickled(file.location)
+    header = npy_header(head, file.size, file.location)
+    header.refuse_pickle(file.location)
+    stored_type(header.dtype, file.location)
+    return RawPart.from_npy(file, header, 0)
+
+
+def npy_header(head: bytes, size: int, where: object) -> NpyHeader:
+    """From the first bytes of a .npy of `size` bytes."""
     stream, npy = io.BytesIO(head), np.lib.format
     first = npy.read_magic(stream) == (1, 0)
     with warnings.catch_warnings(action="ignore"):  # of headers that Python 2 wrote
         read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
         shape, by_column, dtype = read(stream, max_header_size=MAX_NPY_HEADER)
-    if dtype.hasobject:
-        raise _pickled(where)
-    if len(shape) == 2:
-        check_size(shape, shape[0] * shape[1] * dtype.itemsize, size - stream.tell(), where)
-    return shape, by_column, dtype, stream.tell()
+    if shape and not dtype.hasobject:
+        rows = (shape[0], math.prod(shape[1:]))
+        check_size(rows, math.prod(shape) * dtype.itemsize, size - stream.tell(), where)
+    return NpyHeader(shape, by_column, dtype, stream.tell())
 
 
 def check_size(shape: tuple[int, ...], claimed: int, held: int, where: object) -> None:

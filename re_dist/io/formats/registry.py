@@ -19,21 +19,60 @@ _READERS: dict[str, tuple[str, ...]] = {
     "ibin": ("raw", "open_bin", "<i4"),
     "npy": ("raw", "open_npy"),
     "parquet": ("parquet", "ParquetPart"),
+    "arrow": ("arrow", "ArrowPart"),
+    "npz": ("archives", "NpzPart"),
+    "mat": ("archives", "open_mat"),
+    "hdf5": ("archives", "Hdf5Part"),
+    "csv": ("delimited", "TextPart"),
 }
-_ALIASES = {"pq": "parquet", "parq": "parquet"}
+_ALIASES = {
+    **dict.fromkeys(("pq", "parq"), "parquet"),
+    **dict.fromkeys(("feather", "ipc", "arrows"), "arrow"),
+    **dict.fromkeys(("h5", "hdf"), "hdf5"),
+    **dict.fromkeys(("tsv", "txt", "tab", "dat", "data", "xyz", "vec"), "csv"),
+}
+_PACKED = (".gz", ".bz2", ".xz")
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"\x93NUMPY": "npy",
+    b"\x89HDF": "hdf5",
+    b"MATLAB": "mat",
+}
 
 
 def format_of(location: Location) -> str | None:
-    """The format that a file's name gives."""
-    ending = location.name.lower().rpartition(".")[2]
+    """The format that a file's name gives, or its first bytes if the name has no extension."""
+    name = location.name.lower()
+    if "." not in name:  # as Hive and Athena name their parts
+        return _by_content(location)
+    if name.endswith(_PACKED):
+        name = name.rpartition(".")[0]
+    ending = name.rpartition(".")[2]
     ending = _ALIASES.get(ending, ending)
     return ending if ending in _READERS else None
 
 
-def open_part(file: Entry, selection: Selection) -> Part:
-    found = format_of(file.location)
+def open_part(file: Entry, selection: Selection, found: str | None = None) -> Part:
+    """`found` is the format, if the caller knows it."""
+    where = file.location
+    found = found or format_of(where) or _by_content(where)
+    if found is None and "." not in where.name.removesuffix(".gz"):
+        found = "csv"
     if found is None:
-        raise InputError(f"{file.location}: has no known extension ({', '.join(_READERS)})")
+        raise InputError(
+            f"{where}: is in no known format; the extensions are .{', .'.join(_READERS)}, "
+            ".tsv and .txt"
+        )
+    if found != "csv" and where.name.lower().endswith(_PACKED) and not _by_content(where):
+        raise InputError(f"{where}: is packed, and only text is read that way; unpack it first")
+    if file.size < 1024 and where.read_bytes().startswith(b"version https://git-lfs"):
+        raise InputError(f"{where}: is a Git LFS pointer, not the data; run git lfs pull")
     module, name, *arguments = _READERS[found]
     reader = getattr(import_module(f"{__package__}.{module}"), name)
     return guarded(file.location, lambda: reader(file, selection, *arguments))
+
+
+def _by_content(location: Location) -> str | None:
+    head = location.read_bytes(0, 8)
+    return next((name for magic, name in _SIGNATURES.items() if head.startswith(magic)), None)

@@ -1,0 +1,56 @@
+"""Formats that cannot be read by range, so that a process loads the file when it needs it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.formats.part import Part
+from re_dist.io.rows import Faults, faults_within, matrix_shape, stored_type
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Content:
+    """`lines` is where each row is in a text file."""
+
+    values: np.ndarray
+    faults: Faults = field(default_factory=dict)
+    ids: pa.Array | None = None
+    lines: np.ndarray | None = None
+
+
+class LoadedPart(Part):
+    @abstractmethod
+    def _load(self) -> Content: ...
+
+    def _measure(self) -> None:
+        content = self._load()
+        self.n, self.d = matrix_shape(content.values.shape, self.file.location)
+        self.dtype = stored_type(content.values.dtype, self.file.location)
+        self._keep({"content": content})
+
+    def _content(self, kept: dict[Any, Any]) -> Content:
+        if "content" not in kept:
+            self._stream().close()
+            kept["content"] = self._load()
+            if kept["content"].values.shape != (self.n, self.d):
+                raise InputError(f"{self.file.location}: has changed since the job opened it")
+        return kept["content"]
+
+    def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
+        content = self._content(kept)
+        block = content.values[start:stop]
+        block.flags.writeable = False
+        return block, faults_within(content.faults, start, stop)
+
+    def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
+        ids = self._content(kept).ids
+        assert ids is not None
+        return ids[start:stop]

@@ -1,0 +1,113 @@
+"""How a file spells its numbers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from re_dist.errors import InputError
+
+_MISSING = re.compile(
+    r"|n/?a|<na>|null|none|\\n|[?.–-]|#(n/a|div/0!|value!|num!|ref!|name\?)"
+    r"|[+-]?(nan(\(\w*\))?|1\.#(qnan|snan|ind)0*)",
+    re.IGNORECASE,
+)
+_WORDS = {"true": 1.0, "false": 0.0}
+_WORDS |= {
+    sign + word: float(sign + "inf")
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity", "1.#inf")
+}
+_SPACES = "\u00a0\u202f\u2009'’"
+_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\- \0{mark}]") for mark in ".,"}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """`mark` is the decimal mark, and `groups` the characters that may set off thousands."""
+
+    mark: str = "."
+    groups: str = _SPACES
+
+    def parse(self, cell: str) -> float | None:
+        """NaN for a missing value, and None for what is no number."""
+        cell = cell.strip().replace("−", "-")
+        if _pattern(self).fullmatch(cell):
+            return float(cell.translate(_translation(self)))
+        return math.nan if _MISSING.fullmatch(cell) else _WORDS.get(cell.lower())
+
+    def parse_plain(self, cells: Sequence[str]) -> np.ndarray | None:
+        """What `parse` gives, and quickly, if all cells are ordinary numbers."""
+        joined = "\0".join(cells)
+        if _NOT_PLAIN[self.mark].search(joined):
+            return None
+        if self.mark == ",":
+            cells = joined.replace(",", ".").split("\0")
+        try:
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+        except ValueError:
+            return None
+
+
+_POINT, _COMMA = Spelling(".", _SPACES + ","), Spelling(",", _SPACES + " .")
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell.strip()) is not None
+
+
+def is_number(cell: str) -> bool:
+    """Whether this is a number, or a missing one, in any spelling."""
+    return _POINT.parse(cell) is not None or _COMMA.parse(cell) is not None
+
+
+def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None, where: object) -> Spelling:
+    """From cells with their line numbers. 1,234 is never guessed to be one thing or the other."""
+    if decimal is not None:
+        return _POINT if decimal == "." else _COMMA
+    shown: dict[Spelling, tuple[int, str]] = {}
+    grouped, open_comma = set(), None
+    for line, cell in cells:
+        if "," not in cell and ("." not in cell or _POINT in shown):
+            continue
+        fits = [spelling for spelling in (_POINT, _COMMA) if spelling.parse(cell) is not None]
+        if len(fits) == 1:
+            shown.setdefault(fits[0], (line, cell))
+            if fits[0].groups[-1] in cell:
+                grouped.add(fits[0])
+        elif fits and "," in cell:
+            open_comma = open_comma or (line, cell)
+    if len(shown) == 2:
+        (line, one), (other_line, other) = shown.values()
+        raise InputError(
+            f"{where}, line {other_line}: {other.strip()} has another decimal mark than "
+            f"{one.strip()} on line {line}; mend the file, or pass --decimal point or comma"
+        )
+    if open_comma and not shown:
+        raise InputError(
+            f"{where}, line {open_comma[0]}: the comma in {open_comma[1].strip()} may mark "
+            "decimals or thousands; pass --decimal comma or --decimal point"
+        )
+    found = next(iter(shown), _POINT)
+    if found in grouped or (found is _POINT and open_comma):
+        return found
+    return Spelling(found.mark, found.groups[:-1])
+
+
+@cache
+def _pattern(spelling: Spelling) -> re.Pattern[str]:
+    mark = re.escape(spelling.mark)
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{spelling.groups}][0-9]{{3}})+)"
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?"
+    )
+
+
+@cache
+def _translation(spelling: Spelling) -> dict[int, int | None]:
+    return str.maketrans(spelling.mark + "dD", ".ee", spelling.groups)
