@@ -87,7 +87,7 @@ def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
         raise InputError(f"{where}: is sparse, and rows must be dense; call .toarray() on it")
     try:
         if isinstance(source, np.ma.MaskedArray):
-            source = source.astype(np.float64).filled(np.nan)
+            source = np.ma.filled(source.astype(np.float64), np.nan)
         array = np.asarray(source)
         if array.dtype == object:
             array = (np.array(array.tolist()) if array.ndim == 1 else array).astype(np.float64)

@@ -40,7 +40,7 @@ class FileRows(Rows):
         self._first_weight = 0
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        blocks, faults = [], {}
+        blocks, faults = [], Faults()
         for part, first, low, high in self._spans(start, stop):
             if part.d:
                 block, found = part.scan(low, high)

@@ -42,9 +42,8 @@ def choose_arrays(part: Part, shapes: Shapes, numeric: set[str], selection: Sele
         if len(found) > 1:
             raise several(where, "arrays", found)
         if not found:
-            raise InputError(
-                f"{where}: has no 2-D array of numbers; it holds {listed(part.available) or 'nothing'}"
-            )
+            held = listed(part.available) or "nothing"
+            raise InputError(f"{where}: has no 2-D array of numbers; it holds {held}")
         name = found[0]
     name = name.lstrip("/")
     part.columns = (name,)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+import mmap
+from collections.abc import Callable, Iterator, Sequence
 
 import pyarrow as pa
 
@@ -14,33 +14,45 @@ from re_dist.io.storage import Entry
 
 
 class ArrowPart(BatchedPart):
-    """A local file is mapped afresh for each read, so that its pages do not stay resident."""
+    """A local file is mapped, since one batch may be all of it, and its pages are given back."""
 
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
         self._is_file = file.location.read_bytes(0, 6) == b"ARROW1"
-        with self._source() as source:
-            reader = self._reader(source)
-            groups = [len(batch) for batch in self._stored(reader, 0)]
-            self._survey(reader.schema, groups, selection)
+        schema, batches, release = self._open(0)
+        groups = []
+        for batch in batches:
+            groups.append(len(batch))
+            release()
+        self._survey(schema, groups, selection)
 
-    def _source(self) -> pa.NativeFile:
-        stream = self._stream()
-        return pa.memory_map(self.file.location.path) if self.file.location.is_local else stream
+    def _open(self, first: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch], Callable[[], None]]:
+        """The schema, the batches from number `first` on, and a way to drop the pages read."""
+        source, pages = self._stream(), None
+        if self.file.location.is_local:
+            with source as stream:
+                pages = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            source = pa.BufferReader(pa.py_buffer(pages))
 
-    def _reader(self, source: pa.NativeFile) -> Any:
+        def release() -> None:
+            if pages is not None and hasattr(pages, "madvise"):
+                pages.madvise(mmap.MADV_DONTNEED)
+
         options = pa.ipc.IpcReadOptions(use_threads=False)
-        return (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(source, options=options)
-
-    def _stored(self, reader: Any, first: int) -> Iterator[pa.RecordBatch]:
         if self._is_file:
-            return map(reader.get_batch, range(first, reader.num_record_batches))
-        return itertools.islice(reader, first, None)
+            reader = pa.ipc.open_file(source, options=options)
+            numbers = range(first, reader.num_record_batches)
+            return reader.schema, map(reader.get_batch, numbers), release
+        reader = pa.ipc.open_stream(source, options=options)
+        for _ in itertools.islice(reader, first):
+            release()
+        return reader.schema, iter(reader), release
 
     def _batches(self, group: int, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with self._source() as source:
-            for batch in self._stored(self._reader(source), group):
-                batch = batch.select(names)
-                batch.validate(full=True)  # nothing else keeps damaged offsets within the file
-                for at in range(0, len(batch), rows):
-                    yield batch.slice(at, rows)
+        _, batches, release = self._open(group)
+        for whole in batches:
+            batch = whole.select(names)
+            batch.validate(full=True)  # nothing else keeps damaged offsets within the file
+            for at in range(0, len(batch), rows):
+                release()
+                yield batch.slice(at, rows)

@@ -85,7 +85,7 @@ class BatchedPart(Part):
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
         if start == stop:
             self._stream().close()
-        block, faults, at = np.empty((stop - start, self.d), self.dtype), {}, 0
+        block, faults, at = np.empty((stop - start, self.d), self.dtype), Faults(), 0
         for batch in self._range(self.columns, start, stop, kept):
             columns = [batch.column(name) for name in self.columns]
             block[at : at + len(batch)], found = cells.as_vectors(columns, self.d)

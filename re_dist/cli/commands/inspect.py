@@ -1,0 +1,108 @@
+"""`re-dist inspect`: what a job would read, and the memory that it would need."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+from re_dist.cli.inputs import add_inputs, open_inputs
+from re_dist.cli.options import Commands, Parser, add_command
+from re_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from re_dist.io.rows import Rows
+
+_SHOWN_FILES = 8
+_SCANNED_VALUES = 1 << 22
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "inspect",
+        "show what would be read, and the memory that a job would need",
+        "re-dist inspect vectors.npy -k 256 --workers 2",
+    )
+    add_inputs(parser, ids=True)
+    group = parser.add_argument_group("the job to size")
+    group.add_argument("-k", type=int, default=1024, help="centroids (1024)")
+    group.add_argument("--workers", type=int, default=1, metavar="N", help="workers (1)")
+    group.add_argument("--threads", type=int, default=1, metavar="N", help="cores a worker (1)")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="read every row, and stop at the first invalid one; --skip-invalid counts them",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.engine.sizing import job_memory
+    from re_dist.io.files import FileRows
+
+    job = {"k": args.k, "workers": args.workers, "threads": args.threads}
+    for flag, value in zip(("-k", "--workers", "--threads"), job.values(), strict=True):
+        if value < 1:
+            raise InputError(f"{flag} must be at least 1, not {value}")
+    rows = open_inputs(args)
+    assert isinstance(rows, FileRows)
+    facts = rows.describe() | {
+        "files": [{"path": str(part.file.location), "rows": part.n} for part in rows.parts],
+        "available": list(rows.parts[0].available),
+        "invalid": _count_invalid(rows, args) if args.check or args.skip_invalid else None,
+        "memory": job
+        | {
+            "held": job_memory(rows.n, rows.d, rows.dtype.itemsize, **job),
+            "streamed": job_memory(rows.n, rows.d, 0, **job),
+        },
+    }
+    print(json.dumps(facts, indent=2) if args.json else _as_text(facts))
+
+
+def _count_invalid(rows: Rows, args: argparse.Namespace) -> int:
+    count, step = 0, _SCANNED_VALUES // rows.d
+    for start in range(0, rows.n, step):
+        stop = min(start + step, rows.n)
+        if args.skip_invalid:
+            count += len(rows.invalid(start, stop))
+        else:
+            rows.read(start, stop)
+            rows.ids(start, stop)
+    return count
+
+
+def _as_text(facts: dict[str, Any]) -> str:
+    from re_dist.io.formats.columns import listed
+
+    files, memory = facts["files"], facts["memory"]
+    lines = [("files", f"{len(files):,} ({_size(facts['bytes'])})")]
+    lines += [("", f"{file['path']}: {file['rows']:,} rows") for file in files[:_SHOWN_FILES]]
+    if len(files) > _SHOWN_FILES:
+        lines.append(("", f"and {len(files) - _SHOWN_FILES:,} more; --json lists them all"))
+    invalid = facts["invalid"]
+    checked = "values not checked; see --check" if invalid is None else f"{invalid:,} invalid"
+    lines += [
+        ("rows", f"{facts['rows']:,} ({checked})"),
+        ("dimension", f"{facts['dimension']:,}"),
+        ("type", facts["type"]),
+    ]
+    if facts["available"]:
+        lines.append(("columns", listed(facts["available"])))
+    if facts["column"]:
+        lines.append(("vectors", listed(facts["column"].split(","))))
+    lines += [
+        ("ids", facts["id_column"] or "row numbers"),
+        ("job", f"k = {memory['k']:,}, workers = {memory['workers']:,}"),
+        ("memory", f"about {_size(memory['held'])} a worker to hold its rows"),
+        ("", f"at least {_size(memory['streamed'])} to stream them (--worker-memory)"),
+    ]
+    return "\n".join(f"{name:<10} {text}" for name, text in lines)
+
+
+def _size(count: int) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:,.1f} {unit}"
+    return f"{count} bytes"
