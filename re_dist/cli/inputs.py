@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.options import Parser
 
@@ -36,6 +36,10 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> None:
         action="store_true",
         help="leave out null, ragged and non-finite rows instead of stopping",
     )
+    add_text_options(group)
+
+
+def add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--header",
         choices=("yes", "no"),
@@ -46,6 +50,13 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> None:
         choices=("point", "comma"),
         help="the decimal mark of text, where the file leaves it open",
     )
+
+
+def text_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "header": None if args.header is None else args.header == "yes",
+        "decimal": {"point": ".", "comma": ",", None: None}[args.decimal],
+    }
 
 
 def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) -> Rows:
@@ -61,6 +72,5 @@ def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
         column=args.column,
         id_column=id_column,
         need_ids=paths is None,
-        header=None if args.header is None else args.header == "yes",
-        decimal={"point": ".", "comma": ",", None: None}[args.decimal],
+        **text_options(args),
     )
