@@ -12,7 +12,6 @@ import numpy as np
 from re_dist.core.schedule import Schedule
 from re_dist.problems.registration.bounds import (
     Field,
-    build_field,
     rotation_slack,
     search_translations,
 )
@@ -47,7 +46,7 @@ class Certificate:
 
 def go_icp(
     points: np.ndarray,
-    target: Tree,
+    field: Field,
     start: Pose,
     schedule: Schedule,
     *,
@@ -56,15 +55,13 @@ def go_icp(
     time_limit: float,
     observe: Callable[[int, float, float], None] | None = None,
 ) -> tuple[Alignment, Certificate]:
-    """The best pose of `points`, (n, 3), to within `tolerance`. Quickest if they are centred.
+    """The best pose of `points`, (n, 3), to within `tolerance`.
 
     `observe` is told the cubes seen, the best error and the lower bound, before each split.
     """
     deadline = time.monotonic() + time_limit
     trim = Trim(share, share)
-    keep, _ = trim.counts(len(points))
-    centre = points.mean(axis=0)
-    space = Space(build_field(target), points - centre, keep)
+    space, target = Space(field, points, trim), Tree(field.points, field.boxes)
     best = icp(points, target, start, schedule, trim)
     # A cube is its bound, its depth, the error near its centre, and that centre.
     queue: list[tuple[float, int, float, Vector]] = [(0.0, 0, 0.0, (0.0, 0.0, 0.0))]
@@ -79,8 +76,8 @@ def go_icp(
             lower = max(bound, space.lower_bound(child, depth + 1, cutoff))
             estimate = math.inf
             if lower < cutoff:
-                estimate, pose = space.best_translation(child, depth + 1)
-                starts.append((estimate, Pose(pose.rotation, pose.apply(-centre))))
+                estimate, pose = space.place(rotation_about(np.array(child)), 64 * 2**depth)
+                starts.append((estimate, pose))
             children.append((lower, depth + 1, estimate, child))
             cubes += 1
             if time.monotonic() > deadline:
@@ -109,14 +106,16 @@ def go_icp(
 
 
 class Space:
-    """All poses of the centred `points`, (n, 3), of which the `keep` closest count.
+    """All poses of `points`, (n, 3), of which the closest share of `trim` counts.
 
     A cube of rotation vectors at `depth` has sides of 2π / 2**depth.
     """
 
-    def __init__(self, field: Field, points: np.ndarray, keep: int) -> None:
-        self._field, self._points, self._keep = field, points, keep
-        self._norms = np.linalg.norm(points, axis=1)
+    def __init__(self, field: Field, points: np.ndarray, trim: Trim) -> None:
+        keep, _ = trim.counts(len(points))
+        self._centre = points.mean(axis=0)
+        self._field, self._points, self._keep = field, points - self._centre, keep
+        self._norms = np.linalg.norm(self._points, axis=1)
         # At an optimum the kept points' mean is that of their matches, so it is in the target's
         # box. The mean of all the points is off it by no more than the trimmed ones can pull.
         pull = np.sort(self._norms)[keep:].sum() / keep
@@ -126,25 +125,26 @@ class Space:
         """A floor under the error of any optimum in this cube. Work stops at `cutoff`."""
         slack = rotation_slack(math.pi / 2**depth) * self._norms
         exact = bool(slack.mean() < 2 * self._field.cell)
-        return self._search(middle, slack, cutoff, exact, 32 * 4**depth)[0]
+        return self._search(rotation_about(np.array(middle)), slack, cutoff, exact, 32 * 4**depth)[
+            0
+        ]
 
-    def best_translation(self, middle: Vector, depth: int) -> tuple[float, Pose]:
-        """A good pose with the cube's central rotation, and an estimate of its error."""
-        return self._search(middle, 0 * self._norms, math.inf, False, 32 * 2**depth)[1:]
+    def place(self, rotation: np.ndarray, budget: int) -> tuple[float, Pose]:
+        """A floor under the error of a good pose with this rotation, and that pose."""
+        return self._search(rotation, 0 * self._norms, math.inf, False, budget)[1:]
 
     def _search(
-        self, middle: Vector, slack: np.ndarray, cutoff: float, exact: bool, budget: int
+        self, rotation: np.ndarray, slack: np.ndarray, cutoff: float, exact: bool, budget: int
     ) -> tuple[float, float, Pose]:
-        rotation = rotation_about(np.array(middle))
         turned, budget = self._points @ rotation.T, min(budget, MAX_BUDGET)
         lower, value, translation = search_translations(
             self._field, turned, slack, self._keep, self._box, cutoff, exact, budget
         )
-        return lower, value, Pose(rotation, np.array(translation))
+        return lower, value, Pose(rotation, translation - rotation @ self._centre)
 
 
 def _split(middle: Vector, depth: int) -> Iterator[Vector]:
-    """The centres of those eighths of a cube that touch the ball of radius π, which is all SO(3)."""
+    """The centres of those eighths of a cube that touch the ball of radius π: all SO(3)."""
     half = math.pi / 2 ** (depth + 1)
     for child in product(*((value - half, value + half) for value in middle)):
         if math.hypot(*(max(abs(value) - half, 0.0) for value in child)) <= math.pi:

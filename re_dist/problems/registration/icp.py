@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from re_dist.core.expansion import Expansion
-from re_dist.core.loop import Fit, Observer, Outcome, iterate
+from re_dist.core.loop import Fit, Outcome, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.problems.registration.nearest import Tree, match
 from re_dist.problems.registration.pose import Pose, fit_pose
@@ -35,8 +35,6 @@ def icp(
     *,
     max_plain: int = 200,
     tol: float = 1e-4,
-    threads: int = 1,
-    observe: Observer | None = None,
 ) -> Alignment:
     """Move `points`, (n, 3) float64 near the origin, onto `target`. No schedule is plain ICP."""
     expansion = Expansion()
@@ -46,7 +44,7 @@ def icp(
     def advance(step: Step) -> Fit:
         nonlocal pose, moved, residual
         push = expansion.push(residual, step)
-        kept, _ = trim.select(match(target, moved - push, found, threads))
+        kept, _ = trim.select(match(target, moved - push, found))
         matches = target.points.take(found, axis=0)
         count = np.count_nonzero(kept)
         pose = fit_pose(points, matches + push, kept / count)
@@ -57,6 +55,6 @@ def icp(
         error = np.vdot(residual, residual) / count / (count / len(points)) ** trim.power
         return Fit(error, settled=True if error < ROUNDING else None, rows=len(points))
 
-    outcome = iterate(advance, schedule, max_plain=max_plain, tol=tol, observe=observe)
-    squares = match(target, moved, found, threads)
+    outcome = iterate(advance, schedule, max_plain=max_plain, tol=tol)
+    squares = match(target, moved, found)
     return Alignment(pose, squares, *trim.select(squares), outcome)

@@ -4,15 +4,15 @@ SciPy's k-d tree cannot be called from compiled code, as Go-ICP's bounds need, a
 from a guess, which in ICP is nearly always right.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
+from re_dist.core.threads import each, spans
+
 LEAF = 16
-MIN_QUERIES_A_THREAD = 10_000
+BLOCK = 8_192
 
 
 class Tree(NamedTuple):
@@ -45,24 +45,16 @@ def build_tree(points: np.ndarray) -> Tree:
     return Tree(np.ascontiguousarray(columns.T), boxes)
 
 
-def match(tree: Tree, queries: np.ndarray, found: np.ndarray, threads: int = 1) -> np.ndarray:
+def match(tree: Tree, queries: np.ndarray, found: np.ndarray) -> np.ndarray:
     """The squared distances, (n,), from `queries`, (n, 3), to their nearest points.
 
     `found`, (n,) int64, comes in as guesses at those rows of `tree.points` and leaves exact.
     """
     squares = np.empty(len(queries))
-    parts = min(threads, len(queries) // MIN_QUERIES_A_THREAD)
-    if parts < 2:
+    if len(queries) <= BLOCK:  # the many small runs of a search cannot afford the hand-over
         _match(*tree, queries, found, squares)
-        return squares
-    edges = np.linspace(0, len(queries), parts + 1).astype(int)
-    with ThreadPoolExecutor(parts) as pool:
-        jobs = [
-            pool.submit(_match, *tree, queries[a:b], found[a:b], squares[a:b])
-            for a, b in pairwise(edges)
-        ]
-    for job in jobs:
-        job.result()
+    else:
+        each(lambda s: _match(*tree, queries[s], found[s], squares[s]), spans(len(queries), BLOCK))
     return squares
 
 
@@ -81,7 +73,7 @@ def _match(
 
 @njit(cache=True, fastmath=True, error_model="numpy")
 def nearest(
-    points: np.ndarray, boxes: np.ndarray, x: float, y: float, z: float, guess: int
+    points: np.ndarray, boxes: np.ndarray, x: float, y: float, z: float, guess: int | np.int64
 ) -> tuple[int, float]:
     """The row of the point nearest (x, y, z), and its squared distance.
 
@@ -90,8 +82,8 @@ def nearest(
     """
     leaves = len(boxes) // 2
     size = len(points) // leaves
-    best, least = guess, 1e300
-    node = leaves + guess // size
+    best, least = int(guess), 1e300
+    node = leaves + best // size
     # Bit k of `waiting` is set while the sibling of the ancestor k levels up is still to be seen.
     waiting = leaves - 1
     while True:

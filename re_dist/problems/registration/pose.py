@@ -17,6 +17,10 @@ class Pose:
         """points: (n, 3) or (3,)."""
         return points @ self.rotation.T + self.translation
 
+    def turned(self, rotation: np.ndarray, centre: np.ndarray) -> "Pose":
+        """This pose, and then `rotation`, (3, 3), about `centre`, (3,)."""
+        return Pose(rotation @ self.rotation, rotation @ (self.translation - centre) + centre)
+
     def matrix(self) -> np.ndarray:
         """The (4, 4) homogeneous form."""
         matrix = np.eye(4)

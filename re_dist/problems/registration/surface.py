@@ -1,42 +1,82 @@
-"""What a cloud says about itself: its strays, its spacing and its noise."""
+"""What a cloud says about itself: its strays, its spacing, its noise and its normals."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-NEIGHBOURS = 8
+from re_dist.problems.registration.nearest import Tree, build_tree, match
+
+NEIGHBOURS = 12
 # A stray's neighbours are this many times farther than the median point's.
 STRAY = 2.5
-PROBES = 64
+PROBES = 200
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A cloud to match against. `normals`: (m′, 3), one for each of `tree.points`.
+
+    `spacing` is the root mean square way from a place on the surface to the nearest point, and
+    `thickness` the scatter of the points across the surface.
+    """
+
+    tree: Tree
+    normals: np.ndarray
+    spacing: float
+    thickness: float
+
+    @classmethod
+    def through(cls, points: np.ndarray) -> Self:
+        """points: (m, 3), distinct."""
+        tree = build_tree(points)
+        reach, scatter = _patches(points, tree.points)
+        spreads, axes = np.linalg.eigh(scatter)
+        # Far from a scanner the points are sparse. A median would ignore that, and a mean see
+        # nothing else.
+        spacing = math.sqrt(np.sort(reach**2)[: math.ceil(0.9 * len(reach))].mean() / NEIGHBOURS)
+        return cls(tree, np.ascontiguousarray(axes[:, :, 0]), spacing, _thickness(spreads))
+
+    def axes(self) -> np.ndarray:
+        """(3, 3), orthonormal columns: the ways that most of it faces, as a room's walls do."""
+        normals = self.normals[:: len(self.normals) // (5 * PROBES) + 1]
+        cosines = np.abs(normals @ normals.T)
+        votes = (cosines > 0.98).sum(axis=1)
+        first = votes.argmax()
+        second = (votes * (cosines[first] < 0.2)).argmax()
+        return np.linalg.qr(normals[[first, second]].T, mode="complete")[0]
+
+    def filled(self, points: np.ndarray) -> Self:
+        """The same surface with all its `points`, (m, 3). Each borrows the nearest normal."""
+        tree = build_tree(points)
+        found = np.zeros(len(tree.points), np.int64)
+        match(self.tree, tree.points, found)
+        return replace(self, tree=tree, normals=self.normals[found])
 
 
 def thin(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
     """At most `most` distinct points of (n, 3), drawn at random and in random order."""
     if len(points) > most:
-        points = points[rng.choice(len(points), most, replace=False)]
+        # Repeats go first, as a depth camera may put most of its pixels at the origin.
+        points = points[rng.permutation(len(points))[: 10 * most]]
     # Sorting rows is slow. Their places along a direction that follows no grid tell them apart.
     places = points[:, 0] + points[:, 1] * np.pi / 4 + points[:, 2] * np.e / 4
-    return points[rng.permutation(np.unique(places, return_index=True)[1])]
+    return points[rng.permutation(np.unique(places, return_index=True)[1])[:most]]
 
 
 def without_strays(points: np.ndarray) -> np.ndarray:
     """Drop the isolated points. In a target they offer a near match to any wrong pose."""
     if len(points) < 10 * NEIGHBOURS:
         return points
-    reach = KDTree(points).query(points, [NEIGHBOURS + 1])[0][:, 0]
+    reach = KDTree(points).query(points, [NEIGHBOURS // 2])[0][:, 0]
     return points[reach <= STRAY * np.median(reach)]
 
 
-def spacing(points: np.ndarray) -> float:
-    """The median distance to the nearest other point. `points` are distinct, in random order."""
-    return float(np.median(_neighbours(points, 2)[0][:, 1]))
-
-
 def thickness(points: np.ndarray) -> float:
-    """The median scatter of a point's neighbours about their plane. Random order is assumed."""
-    patches = points[_neighbours(points, min(NEIGHBOURS + 2, len(points)))[1]]
-    patches -= patches.mean(axis=1, keepdims=True)
-    least = np.linalg.eigvalsh(patches.transpose(0, 2, 1) @ patches)[:, 0]
-    return float(np.sqrt(max(np.median(least), 0.0) / max(patches.shape[1] - 3, 1)))
+    """The scatter across the surface of `points`, (n, 3), which are in random order."""
+    return _thickness(np.linalg.eigvalsh(_patches(points, points[:PROBES])[1]))
 
 
 def on_a_line(points: np.ndarray) -> bool:
@@ -46,6 +86,18 @@ def on_a_line(points: np.ndarray) -> bool:
     return bool(across <= 0.01**2 * along)
 
 
-def _neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    return tree.query(points[:PROBES], count)
+def _patches(points: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The radius, (p,), and the covariance, (p, 3, 3), of the neighbours of each place."""
+    count = min(NEIGHBOURS + 1, len(points))
+    reach, rows = KDTree(points, balanced_tree=False).query(places, range(1, count + 1))
+    patches = points[rows]
+    patches -= patches.mean(axis=1, keepdims=True)
+    return reach[:, -1], patches.transpose(0, 2, 1) @ patches / max(count - 3, 1)
+
+
+def _thickness(spreads: np.ndarray) -> float:
+    """From the flattest quarter of the patches, as edges and thin walls are not noise.
+
+    Under Gaussian noise that quartile is two thirds of the variance.
+    """
+    return math.sqrt(max(1.5 * np.quantile(spreads[:, 0], 0.25), 0.0))

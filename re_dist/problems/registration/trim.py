@@ -43,6 +43,6 @@ ROUNDING = 1e-20
 
 KEEP_ALL = Trim(1.0, 1.0)
 # Gaussian noise across a surface has a mean square that grows as f², so a power of 2 lets the share
-# collapse where 3 keeps most of it. The power of 2 is the better at shedding a large unmatched part.
+# collapse where 3 keeps most of it. The power of 2 is better at shedding a large unmatched part.
 ESTIMATED = Trim(0.2, 1.0, power=3)
 EAGER = Trim(0.2, 1.0, power=2)

@@ -1,0 +1,169 @@
+"""From a file or an array to checked points."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.io.formats.columns import SAMPLE_ROWS, choose_columns, listed
+from re_dist.io.formats.part import Selection, check_loadable, guarded
+from re_dist.io.formats.raw import npy_header
+from re_dist.io.storage import Location
+from re_dist.io.text import Table
+from re_dist.registration.formats import read_pcd, read_ply
+
+MAX_POINTS = 20_000_000
+LARGEST = 1e100
+
+# Some of these are text, and would be misread as a table of points.
+_OTHER_FORMATS = {".las", ".laz", ".e57", ".ptx", ".obj", ".off", ".stl", ".vtk", ".npz", ".bin"}
+_AXIS_NAMES = [
+    re.compile(rf"\W*((pos|position|point|coord)s?[\W_]*)?({names})([\W_].*|coord\w*|pos)?", re.I)
+    for names in ("x|east|easting", "y|north|northing", "z|elev|elevation|height")
+]
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """`points`: (n, 3), finite float64. `skipped` counts the scanner's empty readings."""
+
+    name: str
+    points: np.ndarray
+    skipped: int
+
+
+def load_cloud(source: Any, role: str, selection: Selection) -> Cloud:
+    """`source` is a path, a URI or anything like an array. Messages call an array `role`."""
+    name, values = load_array(source, role, selection)
+    points = _coordinates(values, name)
+    valid = np.isfinite(points).all(axis=1)
+    # Depth cameras write a pixel with no return as the origin.
+    zeros = ~points.any(axis=1)
+    if zeros.sum() > max(3, len(points) // 100):
+        valid &= ~zeros
+    kept = points[valid]
+    if len(kept) < 3:
+        raise InputError(
+            f"{name}: has {len(kept)} usable points of {len(points):,}, and a pose takes at least 3"
+        )
+    if (kept == kept[0]).all():
+        raise InputError(f"{name}: all its points are the same, so they fix no pose")
+    if np.abs(kept).max() > LARGEST:
+        raise InputError(f"{name}: has coordinates beyond {LARGEST:g}; it is probably damaged")
+    return Cloud(name, kept, len(points) - len(kept))
+
+
+def load_array(source: Any, role: str, selection: Selection | None) -> tuple[str, np.ndarray]:
+    """A name for messages, and the numbers. With no `selection`, a table gives all its columns."""
+    if isinstance(source, str | os.PathLike | Location):
+        location = Location.parse(source)
+        return str(location), guarded(location, lambda: _read(location, selection))
+    try:
+        if hasattr(source, "columns") and (found := _named_axes(list(map(str, source.columns)))):
+            source = source[[source.columns[j] for j in found]]
+        return role, np.asarray(source)
+    except ValueError as error:
+        raise InputError(f"{role}: is not an array of numbers ({error})") from None
+
+
+def _read(location: Location, selection: Selection | None) -> np.ndarray:
+    suffix = PurePath(location.name.lower().removesuffix(".gz")).suffix
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"{location}: {suffix} is not read; save it as PLY, PCD, XYZ, CSV or .npy")
+    if location.is_folder():
+        raise InputError(f"{location}: is a folder; name one file")
+    if file := location.entry():
+        check_loadable(file.size, location)
+    data = location.read_bytes()
+    if not data:
+        raise InputError(f"{location}: is empty")
+    if suffix == ".npy" or data.startswith(b"\x93NUMPY"):
+        header = npy_header(data, len(data), location)
+        header.refuse_pickle(location)
+        values = np.frombuffer(data, header.dtype, offset=header.size)
+        return values.reshape(header.shape, order="F" if header.by_column else "C")
+    if suffix == ".ply" or re.match(rb"ply[\r\n]", data):
+        return read_ply(data, location)
+    if suffix == ".pcd" or data.startswith(b"# .PCD"):
+        return read_pcd(data, location)
+    if selection is None:
+        table = Table(location, data, None, None)
+        return table.matrix(range(len(table.names)))
+    table = Table(location, data, selection.header, selection.decimal)
+    return table.matrix(_table_axes(table, selection))
+
+
+def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
+    """The columns named x, y and z, or else the first three that hold numbers and are no ids."""
+    if selection.column is None and (found := _named_axes(table.names)):
+        if odd := [table.names[j] for j in found if table.kinds[j] != "number"]:
+            raise InputError(f"{table.where}: column {odd[0]} does not hold numbers")
+        return found
+    head = table.values[:SAMPLE_ROWS]
+    columns = choose_columns(
+        table.names, table.kinds, lambda j: head[:, j], selection, table.where
+    ).vectors
+    if table.kinds[columns[0]] == "list":
+        return columns
+    names = [table.names[j] for j in columns]
+    if len(columns) < 3 or (selection.column is not None and len(columns) > 3):
+        raise InputError(
+            f"{table.where}: x, y and z take three columns of numbers, and there are "
+            f"{len(columns)} ({listed(names)}); check the separator, or see --column"
+        )
+    if len(columns) > 3:
+        first = head[:, columns[:4]]
+        first = first[np.isfinite(first).all(axis=1)]
+        whole = (first == np.floor(first)).all(axis=0)
+        rises = (np.diff(first[:, 0]) > 0).all()
+        if whole[0] and (rises or not whole[1:].any()):
+            later, usual = (",".join(part) for part in (names[1:4], names[:3]))
+            raise InputError(
+                f"{table.where}: column {names[0]} may be x, or the points' numbers or labels; "
+                f"pass --column {later} to leave it out, or --column {usual} to keep it"
+            )
+        if table.has_header:
+            warnings.warn(
+                f"{table.where}: columns {listed(names[:3])} are taken for x, y, z; see --column",
+                stacklevel=2,
+            )
+    return columns[:3]
+
+
+def _named_axes(names: Sequence[str]) -> list[int]:
+    """For each axis the best name: z comes before height, and x before x_normal."""
+    found = []
+    for pattern in _AXIS_NAMES:
+        fits = [
+            (len(match[3]), len(name), j)
+            for j, name in enumerate(names)
+            if (match := pattern.fullmatch(name.strip()))
+        ]
+        if not fits:
+            return []
+        found.append(min(fits)[-1])
+    return found
+
+
+def _coordinates(values: np.ndarray, name: str) -> np.ndarray:
+    """(n, 3) float64, from (n, 3 or more), an image of points, or records with x, y and z."""
+    if fields := values.dtype.names:
+        if not (found := _named_axes(fields)):
+            raise InputError(f"{name}: has no fields x, y and z; it has {listed(fields)}")
+        values = np.stack([values[fields[j]].ravel() for j in found], axis=1)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{name}: holds {values.dtype.name} values, and points are real numbers")
+    if values.ndim not in (2, 3) or values.shape[-1] < 3:
+        raise InputError(f"{name}: has shape {values.shape}, and points have shape (n, 3)")
+    if values.ndim == 2 and len(values) <= 4 < values.shape[1] - 5:
+        raise InputError(f"{name}: has shape {values.shape}; transpose it to one point a row")
+    if values[..., 0].size > MAX_POINTS:
+        raise InputError(f"{name}: has more than {MAX_POINTS:,} points, the limit; thin it first")
+    with np.errstate(invalid="ignore", over="ignore"):  # of signalling NaNs
+        return values[..., :3].reshape(-1, 3).astype(np.float64)

@@ -1,0 +1,98 @@
+"""Two clouds thinned for the search, with what they say about a good fit."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from re_dist.problems.registration.icp import Alignment, icp
+from re_dist.problems.registration.nearest import match
+from re_dist.problems.registration.polish import grip_for, polish
+from re_dist.problems.registration.pose import Pose, rotation_about
+from re_dist.problems.registration.surface import Surface, thickness, thin, without_strays
+from re_dist.problems.registration.trim import ESTIMATED, KEEP_ALL, Trim
+from re_dist.registration.settings import Settings
+
+THINNED_POINTS = 20_000
+PROBES = 2_000
+LEAST_OVERLAP = 0.2
+# A right pose leaves its upper quartile about as far off the surface as the noise: this is twice.
+MOST_APART = 2.2
+
+
+@dataclass(frozen=True)
+class Scene:
+    """`source`: (n, 3), in random order, so that its first rows are a sample.
+
+    `noise` is the scatter of both clouds across their surface. `polished` says whether a pose is
+    settled against that surface, or point to point.
+    """
+
+    source: np.ndarray
+    target: Surface
+    noise: float
+    trim: Trim
+    polished: bool
+
+    @classmethod
+    def of(cls, source: np.ndarray, target: np.ndarray, settings: Settings) -> Self:
+        trim = ESTIMATED if settings.overlap is None else Trim(settings.overlap, settings.overlap)
+        rng = np.random.default_rng(settings.seed)
+        source, target = (thin(cloud, THINNED_POINTS, rng) for cloud in (source, target))
+        if trim != KEEP_ALL:
+            source, target = without_strays(source), without_strays(target)
+        surface = Surface.through(target)
+        noise = math.hypot(thickness(source), surface.thickness)
+        return cls(source, surface, noise, trim, settings.polish and settings.steps > 0)
+
+    @property
+    def resolution(self) -> float:
+        """The root mean square distance to the target that a right pose leaves."""
+        return math.hypot(self.target.spacing, self.noise)
+
+    @property
+    def reach(self) -> float:
+        """A source point this near a target point is on the target."""
+        return 3 * self.resolution
+
+    def settle(self, points: np.ndarray, pose: Pose) -> Alignment:
+        """The minimum near a rough pose. Its error ranks it among others of the same `points`."""
+        if not self.polished:
+            return icp(points, self.target.tree, pose, (), self.trim, tol=1e-3)
+        return polish(points, self.target, pose, self.trim, self._grip, ease=0.6)
+
+    def finish(self, points: np.ndarray, pose: Pose, steps: int) -> Alignment:
+        """The minimum at a pose that is all but there."""
+        if not self.polished:
+            tree = self.target.tree
+            return icp(points, tree, pose, (), self.trim, max_plain=5 * steps)
+        target, grip = self.target, self._grip
+        return polish(points, target, pose, self.trim, grip, max_plain=steps, tol=1e-4)
+
+    def flaw(self, pose: Pose) -> str | None:
+        """What is wrong with a fit. Where scans meet, a right pose has them coincide, not cross."""
+        target, sample = self.target, self.source[:PROBES]
+        moved = pose.apply(sample)
+        found = np.zeros(len(moved), np.int64)
+        distances = np.sqrt(match(target.tree, moved, found))
+        overlap = np.mean(distances <= self.reach)
+        if overlap < LEAST_OVERLAP:
+            return f"only {overlap:.0%} of the source is on the target"
+        across = ((target.tree.points[found] - moved) * target.normals[found]).sum(axis=1)
+        apart = np.quantile(np.abs(across[distances <= 2 * self.reach]), 0.75)
+        excess = apart / math.hypot(self.noise, 0.2 * target.spacing)
+        if excess > MOST_APART:
+            return (
+                f"where the scans meet, they are {excess:.1f} times farther apart than their noise"
+            )
+        # In a solid cloud, or one too sparse for the source, every pose finds points nearby.
+        turns = (pose.turned(rotation_about(a), moved.mean(axis=0)) for a in np.eye(3) * np.pi / 4)
+        chance = [match(target.tree, turn.apply(sample), found) for turn in turns]
+        if np.quantile(distances, 0.25) > 0.75 * np.sqrt(np.quantile(chance, 0.25, axis=1).max()):
+            return "the source fits about as well when it is turned by 45 degrees"
+        return None
+
+    @property
+    def _grip(self) -> float:
+        return grip_for(self.noise, self.target.spacing)
