@@ -13,7 +13,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, as_weights, digest
-from re_dist.io.formats.part import Part
+from re_dist.io.formats.part import Part, for_each_file
 from re_dist.io.rows import Faults, Rows, stored_type
 from re_dist.io.storage import Entry
 
@@ -59,7 +59,9 @@ class FileRows(Rows):
 
     def fingerprint(self) -> dict[str, Any]:
         allowance = _HASHED_BYTES // len(self.parts)
-        found = {str(part.file.location): _summary(part.file, allowance) for part in self.parts}
+        files = [part.file for part in self.parts]
+        summaries = for_each_file(lambda file: _summary(file, allowance), files)
+        found = dict(zip((str(file.location) for file in files), summaries, strict=True))
         order = "\0".join(f"{part.file.location} {part.n}" for part in self.parts)
         found["the order and rows of the files"] = digest(np.frombuffer(ascii(order).encode(), "B"))
         found["the columns"] = f"{self.parts[0].columns}, ids {self._id_column}, {self.d} values"
@@ -102,7 +104,7 @@ class FileRows(Rows):
 
     def shipped(self) -> Rows:
         for part in self.parts:
-            part.scan(0, 0)  # a file that is gone here too is reported as that
+            part.check()  # a file that is gone here too is reported as that
         size = self.n * self.d * self.dtype.itemsize
         if size > MAX_SHIPPED_BYTES:
             raise InputError(

@@ -12,7 +12,7 @@ from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, as_matrix, as_weights
 from re_dist.io.files import FileRows
 from re_dist.io.formats.columns import listed
-from re_dist.io.formats.part import Part, Selection, refuse_ids
+from re_dist.io.formats.part import Part, Selection, for_each_file, refuse_ids
 from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.listing import Name, is_marker, list_files
 from re_dist.io.rows import Rows
@@ -41,7 +41,7 @@ def open_rows(
         return source
     selection = Selection(column, id_column, need_ids, header, decimal)
     if names := _names(source):
-        return FileRows(open_parts(names, selection), weights)
+        return FileRows(_open_parts(names, selection), weights)
     if hasattr(source, "columns") and not _is_plain_frame(source, selection):
         from re_dist.io.frames import frame_rows
 
@@ -57,36 +57,33 @@ def open_rows(
     return rows
 
 
-def open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
+def _open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
     """The files that hold rows, in order."""
-    files = list_files(names, format_of)
-    parts: list[Part] = []
-    for file in files:
-        # A shell expands a pattern to the markers too.
-        if not file.size or (is_marker(file.location.name) and not format_of(file.location)):
-            continue
-        part = open_part(file, selection)
-        if not part.n:
-            continue
-        if len(part.columns) > 1 and len(selection.order) > 1 and part.columns != selection.order:
-            _refuse_other_columns(part, selection)
-        if len(selection.order) < 2:
-            selection = replace(selection, order=part.columns)
-        parts.append(part)
-    if not parts:
-        others = ", nor do the other files" if len(files) > 1 else ""
-        raise InputError(f"{files[0].location}: holds no rows{others}")
-    for note, first in {note: part for part in reversed(parts) for note in part.notes}.items():
-        warnings.warn(f"{first.file.location}: {note}", stacklevel=3)
+    named = list_files(names, format_of)
+    # A shell expands a pattern to the markers too.
+    files = (
+        file
+        for file in named
+        if file.size and (not is_marker(file.location.name) or format_of(file.location))
+    )
+    first = next((part for file in files if (part := open_part(file, selection)).n), None)
+    if first is None:
+        others = ", nor do the other files" if len(named) > 1 else ""
+        raise InputError(f"{named[0].location}: holds no rows{others}")
+    alike = replace(selection, order=first.columns)
+    rest = for_each_file(lambda file: open_part(file, alike), list(files))
+    parts = [first, *(part for part in rest if part.n)]
+    for part in parts:
+        comparable = selection.column is None and len(part.columns) == len(first.columns) > 1
+        if comparable and part.columns != first.columns:
+            raise InputError(
+                f"{part.file.location}: has the columns {listed(part.columns)}, and "
+                f"{first.file.location} has {listed(first.columns)}; to join them all the same, "
+                "give their positions with --column"
+            )
+    for note, source in {note: part for part in reversed(parts) for note in part.notes}.items():
+        warnings.warn(f"{source.file.location}: {note}", stacklevel=4)
     return parts
-
-
-def _refuse_other_columns(part: Part, selection: Selection) -> None:
-    if len(part.columns) == len(selection.order) and selection.column is None:
-        raise InputError(
-            f"{part.file.location}: has the columns {listed(part.columns)}, and an earlier file "
-            f"has {listed(selection.order)}; to join them, give their positions with --column"
-        )
 
 
 def _names(source: Any) -> list[Name]:

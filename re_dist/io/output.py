@@ -68,7 +68,7 @@ class OutputFolder:
         self._resume = resume
         self._old_files: set[str] = set()
         self._adopted: dict[str, str] = {}
-        self._created: list[Path] = []
+        self._created: list[Location] = []
         self._staging: Path | None = None
 
     def __enter__(self) -> Self:
@@ -76,7 +76,10 @@ class OutputFolder:
             raise InputError(f"{self.location}: is a file, and the output must be a folder")
         if self.location.is_local:
             here = Path(self.location.path)
-            self._created = [path for path in (here, *here.parents) if not os.path.exists(path)]
+            absent = [path for path in (here, *here.parents) if not os.path.exists(path)]
+            self._created = list(map(Location.parse, absent))
+        elif not self.location.exists():
+            self._created = [self.location]
         try:
             self._lock = (DiskLock if self.location.is_local else Lease)(self.location / _WORK)
         except Busy as error:
@@ -233,7 +236,7 @@ class OutputFolder:
         finally:
             with suppress(InputError, JobError):
                 self._lock.release()
-                for folder in (self.location / _WORK, *map(Location.parse, self._created)):
+                for folder in (self.location / _WORK, *self._created):
                     _remove_if_empty(folder)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -83,8 +84,6 @@ class BatchedPart(Part):
         """These columns from the start of a group to the end of the file, about `rows` at once."""
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
-        if start == stop:
-            self._stream().close()
         block, faults, at = np.empty((stop - start, self.d), self.dtype), Faults(), 0
         for batch in self._range(self.columns, start, stop, kept):
             columns = [batch.column(name) for name in self.columns]
@@ -105,7 +104,8 @@ class BatchedPart(Part):
         cursor = kept.get(names)
         if cursor is None or start < cursor.start or first > cursor.stop:
             rows = max(_BATCH_VALUES // max(self.d, 8), 64 if len(names) == 1 else 1024)
-            batches = self._batches(group, list(dict.fromkeys(names)), rows)
+            # Through a copy, or the cursor would keep alive the part whose end closes it.
+            batches = copy.copy(self)._batches(group, list(dict.fromkeys(names)), rows)
             cursor = kept[names] = _Cursor(batches, first, first)
         return cursor.read(start, stop)
 

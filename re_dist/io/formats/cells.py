@@ -124,7 +124,12 @@ def _numbers(cells: pa.Array, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 def _plain(cells: Any) -> pa.Array:
     if isinstance(cells, pa.ExtensionArray):
         cells = cells.storage
-    return cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+    if not pa.types.is_dictionary(cells.type):
+        return cells
+    words = cells.dictionary  # Polars' string views cannot be picked from
+    return (words.cast(pa.string()) if words.type == pa.string_view() else words).take(
+        cells.indices
+    )
 
 
 def _plain_type(cell: Any) -> pa.DataType:

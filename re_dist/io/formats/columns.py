@@ -73,28 +73,36 @@ def choose_columns(
         chosen.sort(key=lambda j: selection.order.index(names[j]))
     notes = []
     if left := [names[j] or str(j + 1) for j in sorted(set(others) - set(chosen))]:
-        notes.append(f"left out as ids, labels or text: column {listed(left)}; see --column")
+        notes.append(f"left out column {listed(left)} (ids, labels, text or empty); see --column")
     values = sample(chosen)
     for j, cells in zip(chosen, values.T, strict=True):
-        if counts_rows(cells):
+        if _counts_rows(cells):
             remedy = f"--column {_ranges(chosen)} to keep it"
             if rest := [other for other in chosen if other != j]:
                 remedy = f"--column {_ranges(rest)} to leave it out, or {remedy}"
             doubt = f"{where}: column {names[j]} looks like row numbers; pass {remedy}"
             return Choice(tuple(chosen), wanted_ids, tuple(notes), doubt)
-    first = values[:, 0]
-    if len(first) >= _FEWEST_UNLIKELY and _whole(first) and (np.diff(first) > 0).all():
+    if _only_rises(values[:, 0]):
         notes.append(f"column {names[chosen[0]]} only rises, as ids do, and is used; see --column")
     return Choice(tuple(chosen), wanted_ids, tuple(notes))
 
 
-def counts_rows(cells: np.ndarray) -> bool:
-    """Whether these are consecutive whole numbers: in order, or in any order if they are many."""
-    if len(cells) < _FEWEST_COUNTED or abs(cells[0] - cells[-1]) >= len(cells):
+def _counts_rows(cells: np.ndarray) -> bool:
+    """Whether these whole numbers go up or down in ones, but for a few gaps, or would if sorted."""
+    cells = cells[np.isfinite(cells)]
+    if len(cells) < _FEWEST_COUNTED or not _whole(cells):
         return False
-    if not _whole(cells):
-        return False
-    return bool((np.diff(np.sort(cells) if len(cells) >= _FEWEST_UNLIKELY else cells) == 1).all())
+    steps = np.diff(cells) * np.sign(cells[-1] - cells[0])
+    if steps.min() > 0:
+        return bool((steps == 1).mean() >= 0.9)
+    return len(cells) >= _FEWEST_UNLIKELY and bool((np.diff(np.sort(cells)) == 1).all())
+
+
+def _only_rises(cells: np.ndarray) -> bool:
+    cells = cells[np.isfinite(cells)]
+    if len(cells) < _FEWEST_UNLIKELY:
+        return cells.tolist() in ([0, 1, 2], [1, 2, 3])
+    return _whole(cells) and bool((np.diff(cells) > 0).all())
 
 
 def several(where: object, what: str, names: Sequence[str]) -> InputError:
@@ -110,7 +118,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 
 def _whole(cells: np.ndarray) -> bool:
-    return bool(np.isfinite(cells).all() and (cells == np.floor(cells)).all())
+    return bool(((cells == np.floor(cells)) & (np.abs(cells) < 2**53)).all())
 
 
 def _named(

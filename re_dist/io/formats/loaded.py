@@ -18,12 +18,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Content:
-    """`lines` is where each row is in a text file."""
-
     values: np.ndarray
     faults: Faults = field(default_factory=dict)
     ids: pa.Array | None = None
-    lines: np.ndarray | None = None
 
 
 class LoadedPart(Part):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import uuid
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,6 +24,7 @@ T = TypeVar("T")
 MAX_LOADED_BYTES = 2 * 10**9
 """For one file of a format that cannot be read by range, once it is unpacked."""
 
+_REQUESTS_AT_ONCE = 8
 _OPEN_PARTS = 2
 _open: dict[str, dict[Any, Any]] = {}
 """Cursors and loaded content, by part. Kept by process: each task gets a new copy of a part."""
@@ -70,6 +72,10 @@ class Part(ABC):
 
         cells = self._reading(lambda kept: self._ids(start, stop, kept))
         return as_ids(cells, text, lambda row: self.locate(start + row))
+
+    def check(self) -> None:
+        """Raise unless the file is still there, at its size."""
+        self._reading(lambda kept: self._stream().close())
 
     def locate(self, row: int) -> str:
         return f"{self.file.location}, row {row}"
@@ -126,6 +132,17 @@ def guarded(location: Location, read: Callable[[], T]) -> T:
             ) from error
 
     return location.attempt(attempt)
+
+
+def for_each_file(function: Callable[[Entry], T], files: Sequence[Entry]) -> list[T]:
+    """Several at a time in an object store, where a small request is mostly waiting."""
+    if all(file.location.is_local for file in files):
+        return [function(file) for file in files]
+    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+    try:
+        return list(pool.map(function, files))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def check_loadable(size: int, where: object) -> None:

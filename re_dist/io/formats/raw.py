@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import math
 import struct
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,9 +120,8 @@ def npy_header(head: bytes, size: int, where: object) -> NpyHeader:
     """From the first bytes of a .npy of `size` bytes."""
     stream, npy = io.BytesIO(head), np.lib.format
     first = npy.read_magic(stream) == (1, 0)
-    with warnings.catch_warnings(action="ignore"):  # of headers that Python 2 wrote
-        read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, by_column, dtype = read(stream, max_header_size=MAX_NPY_HEADER)
+    read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+    shape, by_column, dtype = read(stream, max_header_size=MAX_NPY_HEADER)
     if shape and not dtype.hasobject:
         rows = (shape[0], math.prod(shape[1:]))
         check_size(rows, math.prod(shape) * dtype.itemsize, size - stream.tell(), where)

@@ -22,9 +22,14 @@ from re_dist.io.text.records import (
 _SAMPLE_CELLS = 20_000
 _SAMPLE_RECORDS = (12, 400)
 _NEARLY_A_NUMBER = re.compile(
-    r"\s*[\[({$€£¥<>=~'\"]*\s*[+-]?[$€£¥]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?"
-    r"([\])}%;,$€£°\"\s]*|\s+[^\d\s]{1,4}|\s*#.*)"
+    r"""[\s\[({$€£¥<>=~'"+−－-]* [\d.,．]* \d ([eE][+-]?\d+)?
+    ( [\s\])}%;,$€£°"-]* | \s+[^\d\s]{1,4} | \s*\#.* | [.,]\d+[^\d\s]{1,4} )""",
+    re.VERBOSE,
 )
+
+
+class NoRows(InputError):
+    """The file is blank, or holds only a header, as an empty part of a data set does."""
 
 
 @dataclass(frozen=True)
@@ -50,20 +55,13 @@ def find_layout(
     separator = find_separator(lines, decimal, where)
     head = _head(lines, separator, where)
     plain = [record for record in head if not record.comment]
-    if not plain:
-        raise InputError(f"{where}: holds no rows")
-    width = usual_width([record.cells for record in plain])
-    full = [record.cells for record in plain if len(record.cells) == width]
-    while width > 1 and not any(cells[width - 1].strip() for cells in full):
-        width -= 1  # a separator ends each line
-    valued = [cells for cells in full if any(c.strip() and _kind([c]) != "other" for c in cells)]
-    columns = list(zip(*(valued[1:] or valued or full), strict=True))[:width]
-    kinds = tuple(map(_kind, columns))
-    at = next((i for i, record in enumerate(head) if _is_row(record, kinds)), None)
-    if at is None or set(kinds) == {"other"}:
-        raise InputError(
-            f"{where}: holds no rows of numbers; line {plain[0].line} is {_shown(plain[0])}"
-        )
+    kinds = _column_kinds([record.cells for record in plain])
+    width = len(kinds)
+    at = None
+    if set(kinds) - {"other"}:
+        at = next((i for i, record in enumerate(head) if _is_row(record, kinds)), None)
+    if at is None:
+        raise _no_rows(head, plain, where)
 
     names, notes = None, list[str]()
     above = [i for i in range(at) if _names(head[i], kinds, separator)]
@@ -85,7 +83,7 @@ def find_layout(
             names = ("",) * (width - len(cells)) + tuple(cell.strip() for cell in cells)
             at += 1
     if at == len(head):
-        raise InputError(f"{where}: holds no rows below its header")
+        raise NoRows(f"{where}: holds no rows below its header")
     numbers = (
         (record.line, cell)
         for record in head[at:]
@@ -112,6 +110,30 @@ def _head(lines: Sequence[str], separator: str, where: object) -> list[Record]:
         if rows >= _SAMPLE_RECORDS[cells < _SAMPLE_CELLS]:
             break
     return head
+
+
+def _column_kinds(rows: Sequence[Sequence[str]]) -> tuple[Kind, ...]:
+    width = usual_width(rows)
+    full = [cells for cells in rows if len(cells) == width]
+    while width > 1 and not any(cells[width - 1].strip() for cells in full):
+        width -= 1  # a separator ends each line
+    valued = [cells for cells in full if any(c.strip() and _kind([c]) != "other" for c in cells)]
+    # The first of them may be a header with a number in it.
+    return tuple(map(_kind, list(zip(*(valued[1:] or valued or full), strict=True))[:width]))
+
+
+def _no_rows(head: Sequence[Record], plain: Sequence[Record], where: object) -> InputError:
+    for record in head:
+        if record.comment and re.match(r"\S*[0-9]", record.cells[0].lstrip()):
+            return InputError(
+                f"{where}, line {record.line}: is taken for a comment, and no rows are left; "
+                f"if {record.comment.strip()} begins an id, put the ids in quotes"
+            )
+    if len(plain) < 2:
+        return NoRows(f"{where}: holds no rows")
+    return InputError(
+        f"{where}: holds no rows of numbers; line {plain[0].line} is {_shown(plain[0])}"
+    )
 
 
 def _kind(column: Sequence[str]) -> Kind:
@@ -141,7 +163,8 @@ def _is_row(record: Record, kinds: Sequence[Kind]) -> bool:
 
 def _is_tagged_row(record: Record, kinds: Sequence[Kind]) -> bool:
     """Whether what looks like a comment is a row with an id such as #12."""
-    return kinds[0] == "other" and _is_row(record, kinds)
+    spaced = record.cells[0].removeprefix(record.comment)[:1].isspace()
+    return kinds[0] == "other" and not spaced and _is_row(record, kinds)
 
 
 def _is_faulty_row(record: Record, kinds: Sequence[Kind], header: bool | None) -> bool:
@@ -166,7 +189,7 @@ def _names(record: Record, kinds: Sequence[Kind], separator: str) -> tuple[str, 
     if len(cells) != len(kinds):
         return None
     wanted = [cell for cell, kind in zip(cells, kinds, strict=True) if kind != "other"]
-    words = [cell for cell in wanted if not is_number(cell)]
+    words = [cell for cell in wanted if not is_number(cell) and not list_items(cell)]
     if len(wanted) > 1 and sum(map(bool, cells)) < 2:
         return None  # a title that a spreadsheet padded
     numbered = len(wanted) > 2 and _consecutive(wanted[len(words) :])

@@ -15,7 +15,7 @@ from re_dist.io.text.numbers import is_missing, is_number
 
 WHITESPACE = " "
 
-_COMMENT = re.compile(r"\s*(#+|%+|//)|sep=.$")
+_COMMENT = re.compile(r"\s*(#+|%+|//|```)|sep=.$")
 _WORD = re.compile(r'"([^"]*)"(?=\s|$)|(\S+)')
 _LIST = re.compile(r"\s*[\[({](.*)[\])}]\s*", re.DOTALL)
 _SNIFFED_RECORDS = 60

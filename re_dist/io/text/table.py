@@ -18,7 +18,7 @@ from re_dist.io.formats.part import Selection, check_loadable, guarded
 from re_dist.io.rows import Faults
 from re_dist.io.storage import Location
 from re_dist.io.text.decoding import decode_lines
-from re_dist.io.text.layout import find_layout, fits
+from re_dist.io.text.layout import NoRows, find_layout, fits
 from re_dist.io.text.numbers import Spelling, is_missing
 from re_dist.io.text.records import Record, list_items
 
@@ -87,9 +87,8 @@ class Table:
 
     def choose(self, selection: Selection) -> Choice:
         """The columns of the vectors. One that seems to number the rows is refused."""
-        first = self.values[:SAMPLE_ROWS]
         choice = choose_columns(
-            self.names, self.kinds, lambda j: first[:, j], selection, self.where
+            self.names, self.kinds, lambda j: self.values[:, j], selection, self.where
         )
         if choice.doubt:
             raise InputError(choice.doubt)
@@ -169,7 +168,7 @@ class Table:
             lines += [record.line for record in batch]
             last = batch[-1]
         if last is None:
-            raise InputError(f"{self.where}: holds no rows")
+            raise NoRows(f"{self.where}: holds no rows")
         self.values, self.lines = np.concatenate(blocks), np.array(lines, np.int64)
         if len(lines) > 1 and _SUMMARY.fullmatch(last.cells[0]) and self._sums_up(numeric):
             self._ragged[len(lines) - 1] = f"is the {last.cells[0].strip()} of the rows above"

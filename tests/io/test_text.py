@@ -1,0 +1,237 @@
+import bz2
+import gzip
+import lzma
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from re_dist.errors import InputError
+from re_dist.io.inputs import open_rows
+from re_dist.io.text import read_table
+from re_dist.io.text.numbers import Spelling
+from tests.io.writers import everything, sample, text
+
+CLEAN = "1234.5,-2,0.25\n7.5,3.125,-1e-3\n0.5,8,6\n-4,2.5,9\n3,1.5,2\n"
+X = [[1234.5, -2, 0.25], [7.5, 3.125, -1e-3], [0.5, 8, 6], [-4, 2.5, 9], [3, 1.5, 2]]
+SPACED = CLEAN.replace(",", " ")
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def each(form, source=CLEAN):
+    return "".join(form.format(line, i=i) + "\n" for i, line in enumerate(source.splitlines()))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="a.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+SAME = {
+    "header": "x,y,z\n" + CLEAN,
+    "title": "Survey of 2024, north side\n\nx,y,z\n" + CLEAN,
+    "title alone": "My points\n" + CLEAN,
+    "padded title": "Survey,,\n,,\nx,y,z\n" + CLEAN + ",,\n",
+    "quoted title": '"Best" points\nx,y,z\n' + CLEAN,
+    "bom": "\ufeff" + CLEAN,
+    "utf-16": ("x\ty\tz\r\n" + CLEAN.replace(",", "\t")).encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "code page": ("Größe,é,ñ\n" + CLEAN).encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.rstrip(),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n \n"),
+    "decimal commas": GERMAN,
+    "decimal commas, spaces": GERMAN.replace(";", " "),
+    "decimal commas, tabs": GERMAN.replace(";", "\t"),
+    "decimal commas, quoted": each('"{}"', GERMAN.replace(";", '","')),
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "german thousands": "sep=;\na;b;c\n" + GERMAN.replace("1234", "1.234"),
+    "french thousands": GERMAN.replace("1234", "1\u202f234"),
+    "spaces after commas": CLEAN.replace(",", ", "),
+    "bars": CLEAN.replace(",", " | "),
+    "ending separator": "x,y,z,\n" + each("{},"),
+    "aligned": each("   {}  ", SPACED.replace(" ", "    ")),
+    "aligned with tabs": SPACED.replace(" ", "\t").replace("\t8", "\t\t8"),
+    "tabs and spaces": SPACED.replace(" ", "\t", 1).replace("7.5 ", "7.5\t"),
+    "comments": "# made by a scanner\n% 1 2 3\n" + SPACED.replace("\n", " # seen\n// 4 5 6\n", 1),
+    "commented header": "# x y z\n" + SPACED,
+    "cloudcompare": "//X Y Z\n5\n" + SPACED,
+    "count": "5\n" + SPACED,
+    "fortran": SPACED.replace("1e-3", "1.0D-03"),
+    "unicode minus": CLEAN.replace("-2", "−2"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "pandas": pd.DataFrame(X).to_csv(index=False),
+    "lists": pd.DataFrame({"text": 'a,\n# "b"', "v": X}).to_csv(),
+    "numpy lists": pd.DataFrame({"v": list(np.array(X))}).to_csv(index=False),
+    "bare lists": each("[{}]"),
+}
+WITH_A_COLUMN_LEFT_OUT = {
+    "id": "ID,x,y,z\n" + each("{i},{}"),
+    "label": "x,y,z,label\n" + each("{},1"),
+    "species": each("{},Iris setosa"),
+    "names with numbers": each("item {i}\t{}", CLEAN.replace(",", "\t")),
+    "dates": each("2024-01-0{i},{}"),
+    "tags": each("#{i},{}").replace("#0", "a").replace("#3", "# no,1,2,3\nb"),
+    "pandas index": pd.DataFrame(X).to_csv(),
+    "named pandas index": pd.DataFrame(X).rename_axis("id").to_csv(),
+    "r": '"x" "y" "z"\n' + each('"row {i}" {}', SPACED),
+    "word2vec": "5 3\n" + each("w{i} {}", SPACED).replace("w1", ",").replace("w2", '"'),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SAME)
+def test_text_as_people_save_it_gives_the_clean_result(saved, name):
+    assert everything(open_rows(saved(SAME[name]))).tolist() == X
+    assert read_table(saved(SAME[name])).matrix().tolist() == X
+
+
+@pytest.mark.parametrize("name", WITH_A_COLUMN_LEFT_OUT)
+def test_an_id_or_label_column_is_left_out_with_a_warning(saved, name):
+    with pytest.warns(UserWarning, match="left out column"):
+        assert everything(open_rows(saved(WITH_A_COLUMN_LEFT_OUT[name]))).tolist() == X
+
+
+@pytest.mark.parametrize(
+    ("content", "cause", "option", "expected"),
+    [
+        (each("{i},{}"), "row numbers; pass --column 2-4", {"column": "2-4"}, X),
+        ('"x" "y" "z"\n' + each('"{i}" {}', SPACED), "row numbers", {"column": "2-"}, X),
+        ("x,y,z,n\n" + each("{},100{i}"), "column n looks like", {"column": "x,y,z"}, X),
+        ("1,234;5,678\n", "1,234 may mark decimals or", {"decimal": ","}, [[1.234, 5.678]]),
+        ("1,234;5,678\n", "--decimal point", {"decimal": "."}, [[1234, 5678]]),
+        ("1,05\n2,5\n", "one number or two", {"decimal": ","}, [[1.05], [2.5]]),
+        ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": True}, [[5, 3, 9]]),
+        ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": False}, [[0, 1, 2], [5, 3, 9]]),
+        ("2020,2021,2022\n.5,.1,.2\n", "--header", {"header": True}, [[0.5, 0.1, 0.2]]),
+    ],
+)
+def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
+    saved, content, cause, option, expected
+):
+    with pytest.raises(InputError, match=cause):
+        open_rows(saved(content))
+    assert everything(open_rows(saved(content), **option)).tolist() == expected
+
+
+def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
+    x, rng = sample(2000, 2, "f8"), np.random.default_rng(0)
+    with pytest.raises(InputError, match="row numbers"):
+        open_rows(saved(text(np.c_[rng.permutation(2000), x])))
+    with pytest.raises(InputError, match="row numbers"):
+        open_rows(saved(text(np.c_[np.arange(2000), x]).replace("\n7.0,", "\n")))
+    with pytest.warns(UserWarning, match="only rises"):
+        open_rows(saved(text(np.c_[np.cumsum(rng.integers(1, 9, 2000)), x])))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("x,y,z\n\n" + CLEAN.replace("8", "eight"), "line 5: 'eight' in column y is not a number"),
+        (CLEAN.replace("1234.5", "12e4.5"), "line 1: '12e4.5'"),
+        (CLEAN.replace("1234.5", "oops"), "line 1: 'oops'"),
+        (CLEAN.replace("1234.5,", ""), "line 1: .*(2 values|too short)"),
+        (CLEAN.replace("0.5,8", "0.5,8,8"), "line 3: has 4 values, and most rows have 3"),
+        (CLEAN.replace("8", ""), "line 3: column 2 is empty or NaN"),
+        (CLEAN.replace("7.5", "#N/A"), "line 2: column 1 is empty or NaN"),
+        ("nan,nan,nan\n" + CLEAN, "line 1: column 1 is empty or NaN"),
+        (CLEAN.replace("8", "1e999"), "line 3: holds a NaN or infinite"),
+        (CLEAN.replace("8", "1_0"), "line 3: '1_0'"),
+        (GERMAN.replace("0,5", "0.5"), "another decimal mark"),
+        (each("{}%"), "line 1: '0.25%'"),
+        (each("{}.5kg", "1,2\n5,3\n"), "line 1: '2.5kg'"),
+        (each("{}-", "1,2\n5,3\n"), "line 1: '2-'"),
+        ("a,1,2.5\nb,3,4\nTotal,4,6.5\n", "line 3: is the Total"),
+        ('a,1,2\n"b,3,4\nc,5,6\n', "line 2: a quote opens"),
+        ("9\n" + SPACED, "count of 9 rows where 5 follow"),
+        (each("#{i},{}"), "line 1: is taken for a comment"),
+        ("x,y,z\n", "holds no rows"),
+        ("Dear all,\nhere it is.\n", "no rows of numbers"),
+        (b"1,2\n\0\0\0\0", "not text"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*left out column")
+def test_a_fault_is_named_by_its_line(saved, content, cause):
+    with pytest.raises(InputError, match=cause):
+        everything(open_rows(saved(content)))
+
+
+def test_faulty_lines_can_be_left_out_without_moving_the_others(saved):
+    rows = open_rows(saved("x,y\n1,2\n\n3\n4,NA\n5,6\nx,y\n7,9\n"))
+    rest = rows.without(rows.invalid(0, rows.n))
+    assert everything(rest).tolist() == [[1, 2], [5, 6], [7, 9]]
+    assert rest.ids(0, 3).to_pylist() == [0, 3, 5]
+    assert rest.locate(1).endswith("a.csv, line 6")
+
+
+@pytest.mark.parametrize(
+    ("cells", "ids"),
+    [
+        (["9007199254740993", "-4"], [9007199254740993, -4]),
+        (["007", "8"], ["007", "8"]),
+        (["1e5", "NA"], ["1e5", "NA"]),
+        (['"a, ""b"""', "#é"], ['a, "b"', "#é"]),
+        (["99999999999999999999", "1"], ["99999999999999999999", "1"]),
+    ],
+)
+def test_ids_in_text_stay_as_they_are_written(saved, cells, ids):
+    path = saved(f"sku,x,y\n{cells[0]},1.5,2\n{cells[1]},3,4\n")
+    rows = open_rows(path, id_column="sku")
+    assert (rows.d, rows.ids(0, 2).to_pylist()) == (2, ids)
+
+
+def test_ids_in_an_unknown_code_page_are_not_guessed(saved):
+    with pytest.raises(InputError, match="line 2: is not UTF-8"):
+        open_rows(saved("sku,x\né,1\n".encode("cp1252")), id_column="sku")
+
+
+def test_parts_with_only_a_header_are_empty(saved, tmp_path):
+    for number, frame in enumerate([pd.DataFrame(X), pd.DataFrame(X)[:0]]):
+        frame.to_csv(tmp_path / f"{number}.csv", index=False)
+    saved("x,y,z\n", "2.csv"), saved(gzip.compress(b""), "3.csv.gz")
+    assert everything(open_rows(tmp_path)).tolist() == X
+
+
+def test_a_table_keeps_nan_points_and_names_its_columns(saved):
+    table = read_table(saved("3\n# x y z red\n1 2 3 255\nnan nan nan 0\n4 5 6 7\n"))
+    np.testing.assert_array_equal(table.matrix([0, 1, 2]), [[1, 2, 3], [np.nan] * 3, [4, 5, 6]])
+    assert table.lines.tolist() == [3, 4, 5]
+    assert table.names == ("x", "y", "z", "red")
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=300)
+@given(st.text("0123456789.,eE+- ", max_size=7), st.sampled_from(".,"))
+def test_the_quick_parser_agrees_with_the_careful_one(cell, mark):
+    quick = Spelling(mark).parse_plain([cell])
+    assert quick is None or quick[0] == Spelling(mark).parse(cell)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@given(
+    n=st.integers(1, 6),
+    d=st.integers(2, 5),
+    seed=st.integers(0, 99),
+    style=st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", "."), (" ", ",")]
+    ),
+    header=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_what_pandas_writes_is_read_exactly(tmp_path_factory, n, d, seed, style, header, encoding):
+    x, path = sample(n, d, "f8", seed) * 10.0 ** (seed % 9 - 4), tmp_path_factory.getbasetemp()
+    frame = pd.DataFrame(x, columns=list("abcde")[:d])
+    options = {"sep": style[0], "decimal": style[1], "header": header, "encoding": encoding}
+    frame.to_csv(path / "a.csv", index=False, **options)
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(read_table(path / "a.csv").matrix(), x)
