@@ -25,7 +25,7 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> None:
         "--column",
         metavar="NAME",
         help="the column or dataset that holds the vectors; for one column a dimension, "
-        "names or positions such as x,y,z or 2-11",
+        "names or positions from 1, such as x,y,z or 2-11",
     )
     if ids:
         group.add_argument(

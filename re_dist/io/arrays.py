@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -79,6 +80,29 @@ class ArrayRows(Rows):
         if start < self.first or min(stop, self.n) > self.first + len(self.values):
             raise IndexError(f"rows {start} to {stop} were not sent to this worker")
         return slice(start - self.first, stop - self.first)
+
+
+class WeighedRows(Rows):
+    """Rows that stay where they are stored, while their weights travel with them by range."""
+
+    _weights: np.ndarray | None = None
+    _first_weight = 0
+
+    def weights(self, start: int, stop: int) -> np.ndarray | None:
+        if self._weights is None:
+            return None
+        return self._weights[start - self._first_weight : stop - self._first_weight]
+
+    def portable(self, start: int, stop: int) -> Self:
+        twin = copy.copy(self)
+        twin._weights, twin._first_weight = self.weights(start, stop), start
+        return twin
+
+    def _weigh(self, weights: Any) -> None:
+        self._weights = None if weights is None else as_weights(weights, self.n)
+
+    def _weights_fingerprint(self) -> dict[str, str]:
+        return {} if self._weights is None else {"the weights": digest(self._weights)}
 
 
 def as_matrix(source: Any, where: str = "the array") -> np.ndarray:

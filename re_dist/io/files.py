@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import bisect
-import copy
 import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.io.arrays import ArrayRows, as_weights, digest
+from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.part import Part, for_each_file
 from re_dist.io.rows import Faults, Rows, stored_type
 from re_dist.io.storage import Entry
@@ -26,7 +25,7 @@ _SAMPLE_BYTES = 1 << 14
 _LISTED_FILES = 100
 
 
-class FileRows(Rows):
+class FileRows(WeighedRows):
     """The rows of `parts`, none of which is empty."""
 
     def __init__(self, parts: Sequence[Part], weights: Any = None) -> None:
@@ -36,8 +35,7 @@ class FileRows(Rows):
         self.dtype = stored_type(np.result_type(*{part.dtype for part in parts}), "the input")
         self._id_column = parts[0].id_column
         self._text_ids = any(part.text_ids for part in parts)
-        self._weights = None if weights is None else as_weights(weights, self.n)
-        self._first_weight = 0
+        self._weigh(weights)
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         blocks, faults = [], Faults()
@@ -65,9 +63,7 @@ class FileRows(Rows):
         order = "\0".join(f"{part.file.location} {part.n}" for part in self.parts)
         found["the order and rows of the files"] = digest(np.frombuffer(ascii(order).encode(), "B"))
         found["the columns"] = f"{self.parts[0].columns}, ids {self._id_column}, {self.d} values"
-        if self._weights is not None:
-            found["the weights"] = digest(self._weights)
-        return found
+        return found | self._weights_fingerprint()
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -91,15 +87,9 @@ class FileRows(Rows):
         ]
         return pa.concat_arrays([pa.array([], kind), *pieces])
 
-    def weights(self, start: int, stop: int) -> np.ndarray | None:
-        if self._weights is None:
-            return None
-        return self._weights[start - self._first_weight : stop - self._first_weight]
-
-    def portable(self, start: int, stop: int) -> Rows:
-        twin, spans = copy.copy(self), list(self._spans(start, stop))
+    def portable(self, start: int, stop: int) -> Self:
+        twin, spans = super().portable(start, stop), list(self._spans(start, stop))
         twin.parts, twin._starts = [span[0] for span in spans], [span[1] for span in spans]
-        twin._weights, twin._first_weight = self.weights(start, stop), start
         return twin
 
     def shipped(self) -> Rows:

@@ -3,40 +3,80 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from re_dist.errors import InputError
-from re_dist.io.arrays import ArrayRows, as_matrix
+from re_dist.io.arrays import ArrayRows
 from re_dist.io.formats import cells
 from re_dist.io.formats.batches import choose_arrow_columns
+from re_dist.io.formats.columns import SAMPLE_ROWS
 from re_dist.io.formats.part import Selection
+from re_dist.io.rows import Faults, matrix_shape, stored_type
 
 _WHERE = "the data frame"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where the vectors and ids are in Arrow tables of one schema."""
+
+    names: tuple[str, ...]
+    d: int
+    dtype: np.dtype
+    id_name: str | None
+
+    @classmethod
+    def choose(cls, table: pa.Table, selection: Selection, where: str) -> Columns:
+        def first(names: Sequence[str]) -> pa.RecordBatch:
+            columns = [table[name][:SAMPLE_ROWS].combine_chunks() for name in names]
+            return pa.record_batch(columns, names=names)
+
+        choice = choose_arrow_columns(table.schema, first, selection, where)
+        # Whoever passes a frame has seen its columns, so a doubt does not stop the work.
+        for note in filter(None, (*(f"{where}: {note}" for note in choice.notes), choice.doubt)):
+            warnings.warn(note, stacklevel=5)
+        types, d = [table.schema.types[j] for j in choice.vectors], len(choice.vectors)
+        if cells.kind_of(types[0]) == "list":
+            lengths = map(cells.usual_length, table.column(choice.vectors[0]).chunks)
+            if not (d := next(filter(None, lengths), 0)):
+                raise InputError(f"{where}: every vector is null or empty")
+        matrix_shape((table.num_rows, d), where)
+        return cls(
+            tuple(table.schema.names[j] for j in choice.vectors),
+            d,
+            stored_type(cells.value_type(types), where),
+            None if choice.ids is None else table.schema.names[choice.ids],
+        )
+
+    def vectors(self, table: pa.Table) -> tuple[np.ndarray, Faults]:
+        values, faults = cells.as_vectors([_joined(table[name]) for name in self.names], self.d)
+        return np.ascontiguousarray(values, self.dtype), faults
+
+    def ids(self, table: pa.Table, locate: Callable[[int], str]) -> pa.Array:
+        ids = _joined(table[self.id_name])
+        return cells.as_ids(ids, cells.holds_text_ids(ids.type, locate(0)), locate)
 
 
 def frame_rows(frame: Any, selection: Selection) -> ArrayRows:
     table = _as_table(frame)
     if not table.num_rows:
         raise InputError(f"{_WHERE}: has no rows")
-    batch = pa.record_batch([column.combine_chunks() for column in table.columns], table.schema)
-    choice = choose_arrow_columns(table.schema, batch.select, selection, _WHERE)
-    # Whoever passes a frame has seen its columns, so a doubt does not stop the work.
-    for note in filter(None, (*(f"{_WHERE}: {note}" for note in choice.notes), choice.doubt)):
-        warnings.warn(note, stacklevel=4)
-    columns = [batch.column(j) for j in choice.vectors]
-    lists = cells.kind_of(columns[0].type) == "list"
-    d = cells.usual_length(columns[0]) if lists else len(columns)
-    if not d:
-        raise InputError(f"{_WHERE}: every vector is null or empty")
-    values, faults = cells.as_vectors(columns, d)
-    rows = ArrayRows(as_matrix(values, _WHERE), len(values), faults=faults)
-    if choice.ids is not None:
-        ids = batch.column(choice.ids)
-        rows.given_ids = cells.as_ids(ids, cells.holds_text_ids(ids.type, _WHERE), rows.locate)
+    columns = Columns.choose(table, selection, _WHERE)
+    values, faults = columns.vectors(table)
+    rows = ArrayRows(values, len(values), faults=faults)
+    if columns.id_name is not None:
+        rows.given_ids = columns.ids(table, rows.locate)
     return rows
+
+
+def _joined(column: pa.ChunkedArray) -> pa.Array:
+    """`combine_chunks` copies even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _as_table(frame: Any) -> pa.Table:

@@ -29,7 +29,7 @@ def open_rows(
     header: bool | None = None,
     decimal: str | None = None,
 ) -> Rows:
-    """The rows of an array, a data frame, or files, folders and patterns on any storage.
+    """The rows of an array, a data frame, a Ray Dataset, or files, folders and patterns.
 
     Only headers are read here; values are checked by `Rows.read`. Without `need_ids`,
     `id_column` is only kept out of the vectors, and may be absent. `weights` is a number for
@@ -42,6 +42,10 @@ def open_rows(
     selection = Selection(column, id_column, need_ids, header, decimal)
     if names := _names(source):
         return FileRows(_open_parts(names, selection), weights)
+    if hasattr(source, "to_arrow_refs"):
+        from re_dist.io.ray_data import DatasetRows
+
+        return DatasetRows(source, selection, weights)
     if hasattr(source, "columns") and not _is_plain_frame(source, selection):
         from re_dist.io.frames import frame_rows
 

@@ -12,12 +12,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
-from urllib.parse import parse_qsl, quote, unquote
+from urllib.parse import unquote
 
 from re_dist.errors import InputError, JobError
+from re_dist.io.stores import Login, Options, connect, parse_uri, redact
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -28,8 +28,6 @@ RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)
 """Seconds before each new attempt, after the store's own client has given up."""
 
 _LARGEST_SERVER_COPY = 4 << 30  # S3 copies at most 5 GB in one request
-_URI_OPTIONS = {"endpoint_override", "scheme", "region", "anonymous"}
-_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _FROM_STORE = re.compile(r"AWS Error|google::cloud::Status|resolving region|Bucket '.*' not found")
 _MISSING = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|Bucket '.*' not found")
 _DENIED = re.compile(
@@ -60,8 +58,8 @@ class Location:
 
     scheme: str
     path: str
-    options: tuple[tuple[str, str], ...] = ()
-    login: tuple[str, ...] = field(default=(), compare=False)
+    options: Options = ()
+    login: Login = field(default=(), compare=False)
 
     @classmethod
     def parse(cls, uri: str | os.PathLike[str] | Location) -> Location:
@@ -78,7 +76,7 @@ class Location:
             return cls("file", os.path.abspath(unquote(match[2].removeprefix("localhost"))))
         if scheme not in ("s3", "gs"):
             raise InputError(f"{scheme}:// is not supported; give a path, s3:// or gs://")
-        return _parse_remote(scheme, match[2])
+        return cls(scheme, *parse_uri(scheme, match[2]))
 
     def __str__(self) -> str:
         return self.path if self.is_local else f"{self.scheme}://{self.path}"
@@ -233,7 +231,7 @@ class Location:
         """The error for a user, and whether another attempt may succeed."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             return JobError(f"{self}: the disk is full; free some space and run again"), False
-        cause = os.strerror(error.errno).lower() if error.errno else self._redact(str(error))
+        cause = os.strerror(error.errno).lower() if error.errno else redact(str(error), self.login)
         if isinstance(error, FileNotFoundError) or _MISSING.search(cause):
             return Inaccessible(f"{self}: no such file or folder"), False
         wrong_path = (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
@@ -242,12 +240,6 @@ class Location:
         if _DENIED.search(cause):
             return Inaccessible(f"{self}: access denied; check the credentials ({cause})"), False
         return JobError(f"{self}: {cause}"), not error.errno or error.errno in _TRANSIENT_ERRNOS
-
-    def _redact(self, text: str) -> str:
-        secrets = [*self.login, *(os.environ.get(name, "") for name in _SECRET_VARIABLES)]
-        for secret in sorted(filter(None, secrets), key=len, reverse=True):
-            text = text.replace(secret, "***").replace(quote(secret, safe=""), "***")
-        return re.sub(r"(?<=://)[^/\s]*@", "", text)
 
     def _look(self) -> Entry | str | None:
         def look() -> Entry | str | None:
@@ -277,7 +269,7 @@ class Location:
         return Entry(replace(self, path=info.path), info.size, (info.mtime_ns or 0) / 1e9)
 
     def _store(self) -> Any:
-        return _connect(self.scheme, self.path.split("/")[0], self.options, self.login)
+        return connect(self.scheme, self.path.split("/")[0], self.options, self.login)
 
 
 def is_storage_error(error: BaseException) -> bool:
@@ -322,54 +314,3 @@ def _walk(folder: Location, above: frozenset[str]) -> list[Entry]:
         entry = child.entry()
         found += [entry] if entry else _walk(child, above | {real})
     return found
-
-
-def _parse_remote(scheme: str, rest: str) -> Location:
-    """No message here quotes the URI, which may hold a secret in an unexpected place."""
-    login: tuple[str, ...] = ()
-    # A bucket's name has no colon, while an unescaped secret may well have a slash.
-    if match := re.match(r"([^/:@?]*):([^@]*)@(.*)", rest, re.DOTALL):
-        login, rest = (unquote(match[1]), unquote(match[2])), match[3]
-    options = {}
-    if rest.startswith("anonymous@"):
-        options["anonymous"], rest = "true", rest.removeprefix("anonymous@")
-    path, *query = re.split(r"\?(?=[\w-]+=)", rest, maxsplit=1)  # a bare ? is a wildcard
-    options.update(parse_qsl("".join(query)))
-    if not options.keys() <= _URI_OPTIONS:
-        raise InputError(f"a {scheme}:// URI takes only {', '.join(sorted(_URI_OPTIONS))} after ?")
-    if not re.fullmatch(r"[\w.-]+", path.split("/")[0]):
-        raise InputError(f"a {scheme}:// URI must begin with a bucket: {scheme}://bucket/path")
-    if scheme == "s3":
-        # Read here, so that workers reach the same store as the driver.
-        for option, names in (
-            ("endpoint_override", ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")),
-            ("region", ("AWS_REGION", "AWS_DEFAULT_REGION")),
-        ):
-            if value := next(filter(None, map(os.environ.get, names)), None):
-                options.setdefault(option, value)
-    path = "/".join(filter(None, path.split("/")))
-    return Location(scheme, path, tuple(sorted(options.items())), login)
-
-
-@lru_cache(maxsize=32)
-def _connect(
-    scheme: str, bucket: str, options: tuple[tuple[str, str], ...], login: tuple[str, ...]
-) -> Any:
-    from pyarrow import fs
-
-    settings: dict[str, Any] = dict(options)
-    settings["anonymous"] = settings.get("anonymous", "").lower() in ("true", "1")
-    if "://" in settings.get("endpoint_override", ""):
-        settings["scheme"], host = settings["endpoint_override"].split("://", 1)
-        settings["endpoint_override"] = host.rstrip("/")
-    if scheme == "gs":
-        from datetime import timedelta
-
-        settings.pop("region", None)
-        return fs.GcsFileSystem(retry_time_limit=timedelta(seconds=15), **settings)
-    if "region" not in settings:
-        own_server = "endpoint_override" in settings
-        settings["region"] = "us-east-1" if own_server else fs.resolve_s3_region(bucket)
-    if login:
-        settings["access_key"], settings["secret_key"] = login
-    return fs.S3FileSystem(connect_timeout=10, request_timeout=60, **settings)

@@ -169,6 +169,12 @@ def test_an_unusable_id_is_refused(saved, ids, cause):
         open_rows(saved({"key": ids, "v": lists(X[:3])}), id_column="key").ids(0, 3)
 
 
+def test_uuids_become_their_usual_text(saved):
+    ids = pa.array([bytes(range(16))], pa.uuid())
+    rows = open_rows(saved({"key": ids, "v": lists(X[:1])}), id_column="key")
+    assert rows.ids(0, 1).to_pylist() == ["00010203-0405-0607-0809-0a0b0c0d0e0f"]
+
+
 def test_the_id_column_may_be_absent_only_where_ids_are_not_needed(saved):
     path = saved({"v": lists(X)})
     with pytest.raises(InputError, match="no --id-column key"):

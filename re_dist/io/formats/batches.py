@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -111,7 +111,10 @@ class BatchedPart(Part):
 
 
 def choose_arrow_columns(
-    schema: pa.Schema, first: Any, selection: Selection, where: object
+    schema: pa.Schema,
+    first: Callable[[Sequence[str]], pa.RecordBatch],
+    selection: Selection,
+    where: object,
 ) -> Choice:
     """`first(names)` gives the first rows of those columns. A pandas index is no dimension."""
     if len(set(schema.names)) < len(schema.names):

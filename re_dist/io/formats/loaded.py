@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,8 @@ from re_dist.io.rows import Faults, faults_within, matrix_shape, stored_type
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+_ONE_AT_A_TIME = threading.Lock()  # remote files are opened in threads, and these may be large
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,8 @@ class LoadedPart(Part):
     def _load(self) -> Content: ...
 
     def _measure(self) -> None:
-        content = self._load()
+        with _ONE_AT_A_TIME:
+            content = self._load()
         self.n, self.d = matrix_shape(content.values.shape, self.file.location)
         self.dtype = stored_type(content.values.dtype, self.file.location)
         self._keep({"content": content})

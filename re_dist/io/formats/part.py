@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import uuid
 import weakref
 from abc import ABC, abstractmethod
@@ -120,10 +121,11 @@ def guarded(location: Location, read: Callable[[], T]) -> T:
     def attempt() -> T:
         try:
             return read()
-        except (InputError, JobError, MemoryError, Warning):
+        except (InputError, JobError, Warning):
             raise
         except Exception as error:  # on damaged bytes, the libraries raise errors of every type
-            if is_storage_error(error):
+            starved = isinstance(error, MemoryError) and not re.search(r"size -?\d{13}", str(error))
+            if starved or is_storage_error(error):  # only a damaged length asks for terabytes
                 raise
             cause = " ".join(str(error).split())[:160] or type(error).__name__
             raise InputError(

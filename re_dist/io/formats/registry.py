@@ -20,9 +20,9 @@ _READERS: dict[str, tuple[str, ...]] = {
     "npy": ("raw", "open_npy"),
     "parquet": ("parquet", "ParquetPart"),
     "arrow": ("arrow", "ArrowPart"),
-    "npz": ("archives", "NpzPart"),
-    "mat": ("archives", "open_mat"),
-    "hdf5": ("archives", "Hdf5Part"),
+    "npz": ("npz", "NpzPart"),
+    "mat": ("matlab", "open_mat"),
+    "hdf5": ("hdf5", "Hdf5Part"),
     "csv": ("delimited", "TextPart"),
 }
 _ALIASES = {

@@ -1,0 +1,61 @@
+"""What files of named arrays share: which array holds the vectors, and which the ids."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from re_dist.errors import InputError
+from re_dist.io.formats.cells import holds_text_ids
+from re_dist.io.formats.columns import listed, several
+from re_dist.io.formats.part import Part, Selection
+from re_dist.io.rows import matrix_shape
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+MOST_DEFLATED = 1100  # times its size that zlib can unpack to
+
+
+def choose_arrays(part: Part, shapes: Shapes, numeric: set[str], selection: Selection) -> str:
+    """The name of the vectors' array. Sets the part's columns and id column."""
+    where, name = part.file.location, selection.column
+    part.available = tuple(f"{key}: {' × '.join(map(str, s)) or 1}" for key, s in shapes.items())
+    wanted = [("--column", name), ("--id-column", selection.need_ids and selection.id_column)]
+    for flag, given in wanted:
+        if given and given.lstrip("/") not in shapes:
+            raise InputError(f"{where}: has no {flag} {given}; it holds {listed(part.available)}")
+    if not name:
+        tables = [key for key in shapes if key in numeric and len(shapes[key]) == 2]
+        found = [key for key in tables if min(shapes[key]) > 1] or tables
+        if {"train", "test", "neighbors"} <= shapes.keys():  # ann-benchmarks
+            found = ["train"]
+        if len(found) > 1:
+            raise several(where, "arrays", found)
+        if not found:
+            held = listed(part.available) or "nothing"
+            raise InputError(f"{where}: has no 2-D array of numbers; it holds {held}")
+        name = found[0]
+    name = name.lstrip("/")
+    part.columns = (name,)
+    n, _ = matrix_shape(shapes[name], f"{where}, {name}")
+    if selection.id_column and selection.need_ids:
+        part.id_column = selection.id_column.lstrip("/")
+        if shapes[part.id_column] not in ((n,), (n, 1), (1, n)):
+            raise InputError(
+                f"{where}: {part.id_column} has shape {shapes[part.id_column]}, and there must be "
+                f"one id for each of {n:,} rows"
+            )
+    return name
+
+
+def array_ids(cells: np.ndarray, where: object) -> pa.Array:
+    cells = cells.ravel()
+    if cells.dtype.kind in "SO":
+        return pa.array(cells.tolist(), pa.binary()).cast(pa.string())
+    if cells.dtype.kind == "f" and (cells == np.floor(cells)).all() and (abs(cells) <= 2**53).all():
+        cells = cells.astype(np.int64)  # MATLAB keeps whole numbers as doubles
+    ids = pa.array(cells.astype(cells.dtype.newbyteorder("=")))
+    holds_text_ids(ids.type, where)
+    return ids

@@ -1,0 +1,80 @@
+"""A Ray Dataset as rows. Its blocks stay in the object store, and workers fetch their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from re_dist.errors import InputError
+from re_dist.io.arrays import WeighedRows, digest
+from re_dist.io.formats.part import Selection
+from re_dist.io.frames import Columns
+from re_dist.io.rows import Faults
+
+_WHERE = "the Ray Dataset"
+_SAMPLED_BLOCKS = 3
+
+
+class DatasetRows(WeighedRows):
+    """Rows in the order of the materialised blocks. Only the Dataset's own methods are used."""
+
+    def __init__(self, dataset: Any, selection: Selection, weights: Any = None) -> None:
+        dataset = dataset.materialize()
+        bundles = dataset.iter_internal_ref_bundles()
+        sizes = [block.num_rows for bundle in bundles for block in bundle.metadata]
+        blocks = [pair for pair in zip(dataset.to_arrow_refs(), sizes, strict=True) if pair[1]]
+        if not blocks:
+            raise InputError(f"{_WHERE}: has no rows")
+        self._refs = [ref for ref, _ in blocks]
+        self._starts = np.cumsum([0, *(size for _, size in blocks)], dtype=np.int64)
+        self._columns = Columns.choose(self._block(0), selection, _WHERE)
+        self.n, self.d, self.dtype = int(self._starts[-1]), self._columns.d, self._columns.dtype
+        self._weigh(weights)
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        block, faults = np.empty((min(stop, self.n) - start, self.d), self.dtype), Faults()
+        for first, table in self._slices(start, stop):
+            at = first - start
+            block[at : at + len(table)], found = self._columns.vectors(table)
+            faults |= {at + row: cause for row, cause in found.items()}
+        return block, faults
+
+    def locate(self, row: int) -> str:
+        return f"{_WHERE}, row {row}"
+
+    def fingerprint(self) -> dict[str, Any]:
+        rows = np.linspace(0, self.n - 1, _SAMPLED_BLOCKS, dtype=np.int64).tolist()
+        sample = np.concatenate([self.fetch(row, min(row + 256, self.n)) for row in rows])
+        found = {_WHERE: f"{self.n} × {self.d} {self.dtype}, {digest(sample)}"}
+        return found | self._weights_fingerprint()
+
+    def ids(self, start: int, stop: int) -> pa.Array:
+        if self._columns.id_name is None or start == stop:
+            return super().ids(start, stop)
+        return pa.concat_arrays([self._ids(*piece) for piece in self._slices(start, stop)])
+
+    def portable(self, start: int, stop: int) -> Self:
+        twin, held = super().portable(start, stop), self._holding(start, stop)
+        twin._refs = self._refs[held.start : held.stop]
+        twin._starts = self._starts[held.start : held.stop + 1]
+        return twin
+
+    def _ids(self, first: int, table: pa.Table) -> pa.Array:
+        return self._columns.ids(table, lambda row: self.locate(first + row))
+
+    def _block(self, index: int) -> pa.Table:
+        return self._refs[index].future().result()
+
+    def _holding(self, start: int, stop: int) -> range:
+        first = int(np.searchsorted(self._starts, start, side="right")) - 1
+        return range(first, int(np.searchsorted(self._starts, min(stop, self.n))))
+
+    def _slices(self, start: int, stop: int) -> Iterator[tuple[int, pa.Table]]:
+        """The pieces of a range, each with the number of its first row."""
+        for index in self._holding(start, stop):
+            first = int(self._starts[index])
+            low = max(start, first)
+            yield low, self._block(index).slice(low - first, stop - low)
