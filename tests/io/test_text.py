@@ -114,6 +114,7 @@ def test_an_id_or_label_column_is_left_out_with_a_warning(saved, name):
         ("1,05\n2,5\n", "one number or two", {"decimal": ","}, [[1.05], [2.5]]),
         ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": True}, [[5, 3, 9]]),
         ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": False}, [[0, 1, 2], [5, 3, 9]]),
+        ("name,400,450\na,.5,1\n", "--header", {"header": True, "column": "2-3"}, [[0.5, 1]]),
         ("2020,2021,2022\n.5,.1,.2\n", "--header", {"header": True}, [[0.5, 0.1, 0.2]]),
     ],
 )

@@ -19,6 +19,7 @@ from re_dist.io.text.records import (
     usual_width,
 )
 
+_HEADINGS = {"id", "name", "label", "class", "sample", "country", "date"}
 _SAMPLE_CELLS = 20_000
 _SAMPLE_RECORDS = (12, 400)
 _NEARLY_A_NUMBER = re.compile(
@@ -205,20 +206,21 @@ def _consecutive(cells: Sequence[str]) -> bool:
 def _numbers_columns(
     record: Record, below: Sequence[Sequence[str]], separator: str, where: object
 ) -> bool:
-    """Whether a first row such as 0,1,2 is the header that pandas writes for an array."""
+    """Whether a first row of numbers is a header, such as the 0,1,2 that pandas writes."""
     cells = [cell.strip() for cell in record.cells]
     places = [j for j, cell in enumerate(cells) if cell and is_number(cell)]
-    if not below or not _consecutive([cells[j] for j in places]):
+    if not below:
         return False
-    if places[0] and not cells[0] and cells[places[0]] == "0":
-        return True
-    fractions = all(re.search("[.,eE]", row[j]) for row in below for j in places if row[j:])
-    from_zero = cells[places[0]] == "0"
-    if from_zero and fractions:
-        return True
-    if (from_zero and separator != WHITESPACE) or len(places) >= (3 if fractions else 8):
-        if any(_consecutive([row[j].strip() for j in places if row[j:]]) for row in below[:1]):
-            return False
+    doubtful = cells[0].lower() in _HEADINGS  # as in name,400,450
+    if _consecutive([cells[j] for j in places]):
+        from_zero = cells[places[0]] == "0"
+        fractions = all(re.search("[.,eE]", row[j]) for row in below for j in places if row[j:])
+        if from_zero and (fractions or not cells[0]):
+            return True
+        many = len(places) >= (3 if fractions else 8)
+        usual = _consecutive([below[0][j].strip() for j in places if below[0][j:]])
+        doubtful |= not usual and (many or (from_zero and separator != WHITESPACE))
+    if doubtful:
         raise InputError(
             f"{where}, line {record.line}: {_shown(record)} may be the names of the columns or a "
             "row; pass --header yes or --header no"
