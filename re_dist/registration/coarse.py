@@ -124,7 +124,8 @@ def _scout(
                 centred = Pose(turned, np.zeros(3))
                 chains.append(_descend(scene, sample, centred, schedule, ESTIMATED))
         best = min(chains, key=_error)[-1]
-        if not best.error < 0.8 * record:
+        whole = np.mean(best.squares <= scene.reach**2) > 0.99 and not scene.flaw(best.pose)
+        if whole or not best.error < 0.8 * record:
             return chains
         rotation, record = best.pose.rotation, best.error
 

@@ -22,7 +22,6 @@ def find_doubts(scene: Scene, pose: Pose, certificate: Certificate | None) -> tu
         doubts.append(
             f"the global search reached its time limit, so the pose is not certified (gap "
             f"{certificate.gap:.3g}, tolerance {certificate.tolerance:.3g}); raise --time-limit or "
-            f"--tolerance, or lower --overlap if under {certificate.share:.0%} of the source is "
-            "on the target"
+            f"--tolerance, or lower --overlap if the scans share under {certificate.share:.0%}"
         )
     return tuple(doubts)

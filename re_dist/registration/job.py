@@ -60,7 +60,7 @@ def run_pair(
         before = before @ start[:3, :3].T + start[:3, 3]
     transform, picture = io.BytesIO(), io.BytesIO()
     np.savetxt(transform, result.transform, "%.17g")
-    before_and_after(before, aligned, target.points).savefig(picture, format="png")
+    before_and_after(before, aligned, target.points).save(picture, "png")
     files = {
         "transform.txt": transform.getvalue(),
         "aligned.ply": encode_ply(aligned),

@@ -1,38 +1,50 @@
-"""The before-and-after picture."""
+"""The before-and-after picture. Matplotlib takes longer to load than most scans to register."""
 
 import numpy as np
-from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFont
 
-SHOWN = 4_000
-COLOURS = {"target": "#2b6cb0", "source": "#dd6b20"}
+SHOWN = 6_000
+PANEL, MARGIN, HEADING = 320, 10, 34
+TARGET, SOURCE, INK, RULE = "#2b6cb0", "#dd6b20", "#333333", "#cccccc"
 VIEWS = ((0, 1), (0, 2), (1, 2))
 
 
-def before_and_after(before: np.ndarray, after: np.ndarray, target: np.ndarray) -> Figure:
+def before_and_after(before: np.ndarray, after: np.ndarray, target: np.ndarray) -> Image.Image:
     """Three views of the source, (n, 3), at two poses, on the target, (m, 3)."""
-    figure = Figure(figsize=(10, 6.6), dpi=100)
-    grid = figure.subplots(2, len(VIEWS))
-    figure.subplots_adjust(0.08, 0.07, 0.98, 0.92, wspace=0.33, hspace=0.3)
-    for row, title, source in zip(grid, ("before", "after"), (before, after), strict=True):
-        clouds = {"target": _sample(target), "source": _sample(source)}
-        # One scale for all views, and no stray point decides it.
-        low, high = np.quantile(np.vstack(list(clouds.values())), [0.01, 0.99], axis=0)
-        middle = (low + high) / 2
-        half = 0.58 * (high - low).max() or 1.0
-        for axes, (a, b) in zip(row, VIEWS, strict=True):
-            for name, points in clouds.items():
-                size = np.clip(100 / np.sqrt(len(points)), 1.6, 6)
-                axes.plot(*points.T[[a, b]], ".", ms=size, mew=0, color=COLOURS[name], label=name)
-            axes.set(xlabel="xyz"[a], ylabel="xyz"[b], aspect="equal")
-            axes.set(xlim=middle[a] + [-half, half], ylim=middle[b] + [-half, half])
-            axes.locator_params(nbins=3)
-            axes.tick_params(labelsize=8)
-        row[1].set_title(title, weight="bold", y=1.02)
-    handles, labels = grid[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="upper right", ncols=2, markerscale=5, frameon=False)
-    return figure
-
-
-def _sample(points: np.ndarray) -> np.ndarray:
+    width, height = len(VIEWS) * (PANEL + MARGIN) + MARGIN, HEADING + PANEL
+    image = Image.new("RGB", (width, 2 * height + MARGIN), "white")
+    pen = ImageDraw.Draw(image)
+    large, small = ImageFont.load_default(18), ImageFont.load_default(13)
+    pen.text((width - 150, 8), "source", SOURCE, large)
+    pen.text((width - 70, 8), "target", TARGET, large)
     rng = np.random.default_rng(0)
-    return points[rng.choice(len(points), min(SHOWN, len(points)), replace=False)]
+    for top, title, source in ((0, "before", before), (height, "after", after)):
+        clouds = [
+            c[rng.choice(len(c), min(SHOWN, len(c)), replace=False)] for c in (source, target)
+        ]
+        # One scale for the three views, and no stray point decides it.
+        low, high = np.quantile(np.vstack(clouds), [0.01, 0.99], axis=0)
+        span = 1.2 * (high - low).max() or 1.0
+        places = (np.vstack(clouds) - (low + high) / 2) / span + 0.5
+        colours = np.repeat([SOURCE, TARGET], [len(cloud) for cloud in clouds])
+        order = rng.permutation(len(places))  # so that neither cloud hides the other
+        pen.text((MARGIN, top + 8), title, INK, large)
+        pen.text((90, top + 13), f"each view is {span:.3g} wide", INK, small)
+        for column, (a, b) in enumerate(VIEWS):
+            panel = _scatter(places[order][:, [a, b]], colours[order])
+            ImageDraw.Draw(panel).text((6, 4), f"{'xyz'[a]} right, {'xyz'[b]} up", INK, small)
+            image.paste(panel, (MARGIN + column * (PANEL + MARGIN), top + HEADING))
+    return image
+
+
+def _scatter(places: np.ndarray, colours: np.ndarray) -> Image.Image:
+    """places: (n, 2), shown from 0 to 1. Drawn at twice the size, which smooths the dots."""
+    side = 2 * PANEL
+    panel = Image.new("RGB", (side, side), "white")
+    pen = ImageDraw.Draw(panel)
+    radius = float(np.clip(110 / np.sqrt(len(places)), 1, 6))
+    pixels = np.clip(places, -1, 2) * [side, -side] + [0, side]
+    for (x, y), colour in zip(pixels.tolist(), colours.tolist(), strict=True):
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), colour)
+    pen.rectangle((0, 0, side - 1, side - 1), outline=RULE, width=2)
+    return panel.reduce(2)

@@ -11,7 +11,7 @@ from re_dist.core.loop import Record
 from re_dist.problems.registration.goicp import Certificate
 from re_dist.problems.registration.icp import Alignment
 from re_dist.problems.registration.pose import Pose
-from re_dist.registration.coarse import search_globally, search_locally
+from re_dist.registration.coarse import LOCAL_POINTS, Chain, search_globally, search_locally
 from re_dist.registration.doubts import find_doubts
 from re_dist.registration.frame import Frame
 from re_dist.registration.result import Registration
@@ -21,6 +21,8 @@ from re_dist.registration.settings import TIME_LIMIT, Settings
 FINISHING_STEPS = 40
 # The steps allowed on a source so large that a sample of it has converged first.
 LARGE_STEPS = 4
+# A source with this many times the target's area changes places with it for the search.
+LARGER = 1.4
 
 
 def align(
@@ -36,24 +38,21 @@ def align(
     start = frame.pose(np.eye(4) if init is None else init)
     scene = Scene.of(source, target, settings)
 
-    certificate = None
-    if settings.global_search:
-        say("searching all poses")
-        runs, proof = search_globally(
-            scene,
-            start,
-            settings.schedule(),
-            settings.tolerance and settings.tolerance / frame.unit**2,
-            settings.time_limit or TIME_LIMIT,
-            _search_observer(say, frame.unit),
+    starts = [start]
+    if init is None and np.linalg.norm(start.translation) > 1:
+        starts.append(Pose(start.rotation, np.zeros(3)))  # the clouds may share no origin
+
+    # A part finds its place on a whole far more surely than a whole on a part.
+    plain = settings.steps == 0 and not settings.global_search
+    swapped = bool(scene.sizes > LARGER) and settings.overlap is None and not plain
+    if swapped:
+        inverses = [pose.inverse() for pose in starts]
+        runs, certificate = _search(
+            Scene.of(target, source, settings), inverses, settings, frame, say
         )
-        certificate = _in_units(proof, frame.unit)
+        runs.append(scene.settle(scene.source[:LOCAL_POINTS], runs[-1].pose.inverse()))
     else:
-        say("searching from the starting pose")
-        starts = [start]
-        if init is None and np.linalg.norm(start.translation) > 1:
-            starts.append(Pose(start.rotation, np.zeros(3)))  # the clouds may share no origin
-        runs = search_locally(scene, starts, settings.schedule())
+        runs, certificate = _search(scene, starts, settings, frame, say)
 
     say(f"finishing on {len(source):,} and {len(target):,} points")
     full = replace(scene, target=scene.target.filled(target))
@@ -70,10 +69,29 @@ def align(
         overlap=float(np.mean(last.squares <= scene.reach**2)),
         overlap_distance=scene.reach * frame.unit,
         certificate=certificate,
+        swapped=swapped,
         warnings=find_doubts(scene, last.pose, certificate),
         history=_history([*runs, last], frame.unit),
         stop=last.outcome.stop,
     )
+
+
+def _search(
+    scene: Scene, starts: list[Pose], settings: Settings, frame: Frame, say: Callable[[str], None]
+) -> tuple[Chain, Certificate | None]:
+    if not settings.global_search:
+        say("searching from the starting pose")
+        return search_locally(scene, starts, settings.schedule()), None
+    say("searching all poses")
+    runs, certificate = search_globally(
+        scene,
+        starts[0],
+        settings.schedule(),
+        settings.tolerance and settings.tolerance / frame.unit**2,
+        settings.time_limit or TIME_LIMIT,
+        _search_observer(say, frame.unit),
+    )
+    return runs, _in_units(certificate, frame.unit)
 
 
 def _in_units(proof: Certificate, unit: float) -> Certificate:

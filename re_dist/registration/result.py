@@ -24,6 +24,8 @@ class Registration:
         overlap: the share of the source points within `overlap_distance` of the target.
         overlap_distance: three times what the clouds' spacing and noise account for.
         certificate: what the global search proved, or None without one.
+        swapped: whether the search moved the target, as the much smaller cloud. The certificate is
+            then about its points.
         warnings: the reasons not to trust the pose, if any.
         history: the ICP steps that led to the pose, from the sample to the full clouds.
         stop: why the last of those runs ended.
@@ -35,6 +37,7 @@ class Registration:
     overlap: float
     overlap_distance: float
     certificate: Certificate | None
+    swapped: bool
     warnings: tuple[str, ...]
     history: tuple[Record, ...] = field(repr=False)
     stop: Stop

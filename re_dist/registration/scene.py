@@ -10,8 +10,8 @@ from re_dist.problems.registration.icp import Alignment, icp
 from re_dist.problems.registration.nearest import match
 from re_dist.problems.registration.polish import grip_for, polish
 from re_dist.problems.registration.pose import Pose, rotation_about
-from re_dist.problems.registration.surface import Surface, thickness, thin, without_strays
-from re_dist.problems.registration.trim import ESTIMATED, KEEP_ALL, Trim
+from re_dist.problems.registration.surface import Grain, Surface, thin, without_strays
+from re_dist.problems.registration.trim import ESTIMATED, KEEP_ALL, ROUNDING, Trim
 from re_dist.registration.settings import Settings
 
 THINNED_POINTS = 20_000
@@ -25,13 +25,16 @@ MOST_APART = 2.2
 class Scene:
     """`source`: (n, 3), in random order, so that its first rows are a sample.
 
-    `noise` is the scatter of both clouds across their surface. `polished` says whether a pose is
-    settled against that surface, or point to point.
+    `spacing` is the target's, and `noise` the scatter of both clouds across their surface.
+    `sizes` is the source's area over the target's. `polished` says whether a pose is settled
+    against that surface, or point to point.
     """
 
     source: np.ndarray
     target: Surface
+    spacing: float
     noise: float
+    sizes: float
     trim: Trim
     polished: bool
 
@@ -42,14 +45,21 @@ class Scene:
         source, target = (thin(cloud, THINNED_POINTS, rng) for cloud in (source, target))
         if trim != KEEP_ALL:
             source, target = without_strays(source), without_strays(target)
-        surface = Surface.through(target)
-        noise = math.hypot(thickness(source), surface.thickness)
-        return cls(source, surface, noise, trim, settings.polish and settings.steps > 0)
+        moving, fixed = Grain.of(source), Grain.of(target)
+        return cls(
+            source,
+            Surface.through(target),
+            spacing=fixed.spacing,
+            noise=math.hypot(moving.thickness, fixed.thickness),
+            sizes=moving.area / (fixed.area + ROUNDING),
+            trim=trim,
+            polished=settings.polish and settings.steps > 0,
+        )
 
     @property
     def resolution(self) -> float:
         """The root mean square distance to the target that a right pose leaves."""
-        return math.hypot(self.target.spacing, self.noise)
+        return math.hypot(self.spacing, self.noise)
 
     @property
     def reach(self) -> float:
@@ -80,8 +90,8 @@ class Scene:
         if overlap < LEAST_OVERLAP:
             return f"only {overlap:.0%} of the source is on the target"
         across = ((target.tree.points[found] - moved) * target.normals[found]).sum(axis=1)
-        apart = np.quantile(np.abs(across[distances <= 2 * self.reach]), 0.75)
-        excess = apart / math.hypot(self.noise, 0.2 * target.spacing)
+        noise = np.maximum(target.roughness[found], math.hypot(self.noise, 0.2 * self.spacing))
+        excess = np.quantile((np.abs(across) / noise)[distances <= 2 * self.reach], 0.75)
         if excess > MOST_APART:
             return (
                 f"where the scans meet, they are {excess:.1f} times farther apart than their noise"
@@ -89,10 +99,14 @@ class Scene:
         # In a solid cloud, or one too sparse for the source, every pose finds points nearby.
         turns = (pose.turned(rotation_about(a), moved.mean(axis=0)) for a in np.eye(3) * np.pi / 4)
         chance = [match(target.tree, turn.apply(sample), found) for turn in turns]
-        if np.quantile(distances, 0.25) > 0.75 * np.sqrt(np.quantile(chance, 0.25, axis=1).max()):
+        middle = overlap / 2
+        if (
+            np.quantile(distances, middle)
+            > 0.8 * np.quantile(np.sqrt(chance), middle, axis=1).max()
+        ):
             return "the source fits about as well when it is turned by 45 degrees"
         return None
 
     @property
     def _grip(self) -> float:
-        return grip_for(self.noise, self.target.spacing)
+        return grip_for(self.noise, self.spacing)

@@ -14,7 +14,7 @@ from numba import njit
 
 from re_dist.problems.registration.nearest import Tree, nearest
 
-CELLS = 100
+CELLS = 64
 MARGIN = 0.15
 # A look-up in the tree costs about this many in the grid.
 EXACT_COST = 16

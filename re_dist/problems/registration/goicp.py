@@ -16,7 +16,7 @@ from re_dist.problems.registration.bounds import (
     search_translations,
 )
 from re_dist.problems.registration.icp import Alignment, icp
-from re_dist.problems.registration.nearest import Tree
+from re_dist.problems.registration.nearest import Tree, match
 from re_dist.problems.registration.pose import Pose, rotation_about
 from re_dist.problems.registration.trim import Trim
 
@@ -63,6 +63,9 @@ def go_icp(
     trim = Trim(share, share)
     space, target = Space(field, points, trim), Tree(field.points, field.boxes)
     best = icp(points, target, start, schedule, trim)
+    unmoved = match(target, start.apply(points), np.zeros(len(points), np.int64))
+    if trim.select(unmoved)[1] < best.error:  # expansion left a start that was better
+        best = icp(points, target, start, (), trim)
     # A cube is its bound, its depth, the error near its centre, and that centre.
     queue: list[tuple[float, int, float, Vector]] = [(0.0, 0, 0.0, (0.0, 0.0, 0.0))]
     cubes = 0

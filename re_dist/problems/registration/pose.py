@@ -17,6 +17,9 @@ class Pose:
         """points: (n, 3) or (3,)."""
         return points @ self.rotation.T + self.translation
 
+    def inverse(self) -> "Pose":
+        return Pose(self.rotation.T, -self.translation @ self.rotation)
+
     def turned(self, rotation: np.ndarray, centre: np.ndarray) -> "Pose":
         """This pose, and then `rotation`, (3, 3), about `centre`, (3,)."""
         return Pose(rotation @ self.rotation, rotation @ (self.translation - centre) + centre)

@@ -1,7 +1,7 @@
 """What a cloud says about itself: its strays, its spacing, its noise and its normals."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,36 +12,56 @@ from re_dist.problems.registration.nearest import Tree, build_tree, match
 NEIGHBOURS = 12
 # A stray's neighbours are this many times farther than the median point's.
 STRAY = 2.5
-PROBES = 200
+PROBES = 400
+
+
+@dataclass(frozen=True)
+class Grain:
+    """How a cloud samples its surface.
+
+    `spacing` is the root mean square way from a place on the surface to the nearest point, and
+    `thickness` the scatter of the points across it.
+    """
+
+    spacing: float
+    thickness: float
+    area: float
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> Self:
+        """points: (n, 3), distinct and in random order."""
+        reach, scatter = _patches(points, points[:PROBES])
+        # Far from a scanner the points are sparse. A median would ignore that, and a mean see
+        # nothing else.
+        square = np.sort(reach**2)[: math.ceil(0.9 * len(reach))].mean() / NEIGHBOURS
+        # Edges and thin walls are not noise, so the flattest quarter of the patches decides. Under
+        # Gaussian noise that quartile is two thirds of the variance.
+        variance = 1.5 * np.quantile(np.linalg.eigvalsh(scatter)[:, 0], 0.25)
+        return cls(math.sqrt(square), math.sqrt(max(variance, 0)), math.pi * square * len(points))
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A cloud to match against. `normals`: (m′, 3), one for each of `tree.points`.
+    """A cloud to match against.
 
-    `spacing` is the root mean square way from a place on the surface to the nearest point, and
-    `thickness` the scatter of the points across the surface.
+    Each of `tree.points` has a plane through its neighbours: `normals`, (m′, 3), and their scatter
+    about it, `roughness`, (m′,).
     """
 
     tree: Tree
     normals: np.ndarray
-    spacing: float
-    thickness: float
+    roughness: np.ndarray
 
     @classmethod
     def through(cls, points: np.ndarray) -> Self:
         """points: (m, 3), distinct."""
         tree = build_tree(points)
-        reach, scatter = _patches(points, tree.points)
-        spreads, axes = np.linalg.eigh(scatter)
-        # Far from a scanner the points are sparse. A median would ignore that, and a mean see
-        # nothing else.
-        spacing = math.sqrt(np.sort(reach**2)[: math.ceil(0.9 * len(reach))].mean() / NEIGHBOURS)
-        return cls(tree, np.ascontiguousarray(axes[:, :, 0]), spacing, _thickness(spreads))
+        spreads, axes = np.linalg.eigh(_patches(points, tree.points)[1])
+        return cls(tree, np.ascontiguousarray(axes[:, :, 0]), np.sqrt(np.abs(spreads[:, 0])))
 
     def axes(self) -> np.ndarray:
         """(3, 3), orthonormal columns: the ways that most of it faces, as a room's walls do."""
-        normals = self.normals[:: len(self.normals) // (5 * PROBES) + 1]
+        normals = self.normals[:: len(self.normals) // 1_000 + 1]
         cosines = np.abs(normals @ normals.T)
         votes = (cosines > 0.98).sum(axis=1)
         first = votes.argmax()
@@ -49,11 +69,11 @@ class Surface:
         return np.linalg.qr(normals[[first, second]].T, mode="complete")[0]
 
     def filled(self, points: np.ndarray) -> Self:
-        """The same surface with all its `points`, (m, 3). Each borrows the nearest normal."""
+        """The same surface with all its `points`, (m, 3). Each borrows the nearest plane."""
         tree = build_tree(points)
         found = np.zeros(len(tree.points), np.int64)
         match(self.tree, tree.points, found)
-        return replace(self, tree=tree, normals=self.normals[found])
+        return type(self)(tree, self.normals[found], self.roughness[found])
 
 
 def thin(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
@@ -74,11 +94,6 @@ def without_strays(points: np.ndarray) -> np.ndarray:
     return points[reach <= STRAY * np.median(reach)]
 
 
-def thickness(points: np.ndarray) -> float:
-    """The scatter across the surface of `points`, (n, 3), which are in random order."""
-    return _thickness(np.linalg.eigvalsh(_patches(points, points[:PROBES])[1]))
-
-
 def on_a_line(points: np.ndarray) -> bool:
     """Whether the points are under a hundredth as wide as they are long."""
     centred = points - points.mean(axis=0)
@@ -93,11 +108,3 @@ def _patches(points: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.nda
     patches = points[rows]
     patches -= patches.mean(axis=1, keepdims=True)
     return reach[:, -1], patches.transpose(0, 2, 1) @ patches / max(count - 3, 1)
-
-
-def _thickness(spreads: np.ndarray) -> float:
-    """From the flattest quarter of the patches, as edges and thin walls are not noise.
-
-    Under Gaussian noise that quartile is two thirds of the variance.
-    """
-    return math.sqrt(max(1.5 * np.quantile(spreads[:, 0], 0.25), 0.0))

@@ -1,0 +1,262 @@
+"""The figures in docs/registration.md.
+
+python -m benchmarks.registration --data ../shared/data [SECTION ...]
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+import re_dist
+from benchmarks.scans import SHAPES, Pair, paper_trials, scan_pair
+from re_dist.core.schedule import algorithm2
+from re_dist.problems.registration.bounds import build_field
+from re_dist.problems.registration.goicp import go_icp
+from re_dist.problems.registration.icp import Alignment, icp
+from re_dist.problems.registration.nearest import build_tree
+from re_dist.problems.registration.pose import IDENTITY, nearest_rotation
+from re_dist.registration import RegistrationWarning
+
+CUTS, ANGLES = "xyz", (60, 75, 90)
+# By T: the successes at each angle, and the mean number of iterations.
+PAPER = {
+    0: ((26, 4, 1), 46.7),
+    30: ((46, 25, 2), 47.4),
+    100: ((49, 31, 5), 110.1),
+    300: ((49, 33, 6), 310.2),
+    1000: ((49, 36, 6), 1008),
+}
+PAPER_SECONDS = (0.551, 0.231)
+# Half of the objective that counts as a success, as a mean square over 313 points.
+TOLERANCE = 1 / 313
+
+GO_ICP_POSE = np.array(
+    [
+        [-0.01015, 0.00172, 0.99995, 0.21639],
+        [-0.00416, 0.99999, -0.00176, -0.14980],
+        [-0.99994, -0.00418, -0.01014, 0.07457],
+    ]
+)
+BUN045_POSE = np.c_[
+    Rotation.from_euler("y", 34.2, degrees=True).as_matrix(), [-0.0524, -0.0004, -0.0108]
+]
+SCENARIOS = {
+    "whole on whole": {},
+    "half on whole": {"source_part": 0.5},
+    "whole on 40%": {"target_part": 0.4},
+    "two thirds shared": {"source_part": 0.75, "target_part": 0.75},
+    "30% outliers": {"source_part": 0.8, "outliers": 0.3},
+    "noise of 2%": {"source_part": 0.7, "noise": 0.02},
+}
+
+
+def load_model(data: Path) -> np.ndarray:
+    return np.loadtxt(data / "bunny" / "model.txt", skiprows=1)
+
+
+def objective(pair: Pair, transform: np.ndarray) -> float:
+    """½ Σ distance², by SciPy's tree. The paper calls a trial a success below 1."""
+    moved = pair.source @ transform[:3, :3].T + transform[:3, 3]
+    return float((KDTree(pair.target).query(moved)[0] ** 2).sum() / 2)
+
+
+def solve(pair: Pair, steps: int) -> Alignment:
+    """The paper's method: one untrimmed run."""
+    return icp(pair.source, build_tree(pair.target), IDENTITY, algorithm2(steps, 0.1))
+
+
+def distance(transform: np.ndarray, known: np.ndarray) -> tuple[float, float]:
+    """The degrees between two poses' rotations, and the length between their translations."""
+    turn = Rotation.from_matrix(transform[:3, :3] @ nearest_rotation(known[:3, :3]).T)
+    return np.degrees(turn.magnitude()), float(np.linalg.norm(transform[:3, 3] - known[:3, 3]))
+
+
+def successes(model: np.ndarray, steps: int, trials: int) -> tuple[np.ndarray, float]:
+    """The successes by cut and angle, (3, 3), and the mean number of iterations."""
+    counts, iterations = [], []
+    for cut, angle in product(CUTS, ANGLES):
+        runs = [(pair, solve(pair, steps)) for pair in paper_trials(model, cut, angle, trials)]
+        counts.append(sum(objective(pair, run.pose.matrix()) < 1 for pair, run in runs))
+        iterations += [len(run.outcome.history) for _, run in runs]
+    return np.reshape(counts, (3, 3)), float(np.mean(iterations))
+
+
+def paper_table(results: dict[int, tuple[np.ndarray, float]]) -> str:
+    rows = [
+        [
+            f"RE, T = {steps}" if steps else "ICP",
+            *(", ".join(map(str, row)) for row in (PAPER[steps][0], *counts)),
+            counts.sum(),
+            f"{counts.sum() / max(results[0][0].sum(), 1):.2f}×",
+            f"{iterations:.1f} ({PAPER[steps][1]})",
+        ]
+        for steps, (counts, iterations) in results.items()
+    ]
+    cuts = [f"cut {cut}" for cut in CUTS]
+    return table(["", "paper", *cuts, "all cuts", "over ICP", "iterations (paper)"], rows)
+
+
+def go_icp_trials(model: np.ndarray, cut: str, trials: int) -> np.ndarray:
+    """(trials, 2, 3): with ICP and with RE, the objective, the seconds and whether certified."""
+    pairs = paper_trials(model, cut, 75, trials)
+    field = build_field(build_tree(pairs[0].target))
+
+    def search(pair: Pair, steps: int) -> tuple[float, float, bool]:
+        schedule, began = algorithm2(steps, 0.1), time.perf_counter()
+        best, proof = go_icp(
+            pair.source, field, IDENTITY, schedule, share=1, tolerance=TOLERANCE, time_limit=60
+        )
+        seconds = time.perf_counter() - began
+        return objective(pair, best.pose.matrix()), seconds, proof.certified
+
+    for pair in pairs[:10]:  # neither side pays for compiling, or for filling the distance grid
+        search(pair, 0)
+    return np.array([[search(pair, steps) for steps in (0, 30)] for pair in pairs])
+
+
+def go_icp_table(results: dict[str, np.ndarray]) -> str:
+    plain, expanded = PAPER_SECONDS
+    rows = [["paper", "50", "50", plain, expanded, f"{plain / expanded:.1f}"]]
+    for name, runs in (results | {"all": np.concatenate(list(results.values()))}).items():
+        solved = ((runs[..., 0] < 1) & (runs[..., 2] == 1)).sum(axis=0)
+        plain, expanded = runs[..., 1].mean(axis=0)
+        rows.append([name, *solved, f"{plain:.3f}", f"{expanded:.3f}", f"{plain / expanded:.1f}"])
+    return table(["cut", "successes, ICP", "with RE", "seconds, ICP", "with RE", "ratio"], rows)
+
+
+def paper(data: Path, trials: int = 50) -> str:
+    model = load_model(data)
+    return paper_table({steps: successes(model, steps, trials) for steps in PAPER})
+
+
+def goicp(data: Path, trials: int = 50) -> str:
+    model = load_model(data)
+    return go_icp_table({cut: go_icp_trials(model, cut, trials) for cut in CUTS})
+
+
+def peers(data: Path, trials: int = 50) -> str:
+    """Each method on one thread, in turn on each trial, with the building of its tree."""
+    import small_gicp
+
+    def theirs(pair: Pair, **limit: int) -> np.ndarray:
+        target, source = small_gicp.PointCloud(pair.target), small_gicp.PointCloud(pair.source)
+        return small_gicp.align(
+            target,
+            source,
+            small_gicp.KdTree(target),
+            registration_type="ICP",
+            max_correspondence_distance=10,  # no match is refused, as in the paper
+            **limit,
+        ).T_target_source
+
+    def ours(pair: Pair, **settings: float) -> np.ndarray:
+        return re_dist.register(pair.source, pair.target, threads=1, **settings).transform
+
+    methods: dict[str, Callable[[Pair], np.ndarray]] = {
+        "small_gicp ICP, until it converges": partial(theirs, max_iterations=200),
+        "small_gicp ICP, its default 20 iterations": theirs,
+        "RE-ICP solver, T = 30": lambda pair: solve(pair, 30).pose.matrix(),
+        "`register(overlap=1, polish=False)`": partial(ours, overlap=1, polish=False),
+        "`register()`": ours,
+    }
+    model = load_model(data)
+    pairs = [p for c, a in product(CUTS, ANGLES) for p in paper_trials(model, c, a, trials)]
+    for method in methods.values():
+        method(pairs[0])
+    solved, seconds = np.zeros(len(methods), int), np.zeros(len(methods))
+    for pair, (i, method) in product(pairs, enumerate(methods.values())):
+        began = time.perf_counter()
+        transform = method(pair)
+        seconds[i] += time.perf_counter() - began
+        solved[i] += objective(pair, transform) < 1
+    rows = [
+        [name, count, f"{1000 * spent / len(pairs):.1f}", f"{spent / seconds[0]:.1f}×"]
+        for name, count, spent in zip(methods, solved, seconds, strict=True)
+    ]
+    return table(["", f"successes of {len(pairs)}", "ms a trial", "time"], rows)
+
+
+def scans(data: Path) -> str:
+    """The whole command, from a new process. The first run may have to compile."""
+    rows = []
+    for source, target, flags, known in (
+        ("bun045.xyz", "bun000.xyz", [], BUN045_POSE),
+        ("scan.txt", "model.txt", ["--global"], GO_ICP_POSE),
+    ):
+        seconds = []
+        for _ in range(2):
+            with tempfile.TemporaryDirectory() as folder:
+                files = [data / "bunny" / name for name in (source, target)]
+                command = [sys.executable, "-m", "re_dist", "register", *files, *flags]
+                began = time.perf_counter()
+                subprocess.run([*command, "-o", folder], check=True, capture_output=True)
+                seconds.append(f"{time.perf_counter() - began:.1f}")
+                degrees, length = distance(np.loadtxt(Path(folder, "transform.txt")), known)
+        name = " ".join([source, target, *flags])
+        rows.append([f"`{name}`", f"{degrees:.2f}°", f"{length:.4f}", *seconds])
+    return table(["", "rotation off", "translation off", "first run, s", "second run, s"], rows)
+
+
+def shapes(data: Path) -> str:
+    """Five seeds a shape, none of which had a part in choosing the defaults."""
+    columns = [(20, {"steps": 0}), (20, {}), (45, {"steps": 0}), (45, {})]
+    rows = [
+        [name, *(_tally(scenario, angle, range(100, 105), **how) for angle, how in columns)]
+        for name, scenario in SCENARIOS.items()
+    ]
+    return table(["", "20°, `--steps 0`", "20°", "45°, `--steps 0`", "45°"], rows)
+
+
+def anywhere(data: Path) -> str:
+    """The global search on the same shapes, with two seeds each."""
+    rows = [
+        [name, _tally(scenario, 150, range(100, 102), global_search=True, time_limit=5)]
+        for name, scenario in SCENARIOS.items()
+    ]
+    return table(["", "150°, `--global --time-limit 5`"], rows)
+
+
+def _tally(scenario: dict[str, float], degrees: int, seeds: range, **settings: float) -> str:
+    """The successes, within 2° and 4% of the radius, and in brackets the misses with no warning."""
+    solved = silent = 0
+    for shape, seed in product(SHAPES, seeds):
+        pair = scan_pair(shape, seed, degrees, **scenario)
+        result = re_dist.register(pair.source, pair.target, **settings)
+        turn, shift = pair.miss(result.transform)
+        right = turn < 2 and shift < 0.04
+        solved += right
+        silent += not right and not result.warnings
+    return f"{solved}/{len(SHAPES) * len(seeds)}" + (f" ({silent})" if silent else "")
+
+
+def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [heads, ["---"] * len(heads), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def main() -> None:
+    sections = {f.__name__: f for f in (paper, goicp, peers, scans, shapes, anywhere)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(sections):
+        parser.error(f"no section {', '.join(unknown)}")
+    warnings.simplefilter("ignore", RegistrationWarning)
+    for name in args.sections or sections:
+        print(f"## {name}\n\n{sections[name](args.data)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
