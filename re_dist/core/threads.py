@@ -1,4 +1,4 @@
-"""Threads over blocks of work. Each block runs on one core, so no result depends on their number."""
+"""Threads over blocks of work. A block runs on one core, so their number changes no result."""
 
 import functools
 import threading

@@ -72,6 +72,11 @@ class Checkpoints:
         self._location = location
         self._identity = identity
 
+    def claim(self) -> None:
+        """Refuse another job's checkpoints at once, whichever stages and parts they hold."""
+        if self.load("job") is None:
+            self.save("job", Snapshot({}))
+
     def save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> None:
         folder = self._location / stage / f"{len(snapshot.history):09d}"
         parts = [] if table is None else spans(table.n, PART_ROWS)

@@ -37,12 +37,12 @@ class Job:
     say: Callable[[str], None] = lambda message: None
     timings: dict[str, float] = field(default_factory=dict)
 
-    def load(self, rows: Rows, reserve: int = 0) -> ShardedTable:
+    def load(self, rows: Rows, reserve: int = 0, state: int = STATE_BYTES) -> ShardedTable:
         """Spread rows over the workers, until the table's `with` block ends.
 
-        `reserve` is the bytes that a worker's tasks need beside the rows.
+        A worker's tasks need `reserve` bytes beside the rows, and `state` more for each row.
         """
-        return ShardedTable(self.pool, rows, reserve)
+        return ShardedTable(self.pool, rows, reserve, state)
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
@@ -68,16 +68,16 @@ class Job:
         start: Snapshot,
         schedule: Schedule,
         *,
-        max_plain: int,
+        max_plain: int = 0,
         tol: float = 0.0,
-        later_steps: int = 0,
+        later: int = 0,
     ) -> Snapshot:
         """Run the driver loop, going back to the last checkpoint whenever a worker is lost.
 
-        `later_steps` tells the observer of steps that a following stage will add.
+        `later` tells the observer of steps that a following stage will add.
         """
         now = start
-        cost = table.n * STATE_BYTES / GUESSED_BYTES_A_SECOND
+        cost = table.n * table.state / GUESSED_BYTES_A_SECOND
         saved_at = time.monotonic()
 
         def advance(step: Step) -> Fit:
@@ -91,7 +91,7 @@ class Job:
             nonlocal now, cost, saved_at
             now = Snapshot(now.parameters, (*now.history, record))
             if self.observe:
-                self.observe(record, total + later_steps)
+                self.observe(record, total + later)
             began = time.monotonic()
             due = began - saved_at > max(LEAST_SECONDS, WORK_PER_CHECKPOINT * cost)
             if self.checkpoints and due and record.step + 1 < total:

@@ -26,6 +26,8 @@ class Resources:
     threads: int | None = None
     worker_memory: int | str | None = None
     worker_timeout: float | None = None
+    local: bool = False
+    """Stay in this process even if RAY_ADDRESS is set."""
 
     def __post_init__(self) -> None:
         for name in ("workers", "threads"):
@@ -44,7 +46,7 @@ class Resources:
 
     @property
     def uses_ray(self) -> bool:
-        return self.workers is not None or self.cluster is not None
+        return not self.local and (self.workers is not None or self.cluster is not None)
 
     @property
     def memory_bytes(self) -> int | None:

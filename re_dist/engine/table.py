@@ -18,8 +18,9 @@ class ShardedTable:
     Any method may raise `WorkerLost`, after which no row has any state.
     """
 
-    def __init__(self, pool: Pool, rows: Rows, reserve: int) -> None:
+    def __init__(self, pool: Pool, rows: Rows, reserve: int, state: int) -> None:
         self.rows, self.n, self.d = rows, rows.n, rows.d
+        self.state = state
         self._pool = pool
         self._reserve = reserve
         self._key = next(_keys)
@@ -55,6 +56,9 @@ class ShardedTable:
         holders = [i for i, (low, high) in enumerate(self._placed()) if low < stop and start < high]
         return self._pool.call(method, dict.fromkeys(holders, (self._key, *arguments)))
 
+    def _beside(self, start: int, stop: int) -> int:
+        return self._reserve + (stop - start) * self.state
+
     def _placed(self) -> list[tuple[int, int]]:
         if self._epoch != self._pool.epoch:
             blocks = -(-self.n // BLOCK)
@@ -62,7 +66,7 @@ class ShardedTable:
             cuts = [min(blocks * i // count * BLOCK, self.n) for i in range(count + 1)]
             self._ranges = list(itertools.pairwise(cuts))
             loads = {
-                i: (self._key, self.rows.portable(*span), *span, self._reserve)
+                i: (self._key, self.rows.portable(*span), *span, self._beside(*span))
                 for i, span in enumerate(self._ranges)
             }
             self._pool.call("load", loads)

@@ -7,7 +7,7 @@ import numpy as np
 
 from re_dist.core.sharded import Task
 from re_dist.engine.shard import Shard, row_bytes, whole_blocks
-from re_dist.engine.sizing import PROCESS_BYTES, STATE_BYTES
+from re_dist.engine.sizing import PROCESS_BYTES
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
 
@@ -21,8 +21,8 @@ class Worker:
         self._shards: dict[int, Shard] = {}
 
     def load(self, key: int, rows: Rows, start: int, stop: int, reserve: int) -> None:
-        """Take on a range. `reserve` is what its tasks need beside the rows and their state."""
-        fixed = PROCESS_BYTES + reserve + (stop - start) * STATE_BYTES
+        """Take on a range. `reserve` is what its tasks need beside the rows."""
+        fixed = PROCESS_BYTES + reserve
         least = fixed + min(stop - start, whole_blocks(0, rows)) * row_bytes(rows)
         if self._memory < least and not rows.in_memory:
             raise InputError(

@@ -90,6 +90,11 @@ def _open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
     return parts
 
 
+def is_stored(source: Any) -> bool:
+    """Whether `source` names files, as opposed to holding values."""
+    return isinstance(source, Rows) or bool(_names(source))
+
+
 def _names(source: Any) -> list[Name]:
     items = source if isinstance(source, list | tuple) else [source]
     return list(items) if all(isinstance(i, str | os.PathLike | Location) for i in items) else []

@@ -1,9 +1,10 @@
-"""Rows with some left out."""
+"""Some of the rows: all but the invalid ones, or a sample."""
 
 from __future__ import annotations
 
 import copy
 import hashlib
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,17 +16,12 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
-class RemainingRows(Rows):
-    """`source` without the rows whose numbers, ascending, are in `gone`."""
+class PickedRows(Rows):
+    """Some rows of `source`, in their order, each with its own id and place."""
 
-    def __init__(self, source: Rows, gone: np.ndarray) -> None:
-        if gone[0] < 0 or gone[-1] >= source.n:
-            raise IndexError(f"rows are numbered from 0 to {source.n - 1}")
-        if len(gone) == source.n:
-            raise InputError(f"{source.locate(0)}: is invalid, and so is every other row")
-        self.n, self.d, self.dtype = source.n - len(gone), source.d, source.dtype
+    def __init__(self, source: Rows, n: int) -> None:
+        self.n, self.d, self.dtype = n, source.d, source.dtype
         self._source = source
-        self._kept_before = gone - np.arange(len(gone))
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         block, faults = np.empty((max(stop - start, 0), self.d), self.dtype), {}
@@ -43,14 +39,6 @@ class RemainingRows(Rows):
 
     def locate(self, row: int) -> str:
         return self._source.locate(int(self._original(row)))
-
-    def fingerprint(self) -> dict[str, Any]:
-        digest = hashlib.sha256(self._kept_before.tobytes()).hexdigest()[:16]
-        return self._source.fingerprint() | {"the rows left out": digest}
-
-    def describe(self) -> dict[str, Any]:
-        whole = self._source.describe()
-        return whole | {"rows": self.n, "skipped": whole.get("skipped", 0) + len(self._kept_before)}
 
     def ids(self, start: int, stop: int) -> pa.Array:
         return self._source.ids(*self._span(start, stop)).take(self._picks(start, stop))
@@ -70,8 +58,9 @@ class RemainingRows(Rows):
         twin._source = source
         return twin
 
+    @abstractmethod
     def _original(self, rows: Any) -> Any:
-        return rows + np.searchsorted(self._kept_before, rows, side="right")
+        """The numbers that these rows have in the source."""
 
     def _span(self, start: int, stop: int) -> tuple[int, int]:
         first = int(self._original(start))
@@ -79,3 +68,51 @@ class RemainingRows(Rows):
 
     def _picks(self, start: int, stop: int) -> np.ndarray:
         return self._original(np.arange(start, stop)) - self._original(start)
+
+
+class RemainingRows(PickedRows):
+    """`source` without the rows whose numbers, ascending, are in `gone`."""
+
+    def __init__(self, source: Rows, gone: np.ndarray) -> None:
+        if gone[0] < 0 or gone[-1] >= source.n:
+            raise IndexError(f"rows are numbered from 0 to {source.n - 1}")
+        if len(gone) == source.n:
+            raise InputError(f"{source.locate(0)}: is invalid, and so is every other row")
+        super().__init__(source, source.n - len(gone))
+        self._kept_before = gone - np.arange(len(gone))
+
+    def fingerprint(self) -> dict[str, Any]:
+        digest = hashlib.sha256(self._kept_before.tobytes()).hexdigest()[:16]
+        return self._source.fingerprint() | {"the rows left out": digest}
+
+    def describe(self) -> dict[str, Any]:
+        whole = self._source.describe()
+        return whole | {"rows": self.n, "skipped": whole.get("skipped", 0) + len(self._kept_before)}
+
+    def _original(self, rows: Any) -> Any:
+        return rows + np.searchsorted(self._kept_before, rows, side="right")
+
+
+class SampledRows(PickedRows):
+    """One random row from each of `n` equal stretches of `source`, so sorted data is covered."""
+
+    def __init__(self, source: Rows, n: int, seed: int) -> None:
+        super().__init__(source, n)
+        self._salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self._source.fingerprint() | {"the sample": [self.n, int(self._salt[0])]}
+
+    def _original(self, rows: Any) -> Any:
+        numbers = np.atleast_1d(rows).astype(np.int64)
+        whole, rest = divmod(self._source.n, self.n)
+        first, end = (i * whole + i * rest // self.n for i in (numbers, numbers + 1))
+        # A hash of the row's number stands in for a list that would grow with the sample.
+        mixed = numbers.astype(np.uint64) + self._salt
+        for _ in range(3):
+            mixed = (mixed ^ (mixed >> 31)) * np.uint64(0x9E3779B97F4A7C15)
+        return (first + (mixed >> 24).astype(np.int64) % (end - first)).reshape(np.shape(rows))
+
+
+def sample_of(rows: Rows, most: int | None, seed: int) -> Rows:
+    return rows if most is None or most >= rows.n else SampledRows(rows, most, seed)

@@ -35,6 +35,7 @@ class Model(NamedTuple):
     negated: np.ndarray  # −centroids, float32
     averages: np.ndarray  # running averages of the centroids
     directions: np.ndarray  # along which each cluster would split; empty unless that is asked
+    cuts: np.ndarray  # (k,) where along its direction
     pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
     alpha: float
     p: float
@@ -64,7 +65,7 @@ class Batch(NamedTuple):
 
 class Totals(NamedTuple):
     sums: np.ndarray  # (k, padded d) Σ ŷ
-    halves: np.ndarray  # Σ ŷ over the rows on the positive side of the direction
+    halves: np.ndarray  # Σ (x − c) over the rows beyond the cut
     tallies: np.ndarray  # (k, 4, 2)
     changed: np.ndarray  # (1,)
 
@@ -149,11 +150,11 @@ def accumulate(
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
                 side = side + away * load(model.directions, label * width + at)
-            half = 1.0 if total(side) > 0 else 0.0  # a coin toss, so no branch
+            half = 1.0 if total(side) > model.cuts[label] else 0.0  # a coin toss, so no branch
             tally(tallies[HALF_MASS], half * weight, units)
             for at in range(0, width, LANES):
-                value = load(y, b * width + at)
-                add_rounded(totals.halves, label * width + at, value, half * factor)
+                away = load(x, b * width + at) - load(model.centroids, label * width + at)
+                add_rounded(totals.halves, label * width + at, away, half * factor)
         totals.changed[0] += label != held.labels[i, 0]
         for age in range(DEPTH - 1, 0, -1):
             held.labels[i, age] = held.labels[i, age - 1]

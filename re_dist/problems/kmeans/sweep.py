@@ -11,11 +11,12 @@ from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.core.threads import each, fold, spans
 from re_dist.problems.kmeans import kernels
 from re_dist.problems.kmeans.kernels import Batch, Held, Model, Totals
-from re_dist.problems.vectors.frame import Frame, aligned, frozen, pad_columns, within
+from re_dist.problems.vectors.frame import Frame, aligned, frozen, pad_columns
 from re_dist.problems.vectors.memory import DEPTH
 from re_dist.problems.vectors.search import nearest
 from re_dist.problems.vectors.simd import LANES, padded
 from re_dist.problems.vectors.sums import Summable, Units
+from re_dist.problems.vectors.survey import within
 
 BATCH_ROWS = 256
 SPAN_WORK = 1 << 23
@@ -54,6 +55,7 @@ class Sweep:
     entries: np.ndarray | None = None
     heirs: np.ndarray | None = None
     directions: np.ndarray | None = None
+    cuts: np.ndarray | None = None
 
     def __call__(self, chunk: Chunk) -> Statistics:
         held, model = self._held(chunk), self._model()
@@ -129,6 +131,7 @@ class Sweep:
             np.negative(centroids, dtype=np.float32),
             centroids if self.averages is None else pad_columns(self.averages, dtype),
             centroids[:0] if self.directions is None else pad_columns(self.directions, dtype),
+            np.empty(0, dtype) if self.cuts is None else self.cuts.astype(dtype),
             (self.step.alpha * self.blend).astype(dtype),
             self.step.alpha,
             self.step.p,

@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.core.sharded import BLOCK, Chunk, Table
-from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
 from re_dist.problems.vectors.simd import LANES, inlined, kernel, padded
 
 STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
-PROBE_ROWS = 1024
 LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
 
 
@@ -84,67 +81,18 @@ def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
 
 def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
     """A frame for searching among `points`."""
-    centre = _trimmed_mean(points[:: max(1, len(points) // 256)]).astype(dtype)
-    return Frame(centre, _scale_for(float(np.abs(points - centre).max()), dtype))
+    centre = robust_centre(points).astype(dtype)
+    return Frame(centre, scale_for(float(np.abs(points - centre).max()), dtype))
 
 
-def survey(table: Table, rng: np.random.Generator) -> tuple[Frame, np.ndarray]:
-    """The frame of a table, and a random probe of its rows in that frame."""
-    probe, _ = gather(table, draw(rng, table.n, PROBE_ROWS))
-    dtype = working_type(probe.dtype)
-    centre = _trimmed_mean(probe[:: max(1, len(probe) // 256)]).astype(dtype)
-    frame = Frame(centre, _scale_for(max(table.run(Extent(centre))), dtype))
-    return frame, frame.enter(probe)
-
-
-def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
-    """Ascending row numbers: `count` of them at random, or all."""
-    return np.arange(n) if count >= n else np.sort(rng.choice(n, count, replace=False))
-
-
-def gather(table: Table, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows with these ascending numbers, and their weights."""
-    rows, weights = zip(*table.run(Gather(numbers)), strict=True)
-    return np.concatenate(rows), np.concatenate(weights)
-
-
-@dataclass(frozen=True)
-class Gather:
-    numbers: np.ndarray
-
-    def __call__(self, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
-        local = self.numbers[within(self.numbers, chunk)] - chunk.start
-        weights = np.ones(len(local)) if chunk.weights is None else chunk.weights[local]
-        return [(chunk.rows[local], weights)]
-
-
-def within(numbers: np.ndarray, chunk: Chunk) -> slice:
-    """The part of the ascending row `numbers` that falls in `chunk`."""
-    return slice(*np.searchsorted(numbers, [chunk.start, chunk.start + len(chunk.rows)]))
-
-
-@dataclass(frozen=True)
-class Extent:
-    centre: np.ndarray
-
-    def __call__(self, chunk: Chunk) -> list[float]:
-        frame = Frame(self.centre, 1.0)
-
-        def reach(span: slice) -> float:
-            row, most = np.zeros((2, 1, len(self.centre)), frame.dtype)
-            _largest(frame.stored(chunk.rows[span]), row, most)
-            return float(most.max())
-
-        return [max(each(reach, spans(len(chunk.rows), 4 * BLOCK)))]
-
-
-def _trimmed_mean(rows: np.ndarray) -> np.ndarray:
+def robust_centre(rows: np.ndarray) -> np.ndarray:
     """A mean that a few wild values cannot drag away from the bulk."""
+    rows = rows[:: max(1, len(rows) // 256)]
     cut = len(rows) // 32
     return np.sort(rows.astype(np.float64), axis=0)[cut : len(rows) - cut].mean(axis=0)
 
 
-def _scale_for(extent: float, dtype: np.dtype) -> float:
+def scale_for(extent: float, dtype: np.dtype) -> float:
     limit = LIMITS[np.dtype(dtype)]
     if not extent < limit:
         raise InputError(
@@ -184,11 +132,3 @@ def read_row(stored: Stored, i: int, out: Any) -> None:
 def _convert(stored: Stored, out: np.ndarray) -> None:
     for i in range(len(out)):
         read_row(stored, i, out[i])
-
-
-@kernel
-def _largest(stored: Stored, row: np.ndarray, most: np.ndarray) -> None:
-    for i in range(len(stored.raw)):
-        read_row(stored, i, row[0])
-        for j in range(row.shape[1]):
-            most[0, j] = max(most[0, j], abs(row[0, j]))

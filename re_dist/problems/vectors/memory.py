@@ -10,6 +10,8 @@ import numpy as np
 from re_dist.core.schedule import Step
 
 DEPTH = 4
+LEAST_REMEMBERED_MU = 0.25
+"""Below this μ most of r's weight falls on the oldest label, and the run oscillates."""
 
 
 def next_blend(blend: np.ndarray, step: Step) -> np.ndarray:
@@ -22,4 +24,4 @@ def next_average(
     average: np.ndarray, newest: np.ndarray, blend: np.ndarray, step: Step
 ) -> np.ndarray:
     """The running average with `newest` folded in. `blend` is that of `next_blend`."""
-    return average + (step.p / blend.sum() if blend.any() else 1.0) * (newest - average)
+    return average + float(step.p / blend.sum() if blend.any() else 1.0) * (newest - average)

@@ -44,6 +44,16 @@ def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.n
     return labels, leads
 
 
+def nearest_codewords(points: np.ndarray, codebooks: np.ndarray) -> np.ndarray:
+    """(n, M) uint8: `nearest` in each subspace, for (M, K, length) codebooks."""
+    length = codebooks.shape[2]
+    found = [
+        nearest(points[:, m * length : (m + 1) * length], words)[0]
+        for m, words in enumerate(codebooks)
+    ]
+    return np.stack(found, axis=1).astype(np.uint8)
+
+
 def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     """(n, k) squared distances, good to about 1% or better among each point's nearest few."""
     with one_thread():
@@ -72,6 +82,10 @@ def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate(each(closest, matrix_spans(len(centroids), len(centroids))))
 
 
+def squared_norms(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", vectors, vectors)
+
+
 def matrix_spans(rows: int, columns: int) -> list[slice]:
     return spans(rows, max(128, MATRIX_CELLS // columns))
 
@@ -82,7 +96,7 @@ def _single(points: np.ndarray) -> np.ndarray:
 
 def _rounding(points: np.ndarray, squares: np.ndarray | float) -> np.ndarray:
     """A generous bound on the float32 error of distances up to `squares` from these points."""
-    norms = np.einsum("ij,ij->i", points, points)
+    norms = squared_norms(points)
     return 2.0**-23 * (16 + 4 * math.sqrt(points.shape[1])) * (norms + squares) + 1e-36
 
 
@@ -91,6 +105,6 @@ def _distances64(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     left, right = points - origin, centroids - origin
     squares = left @ right.T
     squares *= -2
-    squares += np.einsum("ij,ij->i", right, right)
-    squares += np.einsum("ij,ij->i", left, left)[:, None]
+    squares += squared_norms(right)
+    squares += squared_norms(left)[:, None]
     return squares

@@ -1,4 +1,4 @@
-"""Fixed-point sums. Integers add exactly, so the order, the threads and the shards cannot matter."""
+"""Fixed-point sums. Integers add exactly, so order, threads and shards cannot matter."""
 
 import math
 from dataclasses import dataclass, fields

@@ -1,0 +1,79 @@
+"""Candidate lists: how long they must be, judged by their misses on the probe rows."""
+
+import numpy as np
+
+from re_dist.core.threads import each, spans
+from re_dist.problems.vectors.search import MATRIX_CELLS, distances, nearest, neighbours
+from re_dist.problems.vectors.simd import padded
+from re_dist.problems.vectors.tile import GROUP
+
+COMPLETE = 32
+"""Up to this many centroids, every list holds them all."""
+WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+FULL_SEARCH = np.empty((0, 0), np.int32)
+
+
+def complete_lists(k: int) -> np.ndarray:
+    return _pad((np.arange(k)[:, None] + np.arange(k)) % k)
+
+
+def lists_of(centroids: np.ndarray, width: int) -> np.ndarray:
+    return _pad(neighbours(centroids, min(len(centroids), width)))
+
+
+def audited_lists(
+    centroids: np.ndarray, points: np.ndarray, labels: np.ndarray, width: int, misses: float
+) -> np.ndarray:
+    """The shortest lists that lose at most the share `misses` of what a full search gains.
+
+    The gain is that of `points` over staying at their `labels`. `width` is the last answer, and
+    `FULL_SEARCH` is the answer where no list is long enough.
+    """
+    k = len(centroids)
+    for reach in dict.fromkeys(min(k, most, WIDTHS[-1]) for most in (2 * width or k, k)):
+        lists = neighbours(centroids, reach)
+        excess = _excess(centroids, points, labels, lists)
+        for count in (*(count for count in WIDTHS if count < reach), reach):
+            if excess[count - 1] <= misses * excess[0] or count == k:
+                return _pad(lists[:, :count])
+    return FULL_SEARCH
+
+
+def entry_points(centroids: np.ndarray, lists: np.ndarray) -> np.ndarray:
+    """A few centroids, such that the list of the nearest of them leads near any centroid."""
+    k = len(centroids)
+    if lists.shape[1] >= k:
+        return np.zeros(1, np.int32)
+    entries = np.arange(0, k, max(16, int(k**0.5) // 4))
+    gates = centroids[entries]
+    found = entries[np.concatenate(each(lambda s: nearest(centroids[s], gates)[0], spans(k, 4096)))]
+    reached = np.zeros(k, bool)
+    for entry in entries:
+        reached[lists[entry][found[lists[entry]] == entry]] = True
+    # A sweep takes two hops, so it is enough that a close neighbour was reached.
+    added = []
+    for lost in np.flatnonzero(~reached[lists[:, :GROUP]].any(axis=1)):
+        if not reached[lost]:
+            added.append(lost)
+            reached[lists[lost, :GROUP]] = True
+    return np.union1d(entries, added).astype(np.int32)
+
+
+def _excess(
+    centroids: np.ndarray, points: np.ndarray, labels: np.ndarray, lists: np.ndarray
+) -> np.ndarray:
+    """For each length of list, the mean squared distance lost."""
+
+    def lost(span: slice) -> np.ndarray:
+        squares = distances(points[span], centroids)
+        listed = np.take_along_axis(squares, lists[labels[span]], axis=1)
+        gaps = np.minimum.accumulate(listed, axis=1) - squares.min(axis=1, keepdims=True)
+        return gaps.sum(axis=0, dtype=np.float64)
+
+    size = max(64, MATRIX_CELLS // len(centroids))
+    return np.sum(each(lost, spans(len(points), size)), axis=0) / len(points)
+
+
+def _pad(lists: np.ndarray) -> np.ndarray:
+    spare = padded(lists.shape[1], GROUP) - lists.shape[1]
+    return np.hstack([lists, np.repeat(lists[:, :1], spare, axis=1)], dtype=np.int32)
