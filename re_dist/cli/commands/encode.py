@@ -1,0 +1,57 @@
+"""`re-dist encode`."""
+
+import argparse
+import hashlib
+from typing import Any
+
+from re_dist.cli.inputs import add_inputs, open_inputs
+from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
+from re_dist.cli.progress import Progress
+from re_dist.cli.training import session, summarise
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "encode",
+        "write each row's label or code to Parquet",
+        "re-dist kmeans vectors.npy -k 64 -o model && re-dist encode model vectors.npy -o labels",
+    )
+    parser.add_argument("model", metavar="MODEL_DIR", help="the output of `kmeans` or `opq`")
+    add_inputs(parser, ids=True)
+    add_output(parser, resumable=True)
+    add_resources(parser, sharded=True)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.engine.job import Job
+    from re_dist.errors import InputError
+    from re_dist.io.output import OutputFolder
+    from re_dist.io.storage import Location
+    from re_dist.training.encoding import as_trained, encode_rows
+    from re_dist.training.session import valid_rows
+    from re_dist.training.stored import arrays_of, read_model
+
+    stored, rows = read_model(args.model), open_inputs(args)
+    as_trained(rows, stored.model, stored.metric)  # refuses another dimension before Ray starts
+    if str(Location.parse(args.output)) == str(Location.parse(args.model)):
+        raise InputError(f"{args.output}: holds the model; write the codes to another folder")
+
+    def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
+        used = valid_rows(job, rows, stored.metric) if args.skip_invalid else rows
+        result = encode_rows(
+            job, folder, as_trained(used, stored.model, stored.metric), stored.model
+        )
+        return {"input": used.describe(), **result}
+
+    digest = hashlib.sha256(b"".join(part.tobytes() for part in arrays_of(stored.model).values()))
+    settings = {
+        "model": f"{stored.report['command']}, sha256 {digest.hexdigest()[:16]}",
+        "metric": stored.metric,
+        "id_column": args.id_column,
+        "skip_invalid": args.skip_invalid,
+    }
+    with Progress("encode", quiet=args.quiet) as progress:
+        report = session(args, progress).run("encode", settings, rows.fingerprint(), work)
+    summarise(args, report)

@@ -1,0 +1,131 @@
+"""What the commands that run a sharded job share: their flags, session and summary."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from re_dist.cli.inputs import open_inputs
+from re_dist.cli.options import Parser, add_schedule, resources
+from re_dist.cli.progress import Progress
+from re_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from re_dist.engine.job import Job
+    from re_dist.io.output import OutputFolder
+    from re_dist.io.rows import Rows
+    from re_dist.training.results import Trained
+    from re_dist.training.session import Session
+    from re_dist.training.settings import Settings
+
+
+def add_training(parser: Parser) -> argparse._ArgumentGroup:
+    """The flags of `training.settings.Settings`, but for the start."""
+    group = add_schedule(parser)
+    group.add_argument(
+        "--preset",
+        choices=("fast", "balanced", "best"),
+        default="balanced",
+        help="how much time to trade for error (balanced)",
+    )
+    group.add_argument(
+        "--metric", choices=("l2", "ip", "cosine"), default="l2", help="how rows are compared (l2)"
+    )
+    group.add_argument(
+        "--search",
+        choices=("auto", "exact"),
+        default="auto",
+        help="exact makes every step a full FAISS search (auto)",
+    )
+    group.add_argument("--sample", type=int, metavar="N", help="train on N random rows, not all")
+    return group
+
+
+def add_solver(parser: Parser, starts: str) -> argparse._ArgumentGroup:
+    group = add_training(parser)
+    group.add_argument("--init", default="auto", metavar="START", help=starts)
+    group.add_argument(
+        "--max-iter", type=int, metavar="N", help="the most plain steps after the expanded ones"
+    )
+    group.add_argument(
+        "--tol", type=float, help="end the plain steps when the error falls by less than this share"
+    )
+    group.add_argument(
+        "--pure",
+        action="store_true",
+        help="the paper's algorithm alone: stored residuals, full searches, no moves",
+    )
+    return group
+
+
+def solver_settings(args: argparse.Namespace, starts: tuple[str, ...]) -> dict[str, Any]:
+    from re_dist.io.inputs import open_rows
+
+    names = (
+        "seed",
+        "preset",
+        "steps",
+        "mu0",
+        "max_iter",
+        "tol",
+        "search",
+        "pure",
+        "metric",
+        "sample",
+    )
+    init = args.init
+    if init not in starts:
+        try:
+            given = open_rows(init)
+        except InputError as error:
+            raise InputError(f"--init takes {', '.join(starts)} or a file; {error}") from error
+        init = given.read(0, given.n)
+    return {"init": init, **{name: getattr(args, name) for name in names}}
+
+
+def session(args: argparse.Namespace, progress: Progress) -> Session:
+    from re_dist.training.session import Session
+
+    return Session(
+        args.output, resources(args), args.overwrite, args.resume, progress, progress.say
+    )
+
+
+def run_training(
+    args: argparse.Namespace,
+    settings: Settings,
+    check: Callable[[Any, int, int], None],
+    train: Callable[[Job, Rows, Any], Trained[Any]],
+) -> None:
+    from re_dist.io.plots import plot_convergence
+    from re_dist.training.session import valid_rows
+    from re_dist.training.stored import write_model
+
+    rows = open_inputs(args)
+    check(settings, rows.n, rows.d)
+
+    def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
+        used = valid_rows(job, rows, settings.metric) if args.skip_invalid else rows
+        job.say(f"{used.n:,} rows of {used.d} dimensions")
+        trained = train(job, used, settings)
+        write_model(folder, trained.model)
+        title = f"re-dist {args.command}, {trained.rows:,} rows"
+        plot_convergence(folder.path("convergence.png"), trained.history, trained.score.mean, title)
+        return {"input": used.describe(), **trained.report()}
+
+    with Progress(args.command, quiet=args.quiet) as progress:
+        chosen = settings.as_json() | {"skip_invalid": args.skip_invalid}
+        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work)
+    summarise(args, report)
+
+
+def summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
+    from re_dist.io.storage import Location
+
+    used, scored = report["rows_used"], report.get("error_rows", report["rows_used"])
+    rows = f"{used:,} rows" if scored == used else f"{scored:,} of {used:,} rows"
+    print(
+        f"mean squared error {report['error']:.6g} on {rows}, "
+        f"in {report['timings']['total']:.1f} s; see {Location.parse(args.output)}"
+    )

@@ -1,0 +1,1 @@
+"""`KMeans` and `OPQ`, in scikit-learn's manner."""

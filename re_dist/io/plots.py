@@ -1,0 +1,28 @@
+"""The convergence plot."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from re_dist.core.loop import Record
+
+
+def plot_convergence(path: Path, history: Sequence[Record], final: float, title: str) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    steps, errors = [record.step + 1 for record in history], [record.error for record in history]
+    axes.plot(steps, errors, marker="." if len(steps) < 60 else None, label="during each step")
+    axes.axhline(final, color="C1", linestyle="--", label=f"final, exact: {final:.6g}")
+    if len(errors) > 4 and 0 < final < max(errors[1:]):
+        # The start is far above the rest, and would flatten it.
+        span = max(errors[1:]) - min(final, *errors)
+        axes.set_ylim(min(final, *errors) - span / 10, max(errors[1:]) + span / 5)
+    axes.set(xlabel="step", ylabel="mean squared error a row", title=title)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    schedule = axes.twinx()
+    schedule.plot(steps, [record.mu for record in history], color="0.6", linewidth=1, label="μ")
+    schedule.set(ylabel="μ", ylim=(0, 1.05))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,1 @@
+"""Training jobs: settings in, a model out. They join the problems to the engine."""
