@@ -1,0 +1,101 @@
+"""From image files to the files of their results: one, or a folder of them as tasks."""
+
+import io
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from re_dist.core.loop import Observer
+from re_dist.deblurring import images
+from re_dist.deblurring.picture import draw_comparison
+from re_dist.deblurring.pipeline import run_pipeline
+from re_dist.deblurring.settings import Search
+from re_dist.engine.batch import Done, run_batch
+from re_dist.engine.resources import Resources
+from re_dist.errors import InputError, JobError
+from re_dist.io.report import REPORT
+from re_dist.io.storage import Location
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """With `data`, it can go to a worker that does not see the disk that holds it."""
+
+    location: Location
+    data: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Product:
+    files: dict[str, bytes]
+    report: dict[str, Any]
+
+
+def deblur_file(
+    file: ImageFile, source: Search | np.ndarray, observe: Observer | None = None
+) -> Product:
+    data = images.read_file(file.location) if file.data is None else file.data
+    raster = images.decode(data, str(file.location))
+    result = run_pipeline(raster, source, observe)
+    kernel = io.BytesIO()
+    np.save(kernel, result.kernel)
+    drawn = images.from_unit(result.kernel / result.kernel.max(), np.dtype(np.uint16))
+    files = {
+        "image.png": images.encode_png(result.image, raster.profile),
+        "kernel.npy": kernel.getvalue(),
+        "kernel.png": images.encode_png(drawn),
+        "comparison.png": draw_comparison(raster.pixels, result),
+    }
+    report = {
+        "input": str(file.location),
+        "height": result.image.shape[0],
+        "width": result.image.shape[1],
+        "kernel_size": len(result.kernel),
+        "unchanged": result.unchanged,
+        "crop": dict(zip(("top", "left", "height", "width"), result.crop, strict=True)),
+        "objective": result.objective,
+        "warnings": result.warnings,
+        "timings": result.timings,
+    }
+    return Product(files, report)
+
+
+def list_images(folder: Location) -> dict[str, Location]:
+    """The images directly in `folder`, each under the name of its result's folder."""
+    files = [file for file in folder.list() if file.name[0] != "." and not file.is_folder()]
+    found = [file for file in files if file.name.lower().endswith(images.SUFFIXES)]
+    if not found:
+        raise InputError(f"{folder}: holds no PNG, JPEG or TIFF files; subfolders are not searched")
+    if others := [file.name for file in files if not file.name.lower().endswith(images.SUFFIXES)]:
+        warnings.warn(
+            f"{folder}: left out {len(others)} not named as PNG, JPEG or TIFF, such as {others[0]}",
+            stacklevel=2,
+        )
+    stems = [os.path.splitext(file.name)[0] for file in found]
+    # Some disks ignore case.
+    uses = Counter(name.casefold() for name in (REPORT, *stems, *(file.name for file in found)))
+    return {
+        stem if uses[stem.casefold()] == 1 else f"{file.name}.result": file
+        for stem, file in zip(stems, found, strict=True)
+    }
+
+
+def deblur_files(
+    files: Mapping[str, Location], source: Search | np.ndarray, resources: Resources
+) -> Iterator[tuple[str, Done[ImageFile, Product]]]:
+    items = map(_packed if resources.uses_ray else ImageFile, files.values())
+    return zip(files, run_batch(partial(deblur_file, source=source), items, resources), strict=True)
+
+
+def _packed(location: Location) -> ImageFile:
+    if location.is_local:
+        with suppress(InputError, JobError):  # the task meets the same fault, and reports it
+            return ImageFile(location, images.read_file(location))
+    return ImageFile(location)

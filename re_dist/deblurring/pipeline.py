@@ -1,0 +1,106 @@
+"""One image: choose a crop, estimate the kernel on it, and restore the whole."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from re_dist.core import threads
+from re_dist.core.loop import Observer
+from re_dist.deblurring.images import Raster, from_unit, split_alpha, to_unit
+from re_dist.deblurring.settings import Search
+from re_dist.engine.resources import available_cores
+from re_dist.errors import InputError
+from re_dist.problems.deblurring.estimate import estimate_kernel
+from re_dist.problems.deblurring.kernel import identity, is_point
+from re_dist.problems.deblurring.measures import best_crop, is_blank
+from re_dist.problems.deblurring.restore import choose_smoothing, restore
+
+_MIN_SIDE = 16
+_CROP_SIDE = 512
+_CROP_KERNELS = 6
+_MOST_LOST = 0.05
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+
+@dataclass(frozen=True)
+class Deblurred:
+    """A restored image, of the input's shape and type, and the kernel that was taken out.
+
+    kernel: (n, n) float32 for convolution, not negative and of sum one.
+    unchanged: no blur was found, so `image` equals the input and `kernel` is one pixel.
+    crop: (top, left, height, width) of the part on which the kernel and the noise were measured.
+    objective: what the estimate reached at full scale; None for a given kernel.
+    """
+
+    image: np.ndarray
+    kernel: np.ndarray
+    unchanged: bool
+    crop: tuple[int, int, int, int]
+    objective: float | None
+    warnings: tuple[str, ...]
+    timings: dict[str, float]
+
+
+def run_pipeline(
+    raster: Raster, source: Search | np.ndarray, observe: Observer | None = None
+) -> Deblurred:
+    size = source.size if isinstance(source, Search) else len(source)
+    _check_fit(raster, size, blind=isinstance(source, Search))
+    began = time.perf_counter()
+    image = raster.pixels.copy()
+    colour, alpha = split_alpha(image)
+    shown = np.True_ if alpha is None else alpha > 0
+    channels = _fill_hidden(to_unit(colour), shown)
+    grey = np.tensordot(_LUMA, channels, 1) if len(channels) == 3 else channels[0]
+    rows, columns = best_crop(grey, max(_CROP_SIDE, _CROP_KERNELS * size))
+    grey = grey[rows, columns].copy()
+    if not shown.any() or is_blank(grey):
+        raise InputError(f"{raster.name}: is blank, so there is nothing to sharpen")
+    notes, objective = list(raster.notes), None
+    with threads.cores(available_cores()):
+        if isinstance(source, Search):
+            found = estimate_kernel(grey, size, source.method, source.attempts, observe)
+            kernel = identity(size) if is_point(found.kernel) else found.kernel
+            objective = found.objective
+            if found.lost > _MOST_LOST:
+                notes.append(
+                    f"{found.lost:.0%} of the blur lies outside {size} x {size} pixels; "
+                    "try a larger kernel size"
+                )
+        else:
+            kernel = source
+        estimated = time.perf_counter()
+        unchanged = bool(kernel[size // 2, size // 2] == 1)
+        if not unchanged:
+            smoothing = choose_smoothing(channels[:, rows, columns], kernel)
+            for plane, restored in zip(colour, restore(channels, kernel, smoothing), strict=True):
+                np.copyto(plane, from_unit(restored, image.dtype), where=shown)
+    timings = {"estimate": estimated - began, "restore": time.perf_counter() - estimated}
+    crop = (rows.start, columns.start, *grey.shape)
+    return Deblurred(image, kernel, unchanged, crop, objective, tuple(notes), timings)
+
+
+def _check_fit(raster: Raster, size: int, *, blind: bool) -> None:
+    height, width = raster.pixels.shape[:2]
+    shorter = min(height, width)
+    if shorter < _MIN_SIDE:
+        raise InputError(
+            f"{raster.name}: is {width} x {height} pixels, and each side needs at least {_MIN_SIDE}"
+        )
+    largest = ((shorter // 2 if blind else shorter) - 1) | 1
+    if size > largest:
+        relation = "larger than" if size > shorter else "too large to be estimated from"
+        raise InputError(
+            f"{raster.name}: a kernel of {size} x {size} is {relation} this image of "
+            f"{width} x {height} pixels; the most that it allows is {largest}"
+        )
+
+
+def _fill_hidden(channels: np.ndarray, shown: np.ndarray | np.bool_) -> np.ndarray:
+    """The colour under a transparent pixel is arbitrary, and its sharp edge would ring."""
+    if shown.all() or not shown.any():
+        return channels
+    nearest = ndimage.distance_transform_edt(~shown, return_distances=False, return_indices=True)
+    return channels[:, nearest[0], nearest[1]]

@@ -1,0 +1,74 @@
+"""The blur kernel: fitted, cleaned, centred and carried between scales."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from re_dist.problems.deblurring.canvas import transfer
+
+_FIT_ITERATIONS = 40
+_FAINT = 0.02  # of the peak
+_SPECK = 0.03  # of the mass
+_SPARE_MASS = 0.005
+
+
+def identity(size: int) -> np.ndarray:
+    kernel = np.zeros((size, size), np.float32)
+    kernel[size // 2, size // 2] = 1
+    return kernel
+
+
+def fit(start: np.ndarray, gram: np.ndarray, target: np.ndarray, weight: float) -> np.ndarray:
+    """Lower ‖∇I ⊗ k − ∇y‖² + weight·‖k‖² over k ≥ 0, by accelerated projected gradients.
+
+    gram: (2n − 1, 2n − 1), the autocorrelation of ∇I. target: (n, n), its correlation with ∇y.
+    They are all that the normal equations need, so an iteration never touches the image.
+    """
+    n = len(start)
+    grid = (fft.next_fast_len(2 * n - 1, real=True),) * 2
+    normal = transfer(gram, grid).real + np.float32(weight)
+    rate = 1 / normal.max()
+    kernel = ahead = start
+    for i in range(_FIT_ITERATIONS):
+        slope = fft.irfft2(fft.rfft2(ahead, grid) * normal, grid)[:n, :n] - target
+        kernel, last = np.maximum(ahead - rate * slope, 0), kernel
+        ahead = kernel + i / (i + 3) * (kernel - last)
+    return kernel
+
+
+def clean(kernel: np.ndarray) -> np.ndarray:
+    """Drop faint values and stray specks, and make the rest sum to one."""
+    kernel = np.where(kernel < _FAINT * kernel.max(), 0, kernel)
+    labels, _ = ndimage.label(kernel, np.ones((3, 3)))
+    masses = np.bincount(labels.ravel(), kernel.ravel())
+    kernel[masses[labels] < min(_SPECK * masses.sum(), masses.max())] = 0
+    return kernel / kernel.sum()
+
+
+def centre(kernel: np.ndarray, size: int) -> tuple[np.ndarray, tuple[int, int]]:
+    """The `size` × `size` window on the centre of mass, and how far it is from the middle.
+
+    The window stops short of that place where it would cut off a tail. It is not normalised.
+    """
+    padded = np.pad(kernel, size // 2)
+    inner = slice(size // 2, size // 2 + len(kernel))
+    held = ndimage.uniform_filter(padded, size, mode="constant")[inner, inner] * size**2
+    rows, columns = np.nonzero(held >= held.max() - _SPARE_MASS)
+    middle = ndimage.center_of_mass(kernel)
+    best = np.argmin(np.hypot(rows - middle[0], columns - middle[1]))
+    row, column = int(rows[best]), int(columns[best])
+    half = len(kernel) // 2
+    return padded[row : row + size, column : column + size], (row - half, column - half)
+
+
+def enlarge(kernel: np.ndarray, size: int, ratio: float) -> np.ndarray:
+    """The same blur on a grid that is `ratio` times as fine."""
+    at = (np.arange(size) - size // 2) / ratio + len(kernel) // 2
+    grid = np.meshgrid(at, at, indexing="ij")
+    larger = ndimage.map_coordinates(kernel, grid, order=1, mode="grid-constant")
+    return larger / larger.sum()
+
+
+def is_point(kernel: np.ndarray) -> bool:
+    """Whether this spreads light no more than the lens and the pixels of a sharp picture do."""
+    around = ndimage.uniform_filter(kernel, 3, mode="constant") * 9
+    return bool(kernel.max() >= 0.36 and around.max() >= 0.75)

@@ -1,0 +1,72 @@
+"""What a grey image says about itself: its contrast, its noise, and where its edges are."""
+
+import numpy as np
+from scipy import ndimage
+
+_CELL = 16
+_MOST_NOISE = 0.03  # more than this is fine texture
+
+
+def contrast(grey: np.ndarray) -> float:
+    """The range of the image, leaving out a few extreme pixels unless they are all it shows."""
+    low, high = np.percentile(grey, [0.1, 99.9])
+    return float(max(high - low, np.ptp(grey) / 4))
+
+
+def noise_level(image: np.ndarray) -> float:
+    """The deviation of white noise, from the finest diagonal detail, which blur has emptied."""
+    detail = np.diff(np.diff(image, 2, axis=-2), 2, axis=-1) / 6
+    return float(np.abs(detail).mean() * np.sqrt(np.pi / 2))
+
+
+def is_blank(grey: np.ndarray) -> bool:
+    """Whether the image is one shade, give or take its noise."""
+    # Averaging 25 pixels leaves a fifth of the noise, whose range is then below two deviations.
+    spread = np.ptp(ndimage.uniform_filter(grey, 5)[2:-2, 2:-2])
+    return bool(spread <= 1e-5 + 2.2 * min(noise_level(grey), _MOST_NOISE))
+
+
+def ink(grey: np.ndarray, white: float) -> tuple[np.ndarray, float]:
+    """How far each pixel is from the paper, be that light or dark, and how far it could be."""
+    dark, usual, light = map(float, np.percentile(ndimage.gaussian_filter(grey, 1.5), [1, 50, 99]))
+    return (light - grey, light) if light - usual < usual - dark else (grey - dark, white - dark)
+
+
+def best_crop(grey: np.ndarray, side: int) -> tuple[slice, slice]:
+    """The window of about `side`² pixels that says most about the kernel.
+
+    An edge shows the blur only across itself, so a window scores by its gradients in their
+    weakest direction. Clipped highlights break the model, and count for almost nothing.
+    """
+    height = min(grey.shape[0], max(side, side**2 // grey.shape[1]))
+    width = min(grey.shape[1], side**2 // height)
+    if grey.size <= 1.25 * side**2 or min(grey.shape) < _CELL:
+        return slice(0, grey.shape[0]), slice(0, grey.shape[1])
+    rows, columns = (length // _CELL for length in grey.shape)
+    whole = grey[: rows * _CELL, : columns * _CELL]
+    coarse = _cells(whole, 4)  # averaging leaves edges and removes noise
+    down, across = np.gradient(coarse)
+    clipped = (coarse > 0.99) & (np.median(coarse) < 0.8)  # white paper is no highlight
+    usable = np.where(ndimage.maximum_filter(clipped, 7), 1e-3, 1)
+    span = (height // _CELL, width // _CELL)
+    xx, yy, xy = (
+        _windows(_cells(product * usable, _CELL // 4), span)
+        for product in (across**2, down**2, across * down)
+    )
+    weakest = xx + yy - np.hypot(xx - yy, 2 * xy)
+    score = weakest + 1e-3 * (xx + yy)  # edges in one direction beat none
+    row, column = np.unravel_index(np.argmax(score), score.shape)
+    top = min(int(row) * _CELL, grey.shape[0] - height)
+    left = min(int(column) * _CELL, grey.shape[1] - width)
+    return slice(top, top + height), slice(left, left + width)
+
+
+def _cells(image: np.ndarray, size: int) -> np.ndarray:
+    return image.reshape(len(image) // size, size, -1, size).mean(axis=(1, 3))
+
+
+def _windows(cells: np.ndarray, span: tuple[int, int]) -> np.ndarray:
+    """The sum of every window of `span` cells."""
+    for axis, length in enumerate(span):
+        cells = np.lib.stride_tricks.sliding_window_view(cells, length, axis).sum(axis=-1)
+    return cells

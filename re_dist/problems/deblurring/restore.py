@@ -1,0 +1,152 @@
+"""The final, non-blind pass: ADMM on a robust data term, total variation and the range [0, 1].
+
+Each of the three holds back one source of ringing: pixels that the kernel does not explain,
+frequencies that it wiped out, and overshoot beside black or white.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+from scipy import fft
+
+from re_dist.core import threads
+from re_dist.problems.deblurring.canvas import Canvas, transfer
+from re_dist.problems.deblurring.measures import contrast, noise_level
+
+_TILE = 768
+_ITERATIONS = 40
+_DATA_PENALTY = 0.05  # well below 1, which lets the unknown margin settle quickly
+_LEAST_WEIGHT = 4e-5
+_TRIAL_WEIGHT = 3e-4
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """`weight` is that of the total variation. A residual beyond `outlier` counts linearly."""
+
+    weight: float
+    outlier: float
+    contrast: float
+
+
+def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
+    """Laplace gradients under Gaussian noise call for a weight of about variance / mean gradient.
+
+    Both come from a trial restoration of sample: (c, h, w). So the variance takes in JPEG
+    artefacts and the kernel's own error, and not just the sensor's noise.
+    """
+    span, noise = contrast(sample), noise_level(sample)
+    trial = Smoothing(_TRIAL_WEIGHT * span + 3 * noise**2 / span, 0.01 * span + 2 * noise, span)
+    image, residual = _deconvolve(sample, kernel, trial, _ITERATIONS)
+    residual = np.clip(residual, -trial.outlier, trial.outlier)
+    deviation = max(float(residual.std()), noise_level(residual))
+    gradient = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:]).mean()
+    weight = 0.5 * deviation**2 / (float(gradient) + 0.01 * span)
+    return replace(trial, weight=_LEAST_WEIGHT * span + weight)
+
+
+def restore(channels: np.ndarray, kernel: np.ndarray, smoothing: Smoothing) -> np.ndarray:
+    """channels: (c, h, w) in [0, 1]. Overlapping tiles bound the memory and share out the work."""
+    overlap = 2 * len(kernel) + 16
+    restored = np.empty_like(channels)
+
+    def work(tile: tuple[slice, ...]) -> None:
+        wide = [slice(max(0, part.start - overlap), part.stop + overlap) for part in tile]
+        inner = [
+            slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, wide, strict=True)
+        ]
+        image, _ = _deconvolve(channels[:, *wide], kernel, smoothing, _ITERATIONS)
+        restored[:, *tile] = image[:, *inner]
+
+    side = max(_TILE, 4 * overlap)
+    cuts = (threads.spans(n, math.ceil(n / math.ceil(n / side))) for n in channels.shape[1:])
+    threads.each(work, list(itertools.product(*cuts)))
+    return restored
+
+
+def _deconvolve(
+    blurred: np.ndarray, kernel: np.ndarray, smoothing: Smoothing, iterations: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The image and its residual, by splitting off I ⊗ k, ∇I and I."""
+    canvas = Canvas(blurred.shape, len(kernel))
+    blurred = np.ascontiguousarray(blurred)
+    blur = transfer(kernel, canvas.shape)
+    shrinkage = 0.04 * smoothing.contrast
+    penalty = smoothing.weight / shrinkage
+    divisor = _DATA_PENALTY * np.abs(blur) ** 2 + penalty * (canvas.laplacian + 1)
+    from_data, from_priors = _DATA_PENALTY * blur.conj() / divisor, penalty / divisor
+    image = canvas.extend(blurred)
+    model = image.copy()
+    data_dual, range_dual = np.zeros((2, *image.shape), np.float32)
+    edge_duals, edges = np.zeros((2, 2, *image.shape), np.float32)
+    for _ in range(iterations):
+        _split_data(model, blurred, data_dual, smoothing.outlier)
+        _split_edges(image, edge_duals, edges, shrinkage)
+        _split_range(image, range_dual, edges)
+        spectrum = fft.rfft2(model) * from_data + fft.rfft2(image) * from_priors
+        model = canvas.invert(spectrum * blur)
+        image = canvas.invert(spectrum)
+    return np.clip(image[canvas.frame], 0, 1), blurred - model[canvas.frame]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _split_data(model: np.ndarray, blurred: np.ndarray, dual: np.ndarray, outlier: float) -> None:
+    """model ← the next target for I ⊗ k. Outside the frame there are no data to move it."""
+    channels, height, width = blurred.shape
+    share, limit = np.float32(1 / (1 + _DATA_PENALTY)), np.float32(outlier / _DATA_PENALTY)
+    for c in range(channels):
+        for i in range(height):
+            fitted, seen, carried = model[c, i], blurred[c, i], dual[c, i]
+            for j in range(width):
+                move = min(max((seen[j] - fitted[j] - carried[j]) * share, -limit), limit)
+                fitted[j] += carried[j] + move + move
+                carried[j] = -move
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _split_edges(image: np.ndarray, duals: np.ndarray, edges: np.ndarray, shrinkage: float) -> None:
+    """edges ← the next target for ∇I. Channels shrink together, which avoids colour fringes."""
+    channels, height, width = image.shape
+    cut = np.float32(shrinkage * np.sqrt(channels))
+    size = np.empty(width, np.float32)
+    for i in range(height):
+        size[:] = 1e-12
+        for c in range(channels):
+            row, below = image[c, i], image[c, (i + 1) % height]
+            across, down = duals[0, c, i], duals[1, c, i]
+            for j in range(width - 1):
+                across[j] += row[j + 1] - row[j]
+            across[-1] += row[0] - row[-1]
+            for j in range(width):
+                down[j] += below[j] - row[j]
+                size[j] += across[j] * across[j] + down[j] * down[j]
+        for j in range(width):
+            size[j] = min(cut / np.sqrt(size[j]), np.float32(1))
+        for axis in range(2):
+            for c in range(channels):
+                dual, split = duals[axis, c, i], edges[axis, c, i]
+                for j in range(width):
+                    removed = dual[j] * size[j]
+                    split[j] = dual[j] - removed - removed
+                    dual[j] = removed
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _split_range(image: np.ndarray, duals: np.ndarray, edges: np.ndarray) -> None:
+    """image ← the next target for I, plus ∇ᵀedges."""
+    channels, height, width = image.shape
+    for c in range(channels):
+        for i in range(height):
+            row, dual = image[c, i], duals[c, i]
+            across, down, above = edges[0, c, i], edges[1, c, i], edges[1, c, i - 1]
+            for j in range(width):
+                value = row[j] + dual[j]
+                inside = min(max(value, np.float32(0)), np.float32(1))
+                dual[j] = value - inside
+                row[j] = inside - dual[j] - across[j] + above[j] - down[j]
+            row[0] += across[-1]
+            for j in range(width - 1):
+                row[j + 1] += across[j]
