@@ -1,10 +1,16 @@
+import os
+import secrets
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-from re_dist.engine.cluster import private_ray
+from re_dist.engine.cluster import LOOPBACK, QUIET, private_ray
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+# No test may join a cluster that the person who runs it happens to have.
+os.environ.pop("RAY_ADDRESS", None)
 
 
 @pytest.fixture(scope="session")
@@ -16,6 +22,11 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def ray_address():
-    """One private Ray, on loopback only, which every job in this process then uses."""
-    with private_ray(4) as ray:
+    """One private Ray, on loopback only, which every job in this process then uses.
+
+    A child process can join it with `--address`.
+    """
+    token = secrets.token_hex(32)
+    joining = LOOPBACK | QUIET | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+    with mock.patch.dict(os.environ, joining), private_ray(4, token) as ray:
         yield ray.get_runtime_context().gcs_address

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from re_dist.engine.cluster import connect, restore_home
+from re_dist.engine.cluster import cause_of, connect, node_cpus, restore_home
 from re_dist.engine.resources import Resources, limit_cores
 from re_dist.errors import InputError, JobError
 
@@ -49,7 +49,7 @@ def run_batch(
 def _wait(ray: Any, refs: list[Any], count: int, resources: Resources) -> None:
     threads = resources.threads or 1
     while len(ray.wait(refs, num_returns=count, timeout=resources.timeout)[0]) < count:
-        if not any(n["Alive"] and n["Resources"].get("CPU", 0) >= threads for n in ray.nodes()):
+        if max(node_cpus(ray), default=0) < threads:
             raise JobError(f"no node of the cluster has {threads} CPUs for a task")
 
 
@@ -58,7 +58,7 @@ def _collect(ray: Any, item: Item, ref: Any, resources: Resources) -> Done[Item,
     try:
         return Done(item, *ray.get(ref))
     except ray.exceptions.RayError as error:
-        return Done(item, None, f"its worker was lost: {' '.join(str(error).split())[:300]}")
+        return Done(item, None, f"its worker was lost: {cause_of(error)}")
 
 
 def _attempt_remotely(

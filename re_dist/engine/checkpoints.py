@@ -1,34 +1,34 @@
-"""Checkpoints: a stage's parameters and history, and its rows' state in fixed ranges of rows.
+"""Checkpoints: a stage's parameters and history, and its rows' state in spans of rows.
 
-    STAGE/STEP/rows-START.npz   the state of up to `PART_ROWS` rows
-    STAGE/STEP/driver.npz       the parameters and a JSON header; written last, so it is the commit
+    STAGE/STEP/rows-START-STOP.npz   the state of some rows
+    STAGE/STEP/driver.npz            the parameters and a JSON header; written last: the commit
 
-No file depends on the number of workers. The zip format's checksums reveal damage.
+The header lists the spans, so any number of workers can read what any other number wrote.
 """
 
-import io
+import functools
 import json
+import secrets
 import warnings
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from re_dist import __version__
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
-from re_dist.core.threads import spans
+from re_dist.engine.archives import Damaged, Sign, StateFolder, read_arrays, write_arrays
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
-from re_dist.io.storage import Inaccessible, Location
+from re_dist.io.storage import Location
 
 FORMAT_VERSION = 1
-PART_ROWS = 1 << 20
 KEPT = 2
 _HEADER = "__header__"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError)
+_COMMIT = "driver.npz"
+_CLAIM = "job"
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,6 @@ class Snapshot:
     parameters: Parameters
     history: tuple[Record, ...] = ()
     stop: Stop | None = None
-
-
-class Damaged(Exception):
-    pass
 
 
 def require_same(before: Mapping[str, Any], now: Mapping[str, Any], where: object) -> None:
@@ -62,43 +58,58 @@ def _changes(before: Any, now: Any, name: str) -> list[str]:
             for key in {**before, **now}
             for change in _changes(before.get(key), now.get(key), f"{name} {key}".strip())
         ]
-    return [] if before == now else [f"{name} was {before} and is now {now}"]
+    was, current = ("not given" if value is None else value for value in (before, now))
+    name = name.removeprefix("settings ").removeprefix("fingerprint ")
+    return [] if before == now else [f"{name} was {was} and is now {current}"]
 
 
 class Checkpoints:
     """`identity` is the JSON of all that decides the job's result: its inputs and settings."""
 
     def __init__(self, location: Location, identity: Mapping[str, Any]) -> None:
-        self._location = location
-        self._identity = identity
+        self.location = location
+        self._identity = {"the version of re-dist": __version__, **identity}
+
+    @functools.cached_property
+    def sign(self) -> Sign:
+        sign = Sign(self.location / "sign", secrets.token_hex(16).encode())
+        sign.file.write_bytes(sign.content)
+        return sign
 
     def claim(self) -> None:
         """Refuse another job's checkpoints at once, whichever stages and parts they hold."""
-        if self.load("job") is None:
-            self.save("job", Snapshot({}))
+        if self.load(_CLAIM) is not None:
+            return
+        # A stage names its job. Anything else, such as finished parts, can no longer be trusted.
+        for child in self.location.list():
+            if not child.is_folder():
+                child.delete()
+            elif not any(file.name == _COMMIT for file in child.list(recursive=True)):
+                child.delete_tree()
+        self.save(_CLAIM, Snapshot({}))
+
+    def hold_work(self) -> bool:
+        return any(child.name not in (_CLAIM, "sign") for child in self.location.list())
 
     def save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> None:
-        folder = self._location / stage / f"{len(snapshot.history):09d}"
-        parts = [] if table is None else spans(table.n, PART_ROWS)
-        for part in parts:
-            assert table is not None
-            _write(folder / f"rows-{part.start}.npz", table.export(part.start, part.stop))
+        folder = self.location / stage / f"{len(snapshot.history):09d}"
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity,
             "history": [asdict(record) for record in snapshot.history],
             "stop": snapshot.stop,
-            "parts": [[part.start, part.stop] for part in parts],
+            "parts": [] if table is None else table.save(StateFolder(folder, self.sign)),
         }
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        _write(folder / "driver.npz", {**snapshot.parameters, _HEADER: text})
-        for old in (self._location / stage).list()[:-KEPT]:
-            old.delete_tree()
+        write_arrays(folder / _COMMIT, {**snapshot.parameters, _HEADER: text})
+        if snapshot.history:
+            for old in (self.location / stage).list()[:-KEPT]:
+                old.delete_tree()
 
     def load(self, stage: str, table: ShardedTable | None = None) -> Snapshot | None:
         """The newest whole checkpoint of a stage, with its rows' state put back into `table`."""
-        for folder in reversed((self._location / stage).list()):
-            if (folder / "driver.npz").exists():
+        for folder in reversed((self.location / stage).list()):
+            if (folder / _COMMIT).exists():
                 try:
                     return self._load(folder, table)
                 except Damaged as damage:
@@ -109,37 +120,15 @@ class Checkpoints:
         return None
 
     def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot:
-        arrays = _read(folder / "driver.npz")
+        arrays = read_arrays(folder / _COMMIT)
         if _HEADER not in arrays:
-            raise Damaged(folder / "driver.npz")
+            raise Damaged(str(folder / _COMMIT))
         header = json.loads(arrays.pop(_HEADER).tobytes())
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
-        require_same(header["identity"], self._identity, self._location)
-        for start, stop in header["parts"]:
+        require_same(header["identity"], self._identity, self.location)
+        if parts := [(start, stop) for start, stop in header["parts"]]:
             assert table is not None
-            table.restore(start, stop, _read(folder / f"rows-{start}.npz"))
+            table.restore(StateFolder(folder, self.sign), parts)
         history = tuple(Record(**record) for record in header["history"])
         return Snapshot(arrays, history, header["stop"] and Stop(header["stop"]))
-
-
-def _write(file: Location, arrays: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    file.write_bytes(buffer.getbuffer())
-
-
-def _read(file: Location) -> dict[str, np.ndarray]:
-    try:
-        data = file.read_bytes()
-    except Inaccessible:
-        raise Damaged(file) from None
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            # Reading a whole member checks its sum before NumPy believes its header.
-            return {
-                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
-                for name in archive.namelist()
-            }
-    except (*_DAMAGE, OSError, RuntimeError):
-        raise Damaged(file) from None

@@ -2,30 +2,29 @@
 
 import logging
 import os
-import subprocess
+import secrets
+import signal
+import site
+import socket
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import threading
+import time
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from re_dist.engine.resources import Resources, available_cores
-from re_dist.errors import JobError
+import psutil
 
-# Ray reads these when it is imported, and its processes inherit them.
+from re_dist.engine.resources import Resources, available_cores
+from re_dist.errors import InputError, JobError
+from re_dist.io.scratch import scratch_folder
+
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
-
-# Removes the private Ray's folder when its parent's end of the pipe closes, even by SIGKILL.
-_JANITOR = """
-import shutil, sys, time
-killed = sys.stdin.read() != "done"
-for _ in range(6 if killed else 1):
-    time.sleep(0.5 * killed)
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-"""
+KNOCK_SECONDS = 10.0
 
 
 @contextmanager
@@ -34,7 +33,7 @@ def connect(resources: Resources) -> Iterator[Any]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield sys.modules["ray"]
     elif resources.cluster:
-        with _joined(resources.cluster) as ray:
+        with _joined(resources.cluster, min(resources.timeout, KNOCK_SECONDS)) as ray:
             yield ray
     else:
         workers = resources.workers or 1
@@ -43,45 +42,49 @@ def connect(resources: Resources) -> Iterator[Any]:
 
 
 @contextmanager
-def private_ray(cpus: int) -> Iterator[Any]:
-    """A Ray of this process's own that listens and connects on loopback only."""
+def private_ray(cpus: int, token: str | None = None) -> Iterator[Any]:
+    """A Ray of this process's own that listens and connects on loopback only.
+
+    Another process can join it only with its `token`, which is random unless it is given.
+    """
+    import ray
+    from ray._private import ray_constants
+
     # Ray's socket paths lie below this folder, and may be about a hundred bytes long.
-    short = len(tempfile.gettempdir()) <= 16
-    folder = tempfile.mkdtemp(prefix="rd-", dir=None if short else "/tmp")
-    janitor = subprocess.Popen(
-        [sys.executable, "-S", "-c", _JANITOR, folder],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
-    try:
+    short = len(os.fsencode(tempfile.gettempdir())) <= 16
+    with scratch_folder("rd-", None if short else "/tmp") as folder:
         # With this file in its home, Ray does not ask the cloud's metadata service where it is.
-        Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
-        home = {"HOME": folder, REAL_HOME: str(Path.home())}
-        if "PYTHONUSERBASE" not in os.environ:
-            import site
-
-            home["PYTHONUSERBASE"] = site.getuserbase()
-        with _environment(QUIET | LOOPBACK | home):
-            import ray
-
-            _start(
-                ray,
-                "a private Ray did not start",
-                address="local",
-                num_cpus=cpus,
-                num_gpus=0,
-                include_dashboard=False,
-                _node_ip_address="127.0.0.1",
-                _temp_dir=folder,
-            )
+        (folder / "ray_bootstrap_config.yaml").write_text("{}")
+        own = {
+            "HOME": str(folder),
+            REAL_HOME: str(Path.home()),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": token or secrets.token_hex(32),
+        }
+        started: set[psutil.Process] = set()
         try:
-            yield ray
+            # Ray's processes read the environment. This one read it when Ray was imported.
+            with (
+                _setting(os.environ, LOOPBACK | own),
+                _setting(vars(ray_constants), {"ENABLE_RAY_CLUSTER": False}),
+            ):
+                try:
+                    _forget_token()
+                    _start(
+                        "a private Ray did not start",
+                        address="local",
+                        num_cpus=cpus,
+                        num_gpus=0,
+                        include_dashboard=False,
+                        _temp_dir=str(folder),
+                    )
+                finally:
+                    started = {c for c in psutil.Process().children() if _names(c, folder)}
+            with _unheard():
+                yield ray
         finally:
-            ray.shutdown()
-    finally:
-        janitor.communicate(b"done")
+            _stop(started)
 
 
 def restore_home() -> None:
@@ -90,44 +93,151 @@ def restore_home() -> None:
         os.environ["HOME"] = os.environ[REAL_HOME]
 
 
-@contextmanager
-def _joined(address: str) -> Iterator[Any]:
-    with _environment(QUIET):
-        import ray
+def node_cpus(ray: Any) -> list[int]:
+    """The CPUs of each living node that has any."""
+    counts = (int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"])
+    return [count for count in counts if count]
 
-        _start(ray, f"cannot join the Ray cluster at {address}", address=address)
+
+def free_cpus(ray: Any) -> list[int]:
+    """Those of `node_cpus` that no other job holds, or all if there are none."""
+    from ray._private.state import available_resources_per_node
+
+    whole = free = node_cpus(ray)
+    with suppress(ray.exceptions.RaySystemError):  # Ray Client does not tell
+        for _ in range(10):  # a job that has just ended gives its CPUs back a moment later
+            counts = (int(node.get("CPU", 0)) for node in available_resources_per_node().values())
+            free = [count for count in counts if count]
+            if sum(free) >= sum(whole):
+                break
+            time.sleep(0.1)
+    return free or whole
+
+
+def cause_of(error: BaseException) -> str:
+    """One of Ray's errors in a line. Raises if it comes from software that a node lacks."""
+    text = " ".join(str(error).split())
+    if "No module named" in text:
+        module = text.rpartition("No module named")[2].split()[0]
+        raise JobError(
+            f"a worker cannot import {module}; install this version of re-dist on every node of "
+            "the cluster, or send it with the job as jobs/submit.sh does"
+        ) from None
+    if "Worker unexpectedly exits" in text:
+        return "its process was killed, perhaps for want of memory, or it crashed"
+    for lead in ("Worker exit detail: ", "Traceback (most recent call last):"):
+        if lead in text:
+            return text.rpartition(lead)[2][-300:]
+    return text.rpartition("The actor is dead because ")[2][:300]
+
+
+@contextmanager
+def _joined(address: str, seconds: float) -> Iterator[Any]:
+    if "://" in address:
+        raise InputError(
+            f"the address of a cluster is HOST:6379 or auto, not {address.split('://')[0]}://…; "
+            "from outside the cluster, send the job with `ray job submit`"
+        )
+    _knock(address, seconds)
+    import ray
+
     try:
-        yield ray
+        _start(f"cannot join the Ray cluster at {address}", address=address)
+        with _unheard():
+            yield ray
     finally:
         ray.shutdown()  # disconnects; the cluster goes on
 
 
-def _start(ray: Any, failure: str, **options: Any) -> None:
-    import signal
-    import threading
+def _knock(address: str, seconds: float) -> None:
+    """Ray would go on trying a dead address for many minutes."""
+    host, _, port = address.rpartition(":")
+    if address == "auto":
+        return
+    if not (host and port.isdecimal() and 0 < int(port) < 1 << 16):
+        raise InputError(f"the address of a cluster is HOST:PORT or auto, not {address!r}")
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            return socket.create_connection((host.strip("[]"), int(port)), seconds).close()
+        except OSError as error:
+            if time.monotonic() > deadline:
+                raise JobError(f"cannot join the Ray cluster at {address}: {error}") from None
+        time.sleep(0.5)
+
+
+def _start(failure: str, **options: Any) -> None:
+    import ray
+    from ray._private import ray_constants
 
     handler = signal.getsignal(signal.SIGTERM)
     try:
-        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
-    except BaseException as error:
-        ray.shutdown()
-        if isinstance(error, Exception):
-            raise JobError(f"{failure}: {error}") from error
+        # Under `uv run`, Ray would upload the working folder and build its environment again.
+        with (
+            _setting(os.environ, QUIET),
+            _setting(vars(ray_constants), {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}),
+        ):
+            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    except Exception as error:
+        raise JobError(f"{failure}: {error}") from error
+    except SystemExit:  # from the handler of SIGTERM that Ray installs
+        if callable(handler):
+            handler(signal.SIGTERM, None)
         raise
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)  # Ray installs one of its own
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _stop(started: set[psutil.Process]) -> None:
+    """End a private Ray, with those of its processes that are hung or only half started."""
+    import ray
+
+    family = list(started)
+    for process in started:
+        with suppress(psutil.Error):
+            family += process.children(recursive=True)
+    try:
+        ray.shutdown()
+    finally:
+        _forget_token()
+        for process in family:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(started, timeout=1)
+
+
+def _names(process: psutil.Process, folder: Path) -> bool:
+    """Whether a child is Ray's, and not one that another thread started meanwhile."""
+    try:
+        return any(str(folder) in word for word in process.cmdline())
+    except psutil.Error:
+        return False
+
+
+def _forget_token() -> None:
+    """Ray remembers the first token that it reads, and the next cluster has another."""
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
+def _unheard() -> Iterator[None]:
+    """Ray prints pages on stdout about a lost worker, of which the job says one line."""
+    from ray._private import worker
+
+    with _setting(vars(worker), {"_worker_logs_enabled": False}):
+        yield
+
+
+@contextmanager
+def _setting(names: MutableMapping[str, Any], values: Mapping[str, Any]) -> Iterator[None]:
+    before = {name: names[name] for name in values if name in names}
+    names.update(values)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
+        for name in values.keys() - before.keys():
+            names.pop(name, None)
+        names.update(before)

@@ -1,22 +1,23 @@
 """A running job: its pool and checkpoints, and the recovery that problems never see."""
 
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import Parameters, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
-from re_dist.engine.pool import LocalPool, Pool, persist
-from re_dist.engine.resources import Resources, available_cores
-from re_dist.engine.sizing import STATE_BYTES, machine_memory
+from re_dist.engine.cluster import connect
+from re_dist.engine.pool import LocalPool, Pool, Strikes, WorkerLost, persist
+from re_dist.engine.resources import Resources, available_cores, limit_cores
+from re_dist.engine.sizing import STATE_BYTES, usable_memory
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows, Unreachable
+from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
 
 Value = TypeVar("Value")
@@ -24,7 +25,8 @@ Value = TypeVar("Value")
 WORK_PER_CHECKPOINT = 30
 """Steps run for this many times as long as a checkpoint takes before the next is written."""
 LEAST_SECONDS = 1.0
-GUESSED_BYTES_A_SECOND = 500e6
+DISK_RATE, STORE_RATE = 100e6, 30e6
+"""Bytes a second, on the low side, by which a stage's first checkpoint is judged."""
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Job:
     observe: Observer | None = None
     say: Callable[[str], None] = lambda message: None
     timings: dict[str, float] = field(default_factory=dict)
+    _latency: float = field(default=0.0, init=False)
+    """Seconds that the last checkpoint without rows took."""
 
     def load(self, rows: Rows, reserve: int = 0, state: int = STATE_BYTES) -> ShardedTable:
         """Spread rows over the workers, until the table's `with` block ends.
@@ -57,7 +61,7 @@ class Job:
         if self.checkpoints and (saved := self.checkpoints.load(stage)):
             return saved.parameters
         parameters = persist(compute)
-        self._save(stage, Snapshot(parameters))
+        self._latency = self._save(stage, Snapshot(parameters))
         return parameters
 
     def solve(
@@ -77,7 +81,7 @@ class Job:
         `later` tells the observer of steps that a following stage will add.
         """
         now = start
-        cost = table.n * table.state / GUESSED_BYTES_A_SECOND
+        cost, saves = None, 0
         saved_at = time.monotonic()
 
         def advance(step: Step) -> Fit:
@@ -88,21 +92,24 @@ class Job:
             return fit
 
         def observe(record: Record, total: int) -> None:
-            nonlocal now, cost, saved_at
+            nonlocal now, cost, saves, saved_at
             now = Snapshot(now.parameters, (*now.history, record))
             if self.observe:
                 self.observe(record, total + later)
-            began = time.monotonic()
-            due = began - saved_at > max(LEAST_SECONDS, WORK_PER_CHECKPOINT * cost)
-            if self.checkpoints and due and record.step + 1 < total:
-                self._save(stage, now, table)
-                saved_at = time.monotonic()
-                cost = saved_at - began
+            worked = time.monotonic() - saved_at
+            if not self.checkpoints or record.step + 1 == total or worked < LEAST_SECONDS:
+                return
+            cost = cost or self._first_cost(self.checkpoints, table)
+            if worked >= WORK_PER_CHECKPOINT * cost:
+                cost = self._save(stage, now, table)
+                saves, saved_at = saves + 1, time.monotonic()
                 if self.pool.grow():
-                    self.checkpoints.load(stage, table)
+                    self.say(f"{self.pool.size} workers now")
+                    raise _Regrouped
 
         def attempt() -> Snapshot:
             nonlocal now
+            self.pool.grow()
             table.clear()
             saved = self.checkpoints.load(stage, table) if self.checkpoints else None
             now = saved or start
@@ -117,38 +124,52 @@ class Job:
             self._save(stage, ended)
             return ended
 
-        return persist(attempt, lambda: len(now.history))
+        while True:
+            with suppress(_Regrouped):
+                return persist(attempt, lambda: len(now.history) + saves)
 
     def map(
-        self, function: Callable[[Rows, int, int], Value], rows: Rows, ranges: Sequence[slice]
+        self,
+        function: Callable[[Rows, int, int], Value],
+        rows: Rows,
+        ranges: Sequence[slice],
+        reserve: int = 0,
     ) -> Iterator[Value]:
-        """`function(rows, start, stop)` for each range, on the workers, and in order.
+        """`function(rows, start, stop)` for each range, on whichever worker is free, and in order.
 
-        Nothing is cached, and the driver holds one result a worker at most.
+        It reads its range in pieces, and needs `reserve` bytes for its model and its result.
+        Nothing is cached, and the driver holds one result at a time.
         """
-        done = 0
-
-        def some() -> list[Any]:
-            self.pool.grow()
-            calls = {
-                place: (function, rows.portable(span.start, span.stop), span.start, span.stop)
-                for place, span in enumerate(ranges[done : done + self.pool.size])
-            }
-            return self.pool.call("apply", calls)
-
+        done, strikes = 0, Strikes(0)
         while done < len(ranges):
+            left = ((span.start, span.stop) for span in ranges[done:])
+            calls = ((function, rows.portable(*span), span, reserve) for span in left)
             try:
-                results = persist(some)
-            except Unreachable:
+                for result in self.pool.stream("apply", calls):
+                    done += 1
+                    yield result
+            except WorkerLost as loss:
+                strikes.add(loss, done)
+            except Unreachable as error:
                 rows = rows.shipped()
-                results = persist(some)
-            done += len(results)
-            yield from results
+                strikes.add(WorkerLost(str(error)), done)
 
-    def _save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> None:
+    def _save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> float:
+        """The seconds that it took."""
+        began = time.perf_counter()
         if self.checkpoints:
             with self.timing("checkpoints"):
                 self.checkpoints.save(stage, snapshot, table)
+        return time.perf_counter() - began
+
+    def _first_cost(self, checkpoints: Checkpoints, table: ShardedTable) -> float:
+        """A few round trips to the storage, and the rows' state."""
+        rate = DISK_RATE if checkpoints.location.is_local else STORE_RATE
+        return 3 * self._latency + table.n * table.state / table.writers(checkpoints.sign) / rate
+
+
+class _Regrouped(Exception):
+    """The pool has grown, and the rows' state must come back from the checkpoint just written."""
 
 
 @contextmanager
@@ -164,14 +185,18 @@ def open_job(
     with ExitStack() as stack:
         pool: Pool
         if resources.uses_ray:
-            from re_dist.engine.ray_pool import open_ray_pool
+            stack.enter_context(connect(resources))
+            from re_dist.engine.ray_pool import RayPool
 
-            pool = stack.enter_context(open_ray_pool(resources, say))
+            pool = stack.enter_context(closing(actors := RayPool(resources, say)))
+            actors.start()
             if checkpoints is None:
-                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="re-dist-"))
-                checkpoints = Checkpoints(Location.parse(folder), {})
-            stack.enter_context(cores(available_cores()))
+                checkpoints = Checkpoints(Location.parse(stack.enter_context(scratch_folder())), {})
+            # The driver computes while the workers wait, so it may use as many cores as they do.
+            threads = min(available_cores(), pool.size * pool.threads)
         else:
-            pool = LocalPool(resources.memory_bytes or machine_memory() * 6 // 10)
-            stack.enter_context(cores(resources.threads or available_cores()))
+            threads = resources.threads or available_cores()
+            pool = LocalPool(resources.memory_bytes or usable_memory(), threads)
+        stack.enter_context(cores(threads))
+        stack.enter_context(limit_cores(threads))
         yield Job(pool, checkpoints, observe, say, {"start-up": time.perf_counter() - began})

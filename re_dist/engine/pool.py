@@ -1,6 +1,6 @@
 """The interface of a pool of workers, and the pool that is this process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from re_dist.engine.worker import Worker
@@ -11,16 +11,27 @@ Calls = Mapping[int, tuple[Any, ...]]
 """Arguments for a method of `Worker`, by the worker's place in the pool."""
 
 MAX_STRIKES = 5
+MAX_NODE_LOSSES = 25
+"""Spot machines are taken back in waves, which says little about the job."""
 
 
 class WorkerLost(Exception):
     """A worker died or fell silent. The pool has regrouped; what the workers kept is gone."""
 
+    def __init__(self, cause: str, with_node: bool = False) -> None:
+        super().__init__(cause)
+        self.with_node = with_node
+
 
 class Pool(Protocol):
-    size: int
+    threads: int
+    """The cores of each worker."""
+    lost: int
     epoch: int
     """Grows whenever the members change, after which every table must be loaded again."""
+
+    @property
+    def size(self) -> int: ...
 
     def call(self, method: str, calls: Calls) -> list[Any]:
         """Call a method on some workers at once. Results come in the order of `calls`."""
@@ -28,25 +39,35 @@ class Pool(Protocol):
     def reduce(self, key: int, task: Any, workers: int) -> Any:
         """Run a task on the first `workers` shards of a table and add up the results."""
 
+    def stream(self, method: str, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Give each call to whichever worker is free. Results come in order, one at a time."""
+
     def forget(self, key: int) -> None:
         """Free a table on all workers, without waiting."""
 
     def grow(self) -> bool:
         """Admit workers that have started since the last change, and say if there were any."""
 
+    def replenish(self) -> bool:
+        """Wait for a lost worker's successor. False if none is missing."""
+
 
 class LocalPool:
     size = 1
-    epoch = 0
+    epoch = lost = 0
 
-    def __init__(self, memory: int) -> None:
-        self._worker = Worker(memory)
+    def __init__(self, memory: int, threads: int = 1) -> None:
+        self.threads = threads
+        self._worker = Worker(memory, threads)
 
     def call(self, method: str, calls: Calls) -> list[Any]:
-        return [getattr(self._worker, method)(*arguments) for arguments in calls.values()]
+        return list(self.stream(method, calls.values()))
 
     def reduce(self, key: int, task: Any, workers: int) -> Any:
         return self._worker.run(key, task)
+
+    def stream(self, method: str, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        return (getattr(self._worker, method)(*arguments) for arguments in calls)
 
     def forget(self, key: int) -> None:
         self._worker.drop(key)
@@ -54,17 +75,33 @@ class LocalPool:
     def grow(self) -> bool:
         return False
 
+    def replenish(self) -> bool:
+        return False
+
+
+class Strikes:
+    """Counts the losses since the work last got further, and ends the job at too many."""
+
+    def __init__(self, progress: int) -> None:
+        self._furthest = progress
+        self._losses: list[WorkerLost] = []
+
+    def add(self, loss: WorkerLost, progress: int) -> None:
+        if progress > self._furthest:
+            self._furthest, self._losses = progress, []
+        self._losses.append(loss)
+        count = sum(other.with_node == loss.with_node for other in self._losses)
+        if count == (MAX_NODE_LOSSES if loss.with_node else MAX_STRIKES):
+            raise JobError(
+                f"workers were lost {count} times at the same point; the last cause: {loss}"
+            ) from loss
+
 
 def persist(attempt: Callable[[], Value], progress: Callable[[], int] = lambda: 0) -> Value:
     """Repeat `attempt` after lost workers, unless they are lost again and again to no gain."""
-    strikes, furthest = 0, progress()
+    strikes = Strikes(progress())
     while True:
         try:
             return attempt()
         except WorkerLost as loss:
-            strikes = 1 if progress() > furthest else strikes + 1
-            furthest = max(furthest, progress())
-            if strikes == MAX_STRIKES:
-                raise JobError(
-                    f"workers were lost {strikes} times at the same point; the last cause: {loss}"
-                ) from loss
+            strikes.add(loss.with_traceback(None), progress())

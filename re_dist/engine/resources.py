@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from numbers import Integral
 from pathlib import Path
 
@@ -48,6 +49,10 @@ class Resources:
     def uses_ray(self) -> bool:
         return not self.local and (self.workers is not None or self.cluster is not None)
 
+    def for_arrays(self) -> "Resources":
+        """For rows that this process holds, which go to a cluster only if the caller asks."""
+        return replace(self, local=self.local or (self.workers is None and self.address is None))
+
     @property
     def memory_bytes(self) -> int | None:
         return None if self.worker_memory is None else parse_size(self.worker_memory)
@@ -63,7 +68,7 @@ def parse_size(size: int | str) -> int:
     if match is None or float(match[1]) == 0:
         raise InputError(f"{size!r} is not a size; write it like 500MB or 2GiB")
     power = "kmgt".index(match[2]) + 1 if match[2] else 0
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+    return math.ceil(Fraction(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
 @contextmanager

@@ -3,6 +3,8 @@
 import numpy as np
 
 from re_dist.core.sharded import BLOCK, Chunk
+from re_dist.engine.archives import Arrays, Span
+from re_dist.engine.heartbeat import beat
 from re_dist.io.rows import Rows
 
 READ_BYTES = 16 << 20
@@ -11,7 +13,7 @@ MAX_CHUNK_ROWS = 1 << 30
 """Rows within a chunk are numbered in 32 bits."""
 
 
-def read_chunk(rows: Rows, start: int, stop: int, kept: dict[str, np.ndarray]) -> Chunk:
+def read_chunk(rows: Rows, start: int, stop: int, kept: Arrays) -> Chunk:
     """Read and check a range in pieces, so that nothing but the result is large."""
     size = whole_blocks(READ_BYTES, rows)
     out = None if rows.in_memory else np.empty((stop - start, rows.d), rows.dtype)
@@ -19,6 +21,7 @@ def read_chunk(rows: Rows, start: int, stop: int, kept: dict[str, np.ndarray]) -
         piece = rows.read(at, min(at + size, stop))
         if out is not None:
             out[at - start : at - start + len(piece)] = piece
+        beat()
     block = rows.fetch(start, stop) if out is None else out
     return Chunk(start, block, rows.weights(start, stop), kept)
 
@@ -42,7 +45,7 @@ class Shard:
         size = MAX_CHUNK_ROWS if fits else whole_blocks(min(STREAMED_BYTES, room // 3), rows)
         self.ranges = [(at, min(at + size, stop)) for at in range(start, stop, size)]
         self.cached: dict[int, Chunk] = {}
-        self._kept: list[dict[str, np.ndarray]] = [{} for _ in self.ranges]
+        self._kept: list[Arrays] = [{} for _ in self.ranges]
         # A streamed shard leaves room for the chunk that is passing through.
         self._cacheable = len(self.ranges) if fits else room // (size * row_bytes(rows)) - 1
 
@@ -54,6 +57,25 @@ class Shard:
     def wanted_bytes(self) -> int:
         count = 0 if self.rows.in_memory else sum(stop - start for start, stop in self.ranges)
         return min(self.room, count * row_bytes(self.rows))
+
+    def holding(self, span: Span | None) -> list[int]:
+        """The chunks that have rows in `span`, or all."""
+        return [
+            index
+            for index, (first, last) in enumerate(self.ranges)
+            if span is None or (first < span[1] and span[0] < last)
+        ]
+
+    def piece(self, index: int, start: int, stop: int) -> Chunk:
+        """The rows of a chunk that lie in a range, with no state. It adds nothing to the cache."""
+        first, last = self.ranges[index]
+        start, stop = max(start, first), min(stop, last)
+        if index not in self.cached:
+            return read_chunk(self.rows, start, stop, {})
+        whole, part = self.cached[index], slice(start - first, stop - first)
+        return Chunk(
+            start, whole.rows[part], None if whole.weights is None else whole.weights[part]
+        )
 
     def chunk(self, index: int) -> Chunk:
         if index in self.cached:
@@ -67,15 +89,15 @@ class Shard:
         for kept in self._kept:
             kept.clear()
 
-    def export(self, start: int, stop: int) -> list[dict[str, np.ndarray]]:
-        """The state of the rows from `start` to `stop` that are here, a chunk at a time."""
-        return [
-            {name: array[max(start - first, 0) : stop - first] for name, array in kept.items()}
-            for (first, last), kept in zip(self.ranges, self._kept, strict=True)
-            if first < stop and start < last
-        ]
+    def export(self, start: int, stop: int) -> Arrays:
+        """The state of the rows from `start` to `stop`, all of which are here."""
+        held = [(self.ranges[i][0], self._kept[i]) for i in self.holding((start, stop))]
+        return {
+            name: np.concatenate([kept[name][max(start - at, 0) : stop - at] for at, kept in held])
+            for name in held[0][1]
+        }
 
-    def restore(self, start: int, state: dict[str, np.ndarray]) -> None:
+    def restore(self, start: int, state: Arrays) -> None:
         """Take whatever belongs here from the state of the rows that begin at `start`."""
         for (first, last), kept in zip(self.ranges, self._kept, strict=True):
             for name, array in state.items():

@@ -4,11 +4,21 @@ from pathlib import Path
 
 import psutil
 
-PROCESS_BYTES = 450 * 10**6
+from re_dist.core.sharded import BLOCK
+
+PROCESS_BYTES = 410 * 10**6
 """Python, Numba, FAISS, Arrow and Ray, with their buffers for reading."""
+
+THREAD_BYTES = 24 * 10**6
+"""FAISS's block of distances, and the allocator's arena."""
 
 STATE_BYTES = 20
 """Kept for every row even when it is streamed: four labels, and its place in their order."""
+
+
+def process_memory(d: int, threads: int) -> int:
+    """A worker that holds nothing yet, with each thread's copies of a block of rows."""
+    return PROCESS_BYTES + threads * (THREAD_BYTES + BLOCK * d * 24)
 
 
 def model_memory(k: int, d: int, threads: int = 1) -> int:
@@ -21,15 +31,16 @@ def job_memory(
 ) -> int:
     """Bytes that each worker needs to hold all its rows."""
     rows = -(-n // workers)
-    return PROCESS_BYTES + model_memory(k, d, threads) + rows * (d * itemsize + STATE_BYTES)
+    fixed = process_memory(d, threads) + model_memory(k, d, threads)
+    return fixed + rows * (d * itemsize + STATE_BYTES)
 
 
-def machine_memory() -> int:
-    """The memory of this machine, or of the container if that is less."""
+def usable_memory() -> int:
+    """What a machine's workers take if not told: most of its memory, or of its container's."""
     limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         try:
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
         except (OSError, ValueError):  # no cgroup, or no limit ("max")
             continue
-    return min(limits)
+    return min(limits) * 6 // 10

@@ -1,13 +1,21 @@
 """Rows spread over a pool in consecutive ranges of whole blocks."""
 
 import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 
 from re_dist.core.sharded import BLOCK, Result, Task
-from re_dist.engine.pool import Pool
+from re_dist.engine.archives import PART_BYTES, Sign, Span, StateFolder
+from re_dist.engine.pool import Pool, WorkerLost, persist
+from re_dist.engine.worker import Cramped
 from re_dist.io.rows import Rows, Unreachable
+
+ROUNDS = 16
+LEAST_ROUND_BLOCKS = 16
+"""For each thread, so that a round is not mostly waiting."""
 
 _keys = itertools.count()
 
@@ -15,7 +23,7 @@ _keys = itertools.count()
 class ShardedTable:
     """A `Table`. Workers read their ranges on first use, and again when the pool has changed.
 
-    Any method may raise `WorkerLost`, after which no row has any state.
+    Any method but `total` may raise `WorkerLost`, after which no row has any state.
     """
 
     def __init__(self, pool: Pool, rows: Rows, reserve: int, state: int) -> None:
@@ -25,7 +33,7 @@ class ShardedTable:
         self._reserve = reserve
         self._key = next(_keys)
         self._epoch = -1
-        self._ranges: list[tuple[int, int]] = []
+        self._ranges: list[Span] = []
 
     def __enter__(self) -> Self:
         return self
@@ -35,40 +43,105 @@ class ShardedTable:
             self._pool.forget(self._key)
 
     def run(self, task: Task[Result]) -> Result:
-        try:
+        with self._reading():
             return self._pool.reduce(self._key, task, len(self._placed()))
-        except Unreachable:
-            self.rows, self._epoch = self.rows.shipped(), -1
-            return self._pool.reduce(self._key, task, len(self._placed()))
+
+    def total(self, task: Task[Result]) -> Result:
+        """`run` for a task that keeps no state. It goes in rounds, and a lost worker costs one."""
+        blocks = self.n // BLOCK // self._pool.size // ROUNDS + 1
+        size = BLOCK * max(blocks, LEAST_ROUND_BLOCKS * self._pool.threads)
+        left: list[Span] = [(0, self.n)]
+        done: dict[Span, Any] = {}
+
+        def finish() -> None:
+            nonlocal left
+            while left:
+                shares = {i: _within(left, *span) for i, span in enumerate(self._placed())}
+                now = {
+                    i: (share[0][0], min(share[0][0] + size, share[0][1]))
+                    for i, share in shares.items()
+                    if share
+                }
+                with self._reading():
+                    calls = {i: (self._key, task, span) for i, span in now.items()}
+                    done.update(zip(now.values(), self._pool.call("run", calls), strict=True))
+                edges = [0, *itertools.chain(*sorted(done)), self.n]
+                left = _within(list(zip(edges[::2], edges[1::2], strict=True)), 0, self.n)
+
+        persist(finish, lambda: len(done))
+        first, *rest = (done[span] for span in sorted(done))
+        return sum(rest, first)
 
     def clear(self) -> None:
-        self._call("clear", 0, self.n)
+        self._each("clear")
 
-    def export(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        parts = [part for some in self._call("export", start, stop, start, stop) for part in some]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    def writers(self, sign: Sign) -> int:
+        """How many processes would share the writing of the rows' state."""
+        seen = self._each("sees", sign)
+        return len(seen) if all(seen) else 1
 
-    def restore(self, start: int, stop: int, state: dict[str, np.ndarray]) -> None:
-        self._call("restore", start, stop, start, state)
+    def save(self, folder: StateFolder) -> list[Span]:
+        """Write the rows' state, through this process for workers that cannot; give its spans."""
+        size = max(1, PART_BYTES // max(self.state, 1))
+        shares = [
+            [(at, min(at + size, stop)) for at in range(start, stop, size)]
+            for start, stop in self._placed()
+        ]
+        for place, share in self._left_by("save", folder, shares):
+            for span in share:
+                folder.write(span, self._pool.call("export", {place: (self._key, *span)})[0])
+        return list(itertools.chain(*shares))
 
-    def _call(self, method: str, start: int, stop: int, *arguments: Any) -> list[Any]:
-        """Call the workers that hold any of the rows from `start` to `stop`."""
-        holders = [i for i, (low, high) in enumerate(self._placed()) if low < stop and start < high]
-        return self._pool.call(method, dict.fromkeys(holders, (self._key, *arguments)))
+    def restore(self, folder: StateFolder, parts: Sequence[Span]) -> None:
+        firsts, ends = np.array(parts, np.int64).T
+        shares = [
+            parts[np.searchsorted(ends, start, "right") : np.searchsorted(firsts, stop)]
+            for start, stop in self._placed()
+        ]
+        for place, share in self._left_by("recall", folder, shares):
+            for span in share:
+                self._pool.call("restore", {place: (self._key, span[0], folder.read(span))})
 
-    def _beside(self, start: int, stop: int) -> int:
-        return self._reserve + (stop - start) * self.state
+    def _left_by(
+        self, method: str, folder: StateFolder, shares: Sequence[Sequence[Span]]
+    ) -> list[tuple[int, Sequence[Span]]]:
+        """Have each worker deal with its share of the folder; give those that could not."""
+        calls = {place: (self._key, folder, share) for place, share in enumerate(shares)}
+        done = self._pool.call(method, calls)
+        return [(place, share) for place, share in enumerate(shares) if not done[place]]
 
-    def _placed(self) -> list[tuple[int, int]]:
-        if self._epoch != self._pool.epoch:
+    def _each(self, method: str, *arguments: Any) -> list[Any]:
+        places = range(len(self._placed()))
+        return self._pool.call(method, dict.fromkeys(places, (self._key, *arguments)))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except Unreachable as error:
+            # The others may have finished the pass, so this too goes back to a checkpoint.
+            self.rows, self._epoch = self.rows.shipped(), -1
+            raise WorkerLost(str(error)) from None
+
+    def _placed(self) -> list[Span]:
+        while self._epoch != self._pool.epoch:
             blocks = -(-self.n // BLOCK)
             count = min(blocks, self._pool.size)
             cuts = [min(blocks * i // count * BLOCK, self.n) for i in range(count + 1)]
             self._ranges = list(itertools.pairwise(cuts))
             loads = {
-                i: (self._key, self.rows.portable(*span), *span, self._beside(*span))
+                i: (self._key, self.rows.portable(*span), *span, self._reserve, self.state)
                 for i, span in enumerate(self._ranges)
             }
-            self._pool.call("load", loads)
-            self._epoch = self._pool.epoch
+            try:
+                self._pool.call("load", loads)
+                self._epoch = self._pool.epoch
+            except Cramped:
+                if not self._pool.replenish():
+                    raise
         return self._ranges
+
+
+def _within(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
+    clipped = ((max(low, start), min(high, stop)) for low, high in spans)
+    return [(low, high) for low, high in clipped if low < high]

@@ -1,68 +1,105 @@
 """A worker: it holds shards and runs tasks on them, in a Ray actor or in this process alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from re_dist.core.sharded import Task
+from re_dist.engine.archives import Arrays, Sign, Span, StateFolder
+from re_dist.engine.heartbeat import beat
 from re_dist.engine.shard import Shard, row_bytes, whole_blocks
-from re_dist.engine.sizing import PROCESS_BYTES
+from re_dist.engine.sizing import process_memory
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
+from re_dist.io.storage import Inaccessible
+
+
+class Cramped(InputError):
+    """A worker's memory is too small for its share of the job."""
 
 
 class Worker:
-    """`memory` bounds the whole process. `beats` counts finished chunks, as a sign of life."""
+    """`memory` bounds the whole process."""
 
-    def __init__(self, memory: int) -> None:
-        self.beats = 0
+    def __init__(self, memory: int, threads: int = 1) -> None:
         self._memory = memory
+        self._threads = threads
         self._shards: dict[int, Shard] = {}
 
-    def load(self, key: int, rows: Rows, start: int, stop: int, reserve: int) -> None:
-        """Take on a range. `reserve` is what its tasks need beside the rows."""
-        fixed = PROCESS_BYTES + reserve
-        least = fixed + min(stop - start, whole_blocks(0, rows)) * row_bytes(rows)
-        if self._memory < least and not rows.in_memory:
-            raise InputError(
-                f"a worker has {self._memory / 1e6:,.0f} MB and needs {least / 1e6:,.0f} MB even "
-                f"to stream its {stop - start:,} rows; raise --worker-memory or add workers"
-            )
-        self._shards[key] = Shard(rows, start, stop, self._memory - fixed)
+    def load(self, key: int, rows: Rows, start: int, stop: int, reserve: int, state: int) -> None:
+        """Take on a range. Its tasks need `reserve` bytes beside the rows, and `state` a row."""
+        self.drop(key)
+        room = self._room(rows, stop - start, reserve + (stop - start) * state)
+        self._shards[key] = Shard(rows, start, stop, room)
 
     def drop(self, key: int) -> None:
         self._shards.pop(key, None)
 
-    def run(self, key: int, task: Task[Any]) -> Any:
+    def run(self, key: int, task: Task[Any], span: Span | None = None) -> Any:
+        """Run a task on the shard, or on a `span` of it without the rows' state."""
         shard = self._shards[key]
-        self._make_room(shard)
+        self._evict(shard.room - shard.wanted_bytes, shard)
         result = None
-        for index in range(len(shard.ranges)):
-            part = task(shard.chunk(index))
+        for index in shard.holding(span):
+            part = task(shard.chunk(index) if span is None else shard.piece(index, *span))
             result = part if result is None else result + part
-            self.beats += 1
+            beat()
         return result
 
+    def add(self, first: Any, *rest: Any) -> Any:
+        return sum(rest, first)
+
     def apply(
-        self, function: Callable[[Rows, int, int], Any], rows: Rows, start: int, stop: int
+        self, function: Callable[[Rows, int, int], Any], rows: Rows, span: Span, reserve: int
     ) -> Any:
-        return function(rows, start, stop)
+        self._evict(self._room(rows, span[1] - span[0], reserve))
+        return function(rows, *span)
 
     def clear(self, key: int) -> None:
         self._shards[key].clear()
 
-    def export(self, key: int, start: int, stop: int) -> list[dict[str, np.ndarray]]:
+    def sees(self, key: int, sign: Sign) -> bool:
+        return sign.seen()
+
+    def save(self, key: int, folder: StateFolder, parts: Sequence[Span]) -> bool:
+        """Write the state of these rows, if this worker can."""
+        return self._transfer(folder, parts, lambda p: folder.write(p, self.export(key, *p)))
+
+    def recall(self, key: int, folder: StateFolder, parts: Sequence[Span]) -> bool:
+        """Read the state of these rows, if this worker can."""
+        return self._transfer(folder, parts, lambda p: self.restore(key, p[0], folder.read(p)))
+
+    def export(self, key: int, start: int, stop: int) -> Arrays:
         return self._shards[key].export(start, stop)
 
-    def restore(self, key: int, start: int, state: dict[str, np.ndarray]) -> None:
+    def restore(self, key: int, start: int, state: Arrays) -> None:
         self._shards[key].restore(start, state)
 
-    def _make_room(self, shard: Shard) -> None:
-        """The table in use comes first; the others give up cached rows for it."""
-        others = [other for other in self._shards.values() if other is not shard]
+    @staticmethod
+    def _transfer(folder: StateFolder, parts: Sequence[Span], move: Callable[[Span], None]) -> bool:
+        if not folder.sign.seen():
+            return False
+        try:
+            for part in parts:
+                move(part)
+        except Inaccessible:  # as with credentials that only read
+            return False
+        return True
+
+    def _room(self, rows: Rows, count: int, reserve: int) -> int:
+        """The bytes that are left for rows, of which one block at least must fit."""
+        threads = min(self._threads, -(-count // whole_blocks(0, rows)))
+        fixed = process_memory(rows.d, threads) + reserve
+        least = fixed + min(count, whole_blocks(0, rows)) * row_bytes(rows)
+        if self._memory < least and not rows.in_memory:
+            raise Cramped(
+                f"a worker has {self._memory / 1e6:,.0f} MB and needs {least / 1e6:,.0f} MB even "
+                f"to stream {count:,} rows; raise --worker-memory, lower --threads or add workers"
+            )
+        return self._memory - fixed
+
+    def _evict(self, allowed: int, spared: Shard | None = None) -> None:
+        """The work in hand comes first; other tables give up cached rows for it."""
+        others = [other for other in self._shards.values() if other is not spared]
         for other in others:
-            while other.cached and (
-                sum(each.cached_bytes for each in others) + shard.wanted_bytes > shard.room
-            ):
+            while other.cached and sum(each.cached_bytes for each in others) > allowed:
                 other.cached.popitem()

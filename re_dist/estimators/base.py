@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from re_dist.core.loop import Record
 from re_dist.engine.job import Job, open_job
-from re_dist.engine.pool import persist
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
 from re_dist.io.inputs import is_stored, open_rows
@@ -103,7 +102,8 @@ class Estimator(BaseEstimator):
         self, rows: Rows, settings: Settings, train: Callable[[Job], Trained[Any]]
     ) -> Trained[Any]:
         observe = _log if self.verbose else None
-        with open_job(self._resources(), observe=observe) as job:
+        resources = self._resources().for_arrays() if rows.in_memory else self._resources()
+        with open_job(resources, observe=observe) as job:
             trained = train(job)
         report = {
             "command": self._COMMAND,
@@ -120,7 +120,7 @@ class Estimator(BaseEstimator):
         resources = resources if rows.in_memory else self._resources()
         rows = as_trained(rows, model, self.report_["settings"]["metric"])
         with open_job(resources) as job, job.load(rows, state=0) as table:
-            return persist(lambda: table.run(Measure(model, keep_codes)))
+            return table.total(Measure(model, keep_codes))
 
     def _codes(self, X: Any) -> np.ndarray:
         return np.concatenate(self._measure(self._rows(X), keep_codes=True).codes)

@@ -14,7 +14,7 @@ from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.part import Part, for_each_file
 from re_dist.io.rows import Faults, Rows, stored_type
-from re_dist.io.storage import Entry
+from re_dist.io.storage import Entry, Inaccessible
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -97,7 +97,7 @@ class FileRows(WeighedRows):
             part.check()  # a file that is gone here too is reported as that
         size = self.n * self.d * self.dtype.itemsize
         if size > MAX_SHIPPED_BYTES:
-            raise InputError(
+            raise Inaccessible(
                 f"{self.parts[0].file.location}: a worker cannot read the input, and at "
                 f"{size / 1e6:,.0f} MB it is too large to send (the limit is "
                 f"{MAX_SHIPPED_BYTES / 1e6:,.0f} MB); put it on S3, GCS or a disk that all nodes "

@@ -11,17 +11,17 @@ import errno
 import itertools
 import json
 import os
-import shutil
 import tempfile
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
 from re_dist.errors import InputError, JobError
 from re_dist.io.locks import Busy, DiskLock, Lease
 from re_dist.io.report import FORMAT_VERSION, REPORT, encode_report, parse_report
+from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location, flush
 
 _WORK = ".re-dist"
@@ -70,6 +70,7 @@ class OutputFolder:
         self._adopted: dict[str, str] = {}
         self._created: list[Location] = []
         self._staging: Path | None = None
+        self._scratch = ExitStack()
 
     def __enter__(self) -> Self:
         if self.location.entry() is not None:
@@ -103,7 +104,7 @@ class OutputFolder:
         if self._staging is None:
             local = self.location.is_local
             staging = (self.location / _STAGING).path if local else None
-            self._staging = Path(staging or tempfile.mkdtemp(prefix="re-dist-"))
+            self._staging = Path(staging or self._scratch.enter_context(scratch_folder()))
         (self._staging / name).parent.mkdir(parents=True, exist_ok=True)
         return self._staging / name
 
@@ -224,8 +225,7 @@ class OutputFolder:
 
     def _leave(self) -> None:
         """Tidy up without hiding the job's own error. The next job clears what this cannot."""
-        if self._staging is not None and not self.location.is_local:
-            shutil.rmtree(self._staging, ignore_errors=True)
+        self._scratch.close()
         try:
             with suppress(InputError, JobError):
                 if self._lock.held():

@@ -33,11 +33,15 @@ _MISSING = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|Bucket '.*' not found")
 _DENIED = re.compile(
     r"ACCESS_DENIED|ACCESS_KEY|SIGNATURE|Token|HTTP status 40[013]|PERMISSION_DENIED|UNAUTHENTIC"
 )
-_TRANSIENT_ERRNOS = {errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.EIO}
+_TRANSIENT_ERRNOS = {errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.EIO, errno.ENOTEMPTY}
 
 
 class Inaccessible(InputError):
     """A path does not exist on this machine, or may not be used."""
+
+
+class Faltering(JobError):
+    """The storage failed in a way that may pass, but had not after all attempts."""
 
 
 @dataclass(frozen=True)
@@ -239,7 +243,8 @@ class Location:
             return Inaccessible(f"{self}: {cause}"), False
         if _DENIED.search(cause):
             return Inaccessible(f"{self}: access denied; check the credentials ({cause})"), False
-        return JobError(f"{self}: {cause}"), not error.errno or error.errno in _TRANSIENT_ERRNOS
+        may_pass = not error.errno or error.errno in _TRANSIENT_ERRNOS
+        return (Faltering if may_pass else JobError)(f"{self}: {cause}"), may_pass
 
     def _look(self) -> Entry | str | None:
         def look() -> Entry | str | None:

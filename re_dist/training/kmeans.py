@@ -40,8 +40,8 @@ class Preset:
 
 
 PRESETS = {
-    "fast": Preset(steps=(6, 40), work=1e9, plain=1, misses=0.35),
-    "balanced": Preset(steps=(24, 240), work=1.5e10, plain=3, misses=0.15),
+    "fast": Preset(steps=(7, 40), work=1e9, plain=1, misses=0.35),
+    "balanced": Preset(steps=(20, 240), work=1.5e10, plain=2, misses=0.15),
     "best": Preset(steps=(100, 2000), work=2e11, plain=10, misses=0.05),
 }
 
@@ -121,7 +121,7 @@ def train_kmeans(
     fitted = _merged(rows, settings.k)
     plan = plan_for(settings, fitted.n, rows.d)
     state = STATE_BYTES + plan.stores_residuals * padded(rows.d) * max(4, rows.dtype.itemsize)
-    reserve = model_memory(settings.k, rows.d)
+    reserve = model_memory(settings.k, rows.d, job.pool.threads)
     sampled = settings.preset == "fast" or not score_all
     best = None
     with job.load(rows, reserve, state) as table, job.load(fitted, reserve, state) as merged:

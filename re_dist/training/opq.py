@@ -133,7 +133,8 @@ def train_opq(
 
 def _load(job: Job, rows: Rows, settings: OPQSettings, plan: Plan) -> ShardedTable:
     cells = min(settings.m * 2**settings.bits * plan.dims, MOST_CELLS)
-    reserve = 32 * cells + plan.dims * (64 * plan.dims + 200_000)
+    # Each thread has its own sums, and the worker holds three more on their way out.
+    reserve = 8 * (cells + plan.dims**2) * (job.pool.threads + 3) + 32 * plan.dims**2
     state = DEPTH * settings.m + plan.stores_residuals * 4 * plan.dims
     return job.load(rows, reserve, state if rows.n == plan.early_rows else 0)
 

@@ -6,9 +6,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from re_dist.core.loop import Record, Stop
-from re_dist.core.sharded import Chunk, Table
+from re_dist.core.sharded import Chunk
 from re_dist.engine.job import Job
 from re_dist.engine.pool import persist
+from re_dist.engine.table import ShardedTable
 from re_dist.problems.vectors.quantiser import Measure, Quantiser, Score
 from re_dist.problems.vectors.survey import draw, gather
 
@@ -40,11 +41,17 @@ class Trained(Generic[Model]):
 
 
 def measure(
-    job: Job, table: Table, model: Quantiser, seed: int, *, sampled: bool, keep_codes: bool = False
+    job: Job,
+    table: ShardedTable,
+    model: Quantiser,
+    seed: int,
+    *,
+    sampled: bool,
+    keep_codes: bool = False,
 ) -> Score:
     """The exact error of every row, or of `SCORED_SAMPLE` random ones."""
     with job.timing("exact error"):
         if sampled and table.n > SCORED_SAMPLE:
             numbers = draw(np.random.default_rng([seed, 1]), table.n, SCORED_SAMPLE)
             return Measure(model)(Chunk(0, *persist(lambda: gather(table, numbers))))
-        return persist(lambda: table.run(Measure(model, keep_codes)))
+        return table.total(Measure(model, keep_codes))

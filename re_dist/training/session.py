@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,8 @@ from re_dist.engine.checkpoints import Checkpoints, require_same
 from re_dist.engine.job import Job, open_job
 from re_dist.engine.resources import Resources
 from re_dist.engine.shard import READ_BYTES, whole_blocks
-from re_dist.errors import InputError
+from re_dist.engine.worker import Cramped
+from re_dist.errors import InputError, JobError
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows, Unreachable
 from re_dist.io.storage import Inaccessible
@@ -63,14 +65,21 @@ class Session:
                 ) as job:
                     report = {**identity, **work(job, folder)}
                     report["workers"] = job.pool.size if self.resources.uses_ray else None
-            except InputError as error:
-                # Mending the input would make these checkpoints useless.
-                if fresh and not isinstance(error, Inaccessible | Unreachable):
-                    folder.checkpoints.delete_tree()
+                    report["workers_lost"] = job.pool.lost
+            except BaseException as error:
+                with suppress(InputError, JobError):
+                    if fresh and (_spoils(error) or not checkpoints.hold_work()):
+                        folder.checkpoints.delete_tree()
                 raise
             report["timings"] = job.timings | {"total": time.perf_counter() - began}
             folder.publish(report)
             return report
+
+
+def _spoils(error: BaseException) -> bool:
+    """Whether the remedy is to change the input, which makes the checkpoints useless."""
+    passing = Inaccessible | Unreachable | Cramped
+    return isinstance(error, InputError) and not isinstance(error, passing)
 
 
 def valid_rows(job: Job, rows: Rows, metric: str, stage: str = "valid") -> Rows:

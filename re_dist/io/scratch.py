@@ -1,0 +1,34 @@
+"""A temporary folder that goes away even if its process is killed."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+# The pipe closes however its parent ends. That one's children may go on writing for a moment.
+_JANITOR = """
+import shutil, sys, time
+for _ in range(0 if sys.stdin.read(4) == "done" else 6):
+    time.sleep(0.5)
+    shutil.rmtree(sys.argv[1], ignore_errors=True)
+"""
+
+
+@contextmanager
+def scratch_folder(prefix: str = "re-dist-", within: str | None = None) -> Iterator[Path]:
+    folder = tempfile.mkdtemp(prefix=prefix, dir=within)
+    janitor = subprocess.Popen(
+        [sys.executable, "-S", "-c", _JANITOR, folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    try:
+        yield Path(folder)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        janitor.communicate(b"done")
