@@ -13,7 +13,7 @@ _LONGEST = 1000
 
 def draw_comparison(before: np.ndarray, result: Deblurred) -> bytes:
     """A PNG. Of a large image it shows the crop, as scaling down would hide the blur."""
-    part, suffix = np.s_[:_LONGEST, :_LONGEST], ""
+    part, suffix = np.s_[0:_LONGEST, 0:_LONGEST], ""
     if max(before.shape[:2]) > _LONGEST:
         top, left, height, width = result.crop
         part = np.s_[top : top + min(height, _LONGEST), left : left + min(width, _LONGEST)]
