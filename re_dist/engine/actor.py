@@ -1,7 +1,10 @@
 """A worker as a Ray actor. Calls run in order on one thread; another answers for its health."""
 
 import time
+import traceback
 from typing import Any, NamedTuple
+
+import ray
 
 from re_dist import __version__
 from re_dist.core.threads import cores
@@ -10,6 +13,8 @@ from re_dist.engine.heartbeat import beats
 from re_dist.engine.resources import limit_cores
 from re_dist.engine.sizing import usable_memory
 from re_dist.engine.worker import Worker
+from re_dist.errors import InputError, JobError
+from re_dist.io.storage import Faltering
 
 
 class Pulse(NamedTuple):
@@ -24,8 +29,6 @@ class Pulse(NamedTuple):
 class Actor:
     def __init__(self, threads: int, memory: int | None) -> None:
         """With no `memory` given, it takes the share of its node's that it has of the CPUs."""
-        import ray
-
         from re_dist.engine.compiling import take_turns
 
         restore_home()
@@ -37,10 +40,25 @@ class Actor:
         self._threads = threads
         self._worker = Worker(memory, threads)
 
-    def call(self, method: str, *arguments: Any) -> tuple[None, Any]:
-        """The first of the two results tells of success without the second being fetched."""
-        with cores(self._threads), limit_cores(self._threads):
-            return None, getattr(self._worker, method)(*arguments)
+    def call(self, method: str, *arguments: Any) -> tuple[Exception | None, Any]:
+        """What went wrong, and the result. The driver can look at one and not fetch the other."""
+        try:
+            with cores(self._threads), limit_cores(self._threads):
+                return None, getattr(self._worker, method)(*arguments)
+        except Exception as error:
+            return _for_driver(error), None
 
     def pulse(self) -> Pulse:
         return Pulse(beats(), time.process_time(), self._node, __version__)
+
+
+def _for_driver(error: Exception) -> Exception:
+    """`Faltering` stands for every failure that another worker may not have."""
+    if isinstance(error, InputError | JobError):
+        return error
+    kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
+    words = f"{kind}: {' '.join(str(error).split())[:300]}".removesuffix(": ")
+    if isinstance(error, MemoryError | OSError | ray.exceptions.RayError):
+        return Faltering(words)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return JobError(f"a worker failed: {words} ({place.filename}, line {place.lineno})")

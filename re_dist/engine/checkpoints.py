@@ -11,6 +11,7 @@ import json
 import secrets
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -82,10 +83,12 @@ class Checkpoints:
             return
         # A stage names its job. Anything else, such as finished parts, can no longer be trusted.
         for child in self.location.list():
-            if not child.is_folder():
-                child.delete()
-            elif not any(file.name == _COMMIT for file in child.list(recursive=True)):
-                child.delete_tree()
+            commits = [file for file in child.list(recursive=True) if file.name == _COMMIT]
+            for commit in commits:
+                with suppress(Damaged):
+                    self._open(commit.parent)
+            if not commits:
+                (child.delete_tree if child.is_folder() else child.delete)()
         self.save(_CLAIM, Snapshot({}))
 
     def hold_work(self) -> bool:
@@ -119,7 +122,8 @@ class Checkpoints:
             folder.delete_tree()
         return None
 
-    def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot:
+    def _open(self, folder: Location) -> tuple[Parameters, dict[str, Any]]:
+        """A checkpoint's parameters and header, if it is this job's."""
         arrays = read_arrays(folder / _COMMIT)
         if _HEADER not in arrays:
             raise Damaged(str(folder / _COMMIT))
@@ -127,6 +131,10 @@ class Checkpoints:
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
         require_same(header["identity"], self._identity, self.location)
+        return arrays, header
+
+    def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot:
+        arrays, header = self._open(folder)
         if parts := [(start, stop) for start, stop in header["parts"]]:
             assert table is not None
             table.restore(StateFolder(folder, self.sign), parts)

@@ -94,7 +94,7 @@ class Job:
         def observe(record: Record, total: int) -> None:
             nonlocal now, cost, saves, saved_at
             now = Snapshot(now.parameters, (*now.history, record))
-            if self.observe:
+            if self.observe is not None:
                 self.observe(record, total + later)
             worked = time.monotonic() - saved_at
             if not self.checkpoints or record.step + 1 == total or worked < LEAST_SECONDS:

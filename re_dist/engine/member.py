@@ -16,7 +16,7 @@ BUSY_SHARE = 0.05
 
 
 class Call(NamedTuple):
-    """References to a call's outcome alone, and to its result."""
+    """References to a call's error or None, and to its result."""
 
     member: "Member"
     outcome: Any

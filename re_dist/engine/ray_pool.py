@@ -74,8 +74,7 @@ class RayPool(Crew):
                 troubles = {m: m.trouble(self.timeout, working=m in working) for m in self.members}
                 if lost := {member: cause for member, cause in troubles.items() if cause}:
                     self.regroup(lost, next(iter(lost.values())))
-        if not fetch:
-            self._get([(call.member, call.outcome) for call in calls])
+        self._get([(call.member, call.outcome) for call in calls])
 
     def _get(self, finished: Sequence[tuple[Member, Any]]) -> list[Any]:
         """The results; or the job's own error; or a regrouping, if another worker may do better."""
@@ -83,25 +82,15 @@ class RayPool(Crew):
         for member, reference in finished:
             try:
                 results.append(ray.get(reference))
-            except RayTaskError as error:
-                raised = error.cause
-                if isinstance(raised, RayError):  # its arguments were lost with some other node
-                    cause = cause_of(raised)
-                elif isinstance(raised, MemoryError | OSError | Faltering):
-                    cause = lost[member] = _words(raised)
-                elif isinstance(raised, InputError | JobError):
-                    raise raised from None
-                else:
-                    raise JobError(f"a worker failed: {_words(raised)}") from error
+            except RayTaskError as error:  # its arguments were lost with some other node
+                cause = cause_of(error)
             except RayError as error:
                 cause = lost[member] = cause_of(error)
+            else:
+                if isinstance(results[-1], Faltering):
+                    cause = lost[member] = str(results[-1])
+                elif isinstance(results[-1], InputError | JobError):
+                    raise results[-1]
         if cause is not None:
             self.regroup(lost, cause)
         return results
-
-
-def _words(error: BaseException) -> str:
-    if isinstance(error, JobError):
-        return str(error)
-    kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
-    return f"{kind}: {cause_of(error)}".removesuffix(": ")
