@@ -1,0 +1,221 @@
+"""Starting, joining and sharing a Ray."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import textwrap
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import re_dist
+from re_dist.core.threads import each
+from re_dist.engine.batch import run_batch
+from re_dist.engine.cluster import _joined
+from re_dist.engine.job import open_job
+from re_dist.engine.resources import Resources, available_cores, parse_size
+from re_dist.errors import InputError, JobError
+
+PRIVATE = """
+    import json, os, sys, psutil
+    import ray  # first, as a user's script may
+    from re_dist.engine.job import open_job
+    from re_dist.engine.resources import Resources
+    from re_dist.io.inputs import open_rows
+
+    before = dict(os.environ)
+    for last in (False, True):
+        with open_job(Resources(workers=1, threads=1)) as job:
+            (home,) = job.map(lambda *_: os.environ["HOME"], open_rows([[1.0]]), [slice(0, 1)])
+            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            ends = [e for p in family for c in p.net_connections() for e in (c.laddr, c.raddr)]
+            facts = {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
+            facts["home"] = home
+            if last:
+                print(json.dumps(facts), flush=True)
+                os.kill(os.getpid(), 9)
+        assert not psutil.Process().children(recursive=True)
+        assert os.environ["HOME"] == before["HOME"] and "RAY_AUTH_TOKEN" not in os.environ
+"""
+LOOPBACK = {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+def running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
+    """Twice in one process: the first is shut down, and the second loses its driver."""
+    environment = {name: text for name, text in os.environ.items() if not name.startswith("RAY_")}
+    with tempfile.TemporaryDirectory(prefix="", dir="/tmp") as short:
+        done = subprocess.run(
+            [sys.executable, "-c", textwrap.dedent(PRIVATE)],
+            env=environment | {"TMPDIR": short},
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert (done.returncode, done.stderr) == (-9, "")
+        facts = json.loads(done.stdout)
+        deadline = time.monotonic() + 60
+        while any(map(running, facts["pids"])):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        assert os.listdir(short) == []
+    assert facts["hosts"]
+    assert set(facts["hosts"]) <= LOOPBACK
+    assert facts["home"] == os.environ["HOME"]
+
+
+def test_the_tests_own_ray_stays_on_loopback(ray_address):
+    family = psutil.Process().children(recursive=True)
+    hosts = set()
+    for process in filter(lambda process: running(process.pid), family):
+        try:
+            hosts |= {
+                end.ip for c in process.net_connections() for end in (c.laddr, c.raddr) if end
+            }
+        except psutil.NoSuchProcess:
+            continue
+    assert hosts
+    assert hosts <= LOOPBACK
+
+
+def test_a_cluster_that_is_too_small_says_so(cluster):
+    message = "has 4 CPUs, and started 0 of 1 workers of 5 CPU each within 1 s"
+    with pytest.raises(JobError, match=message):
+        open_job(Resources(workers=1, threads=5, worker_timeout=1)).__enter__()
+    with pytest.raises(JobError, match="no node of the cluster has 5 CPUs"):
+        list(run_batch(abs, [1], Resources(workers=1, threads=5, worker_timeout=1)))
+
+
+def test_nodes_without_the_package_are_named_at_once(cluster, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text(
+        "class Actor:\n    def pulse(self): ...\ndef work(item): ..."
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import only_here
+
+    monkeypatch.setattr("re_dist.engine.member.Actor", only_here.Actor)
+    monkeypatch.setattr(only_here.Actor, "__init__", lambda self, *_: None)
+    message = "cannot import 'only_here'; install this version of re-dist on every node"
+    with pytest.raises(JobError, match=message):
+        open_job(Resources(workers=1, threads=1)).__enter__()
+    with pytest.raises(JobError, match=message):
+        list(run_batch(only_here.work, [1], Resources(workers=1)))
+
+
+def test_workers_of_another_version_are_refused(cluster, monkeypatch):
+    monkeypatch.setattr("re_dist.engine.member.__version__", "99")
+    with pytest.raises(JobError, match=r"a worker has re-dist .*, and the driver has 99"):
+        open_job(Resources(workers=1, threads=1)).__enter__()
+
+
+def test_an_address_that_cannot_be_joined_is_refused_quickly():
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(JobError, match=f"cannot join the Ray cluster at {address}"):
+            _joined(address, 0.1).__enter__()
+        with pytest.raises(InputError, match="ray job submit"):
+            _joined(f"http://{address}", 0.1).__enter__()
+    with pytest.raises(InputError, match="HOST:PORT or auto"):
+        _joined("localhost", 0.1).__enter__()
+
+
+def test_an_array_stays_here_unless_workers_are_asked_for(monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", "auto")
+    monkeypatch.setattr("re_dist.engine.job.connect", None)
+    model = re_dist.KMeans(2, random_state=0).fit(np.array([[0.0], [2], [10], [12]]))
+    assert sorted(model.cluster_centers_[:, 0]) == pytest.approx([1, 11])
+    assert Resources().uses_ray
+    assert Resources(workers=2).for_arrays().uses_ray
+
+
+@pytest.mark.parametrize(("workers", "threads"), [(None, 1), (None, 3), (1, 3)])
+def test_a_job_uses_the_threads_that_it_was_given(workers, threads, rows, request):
+    if workers:
+        request.getfixturevalue("ray_address")
+
+    def task(chunk):
+        from threadpoolctl import threadpool_info
+
+        def note(item):
+            together.wait(30)  # which breaks with too few threads
+            return threading.get_ident()
+
+        together = threading.Barrier(threads)
+        blas = {x["num_threads"] for x in threadpool_info() if "numpy" in x["filepath"]}
+        return len(set(each(note, range(8 * threads)))), available_cores(), blas
+
+    with open_job(Resources(workers=workers, threads=threads)) as job, job.load(rows) as table:
+        assert table.run(task) in [(threads, threads, {1}), (threads, threads, set())]
+
+
+@pytest.mark.parametrize(
+    ("asked", "nodes", "chosen"),
+    [
+        ({}, [8, 8, 4], (5, 4)),
+        ({}, [], (1, 1)),
+        ({"workers": 3}, [], (3, 1)),
+        ({"workers": 3}, [8, 8], (3, 4)),
+        ({"workers": 9}, [4], (9, 1)),
+        ({"threads": 3}, [8, 2], (2, 3)),
+    ],
+)
+def test_what_is_not_asked_for_fills_the_nodes(asked, nodes, chosen):
+    from re_dist.engine.crew import layout
+
+    assert layout(Resources(**asked), nodes) == chosen
+
+
+def test_one_failed_item_does_not_stop_a_batch(cluster):
+    def work(item):
+        return 6 // item
+
+    done = list(run_batch(work, [3, 0, 2, 1], Resources(workers=2)))
+    assert [item.value for item in done] == [2, None, 3, 6]
+    assert done[1].error.startswith("ZeroDivisionError")
+
+
+def test_sizes_are_read_as_people_write_them():
+    sizes = ["1GB", "1.5 gb", "512MiB", "2g", 1000, ".5kB"]
+    assert list(map(parse_size, sizes)) == [10**9, 15 * 10**8, 2**29, 2 * 10**9, 1000, 500]
+    for size in ("0", "-1GB", "GB", "1PB", "much"):
+        with pytest.raises(InputError, match="is not a size"):
+            parse_size(size)
+
+
+def test_a_machine_compiles_a_kernel_once(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        textwrap.dedent("""
+        import sys, numba
+        from re_dist.engine.compiling import take_turns
+
+        @numba.njit(cache=True)
+        def total(n):
+            return sum([i * i for i in range(n)])
+
+        take_turns()
+        print(flush=True)
+        sys.stdin.read()
+        print(total(4), len(total.stats.cache_misses))
+        """)
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    both = [subprocess.Popen([sys.executable, tmp_path / "kernel.py"], **pipes) for _ in range(2)]
+    for process in both:
+        process.stdout.readline()
+    for process in both:
+        process.stdin.close()
+    assert sorted(process.stdout.read() for process in both) == ["14 0\n", "14 1\n"]
+    assert [process.wait() for process in both] == [0, 0]

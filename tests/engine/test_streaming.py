@@ -1,0 +1,99 @@
+"""Rows that do not fit are read again at each pass, and nothing else changes."""
+
+import numpy as np
+import pytest
+
+from re_dist.core.sharded import BLOCK
+from re_dist.engine.checkpoints import Checkpoints
+from re_dist.engine.job import open_job
+from re_dist.engine.resources import Resources
+from re_dist.engine.sizing import process_memory
+from re_dist.errors import InputError
+from re_dist.io.rows import Rows
+from re_dist.io.storage import Location
+from tests.engine.toys import STEPS, Steps, expected, solve, values
+
+X = values(blocks=12)
+
+
+class Counted(Rows):
+    n, d, dtype = *X.shape, X.dtype
+    count = 0
+
+    def scan(self, start, stop):
+        self.count += stop - start
+        return X[start:stop].copy(), {}
+
+    def locate(self, row):
+        return f"row {row}"
+
+    def fingerprint(self):
+        return {}
+
+
+def room_for(blocks):
+    memory = process_memory(X.shape[1], 1) + 8 * len(X) + blocks * BLOCK * X.shape[1]
+    return Resources(threads=1, worker_memory=memory)
+
+
+@pytest.mark.parametrize(("blocks", "cached"), [(1, 0), (6, 4 * BLOCK), (13, len(X))])
+def test_what_fits_is_read_once_and_the_rest_at_each_pass(blocks, cached):
+    rows = Counted()
+    with open_job(room_for(blocks)) as job:
+        assert solve(job, rows) == expected(X)
+    assert rows.count == cached + STEPS * (len(X) - cached)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 13), (13, 6)])
+def test_a_job_resumes_with_other_memory(before, after, tmp_path, every_step):
+    saved = Checkpoints(Location.parse(tmp_path), {})
+    first = open_job(room_for(before), checkpoints=saved, observe=Steps(until=4))
+    with pytest.raises(KeyboardInterrupt), first as job:
+        solve(job, Counted())
+    with open_job(room_for(after), checkpoints=saved, observe=(steps := Steps())) as job:
+        assert solve(job, Counted()) == expected(X)
+    assert steps == [4, 5, 6, 7]
+
+
+@pytest.mark.parametrize("blocks", [1, 6, 13])
+def test_a_total_sees_each_row_once(blocks, monkeypatch):
+    monkeypatch.setattr("re_dist.engine.table.LEAST_ROUND_BLOCKS", 5)
+    with open_job(room_for(blocks)) as job, job.load(Counted(), state=8) as table:
+        for _ in range(2):  # before and after the cache is filled
+            found = table.total(lambda chunk: [(chunk.start, chunk.rows)])
+            assert all(start % BLOCK == 0 for start, _ in found)
+            np.testing.assert_array_equal(np.concatenate([rows for _, rows in found]), X)
+            table.run(lambda chunk: 0)
+
+
+def test_a_map_keeps_to_the_memory_too():
+    rows, first = Counted(), [slice(0, BLOCK)]
+    with open_job(room_for(13)) as job, job.load(rows, state=8) as table:
+        table.run(lambda chunk: 0)
+        assert list(job.map(lambda *_: 1, rows, first, reserve=X.nbytes + 8 * len(X) - 10**5))
+        table.run(lambda chunk: 0)
+        assert rows.count == 2 * len(X)  # the table had to give up its cache
+        with pytest.raises(InputError, match="raise --worker-memory"):
+            list(job.map(lambda *_: 1, rows, first, reserve=10**9))
+
+
+class Endless(Counted):
+    """More rows than 32 bits can count. Each holds its own number."""
+
+    n, d, dtype = 2**33 + 5, 1, np.dtype(np.float64)
+
+    def scan(self, start, stop):
+        return np.arange(start, stop, dtype=np.float64)[:, None], {}
+
+
+def test_row_numbers_have_64_bits():
+    def last(rows, start, stop):
+        return rows.ids(start, stop)[-1].as_py(), rows.read(start, stop)[-1, 0]
+
+    with open_job(Resources(threads=1, worker_memory="600MB")) as job:
+        assert list(job.map(last, Endless(), [slice(2**33, 2**33 + 5)])) == [(2**33 + 4,) * 2]
+        with job.load(Endless(), state=0) as table:
+            table.clear()
+            span = (2**33, 2**33 + 5)
+            calls = {0: (table._key, lambda chunk: (chunk.start, chunk.rows[-1, 0]), span)}
+            assert job.pool.call("run", calls) == [(2**33, 2**33 + 4)]
