@@ -221,10 +221,10 @@ def shapes(data: Path) -> str:
 def anywhere(data: Path) -> str:
     """The global search on the same shapes, with two seeds each."""
     rows = [
-        [name, _tally(scenario, 150, range(100, 102), global_search=True, time_limit=5)]
+        [name, _tally(scenario, 150, range(100, 102), global_search=True, time_limit=10)]
         for name, scenario in SCENARIOS.items()
     ]
-    return table(["", "150°, `--global --time-limit 5`"], rows)
+    return table(["", "150°, `--global --time-limit 10`"], rows)
 
 
 def _tally(scenario: dict[str, float], degrees: int, seeds: range, **settings: float) -> str:

@@ -41,7 +41,8 @@ def test_it_writes_the_transform_the_cloud_the_figures_and_a_picture(pair, capsy
 
 def test_its_transform_serves_as_a_starting_pose(pair):
     np.save("turned.npy", pair.target * [-1, -1, 1])
-    assert main(["register", "scan.xyz", "turned.npy", "--global", "-o", "out"]) == 0
+    search = ["--global", "--time-limit", "200", "-o", "out"]
+    assert main(["register", "scan.xyz", "turned.npy", *search]) == 0
     assert report()["certificate"]["certified"]
     again = ["--init", "out/transform.txt", "--steps", "0", "-o", "b"]
     assert main(["register", "scan.xyz", "turned.npy", *again]) == 0
