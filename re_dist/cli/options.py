@@ -31,10 +31,15 @@ def add_command(commands: Commands, name: str, summary: str, example: str) -> Pa
     )
 
 
-def add_output(parser: Parser, *, resumable: bool = False) -> None:
+def add_output(parser: Parser, *, resumable: bool = False, otherwise: str = "") -> None:
+    """`otherwise` tells where a command writes that can do without `-o`."""
     group = parser.add_argument_group("output")
     group.add_argument(
-        "-o", "--output", required=True, metavar="DIR", help="a folder, or an s3:// or gs:// prefix"
+        "-o",
+        "--output",
+        required=not otherwise,
+        metavar="DIR",
+        help="a folder, or an s3:// or gs:// prefix" + (otherwise and f" ({otherwise})"),
     )
     group.add_argument("--overwrite", action="store_true", help="replace a finished result in DIR")
     group.add_argument("-q", "--quiet", action="store_true", help="show no progress")

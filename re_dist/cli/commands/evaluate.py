@@ -1,0 +1,90 @@
+"""`re-dist evaluate`."""
+
+import argparse
+
+from re_dist.cli.inputs import add_text_options, text_options
+from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
+from re_dist.cli.progress import Progress
+from re_dist.cli.training import session
+from re_dist.errors import InputError
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "evaluate",
+        "measure an index's recall and speed",
+        "re-dist index vectors.npy --factory IVF16,PQ8 -o index "
+        "&& re-dist evaluate index --queries vectors.npy -o recall",
+    )
+    parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
+    group = parser.add_argument_group("input")
+    group.add_argument("--queries", required=True, metavar="FILE", help="vectors to search for")
+    group.add_argument(
+        "--column", metavar="NAME", help="the queries' column or dataset (in HDF5, test)"
+    )
+    add_text_options(group)
+    truth = group.add_mutually_exclusive_group()
+    truth.add_argument(
+        "--truth",
+        metavar="FILE",
+        help="the ids of their nearest rows: .ivecs, .ibin, .npy or HDF5 (default: computed)",
+    )
+    truth.add_argument(
+        "--base",
+        nargs="+",
+        metavar="FILES",
+        help="the indexed vectors, to compute the truth from (default: where they were)",
+    )
+    group = parser.add_argument_group("search")
+    group.add_argument(
+        "--nprobe",
+        type=whole_numbers,
+        nargs="+",
+        action="extend",
+        metavar="N",
+        help="how many lists to scan (1, 2, 4 and so on up to 256)",
+    )
+    group.add_argument(
+        "--target-recall",
+        type=float,
+        metavar="R",
+        help="store in the index the smallest nprobe whose 10@10 recall reaches R",
+    )
+    add_output(parser, resumable=True, otherwise="INDEX_DIR/evaluation, which is replaced")
+    add_resources(parser, sharded=True)
+    return parser
+
+
+def whole_numbers(text: str) -> list[int]:
+    return [int(number) for number in text.split(",")]
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.index.evaluation import Evaluation, evaluate_index
+    from re_dist.index.recall import as_table
+    from re_dist.index.sources import Source
+    from re_dist.io.storage import Location
+
+    if args.output is None:
+        args.output, args.overwrite = Location.parse(args.index) / "evaluation", True
+    asked = Evaluation(
+        index=args.index,
+        queries=Source(args.queries, args.column, **text_options(args)),
+        truth=args.truth,
+        base=args.base,
+        nprobes=args.nprobe and sorted({number for some in args.nprobe for number in some}),
+        target=args.target_recall,
+    )
+    with Progress("evaluate", quiet=args.quiet) as progress:
+        report = evaluate_index(session(args, progress), asked)
+    print(as_table(report["results"]))
+    print(f"see {Location.parse(args.output)}")
+    if report["chosen_nprobe"]:
+        print(f"stored nprobe {report['chosen_nprobe']} in the index")
+    elif asked.target is not None:
+        best = max(point["recall"]["10@10"] for point in report["results"])
+        raise InputError(
+            f"no nprobe reaches a 10@10 of {asked.target:g}: the best is {best:.4f}, and the index "
+            "is unchanged; lower the target, or build with longer codes or RFlat"
+        )

@@ -1,0 +1,85 @@
+"""`re-dist index`."""
+
+import argparse
+from typing import Any
+
+from re_dist.cli.inputs import add_inputs, text_options
+from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
+from re_dist.cli.progress import Progress
+from re_dist.cli.training import add_training, session
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "index",
+        "build a FAISS index, or add rows to one",
+        "re-dist index vectors.npy --factory OPQ8,IVF16,PQ8 -o index",
+    )
+    group = parser.add_argument_group("index")
+    group.add_argument(
+        "--factory",
+        metavar="STRING",
+        help="a FAISS factory string, such as OPQ16,IVF1024,PQ16 (default: chosen to fit --memory)",
+    )
+    group.add_argument(
+        "--memory",
+        metavar="SIZE",
+        help="what the index may take when searched; a larger one keeps its lists on disk "
+        "(2GB; with --factory, most of this machine's memory)",
+    )
+    group.add_argument("--train", nargs="+", metavar="FILES", help="train on these, not on INPUT")
+    group.add_argument(
+        "--train-only", action="store_true", help="write the trained index with no rows in it"
+    )
+    group.add_argument(
+        "--add-to",
+        metavar="INDEX_DIR",
+        help="add INPUT to this index without training; -o may be the same folder",
+    )
+    add_inputs(parser, ids=True)
+    add_output(parser, resumable=True)
+    add_training(parser)
+    parser.set_defaults(metric=None)  # when adding, it is the index's own
+    add_resources(parser, sharded=True)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.index.build import make_index
+    from re_dist.index.settings import IndexSettings, Training
+    from re_dist.index.sources import Source
+
+    names = ("seed", "preset", "steps", "mu0", "search", "sample")
+    settings = IndexSettings(
+        factory=args.factory,
+        metric=args.metric,
+        memory=args.memory,
+        train_only=args.train_only,
+        training=Training(**{name: getattr(args, name) for name in names}),
+    )
+    source = Source(
+        args.inputs,
+        args.column,
+        args.id_column,
+        skip_invalid=args.skip_invalid,
+        **text_options(args),
+    )
+    with Progress("index", quiet=args.quiet) as progress:
+        report = make_index(session(args, progress), source, settings, args.train, args.add_to)
+    _summarise(args, report)
+
+
+def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
+    from re_dist.index.choice import size_text
+    from re_dist.io.storage import Location
+
+    if report["reason"] and not args.add_to:
+        print(f"chose {report['factory']}: {report['reason']}")
+    print(
+        f"{report['factory']} holds {report['rows']:,} rows in "
+        f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
+        f"see {Location.parse(args.output)}"
+    )
+    if report["on_disk"]:
+        print("its lists are on disk: faiss.read_index(path, faiss.IO_FLAG_ONDISK_SAME_DIR)")

@@ -1,0 +1,55 @@
+"""`re_dist.build_index`."""
+
+import os
+import sys
+from typing import Any
+
+from re_dist.engine.resources import Resources
+from re_dist.index.build import make_index
+from re_dist.index.settings import IndexSettings, Training
+from re_dist.index.sources import Source
+from re_dist.index.stored import read_index_report
+from re_dist.training.session import Session
+
+
+def build_index(
+    X: Any,
+    output: str | os.PathLike[str],
+    *,
+    factory: str | None = None,
+    metric: str | None = None,
+    memory: int | str | None = None,
+    train: Any = None,
+    train_only: bool = False,
+    add_to: str | os.PathLike[str] | None = None,
+    column: str | None = None,
+    id_column: str | None = None,
+    skip_invalid: bool = False,
+    preset: str = "balanced",
+    steps: int | None = None,
+    sample: int | None = None,
+    random_state: int = 0,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int | None = None,
+    address: str | None = None,
+    threads: int | None = None,
+    worker_memory: int | str | None = None,
+    verbose: int = 0,
+) -> dict[str, Any]:
+    """Write `output`/index.faiss, for `faiss.read_index`, and return the folder's report.
+
+    X and `train` are arrays, data frames, Ray Datasets, or one or more paths. The keywords are
+    the flags of `re-dist index`, with `random_state` for `--seed`; docs/indexes.md explains them.
+    The metric is l2 unless given, or unless `add_to` has another.
+    """
+    training = Training(preset=preset, steps=steps, sample=sample, seed=random_state)
+    settings = IndexSettings(
+        factory=factory, metric=metric, memory=memory, train_only=train_only, training=training
+    )
+    resources = Resources(workers, address, threads, worker_memory)
+    say = (lambda message: print(message, file=sys.stderr)) if verbose else (lambda message: None)
+    source = Source(X, column, id_column, skip_invalid=bool(skip_invalid))
+    session = Session(output, resources, overwrite, resume, say=say)
+    make_index(session, source, settings, train, add_to)
+    return read_index_report(output)

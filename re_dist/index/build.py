@@ -1,0 +1,218 @@
+"""The two jobs that write an index: building one, and adding rows to one."""
+
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from re_dist.core.sharded import Parameters
+from re_dist.engine.job import Job
+from re_dist.engine.sizing import usable_memory
+from re_dist.errors import InputError, JobError
+from re_dist.index import ids
+from re_dist.index.choice import DEFAULT_MEMORY, choose_factory, size_text
+from re_dist.index.factory import Factory
+from re_dist.index.ids import ID_MAP, Numbering
+from re_dist.index.model import IndexModel
+from re_dist.index.parts import encode_parts
+from re_dist.index.settings import IndexSettings, Training
+from re_dist.index.sources import Source, checked, digest
+from re_dist.index.stored import (
+    StoredIndex,
+    numbering_of,
+    open_index,
+    read_index_report,
+    write_index,
+)
+from re_dist.index.training import train_index
+from re_dist.io.output import OutputFolder
+from re_dist.io.rows import Rows
+from re_dist.io.storage import Location
+from re_dist.training.opq import on_metric
+from re_dist.training.session import Report, Session
+
+Folder = str | os.PathLike[str]
+
+
+def make_index(
+    session: Session, source: Source, settings: IndexSettings, train: Any, add_to: Folder | None
+) -> Report:
+    """`train` is other data to train on, read as `source` is. `add_to` is an index's folder."""
+    if add_to is None:
+        return _build(session, source, settings, train)
+    usual = IndexSettings(memory=settings.memory).as_json() | {"train": False}
+    given = settings.as_json() | {"train": train is not None}
+    in_place = Location.parse(add_to).path == Location.parse(session.output).path
+    if in_place:
+        with OutputFolder(session.output, overwrite=True, resume=True):
+            pass  # entering completes a result that a kill left half in place
+    before = read_index_report(add_to)
+    for name, value in given.items():
+        # Repeating the index's own metric or factory does no harm.
+        if value != usual[name] and not (name in ("metric", "factory") and value == before[name]):
+            raise InputError(
+                f"{name.replace('_', '-')} cannot be chosen when adding: {before['factory']} with "
+                f"the metric {before['metric']} is already trained; leave it out"
+            )
+    session = replace(session, overwrite=True) if in_place else session
+    return _add(session, source, settings.memory_bytes, add_to, before, in_place)
+
+
+def _build(session: Session, source: Source, settings: IndexSettings, train: Any) -> Report:
+    metric, adds = settings.metric or "l2", not settings.train_only
+    rows = source.open(need_ids=adds)
+    inputs, training_rows = {"added": rows.fingerprint()}, rows
+    if train is not None:
+        training_rows = replace(source, data=train).open(need_ids=False)
+        _require_dimension(training_rows, rows.d, "the rows to add have")
+        inputs["trained on"] = training_rows.fingerprint()
+    taught = min(training_rows.n, settings.training.sample or training_rows.n)
+    memory, reason = settings.memory_bytes, None
+    if settings.factory is None:
+        memory = memory or DEFAULT_MEMORY
+        factory, reason = choose_factory(rows.n, taught, rows.d, metric, memory)
+        session.say(f"chose {factory}: {reason}")
+    else:
+        factory = Factory.parse(settings.factory)
+    factory.check(taught, rows.d)
+    on_disk = adds and _stays_on_disk(factory, rows.n, rows.d, metric, memory)
+    nprobe = round(math.sqrt(factory.lists))
+
+    def work(job: Job, folder: OutputFolder) -> Report:
+        skip = source.skip_invalid
+        used = checked(job, rows, metric, "valid", skip_invalid=skip) if adds else rows
+        fitted = used
+        if train is not None or not adds:
+            fitted = checked(job, training_rows, metric, "valid-training", skip_invalid=skip)
+        numbering = Numbering.of(rows, source.id_column if adds else None)
+        duplicates = _take_ids(job, folder, used, numbering, None)
+        model, training = _train_once(job, fitted, factory, metric, settings.training)
+        parts, sources = None, []
+        if adds:
+            parts = encode_parts(job, on_metric(used, metric), model, numbering)
+            numbering = numbering.after(used.n, rows.n)
+            sources = [_record(source, inputs["added"], used)]
+        with job.timing("writing"):
+            written = write_index(folder, model, nprobe, numbering, on_disk=on_disk, new=parts)
+        return written | {
+            "reason": reason,
+            "duplicates": duplicates,
+            "sources": sources,
+            "training": {"input": fitted.describe(), **training},
+        }
+
+    chosen = settings.as_json() | {"metric": metric} | source.options()
+    return session.run("index", chosen, inputs, work)
+
+
+def _add(
+    session: Session,
+    source: Source,
+    memory: int | None,
+    index: Folder,
+    before: Report,
+    in_place: bool,
+) -> Report:
+    rows, metric, d = source.open(), before["metric"], before["dimension"]
+    _require_dimension(rows, d, "the index has")
+    kind = Numbering.of(rows, source.id_column).kind
+    if before["rows"] and kind != before["ids"]:
+        raise InputError(
+            f"the index's ids are {before['ids']}, and those of the new rows are {kind}; "
+            "use --id-column as when it was built"
+        )
+    numbering = replace(numbering_of(before), kind=kind)
+    total, factory = before["rows"] + rows.n, Factory.parse(before["factory"])
+    on_disk = before["on_disk"] and memory is None
+    on_disk = on_disk or _stays_on_disk(factory, total, d, metric, memory)
+    settings, added = {"memory": memory, **source.options()}, rows.fingerprint()
+    last = before["fingerprint"]
+    if in_place and session.resume and "added to" in last and last["added"] == added:
+        session.say("already finished")  # a scheduler's second try must not add the rows again
+        return before
+
+    def work(job: Job, folder: OutputFolder) -> Report:
+        if read_index_report(index) != before:
+            raise JobError(f"{index}: another job has just changed it; run this one again")
+        with open_index(index, before, searched=False) as old:
+            used = checked(job, rows, metric, "valid", skip_invalid=source.skip_invalid)
+            duplicates = _take_ids(job, folder, used, numbering, old)
+            model = old.model()
+            parts = encode_parts(job, on_metric(used, metric), model, numbering)
+            after = numbering.after(used.n, rows.n)
+            with job.timing("writing"):
+                written = write_index(
+                    folder, model, old.nprobe, after, on_disk=on_disk, old=old, new=parts
+                )
+        return written | {
+            "reason": before["reason"],
+            "duplicates": duplicates,
+            "sources": [*before["sources"], _record(source, added, used)],
+            "training": before["training"],
+        }
+
+    return session.run("index", settings, {"added": added, "added to": digest(before)}, work)
+
+
+def _train_once(
+    job: Job, rows: Rows, factory: Factory, metric: str, training: Training
+) -> tuple[IndexModel, Report]:
+    """Train, unless an earlier run did: a job that resumes later on need not read the rows."""
+
+    def arrays() -> Parameters:
+        model, report = train_index(job, rows, factory, metric, training)
+        return model.parts | {"report": np.frombuffer(json.dumps(report).encode(), np.uint8)}
+
+    parts = dict(job.once("trained", arrays))
+    report = json.loads(parts.pop("report").tobytes())
+    return IndexModel(factory, metric, rows.d, parts), report
+
+
+def _take_ids(
+    job: Job, folder: OutputFolder, rows: Rows, numbering: Numbering, old: StoredIndex | None
+) -> Report | None:
+    """Check the given ids, with those already in the index, and stage the map of strings."""
+    if numbering.kind == ids.ROW_NUMBERS:
+        return None
+    total = numbering.held + rows.n
+    earlier: Iterable[pa.Array] = ()
+    with job.timing("ids"):
+        if numbering.kind == ids.INTEGERS:
+            earlier = map(pa.array, old.ids()) if old else ()
+            return ids.find_duplicates(itertools.chain(earlier, ids.given_ids(job, rows)), total)
+        if old and numbering.held:
+            earlier = ids.read_map(old.folder / ID_MAP, numbering.held)
+        ids.write_map(folder.path(ID_MAP), itertools.chain(earlier, ids.given_ids(job, rows)))
+        return ids.find_duplicates(ids.read_map(folder.path(ID_MAP), total), total)
+
+
+def _stays_on_disk(factory: Factory, n: int, d: int, metric: str, memory: int | None) -> bool:
+    need = factory.memory(n, d, metric)
+    if memory is not None and need > memory and not factory.can_stay_on_disk:
+        raise InputError(
+            f"{factory}: needs {size_text(need)} for {n:,} rows, over the {size_text(memory)} of "
+            "--memory, and only an IVF without fast scan or RFlat can stay on disk; "
+            "raise --memory, or choose another factory"
+        )
+    return factory.can_stay_on_disk and need > (memory or usable_memory())
+
+
+def _require_dimension(rows: Rows, d: int, other: str) -> None:
+    if rows.d != d:
+        raise InputError(f"{rows.locate(0)}: has {rows.d} dimensions, and {other} {d}")
+
+
+def _record(source: Source, fingerprint: Report, used: Rows) -> Report:
+    """What `evaluate` needs to read these rows again."""
+    return {
+        "paths": source.paths(),
+        "options": source.options(),
+        "digest": digest(fingerprint),
+        "input": used.describe(),
+    }

@@ -1,0 +1,47 @@
+"""What a user may choose about an index, checked once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from re_dist.engine.resources import parse_size
+from re_dist.index.factory import Factory
+from re_dist.training.settings import METRICS, Settings, require_choice
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Settings):
+    """What the centroids and the codebooks share. Each has a metric of its own."""
+
+    STARTS = ("auto",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndexSettings:
+    """`memory` is what the index may take where it is searched.
+
+    With no `metric`, a new index takes l2.
+    """
+
+    factory: str | None = None
+    metric: str | None = None
+    memory: int | str | None = None
+    train_only: bool = False
+    training: Training = field(default_factory=Training)
+
+    def __post_init__(self) -> None:
+        if self.factory is not None:
+            object.__setattr__(self, "factory", str(Factory.parse(self.factory)))
+        if self.metric is not None:
+            require_choice("metric", self.metric, METRICS)
+        if self.memory is not None:
+            parse_size(self.memory)
+
+    @property
+    def memory_bytes(self) -> int | None:
+        return None if self.memory is None else parse_size(self.memory)
+
+    def as_json(self) -> dict[str, Any]:
+        training = self.training.as_json()
+        names = ("seed", "preset", "steps", "mu0", "search", "sample")
+        own = {"factory": self.factory, "metric": self.metric, "memory": self.memory_bytes}
+        return own | {"train_only": bool(self.train_only)} | {k: training[k] for k in names}
