@@ -40,11 +40,9 @@ def audited_lists(
 
 
 def entry_points(centroids: np.ndarray, lists: np.ndarray) -> np.ndarray:
-    """A few centroids, such that the list of the nearest of them leads near any centroid."""
+    """One list of a few centroids, from 0 on, whose own lists lead near any centroid."""
     k = len(centroids)
-    if lists.shape[1] >= k:
-        return np.zeros(1, np.int32)
-    entries = np.arange(0, k, max(16, int(k**0.5) // 4))
+    entries = np.arange(0, k, max(16, int(k**0.5) // 2))
     gates = centroids[entries]
     found = entries[np.concatenate(each(lambda s: nearest(centroids[s], gates)[0], spans(k, 4096)))]
     reached = np.zeros(k, bool)
@@ -56,7 +54,7 @@ def entry_points(centroids: np.ndarray, lists: np.ndarray) -> np.ndarray:
         if not reached[lost]:
             added.append(lost)
             reached[lists[lost, :GROUP]] = True
-    return np.union1d(entries, added).astype(np.int32)
+    return _pad(np.union1d(entries, added).astype(np.int32)[None])
 
 
 def _excess(

@@ -13,6 +13,7 @@ from re_dist.problems.vectors.memory import DEPTH
 from re_dist.problems.vectors.simd import (
     LANES,
     add_rounded,
+    inlined,
     kernel,
     load,
     prefetch,
@@ -70,6 +71,37 @@ class Totals(NamedTuple):
     changed: np.ndarray  # (1,)
 
 
+@inlined
+def _push_stored(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
+    x, width = batch.rows, batch.rows.shape[1]
+    for at in range(0, width, LANES):
+        row = load(x, b * width + at)
+        newest = row - load(model.centroids, held.labels[i, 0] * width + at)
+        r = splat(x, model.p) * newest + splat(x, 1 - model.p) * load(
+            held.residuals, i * width + at
+        )
+        store(held.residuals, i * width + at, r)
+        store(batch.expanded, b * width + at, row + splat(x, model.alpha) * r)
+
+
+@inlined
+def _push_remembered(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
+    # Unrolled over the four labels: the compiler would reload them after every store.
+    x, width, old, pushes = batch.rows, batch.rows.shape[1], held.labels[i], model.pushes
+    at0, at1, at2, at3 = old[0] * width, old[1] * width, old[2] * width, old[3] * width
+    w0, w1, w2, w3 = (
+        splat(x, pushes[0]),
+        splat(x, pushes[1]),
+        splat(x, pushes[2]),
+        splat(x, pushes[3]),
+    )
+    for at in range(0, width, LANES):
+        row, c = load(x, b * width + at), model.averages
+        newer = w0 * (row - load(c, at0 + at)) + w1 * (row - load(c, at1 + at))
+        older = w2 * (row - load(c, at2 + at)) + w3 * (row - load(c, at3 + at))
+        store(batch.expanded, b * width + at, row + (newer + older))
+
+
 @kernel
 def expand(held: Held, numbers: np.ndarray, model: Model, batch: Batch) -> None:
     """Fill the batch with x and ŷ = x + α·r."""
@@ -83,20 +115,13 @@ def expand(held: Held, numbers: np.ndarray, model: Model, batch: Batch) -> None:
             for at in range(0, min(raw.shape[1] + 63, 1024), 64):
                 prefetch(raw, coming * raw.shape[1] + at)
         read_row(held.stored, i, x[b])
-        for at in range(0, width, LANES):
-            row = load(x, b * width + at)
-            pushed = row
-            if len(held.residuals):
-                newest = row - load(model.centroids, labels[i, 0] * width + at)
-                r = splat(x, 1 - model.p) * load(held.residuals, i * width + at)
-                r = splat(x, model.p) * newest + r
-                store(held.residuals, i * width + at, r)
-                pushed = row + splat(x, model.alpha) * r
-            elif model.alpha > 0:
-                for age in range(DEPTH):
-                    past = row - load(model.averages, labels[i, age] * width + at)
-                    pushed = pushed + splat(x, model.pushes[age]) * past
-            store(y, b * width + at, pushed)
+        if len(held.residuals):
+            _push_stored(held, i, model, batch, b)
+        elif model.alpha > 0:
+            _push_remembered(held, i, model, batch, b)
+        else:
+            for at in range(b * width, (b + 1) * width, LANES):
+                store(y, at, load(x, at))
 
 
 @kernel
@@ -150,11 +175,11 @@ def accumulate(
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
                 side = side + away * load(model.directions, label * width + at)
-            half = 1.0 if total(side) > model.cuts[label] else 0.0  # a coin toss, so no branch
-            tally(tallies[HALF_MASS], half * weight, units)
-            for at in range(0, width, LANES):
-                away = load(x, b * width + at) - load(model.centroids, label * width + at)
-                add_rounded(totals.halves, label * width + at, away, half * factor)
+            if total(side) > model.cuts[label]:
+                tally(tallies[HALF_MASS], weight, units)
+                for at in range(0, width, LANES):
+                    away = load(x, b * width + at) - load(model.centroids, label * width + at)
+                    add_rounded(totals.halves, label * width + at, away, factor)
         totals.changed[0] += label != held.labels[i, 0]
         for age in range(DEPTH - 1, 0, -1):
             held.labels[i, age] = held.labels[i, age - 1]

@@ -62,18 +62,17 @@ def choose(
 
     The `close` neighbours of a taken centroid stay, as its cost counted on them.
     """
-    held = np.zeros(len(costs), bool)
-    moved = np.zeros(len(costs), bool)
+    moved, halved, held = np.zeros((3, len(costs)), bool)
     wanted = iter(np.argsort(-gains, kind="stable").tolist())
     pairs: list[tuple[int, int]] = []
     for taken in np.argsort(costs, kind="stable").tolist():
-        if costs[taken] > 0 and (held[taken] or moved[close[taken]].any()):
+        if halved[taken] or (costs[taken] > 0 and (held[taken] or moved[close[taken]].any())):
             continue
         split = next((j for j in wanted if j != taken and not moved[j]), None)
         if split is None or len(pairs) == most or not costs[taken] < boldness * gains[split]:
             break
         pairs.append((taken, split))
-        moved[taken] = held[split] = True
+        moved[taken] = halved[split] = True
         if costs[taken] > 0:
             held[close[taken]] = True
     taken_ones, split_ones = np.array(pairs, np.intp).reshape(-1, 2).T

@@ -17,6 +17,8 @@ from re_dist.problems.vectors.sums import Units, units_for
 from re_dist.problems.vectors.survey import Survey
 
 FIRST_WIDTH = 64
+SPLIT_ROUNDS = 3
+"""Sweeps of 2-means within each cluster before a move."""
 AUDIT_EVERY = 4
 """Of the renewals of the lists, one in so many also checks their length."""
 AUDIT_PUSH = 0.5
@@ -103,18 +105,19 @@ class KMeansProblem:
         halves = None
         if "directions" in parameters:
             halves = moves.halve(mass, tallies[:, HALF_MASS], sums.halves[:, :d] / units.vector)
-        if due and halves is not None and t <= self.last_move and t > 2:
+        if due and halves is not None:
             halves = self._move(new, tallies, halves, t)
-        elif not filled.all():
+        elif (due or not step.alpha) and not filled.all():
             self._refill(new, old, tallies, t)
-        if t < self.last_move and -t % self.period <= 3:
+        next_move = (t // self.period + 1) * self.period
+        if next_move <= min(self.last_move, t + SPLIT_ROUNDS):
             halves = halves or moves.halve(mass, 0 * mass, 0 * means)
             directions, new["cuts"] = halves.boundaries(self._rng(t))
             new["directions"] = directions.astype(old.dtype)
 
-        if self._audits(k) and (t == 1 or (t - self.period) % (AUDIT_EVERY * self.period) == 0):
+        if self._audits(k) and t % (AUDIT_EVERY * self.period) == self.period:
             new["lists"] = self._audit(new, sums.probe_labels)
-        elif self._audits(k) and new["lists"].size and (due or "heirs" in new):
+        elif self._audits(k) and new["lists"].size and (due or t == 1 or "heirs" in new):
             new["lists"] = candidates.lists_of(new["centroids"], new["lists"].shape[1])
         new["reach"] = np.maximum(parameters["reach"], np.abs(new["centroids"]).max())
         settled = False if "heirs" in new else True if sums.changed[0] == 0 else None
@@ -129,7 +132,7 @@ class KMeansProblem:
         close = (new["lists"] if ordered else neighbours(centroids, min(k, 3)))[:, 1:3]
         costs = moves.removal_costs(centroids, mass, tallies[:, UTILITY], close[:, 0])
         boldness = float(np.interp(t, (0, self.last_move), BOLDNESS))
-        taken, split = moves.choose(costs, halves.gains, close, boldness, 1 + k // 10)
+        taken, split = moves.choose(costs, halves.gains, close, boldness, 1 + k // 5)
         self._relocate(new, taken, split, halves.near[split], halves.far[split], close[taken, 0])
         gains = halves.gains.copy()
         gains[taken] = gains[split] = 0

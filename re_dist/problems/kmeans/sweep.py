@@ -8,7 +8,7 @@ import numpy as np
 
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import each, fold, spans
+from re_dist.core.threads import fold, spans
 from re_dist.problems.kmeans import kernels
 from re_dist.problems.kmeans.kernels import Batch, Held, Model, Totals
 from re_dist.problems.vectors.frame import Frame, aligned, frozen, pad_columns
@@ -39,7 +39,8 @@ class Sweep:
     """Expand, assign and accumulate. Tables are (k, d), in the frame.
 
     With `candidates`, a row is compared with its last centroid's list; without, FAISS searches
-    all centroids. `entries` places rows that have no label yet, and `heirs` renames old labels.
+    all centroids. `entries` is the list for rows that have no label yet, and so all hold 0.
+    `heirs` renames old labels.
     """
 
     frame: Frame
@@ -65,7 +66,7 @@ class Sweep:
             parts = self._search_all(held, model)
         else:
             if self.entries is not None:
-                self._enter(chunk, held, self.entries)
+                self._search_candidates(held, model, self.entries, anchors_only=True)
                 self._search_candidates(held, model, self.candidates, anchors_only=True)
             parts = self._search_candidates(held, model, self.candidates, anchors_only=False)
         probe_labels = np.zeros(len(self.probe), np.int32)
@@ -105,14 +106,6 @@ class Sweep:
         size = max(SPAN_WORK // (padded(d) * (width + 32)), n // 256, BATCH_ROWS)
         parts = fold(spans(n, size), lambda: self._scratch(BATCH_ROWS, width), add)
         return [totals for _, totals in parts]
-
-    def _enter(self, chunk: Chunk, held: Held, entries: np.ndarray) -> None:
-        gates = self.centroids[entries]
-
-        def place(span: slice) -> None:
-            held.labels[span] = entries[nearest(self.frame.enter(chunk.rows[span]), gates)[0], None]
-
-        each(place, spans(len(chunk.rows), BLOCK))
 
     def _held(self, chunk: Chunk) -> Held:
         width, dtype = padded(self.centroids.shape[1]), self.frame.dtype

@@ -13,7 +13,7 @@ import numpy as np
 
 from re_dist.core.threads import each, spans
 
-MATRIX_CELLS = 1 << 19
+MATRIX_CELLS = 1 << 18
 """The most distances that a thread holds at once, where the width allows."""
 
 
@@ -59,7 +59,7 @@ def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     with one_thread():
         squares = faiss.pairwise_distances(_single(points), _single(centroids))
     close = squares < 100 * _rounding(points, 0.0)[:, None]
-    doubtful = np.flatnonzero(np.count_nonzero(close, axis=1) > 1)
+    doubtful = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
     if len(doubtful):
         squares[doubtful] = _distances64(points[doubtful], centroids)
     return np.maximum(squares, 0, out=squares)
@@ -67,19 +67,24 @@ def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
 
 def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
     """(k, count) int32: each centroid, then its nearest others in order."""
-    numbers = np.arange(len(centroids))
+    k = len(centroids)
+    bits = (k - 1).bit_length()
+    numbers = np.arange(k, dtype=np.int32 if bits <= 14 else np.int64)
 
     def closest(span: slice) -> np.ndarray:
-        squares = distances(centroids[span], centroids)
-        squares[np.arange(len(squares)), numbers[span]] = -1
-        # Non-negative floats sort as their bits do, so one integer holds a distance and its owner.
-        keys = squares.view(np.int32).astype(np.int64)
-        keys <<= 32
+        # Floats above 0 sort as their bits do, so one integer holds a distance and its owner.
+        keys = (
+            distances(centroids[span], centroids).view(np.int32).astype(numbers.dtype, copy=False)
+        )
+        if bits > 14:
+            keys <<= bits
+        keys &= -1 << bits
         keys |= numbers
+        keys[np.arange(len(keys)), numbers[span]] = numbers[span] - (1 << bits)
         keys.partition(count - 1, axis=1)
-        return np.sort(keys[:, :count], axis=1).astype(np.int32)
+        return (np.sort(keys[:, :count], axis=1) & ((1 << bits) - 1)).astype(np.int32)
 
-    return np.concatenate(each(closest, matrix_spans(len(centroids), len(centroids))))
+    return np.concatenate(each(closest, matrix_spans(k, k)))
 
 
 def squared_norms(vectors: np.ndarray) -> np.ndarray:
