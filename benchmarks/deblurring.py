@@ -22,10 +22,6 @@ from scipy import ndimage, signal
 
 import re_dist
 from re_dist.deblurring import Deblurred
-from re_dist.deblurring.images import from_array
-from re_dist.deblurring.pipeline import run_pipeline
-from re_dist.deblurring.settings import Search
-from re_dist.problems.deblurring.estimate import PAN, named_method
 
 GOOD_KERNEL = 0.85
 Scores = dict[str, dict[str, dict]]  # by image, then by row
@@ -114,9 +110,7 @@ def unseen_cases(data: Path) -> Iterator[Case]:
 
 def _pan(method: str) -> Callable[[Case], Deblurred]:
     """One run of `method` on Pan et al.'s objective, then the usual polish and final pass."""
-    return lambda case: run_pipeline(
-        from_array(case.blurred, case.name), Search(len(case.kernel), named_method(method), (PAN,))
-    )
+    return lambda case: re_dist.deblur(case.blurred, len(case.kernel), prior="pan", method=method)
 
 
 ONE_OBJECTIVE = {

@@ -29,7 +29,8 @@ def deblur(
         floats from 0 to 1. Of two or four channels the last is alpha, which is kept as it is.
     kernel_size: a little more than the length of the blur in pixels; an even one is raised by one.
     kernel: in place of `kernel_size`, a known kernel, as an array or a file.
-    prior: "text", "natural", or "auto" to try both and keep the better kernel.
+    prior: "text", "natural", or "auto" to try both and keep the best kernel; "pan" is the
+        paper's objective alone.
     method: "re-pyramid", or the paper's "coarse-to-fine", "algorithm1" or "algorithm2".
     steps, mu0: T at each scale, and μ₀. With `steps=0` the plain solver takes those rounds.
     threads: the cores to use (all). The result does not depend on it.

@@ -64,7 +64,7 @@ def from_array(array: ArrayLike, name: str) -> Raster:
             row, column = np.argwhere(~np.isfinite(pixels))[0][:2]
             raise InputError(f"{name}: row {row}, column {column} is NaN or infinite; fill it in")
         # Noise may carry a little past either end; values from 0 to 255 are another matter.
-        if pixels.min() < -0.25 or pixels.max() > 1.25:
+        if pixels.min(initial=0) < -0.25 or pixels.max(initial=0) > 1.25:
             raise InputError(
                 f"{name}: has floats from {pixels.min():g} to {pixels.max():g}; "
                 "scale them to lie from 0 to 1"

@@ -44,9 +44,9 @@ def add_parser(commands: options.Commands) -> options.Parser:
     group = options.add_schedule(parser)
     group.add_argument(
         "--prior",
-        choices=("auto", "text", "natural"),
+        choices=("auto", "text", "natural", "pan"),
         default="auto",
-        help="what the image shows; auto tries both, and takes twice as long (auto)",
+        help="what the image shows; auto tries text and natural, and pan is the paper's (auto)",
     )
     group.add_argument(
         "--method",

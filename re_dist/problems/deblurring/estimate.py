@@ -15,6 +15,7 @@ from re_dist.core.schedule import PLAIN, Schedule, Step, algorithm1, algorithm2
 from re_dist.errors import InputError
 from re_dist.problems.deblurring import kernel as kernels
 from re_dist.problems.deblurring.measures import contrast, ink, noise_level
+from re_dist.problems.deblurring.restore import kernel_cost
 from re_dist.problems.deblurring.solver import Alternation, Prior
 
 
@@ -26,17 +27,25 @@ class Attempt:
     as_ink: bool = False
 
 
-PAN = Attempt(Prior(4e-3, intensities=True))
-_TEXT = (PAN, Attempt(Prior(3e-3, intensities=False), as_ink=True))
+_TEXT = (
+    Attempt(Prior(1.6e-2, intensities=True), as_ink=True),
+    Attempt(Prior(3e-3, intensities=False), as_ink=True),
+)
 _NATURAL = (
     Attempt(Prior(3e-3, intensities=False, kernel_weight=10)),
     Attempt(Prior(1e-3, intensities=False, kernel_weight=10)),
 )
-PRIORS = {"auto": (*_TEXT, *_NATURAL), "text": _TEXT, "natural": _NATURAL}
+PRIORS = {
+    "auto": (*_TEXT, *_NATURAL),
+    "text": _TEXT,
+    "natural": _NATURAL,
+    "pan": (Attempt(Prior(4e-3, intensities=True)),),
+}
 
 _RATIO = math.sqrt(2)
 _COARSEST_KERNEL = 5
 _SLACK = 1.25  # a kernel needs room to drift while it forms
+_LEAST_MU = 1e-3  # by then λ/μ has wiped out every edge
 _PLAIN_STEPS = 2
 _POLISH_STEPS = 12
 _POLISHED_WEIGHT = 2e-4
@@ -74,6 +83,8 @@ def named_method(name: str, steps: int | None = None, mu0: float | None = None) 
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {name!r}")
     schedule, pyramid, usual_steps, usual_mu0 = METHODS[name]
     mu0 = usual_mu0 if mu0 is None else mu0
+    if not _LEAST_MU <= mu0 <= 1:
+        raise InputError(f"mu0 must be from {_LEAST_MU} to 1 for deblurring, not {mu0!r}")
     if steps == 0:  # the plain solver, with as many rounds as the method would take
         return Method(_unexpanded(usual_steps, mu0), pyramid)
     return Method(schedule(usual_steps if steps is None else steps, mu0), pyramid)
@@ -84,7 +95,6 @@ class Estimate:
     """`objective` is at full scale, before the polish. `lost` is the mass that did not fit."""
 
     kernel: np.ndarray
-    attempt: Attempt
     objective: float
     cost: float
     lost: float
@@ -122,12 +132,12 @@ def estimate_kernel(
                 solver.advance, method.schedule, max_plain=_PLAIN_STEPS, tol=0, observe=tally
             )
             kernel = solver.kernel
-        finest = above_noise(Prior(_POLISHED_WEIGHT, intensities=False))
-        _polish(solver, finest.weight, tally)
+        finest = above_noise(Prior(_POLISHED_WEIGHT, intensities=False)).weight
+        _polish(solver, finest, tally)
         kernel, _ = kernels.centre(solver.kernel, size)
         held = float(kernel.sum())
-        cost = Alternation(blurred, solver.kernel, finest, gain).cost()
-        return Estimate(kernel / held, attempt, outcome.history[-1].error, cost, 1 - held)
+        cost = kernel_cost(grey, solver.kernel, finest / gain**2)
+        return Estimate(kernel / held, outcome.history[-1].error, cost, 1 - held)
 
     return min(threads.each(run, attempts), key=lambda estimate: estimate.cost)
 

@@ -1,9 +1,11 @@
 """What a grey image says about itself: its contrast, its noise, and where its edges are."""
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
 _CELL = 16
+_PATCH = 48
 _MOST_NOISE = 0.03  # more than this is fine texture
 
 
@@ -14,16 +16,24 @@ def contrast(grey: np.ndarray) -> float:
 
 
 def noise_level(image: np.ndarray) -> float:
-    """The deviation of white noise, from the finest diagonal detail, which blur has emptied."""
-    detail = np.diff(np.diff(image, 2, axis=-2), 2, axis=-1) / 6
-    return float(np.abs(detail).mean() * np.sqrt(np.pi / 2))
+    """The deviation of white noise: the floor of the spectrum, averaged over patches.
+
+    The finest detail would overstate it, as a thin diagonal blur lets much of that through.
+    """
+    side = min(_PATCH, *(length // 2 for length in image.shape[-2:]))
+    patches = sliding_window_view(image, (side, side), axis=(-2, -1))
+    patches = patches[..., :: side // 2, :: side // 2, :, :].reshape(-1, side, side)
+    taper = np.hanning(side + 2)[1:-1].astype(np.float32)
+    power = (np.abs(fft.rfft2(patches * np.outer(taper, taper))) ** 2).mean(axis=0)
+    return float(np.sqrt(np.percentile(power, 5)) / (taper**2).sum())
 
 
 def is_blank(grey: np.ndarray) -> bool:
     """Whether the image is one shade, give or take its noise."""
     # Averaging 25 pixels leaves a fifth of the noise, whose range is then below two deviations.
     spread = np.ptp(ndimage.uniform_filter(grey, 5)[2:-2, 2:-2])
-    return bool(spread <= 1e-5 + 2.2 * min(noise_level(grey), _MOST_NOISE))
+    noise = 1e-6 + min(noise_level(grey), _MOST_NOISE)
+    return bool(spread <= 2.4 * noise and np.ptp(grey) <= 12 * noise)
 
 
 def ink(grey: np.ndarray, white: float) -> tuple[np.ndarray, float]:
@@ -68,5 +78,5 @@ def _cells(image: np.ndarray, size: int) -> np.ndarray:
 def _windows(cells: np.ndarray, span: tuple[int, int]) -> np.ndarray:
     """The sum of every window of `span` cells."""
     for axis, length in enumerate(span):
-        cells = np.lib.stride_tricks.sliding_window_view(cells, length, axis).sum(axis=-1)
+        cells = sliding_window_view(cells, length, axis).sum(axis=-1)
     return cells

@@ -38,14 +38,32 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     Both come from a trial restoration of sample: (c, h, w). So the variance takes in JPEG
     artefacts and the kernel's own error, and not just the sensor's noise.
     """
+    trial, gradients, residual = _try_kernel(sample, kernel)
+    residual = np.clip(residual, -trial.outlier, trial.outlier)
+    deviation = max(float(residual.std()), noise_level(sample))
+    weight = 0.5 * deviation**2 / (float(gradients.mean()) + 0.01 * trial.contrast)
+    return replace(trial, weight=_LEAST_WEIGHT * trial.contrast + weight)
+
+
+def kernel_cost(grey: np.ndarray, kernel: np.ndarray, variance: float) -> float:
+    """Lower for the kernel that explains the image with fewer edges, up to `variance` a pixel.
+
+    The L0 objective cannot compare kernels, as it often prefers no blur at all. Measuring each
+    gradient by what the blur leaves of it, ‖k‖·|∇I|, removes that bias.
+    """
+    _, gradients, residual = _try_kernel(grey[None], kernel)
+    visible = 4 * gradients**2 * np.square(kernel).sum() / variance
+    misfit = np.square(residual).sum(dtype=np.float64) / variance
+    return float(misfit + 2 * np.log1p(visible).sum(dtype=np.float64))
+
+
+def _try_kernel(sample: np.ndarray, kernel: np.ndarray) -> tuple[Smoothing, np.ndarray, np.ndarray]:
+    """A restoration at a middling weight: that weight, |∇I| and the residual."""
     span, noise = contrast(sample), noise_level(sample)
     trial = Smoothing(_TRIAL_WEIGHT * span + 3 * noise**2 / span, 0.01 * span + 2 * noise, span)
     image, residual = _deconvolve(sample, kernel, trial, _ITERATIONS)
-    residual = np.clip(residual, -trial.outlier, trial.outlier)
-    deviation = max(float(residual.std()), noise_level(residual))
-    gradient = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:]).mean()
-    weight = 0.5 * deviation**2 / (float(gradient) + 0.01 * span)
-    return replace(trial, weight=_LEAST_WEIGHT * span + weight)
+    gradients = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:])
+    return trial, gradients, residual
 
 
 def restore(channels: np.ndarray, kernel: np.ndarray, smoothing: Smoothing) -> np.ndarray:

@@ -53,19 +53,6 @@ class Alternation:
         self._predict()
         return Fit(self._objective())
 
-    def cost(self) -> float:
-        """Refit the latent image alone, and score the kernel; the better of two scores lower.
-
-        The objective cannot do this, as it often prefers no blur at all. Measuring each gradient
-        by what is left of it after the blur, ‖k‖·|∇I|, removes that bias.
-        """
-        weight = self.prior.weight
-        for _ in range(3):  # the margin settles
-            self._fit_latent(self._blurred, weight)
-            self._predict()
-        visible = self._squared_gradients() * (_energy(self.kernel) / weight)
-        return _energy(self._residual) / weight + float(np.log1p(visible).sum(dtype=np.float64))
-
     def _fit_latent(self, target: np.ndarray, weight: float) -> np.ndarray:
         """Returns the spectrum of `target` with its margin."""
         data = self._model
@@ -99,16 +86,12 @@ class Alternation:
         self._residual = self._blurred - self._model[self._canvas.frame]
 
     def _objective(self) -> float:
-        count = np.count_nonzero(self._squared_gradients() >= ZERO)
+        keep_edges(self.latent, ZERO, self._edges)
+        count = np.count_nonzero(self._edges[self._canvas.frame].any(axis=0))
         if self.prior.intensities:
             count += np.count_nonzero(self.latent[self._canvas.frame] >= ZERO**0.5)
         priors = self.prior.weight * count + self.prior.kernel_weight * _energy(self.kernel)
         return _energy(self._residual) + float(priors)
-
-    def _squared_gradients(self) -> np.ndarray:
-        keep_edges(self.latent, 0.0, self._edges)
-        across, down = self._edges[self._canvas.frame]
-        return across**2 + down**2
 
 
 def _energy(values: np.ndarray) -> float:
