@@ -6,17 +6,19 @@ import secrets
 import signal
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import psutil
 
+from re_dist.engine import warden
 from re_dist.engine.resources import Resources, available_cores
 from re_dist.errors import InputError, JobError
 from re_dist.io.scratch import scratch_folder
@@ -62,29 +64,24 @@ def private_ray(cpus: int, token: str | None = None) -> Iterator[Any]:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": token or secrets.token_hex(32),
         }
-        started: set[psutil.Process] = set()
-        try:
+        with _warded(str(folder)) as started:
             # Ray's processes read the environment. This one read it when Ray was imported.
             with (
                 _setting(os.environ, LOOPBACK | own),
                 _setting(vars(ray_constants), {"ENABLE_RAY_CLUSTER": False}),
             ):
-                try:
-                    _forget_token()
-                    _start(
-                        "a private Ray did not start",
-                        address="local",
-                        num_cpus=cpus,
-                        num_gpus=0,
-                        include_dashboard=False,
-                        _temp_dir=str(folder),
-                    )
-                finally:
-                    started = {c for c in psutil.Process().children() if _names(c, folder)}
+                _forget_token()
+                _start(
+                    "a private Ray did not start",
+                    address="local",
+                    num_cpus=cpus,
+                    num_gpus=0,
+                    include_dashboard=False,
+                    _temp_dir=str(folder),
+                )
+            started()
             with _unheard():
                 yield ray
-        finally:
-            _stop(started)
 
 
 def restore_home() -> None:
@@ -189,30 +186,37 @@ def _start(failure: str, **options: Any) -> None:
             signal.signal(signal.SIGTERM, handler)
 
 
-def _stop(started: set[psutil.Process]) -> None:
-    """End a private Ray, with those of its processes that are hung or only half started."""
+@contextmanager
+def _warded(folder: str) -> Iterator[Callable[[], object]]:
+    """End the Ray in `folder` after this block, be it hung or half started, or this be killed."""
     import ray
 
-    family = list(started)
-    for process in started:
-        with suppress(psutil.Error):
-            family += process.children(recursive=True)
+    watcher = subprocess.Popen(
+        [sys.executable, "-P", warden.__file__, str(os.getpid()), folder],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+
+    def started() -> None:
+        with suppress(OSError):
+            assert watcher.stdin is not None
+            watcher.stdin.write(b".")
+
     try:
-        ray.shutdown()
+        yield started
     finally:
-        _forget_token()
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs(started, timeout=1)
-
-
-def _names(process: psutil.Process, folder: Path) -> bool:
-    """Whether a child is Ray's, and not one that another thread started meanwhile."""
-    try:
-        return any(str(folder) in word for word in process.cmdline())
-    except psutil.Error:
-        return False
+        processes = warden.family(psutil.Process(), folder)
+        try:
+            ray.shutdown()
+        finally:
+            _forget_token()
+            warden.end(processes)
+            watcher.kill()
+            watcher.communicate()
+            psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
 
 def _forget_token() -> None:

@@ -66,7 +66,7 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
         )
         assert (done.returncode, done.stderr) == (-9, "")
         facts = json.loads(done.stdout)
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + 30
         while any(map(running, facts["pids"])):
             assert time.monotonic() < deadline
             time.sleep(0.1)

@@ -19,7 +19,7 @@ EAGER = (
     "import sys; from re_dist.engine import job; from re_dist.cli.main import main;"
     "job.LEAST_SECONDS = job.WORK_PER_CHECKPOINT = 0; sys.exit(main())"
 )
-KMEANS = ["kmeans", "-k", "40", "--steps", "150"]
+KMEANS = ["kmeans", "-k", "40", "--steps", "80", "--max-iter", "2"]
 ON_RAY = ["--threads", "1", "--workers"]
 
 
@@ -84,7 +84,7 @@ def test_a_stopped_driver_resumes_on_other_workers(
 @pytest.mark.parametrize(
     "command",
     [
-        ["kmeans", "-k", "40", "--steps", "6"],
+        ["kmeans", "-k", "40", "--steps", "9", "--max-iter", "2"],
         ["kmeans", "-k", "5", "--steps", "3", "--pure", "--max-iter", "2"],
         ["opq", "-m", "4", "--bits", "4", "--steps", "4"],
     ],

@@ -1,0 +1,90 @@
+"""Peak memory of the workers and the driver, on SIFT rows that are ten times what fits."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks.hosts import actors_below
+from benchmarks.vectors import arguments, print_table
+
+COMMANDS = {
+    "kmeans": ["-k", "1024", "--preset", "fast"],
+    "opq": ["-m", "8", "--preset", "fast"],
+    "encode": [],
+}
+
+
+def tiled(source: Path, count: int, file: Path) -> Path:
+    """`count` rows: those of `source` again and again, each value moved by up to 3."""
+    if file.exists():
+        return file
+    rng, rows = np.random.default_rng(0), np.memmap(source, np.float32, "r").reshape(-1, 129)
+    with file.with_suffix(".part").open("wb") as out:
+        for at in range(0, count, 10_000):
+            block = np.take(rows, range(at, min(at + 10_000, count)), axis=0, mode="wrap")
+            noise = np.frombuffer(rng.bytes(len(block) * 128), np.uint8) & 3
+            block[:, 1:] += noise.reshape(-1, 128)
+            block.tofile(out)
+    return file.with_suffix(".part").rename(file)
+
+
+def peaks(words: Sequence[object]) -> tuple[int, list[int]]:
+    """The most resident bytes, by the kernel's own record, of a job's driver and of its workers."""
+    job = subprocess.Popen([sys.executable, "-m", "re_dist", *map(str, words)], stdout=sys.stderr)
+    found, watched, looked = {}, {job.pid}, 0.0
+    while job.poll() is None:
+        if time.monotonic() - looked > 1:
+            watched |= {actor.pid for actor in actors_below(psutil.Process())}
+            looked = time.monotonic()
+        for pid in watched:
+            with suppress(OSError, IndexError):
+                status = Path(f"/proc/{pid}/status").read_text()
+                found[pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
+        time.sleep(0.05)
+    if job.returncode:
+        sys.exit("the job failed")
+    return found.pop(job.pid), sorted(found.values())
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=[2_000_000, 20_000_000])
+    parser.add_argument("--commands", nargs="+", choices=COMMANDS, default=list(COMMANDS))
+    parser.add_argument("--worker-memory", default="1GB")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--work", type=Path, required=True, help="for 11 GB of rows, and results")
+    args = parser.parse_args()
+    args.work.mkdir(exist_ok=True)
+    lines = []
+    for count in args.rows:
+        rows = tiled(args.sift1m / "sift_base.fvecs", count, args.work / f"{count}.fvecs")
+        for name in args.commands:
+            model = [args.work / f"opq-{count}"] if name == "encode" else []
+            shutil.rmtree(output := args.work / f"{name}-{count}", ignore_errors=True)
+            where = [
+                "--workers",
+                2,
+                "--threads",
+                args.threads,
+                "--worker-memory",
+                args.worker_memory,
+            ]
+            driver, workers = peaks([name, *model, rows, *COMMANDS[name], "-o", output, *where])
+            timings = json.loads((output / "report.json").read_text())["timings"]
+            sizes = " and ".join(f"{size / 1e6:,.0f}" for size in workers)
+            share = f"{timings['checkpoints'] / timings['total']:.1%}"
+            seconds = f"{timings['total']:.0f}"
+            lines.append([name, f"{count:,}", sizes, f"{driver / 1e6:,.0f}", seconds, share])
+    print_table(["command", "rows", "workers, MB", "driver, MB", "seconds", "checkpoints"], lines)
+
+
+if __name__ == "__main__":
+    main()
