@@ -8,8 +8,8 @@ import numpy as np
 
 from re_dist.core.sharded import Parameters
 from re_dist.index.factory import Factory
-from re_dist.problems.kmeans.model import Clusters
-from re_dist.problems.vectors.search import nearest_codewords, one_thread
+from re_dist.index.nearest import Codebooks
+from re_dist.problems.vectors.search import one_thread
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class IndexModel:
         if "graph" in self.parts:
             with one_thread():
                 return self._graph.assign(points, 1)[:, 0].astype(np.int32)
-        return self._clusters.encode(points if self.metric == "l2" else _directions(points))
+        return self._coarse.nearest(points if self.metric == "l2" else _directions(points))[:, 0]
 
     def residuals(self, points: np.ndarray) -> np.ndarray:
         return points - self.parts["centroids"][self.assign(points)]
@@ -70,16 +70,20 @@ class IndexModel:
             faiss.copy_array_to_vector(self.parts["ranges"].reshape(-1), scalar.trained)
             with one_thread():
                 return scalar.compute_codes(points)
-        codes = nearest_codewords(points, self.parts["codebooks"])
+        codes = self._fine.nearest(points).astype(np.uint8, order="C")
         if self.factory.fast_scan:
             codes = np.pad(codes, ((0, 0), (0, self.factory.m % 2)))
             return codes[:, ::2] | codes[:, 1::2] << 4
         return codes
 
     @cached_property
-    def _clusters(self) -> Clusters:
+    def _coarse(self) -> Codebooks:
         centroids = self.parts["centroids"]
-        return Clusters(centroids if self.metric == "l2" else _directions(centroids))
+        return Codebooks((centroids if self.metric == "l2" else _directions(centroids))[None])
+
+    @cached_property
+    def _fine(self) -> Codebooks:
+        return Codebooks(self.parts["codebooks"])
 
     @cached_property
     def _graph(self) -> faiss.Index:
