@@ -20,6 +20,7 @@ from re_dist.io.storage import Location
 from re_dist.problems.kmeans.model import Clusters
 from re_dist.problems.vectors.quantiser import Measure, Quantiser
 from re_dist.training import kmeans, opq
+from re_dist.training.stored import Model, arrays_of
 
 FORMAT_VERSION = 1
 PART_BLOCKS = (16, 256)
@@ -33,14 +34,18 @@ def as_trained(rows: Rows, model: Quantiser, metric: str) -> Rows:
     return (kmeans if isinstance(model, Clusters) else opq).on_metric(rows, metric)
 
 
-def encode_rows(job: Job, folder: OutputFolder, rows: Rows, model: Quantiser) -> dict[str, Any]:
+def encode_rows(job: Job, folder: OutputFolder, rows: Rows, model: Model) -> dict[str, Any]:
     """Write `part-N.parquet` files, in row order. Where they are cut depends on the rows alone."""
     ranges = spans(rows.n, BLOCK * int(np.clip(rows.n // BLOCK // 64, *PART_BLOCKS)))
     files = [folder.checkpoints / "parts" / f"part-{i:06d}.parquet" for i in range(len(ranges))]
     notes = [_note_of(file) for file in files]
     missing = [i for i, note in enumerate(notes) if note is None]
     with job.timing("encoding"):
-        parts = job.map(EncodePart(model), rows, [ranges[i] for i in missing])
+        # A worker holds the model and a part's ids and codes, each with copies on its way.
+        code_bytes = 4 if isinstance(model, Clusters) else len(model.codebooks)
+        model_bytes = sum(array.nbytes for array in arrays_of(model).values())
+        reserve = 4 * (model_bytes + ranges[0].stop * (8 + code_bytes))
+        parts = job.map(EncodePart(model), rows, [ranges[i] for i in missing], reserve)
         for i, (data, note) in zip(missing, parts, strict=True):
             files[i].write_bytes(data)
             notes[i] = note
