@@ -3,13 +3,22 @@
 import numpy as np
 
 from re_dist.core.threads import each, spans
-from re_dist.problems.vectors.search import MATRIX_CELLS, distances, nearest, neighbours
+from re_dist.problems.vectors.search import (
+    MATRIX_CELLS,
+    distances,
+    nearest,
+    neighbours,
+    squared_norms,
+)
 from re_dist.problems.vectors.simd import padded
 from re_dist.problems.vectors.tile import GROUP
 
 COMPLETE = 32
 """Up to this many centroids, every list holds them all."""
 WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+CONTRAST = 0.125
+"""Where a full search gains less than this share of the error, centroids are all about as far from
+a row, and expansion sends it to any of them. The allowed loss shrinks in proportion."""
 FULL_SEARCH = np.empty((0, 0), np.int32)
 
 
@@ -29,12 +38,16 @@ def audited_lists(
     The gain is that of `points` over staying at their `labels`. `width` is the last answer, and
     `FULL_SEARCH` is the answer where no list is long enough.
     """
-    k = len(centroids)
+    k, d = centroids.shape
+    # Short rows make long lists nearly free, and their outliers are too rare for the probe.
+    widths = [count for count in WIDTHS if count >= min(64, 2048 // d)]
+    error = float(squared_norms(points - centroids[labels]).mean())
     for reach in dict.fromkeys(min(k, most, WIDTHS[-1]) for most in (2 * width or k, k)):
         lists = neighbours(centroids, reach)
         excess = _excess(centroids, points, labels, lists)
-        for count in (*(count for count in WIDTHS if count < reach), reach):
-            if excess[count - 1] <= misses * excess[0] or count == k:
+        allowed = misses * excess[0] * (min(1, excess[0] / (CONTRAST * error)) if error else 1)
+        for count in (*(count for count in widths if count < reach), reach):
+            if excess[count - 1] <= allowed or count == k:
                 return _pad(lists[:, :count])
     return FULL_SEARCH
 
