@@ -55,14 +55,17 @@ def ip(words: str) -> None:
 class Node:
     def __init__(self, number: int, folder: Path, environment: Mapping[str, str], *flags: str):
         self.link = f"host{number}"
+        self._log = folder.with_name(f"{self.link}.log")
+        log = os.open(self._log, os.O_WRONLY | os.O_CREAT)
         isolated = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child"]
         self._holder = subprocess.Popen(
             [*isolated, "bash", "-c", _BOOT, "boot", folder, f"10.77.0.{number}", *flags],
             env=environment,
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
         )
+        os.close(log)
         self.process = psutil.Process(self._holder.pid)
         (self._init,) = wait_for(self.process.children, 30, 0.01)
         ip(f"link add {self.link} type veth peer name eth0 netns {self._init.pid}")
@@ -80,8 +83,14 @@ class Node:
         return {self.process, self._init, *starts, *below}
 
     def wait_until_up(self) -> None:
-        if not wait_for(lambda: any("Agent" in title(p) for p in self.ray_processes()), 180, 0.3):
-            sys.exit(f"Ray did not start on {self.link}")
+        def ended() -> bool:
+            return self._holder.poll() is not None
+
+        if (
+            not wait_for(lambda: ended() or "will now block" in self._log.read_text(), 300)
+            or ended()
+        ):
+            sys.exit(f"Ray is not running on {self.link}:\n{self._log.read_text()}")
 
     def cut_off(self) -> None:
         ip(f"link set {self.link} nomaster")
@@ -106,6 +115,7 @@ class Hosts:
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
             "no_proxy": "*",
+            "PYTHONUNBUFFERED": "1",
             **settings,
         }
 

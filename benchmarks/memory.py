@@ -80,9 +80,10 @@ def main() -> None:
             driver, workers = peaks([name, *model, rows, *COMMANDS[name], "-o", output, *where])
             timings = json.loads((output / "report.json").read_text())["timings"]
             sizes = " and ".join(f"{size / 1e6:,.0f}" for size in workers)
-            share = f"{timings['checkpoints'] / timings['total']:.1%}"
+            share = f"{timings.get('checkpoints', 0) / timings['total']:.1%}"
             seconds = f"{timings['total']:.0f}"
             lines.append([name, f"{count:,}", sizes, f"{driver / 1e6:,.0f}", seconds, share])
+            print(*lines[-1], sep="; ", file=sys.stderr)
     print_table(["command", "rows", "workers, MB", "driver, MB", "seconds", "checkpoints"], lines)
 
 

@@ -221,7 +221,7 @@ def _warded(folder: str) -> Iterator[Callable[[], object]]:
 
 def _forget_token() -> None:
     """Ray remembers the first token that it reads, and the next cluster has another."""
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
     AuthenticationTokenLoader.instance().reset_cache()
 

@@ -62,4 +62,4 @@ class Member:
 
 def remote_class() -> Any:
     """Made for each pool, since Ray ties it to the cluster that it is first used on."""
-    return ray.remote(concurrency_groups={"health": 1})(Actor)
+    return ray.remote(concurrency_groups={"health": 1})(Actor)  # type: ignore[call-overload]

@@ -43,7 +43,8 @@ class Resources:
     @property
     def cluster(self) -> str | None:
         """The address of the cluster to join, if one is named."""
-        return self.address or os.environ.get("RAY_ADDRESS") or None
+        named = self.address or os.environ.get("RAY_ADDRESS")
+        return named if named and named != "local" else None  # Ray's word for a new one
 
     @property
     def uses_ray(self) -> bool:

@@ -1,11 +1,10 @@
 """Rows spread over a pool in consecutive ranges of whole blocks."""
 
 import itertools
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
-
-import numpy as np
 
 from re_dist.core.sharded import BLOCK, Result, Task
 from re_dist.engine.archives import PART_BYTES, Sign, Span, StateFolder
@@ -93,9 +92,9 @@ class ShardedTable:
         return list(itertools.chain(*shares))
 
     def restore(self, folder: StateFolder, parts: Sequence[Span]) -> None:
-        firsts, ends = np.array(parts, np.int64).T
+        firsts, ends = zip(*parts, strict=True)
         shares = [
-            parts[np.searchsorted(ends, start, "right") : np.searchsorted(firsts, stop)]
+            parts[bisect_right(ends, start) : bisect_left(firsts, stop)]
             for start, stop in self._placed()
         ]
         for place, share in self._left_by("recall", folder, shares):
