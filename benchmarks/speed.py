@@ -38,22 +38,24 @@ QUICK_PEERS: Trainers = {
     "faiss.Kmeans, 10 iterations, 32 rows a centroid": partial(
         peers.faiss_kmeans, niter=10, max_points_per_centroid=32
     ),
-    "faiss.SuperKmeans": peers.faiss_super,
     "superkmeans": peers.super_kmeans,
     "superkmeans, all rows, flat": partial(
         peers.super_kmeans, sampling_fraction=1.0, hierarchical=False
     ),
-    "scikit-learn MiniBatchKMeans": peers.sklearn_minibatch,
+    "scikit-learn MiniBatchKMeans, random start": partial(peers.sklearn_minibatch, init="random"),
 }
 KMEANS = {
     **presets(our_kmeans, "fast", "balanced", "best"),
     **QUICK_PEERS,
+    "faiss.SuperKmeans": peers.faiss_super,
+    "scikit-learn MiniBatchKMeans": peers.sklearn_minibatch,
     "scikit-learn KMeans": peers.sklearn_kmeans,
 }
-# scikit-learn's own start and 300 iterations would take hours on a million rows.
+# On a million rows the two slowest peers are cut short.
 LARGE_KMEANS = {
     **presets(our_kmeans, "fast", "balanced"),
     **QUICK_PEERS,
+    "faiss.SuperKmeans, 3 iterations": partial(peers.faiss_super, niter=3),
     "scikit-learn KMeans, random start, 3 iterations": partial(
         peers.sklearn_kmeans, init="random", max_iter=3
     ),

@@ -34,7 +34,7 @@ def opq_error(rows: np.ndarray, rotation: np.ndarray, codebooks: np.ndarray) -> 
     return sum(map(kmeans_error, map(np.ascontiguousarray, parts), codebooks))
 
 
-def timed(run: Callable[[], Any], patience: float = 4.0) -> tuple[float, Any]:
+def timed(run: Callable[[], Any], patience: float = 2.5) -> tuple[float, Any]:
     """The median time of up to five runs, as many as start within `patience` seconds."""
     times: list[float] = []
     while len(times) < 5 and (not times or sum(times) < patience):

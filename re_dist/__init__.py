@@ -19,6 +19,7 @@ _HOMES = {
     "least_squares": "re_dist.fitting",
     "re_constant": "re_dist.fitting",
     "register": "re_dist.registration",
+    "solve_sharded": "re_dist.sharded",
 }
 __all__ = list(_HOMES)
 

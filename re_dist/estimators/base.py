@@ -90,7 +90,7 @@ class Estimator(BaseEstimator):
             check_is_fitted(self)
         if is_stored(X) or (hasattr(X, "columns") and (self.column or not _is_numeric(X))):
             if fitting:
-                vars(self).pop("feature_names_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
             return open_rows(X, column=self.column, weights=weights)
         try:
             X = validate_data(self, X, reset=fitting, dtype=_TYPES, ensure_all_finite=False)

@@ -33,7 +33,7 @@ def choose_start(pool: np.ndarray, settings: OPQSettings, dims: int) -> Start:
     """`auto` keeps the better of the identity and the parametric start."""
     name, d, identity = settings.init, pool.shape[1], np.eye(dims)
     if not isinstance(name, str):
-        name, basis = "given", starts.nearest_rotation(name)
+        name, basis = "given", starts.nearest_rotation(np.asarray(name))
     else:
         basis = starts.principal_axes(pool)[1][:, :dims] if dims < d else np.eye(d, dims)
     rotation = identity

@@ -61,7 +61,7 @@ class Settings:
         """For a report and a checkpoint. A given start appears as its digest."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         if not isinstance(self.init, str):
-            values["init"] = f"given, sha256 {hashlib.sha256(self.init).hexdigest()[:16]}"
+            values["init"] = f"given, sha256 {hashlib.sha256(self.init.data).hexdigest()[:16]}"
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
 
 

@@ -53,7 +53,8 @@ def _greedy(rows: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Genera
     """Of a few draws by squared distance, keep the one that lowers the error most; k times."""
     points, weights = rows.astype(np.float64), weights.astype(np.float64)
     norms = squared_norms(points)
-    squares, odds, picks = np.full(len(points), np.inf), weights, []
+    squares, odds = np.full(len(points), np.inf), weights
+    picks: list[int] = []
     for _ in range(k):
         ladder = np.cumsum(odds if odds.any() else weights)
         draws = rng.random(2 + int(np.log(k)) if picks else 1) * ladder[-1]

@@ -69,7 +69,7 @@ def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
     """(k, count) int32: each centroid, then its nearest others in order."""
     k = len(centroids)
     bits = (k - 1).bit_length()
-    numbers = np.arange(k, dtype=np.int32 if bits <= 14 else np.int64)
+    numbers: np.ndarray = np.arange(k, dtype=np.int32 if bits <= 14 else np.int64)
 
     def closest(span: slice) -> np.ndarray:
         # Floats above 0 sort as their bits do, so one integer holds a distance and its owner.

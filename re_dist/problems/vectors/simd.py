@@ -9,17 +9,21 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
 I32 = ir.IntType(32)
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+# Numba's type stubs know neither `_nrt` nor that an intrinsic's first argument is its own.
+intrinsic: Any = extending.intrinsic
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+kernel = njit(cache=True, **_OPTIONS)
 """Compiles a function that allocates nothing, and so needs no reference counts."""
 
-inlined = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
+inlined = njit(forceinline=True, **_OPTIONS)
 
 
 def padded(count: int, multiple: int = LANES) -> int:

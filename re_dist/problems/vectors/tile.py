@@ -9,7 +9,6 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from re_dist.problems.vectors.simd import (
     I32,
@@ -18,6 +17,7 @@ from re_dist.problems.vectors.simd import (
     as_vector,
     broadcast,
     inlined,
+    intrinsic,
     multiply_add,
     shuffle,
 )

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from re_dist.problems.vectors.search import nearest, neighbours
+
+
+def tight_clumps(rng, n):
+    centres = np.random.default_rng(0).uniform(-1, 1, (8, 24))
+    return (centres[rng.integers(8, size=n)] + 1e-4 * rng.standard_normal((n, 24))).astype("f")
+
+
+def test_nearest_is_right_where_float32_products_are_not():
+    rng = np.random.default_rng(1)
+    rows, centroids = tight_clumps(rng, 6000), tight_clumps(rng, 100)
+    np.testing.assert_array_equal(nearest(rows, centroids)[0], cdist(rows, centroids).argmin(1))
+
+
+@pytest.mark.parametrize("k", [300, 17_000])
+def test_neighbours_start_with_the_centroid_and_come_in_order(k):
+    centroids = np.random.default_rng(2).uniform(-1, 1, (k, 12)).astype("f")
+    centroids[7] = centroids[3]
+    lists = neighbours(centroids, 10)
+    np.testing.assert_array_equal(lists[:, 0], np.arange(k))
+    exact = cdist(centroids[:50], centroids)
+    listed = np.take_along_axis(exact, lists[:50], axis=1)
+    np.testing.assert_allclose(listed, np.sort(exact, axis=1)[:, :10], rtol=2e-3)
