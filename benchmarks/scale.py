@@ -102,7 +102,7 @@ def jobs(base: Path, heldout: np.ndarray, folder: Path) -> None:
 
 
 def rates(base: Path, heldout: np.ndarray, folder: Path) -> None:
-    """One thread, 250,000 float32 rows: each pass against NumPy's matrix product and a plain sum."""
+    """One thread, 250,000 float32 rows: each pass against a matrix product and a plain scan."""
     from threadpoolctl import threadpool_limits
 
     x, rng = read(base)[::4].copy(), np.random.default_rng(0)

@@ -6,6 +6,7 @@ Every trainer gets the same float32 array and is timed from there to its model.
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -105,12 +106,14 @@ def load(name: str, data: Path, sift1m: Path) -> tuple[np.ndarray, np.ndarray]:
     return read(learn), read(data / "sift/heldout.bvecs")
 
 
-def run_case(case: Case, learn: np.ndarray, heldout: np.ndarray, file: Path, again: str) -> None:
-    """Add to `file` the trainers that it lacks, and those whose names start with `again`."""
+def run_case(
+    case: Case, learn: np.ndarray, heldout: np.ndarray, file: Path, only: list[str]
+) -> None:
+    """Add to `file` the trainers that it lacks, or else run just those that `only` matches."""
     results = json.loads(file.read_text()) if file.exists() else {}
     our_kmeans(learn[:9000], 64, steps=6), our_opq(learn[:2000], 8, steps=2)  # loads the kernels
     for name, train in case.trainers.items():
-        if name not in results or (again and name.startswith(again)):
+        if any(fnmatch(name, pattern) for pattern in only) if only else name not in results:
             seconds, model = timed(partial(train, learn, case.size))
             is_opq = isinstance(model, tuple)
             error = opq_error(heldout, *model) if is_opq else kmeans_error(heldout, model)
@@ -164,7 +167,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--results", type=Path, default=Path("results/speed"), help="kept rows")
-    parser.add_argument("--again", default="", metavar="PREFIX", help="kept rows to run again")
+    parser.add_argument("--only", nargs="+", default=[], help="trainers to run, such as 're-dist*'")
     args = parser.parse_args()
     args.results.mkdir(parents=True, exist_ok=True)
     finished = {}
@@ -173,9 +176,9 @@ def main() -> None:
         if case.data == "1m" and args.sift1m is None:
             print(f"{case.title}: needs --sift1m\n")
             continue
-        run_case(case, *load(case.data, args.data, args.sift1m), file, args.again)
+        run_case(case, *load(case.data, args.data, args.sift1m), file, args.only)
         results = json.loads(file.read_text())
-        finished[key] = {name: tuple(results[name]) for name in case.trainers}
+        finished[key] = {name: tuple(results[name]) for name in case.trainers if name in results}
         show(case, finished[key])
     draw(finished, args.results / "speed.png")
 

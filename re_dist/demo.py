@@ -2,10 +2,10 @@
 
 import itertools
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import faiss
 import numpy as np
@@ -14,48 +14,49 @@ from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import import_extra
 from re_dist.io.inputs import open_rows
+from re_dist.problems.vectors.quantiser import Quantiser
 from re_dist.training.kmeans import train_kmeans
 from re_dist.training.opq import train_opq
 from re_dist.training.settings import KMeansSettings, OPQSettings
 
-PHOTOGRAPHS = ["astronaut.png", "brick.png", "camera.png", "chelsea.png", "coffee.png", "coins.png", "grass.png", "gravel.png", "hubble_deep_field.jpg", "ihc.png", "moon.png", "motorcycle_left.png", "retina.jpg", "rocket.jpg"]
+PHOTOGRAPHS = (
+    *("astronaut.png", "brick.png", "camera.png", "chelsea.png", "coffee.png", "coins.png"),
+    *("grass.png", "gravel.png", "hubble_deep_field.jpg", "ihc.png", "moon.png"),
+    *("motorcycle_left.png", "retina.jpg", "rocket.jpg"),
+)
 SUBSPACES = 8
+
+Reconstruct = Callable[[np.ndarray], np.ndarray]
 
 
 def run_demo(count: int, resources: Resources) -> None:
     _say("computing SIFT descriptors")
     learn, heldout = _descriptors(count)
+    few = learn[: len(learn) * 3 // 10]  # on all of them, FAISS's OPQ alone takes a minute
     k = min(1024, count // 64)
-    floats, identity = learn.astype(np.float32), np.eye(learn.shape[1], dtype=np.float32)
+    kmeans, opq = (
+        f"k-means, k = {k}, {len(learn):,} rows",
+        f"OPQ, M = {SUBSPACES}, {len(few):,} rows",
+    )
 
-    def line(name: str, train: Callable[[], tuple[np.ndarray, np.ndarray]]) -> None:
+    def line(work: str, trainer: str, train: Callable[[], Reconstruct]) -> None:
         began = time.perf_counter()
-        rotation, codebooks = train()
+        reconstruct = train()
         seconds = time.perf_counter() - began
-        parts = np.split(heldout @ rotation, len(codebooks), axis=1)
-        error = sum(faiss.knn(*pair, 1)[0].mean() for pair in zip(parts, codebooks, strict=True))
-        print(f"{name:<42}{error:>15,.0f}{seconds:>9.1f}", flush=True)
+        error = np.square(heldout - reconstruct(heldout)).sum(axis=1).mean()
+        print(f"{work:<34}{trainer:<22}{error:>15,.0f}{seconds:>9.1f}", flush=True)
 
     _say("starting Ray, and compiling the kernels if this machine has not yet")
-    with tempfile.TemporaryDirectory(prefix="re-dist-") as folder, open_job(resources) as job:
-        np.save(Path(folder, "learn.npy"), learn)
-        rows = open_rows(Path(folder, "learn.npy"))
+    with open_job(resources) as job:
+        rows, few_rows = open_rows(learn), open_rows(few)
         train_kmeans(job, rows, KMeansSettings(k=64, steps=2, preset="fast"), "warm-kmeans")
-        train_opq(job, rows, OPQSettings(m=SUBSPACES, steps=1, preset="fast"), "warm-opq")
-
-        def our_kmeans() -> tuple[np.ndarray, np.ndarray]:
-            return identity, train_kmeans(job, rows, KMeansSettings(k=k)).model.centroids[None]
-
-        def our_opq() -> tuple[np.ndarray, np.ndarray]:
-            model = train_opq(job, rows, OPQSettings(m=SUBSPACES)).model
-            return model.rotation, model.codebooks
-
-        print(f"{f'{len(learn):,} SIFT rows':<42}{'held-out error':>15}{'seconds':>9}")
-        actors = f"re-dist, {job.pool.size} Ray actors"
-        line(f"k-means, k = {k}: {actors}", our_kmeans)
-        line(f"OPQ, M = {SUBSPACES}: {actors}", our_opq)
-    line(f"k-means, k = {k}: FAISS", lambda: (identity, _faiss_kmeans(floats, k)[None]))
-    line(f"OPQ, M = {SUBSPACES}: FAISS", lambda: _faiss_opq(floats))
+        train_opq(job, few_rows, OPQSettings(m=SUBSPACES, steps=1, preset="fast"), "warm-opq")
+        print(f"{'held-out error':>71}{'seconds':>9}")
+        ours = f"re-dist, {job.pool.size} Ray actors"
+        line(kmeans, ours, lambda: _decoded(train_kmeans(job, rows, KMeansSettings(k=k)).model))
+        line(opq, ours, lambda: _decoded(train_opq(job, few_rows, OPQSettings(m=SUBSPACES)).model))
+    line(kmeans, "FAISS", lambda: _faiss_kmeans(learn.astype(np.float32), k))
+    line(opq, "FAISS", lambda: _faiss_opq(few.astype(np.float32)))
 
 
 def _descriptors(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -81,20 +82,20 @@ def _images() -> Iterator[np.ndarray]:
         yield 255 - image if negative else image
 
 
-def _faiss_kmeans(rows: np.ndarray, k: int) -> np.ndarray:
-    trainer = faiss.Kmeans(rows.shape[1], k)
+def _decoded(model: Quantiser) -> Reconstruct:
+    return lambda rows: model.decode(model.encode(rows))
+
+
+def _faiss_kmeans(rows: np.ndarray, k: int) -> Reconstruct:
+    trainer: Any = faiss.Kmeans(rows.shape[1], k)
     trainer.train(rows)
-    return np.asarray(trainer.centroids)
+    return lambda others: trainer.centroids[trainer.assign(others)[1]]
 
 
-def _faiss_opq(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    d = rows.shape[1]
-    matrix, quantiser = faiss.OPQMatrix(d, SUBSPACES), faiss.ProductQuantizer(d, SUBSPACES, 8)
-    matrix.pq = quantiser
-    quantiser.cp.min_points_per_centroid = 1
-    matrix.train(rows)
-    codebooks = faiss.vector_to_array(quantiser.centroids).reshape(SUBSPACES, 256, -1)
-    return faiss.vector_to_array(matrix.A).reshape(d, d).T, codebooks
+def _faiss_opq(rows: np.ndarray) -> Reconstruct:
+    index: Any = faiss.index_factory(rows.shape[1], f"OPQ{SUBSPACES},PQ{SUBSPACES}np")
+    index.train(rows)
+    return lambda others: index.sa_decode(index.sa_encode(others))
 
 
 def _say(message: str) -> None:

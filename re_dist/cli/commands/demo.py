@@ -11,7 +11,7 @@ def add_parser(commands: Commands) -> Parser:
         commands,
         "demo",
         "train on real SIFT descriptors with two Ray actors, beside FAISS",
-        "re-dist demo --rows 5000",
+        "re-dist demo --rows 2000",
     )
     parser.add_argument(
         "--rows", type=int, default=100_000, metavar="N", help="descriptors to train on (100,000)"
