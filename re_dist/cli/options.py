@@ -15,7 +15,8 @@ class Parser(argparse.ArgumentParser):
     """Refuses abbreviations, which a later flag could make ambiguous, and errs in one line."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs | {"allow_abbrev": False})
+        kwargs["allow_abbrev"] = False
+        super().__init__(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"re-dist: error: {message} (see `{self.prog} --help`)\n")
