@@ -18,11 +18,12 @@ def main() -> None:
     with scratch_folder() as folder, hosts() as cluster:
         alone, spread = folder / "alone", folder / "spread"
         subprocess.run([sys.executable, "-m", "re_dist", *job, alone, "-q"], check=True)
-        head = cluster.add_head("--dashboard-host=127.0.0.1")
-        head.wait_until_up()
-        workers = [cluster.add_worker() for _ in range(3)]
-        for worker in workers:
-            worker.wait_until_up()
+        cluster.add_head("--dashboard-host=127.0.0.1")
+        for _ in range(3):
+            cluster.settle()
+            cluster.add_worker()
+        cluster.settle()
+        head, *workers = cluster.nodes
         inside = {"env": cluster.environment, "stderr": subprocess.STDOUT}
         asking = [*head.inside, "ray", "job", "list", "--address=http://127.0.0.1:8265"]
         wait_for(lambda: subprocess.call(asking, stdout=subprocess.DEVNULL, **inside) == 0, 120)

@@ -172,14 +172,14 @@ def main() -> None:
         hosts(**QUICK_HEALTH_CHECKS) as cluster,
     ):
         before = set(psutil.Process().children())
-        head = cluster.add_head("--include-dashboard=false")
+        cluster.add_head("--include-dashboard=false")
         (kept := args.keep or folder).mkdir(exist_ok=True)
         cases = prepare(kept.resolve())
-        head.wait_until_up()
-        cluster.add_worker(), cluster.add_worker()
+        for _ in range(2):
+            cluster.settle()
+            cluster.add_worker()
         for seed in range(*args.seeds):
-            for node in cluster.nodes:
-                node.wait_until_up()
+            cluster.settle()
             began = time.monotonic()
             facts = Trial(seed, cluster, cases, folder).run(temporary, before)
             print(seed, facts, f"{time.monotonic() - began:.0f} s", file=sys.stderr)

@@ -53,13 +53,15 @@ def ip(words: str) -> None:
 
 
 class Node:
-    def __init__(self, number: int, folder: Path, environment: Mapping[str, str], *flags: str):
-        self.link = f"host{number}"
-        self._log = folder.with_name(f"{self.link}.log")
-        log = os.open(self._log, os.O_WRONLY | os.O_CREAT)
+    def __init__(
+        self, number: int, address: str, folder: Path, environment: Mapping[str, str], *flags: str
+    ) -> None:
+        self.link, self.flags = f"host{number}", flags
+        self.log = folder.with_name(f"{self.link}.log")
+        log = os.open(self.log, os.O_WRONLY | os.O_CREAT)
         isolated = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child"]
         self._holder = subprocess.Popen(
-            [*isolated, "bash", "-c", _BOOT, "boot", folder, f"10.77.0.{number}", *flags],
+            [*isolated, "bash", "-c", _BOOT, "boot", folder, address, *flags],
             env=environment,
             stdin=subprocess.PIPE,
             stdout=log,
@@ -82,15 +84,12 @@ class Node:
         below = (p for start in starts for p in start.children(recursive=True))
         return {self.process, self._init, *starts, *below}
 
-    def wait_until_up(self) -> None:
+    def comes_up(self) -> bool:
         def ended() -> bool:
             return self._holder.poll() is not None
 
-        if (
-            not wait_for(lambda: ended() or "will now block" in self._log.read_text(), 300)
-            or ended()
-        ):
-            sys.exit(f"Ray is not running on {self.link}:\n{self._log.read_text()}")
+        started = wait_for(lambda: ended() or "will now block" in self.log.read_text(), 300)
+        return started and not ended()
 
     def cut_off(self) -> None:
         ip(f"link set {self.link} nomaster")
@@ -119,15 +118,29 @@ class Hosts:
             **settings,
         }
 
-    def add_head(self, *flags: str) -> Node:
-        return self._add("--head", "--num-cpus=0", f"--temp-dir={self._folder}", *flags)
+    def add_head(self, *flags: str) -> None:
+        self.nodes.append(
+            self._start("--head", "--num-cpus=0", f"--temp-dir={self._folder}", *flags)
+        )
 
-    def add_worker(self) -> Node:
-        return self._add(f"--address={ADDRESS}", "--num-cpus=1")
+    def add_worker(self) -> None:
+        self.nodes.append(self._start(f"--address={ADDRESS}", "--num-cpus=1"))
 
-    def _add(self, *flags: str) -> Node:
-        self.nodes.append(Node(next(self._numbers), self._folder, self.environment, *flags))
-        return self.nodes[-1]
+    def settle(self) -> None:
+        """Wait for all nodes. Ray gives one 30 s to start, which a busy machine may miss."""
+        for place in range(len(self.nodes)):
+            for attempt in itertools.count(1):
+                if (node := self.nodes[place]).comes_up():
+                    break
+                if attempt == 4:
+                    sys.exit(f"Ray is not running on {node.link}:\n{node.log.read_text()}")
+                node.kill()
+                self.nodes[place] = self._start(*node.flags)
+
+    def _start(self, *flags: str) -> Node:
+        number = next(self._numbers)
+        address = HEAD if "--head" in flags else f"10.77.0.{1 + number}"
+        return Node(number, address, self._folder, self.environment, *flags)
 
 
 @contextmanager
