@@ -4,6 +4,8 @@ Each build is kept in --keep and made only once, so that the slow ones can be ru
 """
 
 import json
+import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -22,13 +24,19 @@ from re_dist.io.neighbours import read_neighbours
 OURS = "re-dist"
 SHOWN = (8, 32)
 NPROBES = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+PEAK = r"""
+import re, sys, re_dist
+output, train, *files = sys.argv[1:]
+made = re_dist.build_index(files, output, factory="IVF64,SQ8", train=train, threads=1)
+peak = re.search(r"VmHWM:\s+(\d+)", open("/proc/self/status").read())
+print(made["rows"], made["bytes"]["index.faiss"], 1024 * int(peak[1]))
+"""
 
 
 @dataclass(frozen=True)
 class Case:
     factory: str
     metric: str
-    train: Path
     base: Path
     queries: Path
     truth: Path | None = None
@@ -42,12 +50,11 @@ class Case:
 def cases(data, sift1m):
     found = {}
     if sift1m:
-        names = ("learn.fvecs", "base.fvecs", "query.fvecs", "groundtruth.ivecs")
-        learn, base, *asked = (sift1m / f"sift_{name}" for name in names)
-        found["sift"] = Case("OPQ16,IVF1024,PQ16", "l2", base, base, *asked)
-        found["sift-learn"] = Case("OPQ16,IVF1024,PQ16", "l2", learn, base, *asked)
+        names = ("base.fvecs", "query.fvecs", "groundtruth.ivecs")
+        base, *asked = (sift1m / f"sift_{name}" for name in names)
+        found["sift"] = Case("OPQ16,IVF1024,PQ16", "l2", base, *asked)
     base, queries = data / "embeddings/learn.npy", data / "embeddings/heldout.npy"
-    found["embeddings"] = Case("OPQ32,IVF256,PQ32", "cosine", base, base, queries)
+    found["embeddings"] = Case("OPQ32,IVF256,PQ32", "cosine", base, queries)
     return found
 
 
@@ -58,15 +65,14 @@ def build(case, builder, folder):
         options = {"factory": factory, "metric": case.metric, "overwrite": True}
         with tempfile.TemporaryDirectory() as spare:  # loads the compiled kernels
             re_dist.build_index(read(case.queries)[:2048], spare, **options, preset="fast")
-        train = None if case.train == case.base else case.train
         began = time.perf_counter()
-        re_dist.build_index(case.base, folder, train=train, **options)
+        re_dist.build_index(case.base, folder, **options)
         seconds = time.perf_counter() - began
     else:
-        train, base = read(case.train), read(case.base)  # the embeddings have unit length
+        base = read(case.base)  # the embeddings have unit length
         index = faiss.index_factory(base.shape[1], factory, faiss_metric(case.metric))
         began = time.perf_counter()
-        index.train(train)
+        index.train(base)
         index.add(base)
         seconds = time.perf_counter() - began
         folder.mkdir(parents=True, exist_ok=True)
@@ -107,12 +113,30 @@ def report(name, case, keep, axes):
     axes.grid(alpha=0.3)
 
 
+def peaks(base, train):
+    """The memory of one process that is both driver and worker, as the index grows (Linux)."""
+    lines = []
+    for copies in (1, 5):
+        with tempfile.TemporaryDirectory() as spare:
+            files = [Path(spare, f"{i}.fvecs") for i in range(copies)]
+            for file in files:
+                file.symlink_to(base.resolve())
+            words = [sys.executable, "-c", PEAK, Path(spare, "index"), train, *files]
+            rows, *sizes = map(int, subprocess.check_output(words).split())
+        lines.append([f"{rows:,}", *(f"{size / 1e6:,.0f}" for size in sizes)])
+    print_table(["rows", "index, MB", "peak memory, MB"], lines)
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--keep", type=Path, required=True, help="a folder for finished builds")
     parser.add_argument("--build", nargs="+", metavar="CASE.BUILDER", help="only (re)build these")
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--peaks", action="store_true", help="only measure memory; needs --sift1m")
     args = parser.parse_args()
+    if args.peaks:
+        peaks(args.sift1m / "sift_base.fvecs", args.sift1m / "sift_learn.fvecs")
+        return
     chosen = cases(args.data, args.sift1m)
     for name, case in chosen.items():
         for builder in case.builders():
@@ -121,7 +145,7 @@ def main():
                 build(case, builder, folder)
     if args.build:
         return
-    figure = Figure(figsize=(3.8 * len(chosen), 3.6), layout="constrained")
+    figure = Figure(figsize=(4.5 * len(chosen), 3.6), layout="constrained")
     for name, axes in zip(chosen, figure.subplots(1, len(chosen), squeeze=False)[0], strict=True):
         report(name, chosen[name], args.keep, axes)
     if args.plot:

@@ -28,6 +28,27 @@ FAR = 100
 
 
 @dataclass(frozen=True)
+class Budget:
+    """The rows that the parts of an IVF see, unless `sample` says otherwise. None is all.
+
+    Recall gains little from more, and each residual costs a full search.
+    """
+
+    rows_a_list: int | None
+    coded_rows: int
+
+    def centroid_rows(self, lists: int) -> int | None:
+        return self.rows_a_list and self.rows_a_list * max(lists, 1024)
+
+
+BUDGETS = {
+    "fast": Budget(128, 1 << 16),
+    "balanced": Budget(256, 1 << 17),
+    "best": Budget(None, 1 << 20),
+}
+
+
+@dataclass(frozen=True)
 class Projection:
     """(x − centre) @ basis, in float64, so that a row's place in a block does not show."""
 
@@ -49,6 +70,7 @@ def train_index(
     A rotation changes no distance. So the centroids are trained before it and turned afterwards,
     which leaves the rotation free to suit the residuals.
     """
+    given, budget = rows.n, BUDGETS[training.preset]
     rows = opq.on_metric(sample_of(rows, training.sample, training.seed), metric)
     factory.check(rows.n, rows.d)
     shared: dict[str, Any] = training.as_json() | {"sample": None}
@@ -63,17 +85,22 @@ def train_index(
     model = IndexModel(factory, metric, rows.d, {} if centre is None else {"centre": centre})
     project = Projection(centre, basis)
 
-    def projected(some: Rows) -> Rows:
+    def counted(some: Rows) -> str:
+        return f"{some.n:,}{f' of {given:,}' if some.n < given else ''} rows"
+
+    def projected(most: int | None, draw: int = 0) -> Rows:
+        some = sample_of(rows, training.sample or most, training.seed + draw)
         if centre is None and basis is None:
             return some
         return MappedRows(some, project, some.d if basis is None else basis.shape[1])
 
     if factory.lists:
-        job.say(f"training {factory.lists:,} centroids on {rows.n:,} rows")
+        clustered = projected(budget.centroid_rows(factory.lists))
+        job.say(f"training {factory.lists:,} centroids on {counted(clustered)}")
         # Projected rows are no longer of unit length.
         by = "ip" if reduces and metric != "l2" else metric
         chosen = KMeansSettings(k=factory.lists, metric=by, **shared)
-        coarse = train_kmeans(job, projected(rows), chosen, "centroids", score_all=False)
+        coarse = train_kmeans(job, clustered, chosen, "centroids", score_all=False)
         report["centroids"] = coarse.report()
         model = model.having(centroids=coarse.model.centroids.astype(np.float32))
         if metric != "l2":
@@ -81,15 +108,11 @@ def train_index(
 
     if factory.codec == "Flat":
         return _linked(model), report
-    coded = projected(rows)
+    # A draw of its own, since the rows that placed the centroids have smaller residuals.
+    coded = projected(budget.coded_rows if factory.lists else None, draw=1)
+    seen = counted(coded)
     if factory.by_residual:
-        # A residual costs a full search, and a few hundred codewords gain little from more rows.
-        most = training.sample or opq.PRESETS[training.preset].early_rows
-        coded = MappedRows(
-            projected(sample_of(rows, most, training.seed)), model.residuals, coded.d
-        )
-    seen = f"{coded.n:,}" + (f" of {rows.n:,}" if coded.n < rows.n else "")
-    seen = f"the residuals of {seen} rows" if factory.by_residual else f"{seen} rows"
+        coded, seen = MappedRows(coded, model.residuals, coded.d), f"the residuals of {seen}"
     if factory.codec == "SQ8":
         job.say(f"finding the ranges of {seen}")
         report["ranges"] = {"rows_used": coded.n}

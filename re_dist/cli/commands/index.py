@@ -39,7 +39,11 @@ def add_parser(commands: Commands) -> Parser:
     )
     add_inputs(parser, ids=True)
     add_output(parser, resumable=True)
-    add_training(parser)
+    add_training(
+        parser
+    ).description = (
+        "Behind an IVF, the preset bounds the rows that each part trains on; --sample overrides it."
+    )
     parser.set_defaults(metric=None)  # when adding, it is the index's own
     add_resources(parser, sharded=True)
     return parser
