@@ -19,7 +19,7 @@ from re_dist.engine.shard import STREAMED_BYTES
 from re_dist.engine.sizing import job_memory
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
-from re_dist.io.subset import sample_of
+from re_dist.problems.kmeans.sweep import Sweep
 from re_dist.training.kmeans import train_kmeans
 from re_dist.training.settings import KMeansSettings
 
@@ -54,7 +54,8 @@ def step_seconds(rows: Rows, resources: Resources, sizes: list[Any] | None = Non
 
         def weighed(key: int, task: Any, workers: int) -> Any:
             sums = reduce(key, task, workers)
-            sizes.append((len(pickle.dumps(task)), len(pickle.dumps(sums))))
+            if isinstance(task, Sweep):
+                sizes.append((len(pickle.dumps(task)), len(pickle.dumps(sums))))
             return sums
 
         if sizes is not None:
@@ -83,13 +84,13 @@ def streamed_share(n: int, workers: int, memory: int) -> float:
 def fit(base: Path, work: Path) -> Costs:
     few, many, here = open_rows(tiled(base, 100_000, work / "few.fvecs")), open_rows(base), []
     one = Resources(threads=1)
-    step_seconds(sample_of(few, 20_000, 0), one, here)  # also compiles
+    step_seconds(few, one, here)  # also compiles
     small, large = step_seconds(few, one), step_seconds(many, one)
     row = (large - small) / (many.n - few.n)
     tight = job_memory(many.n, D, 0, k=K) + 100 * 10**6
     streamed = step_seconds(many, Resources(threads=1, worker_memory=tight))
     read = (streamed - large) / many.n / streamed_share(many.n, 1, tight)
-    down, up = map(int, np.max(here, axis=0))
+    down, up = map(int, np.mean(here, axis=0))
     return Costs(small - row * few.n, row, read, trip_seconds(few, down, up), down, up)
 
 
@@ -99,7 +100,7 @@ def size(count: float) -> str:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--rows", type=int, default=10_000_000, help="for the streamed check")
+    parser.add_argument("--rows", type=int, default=20_000_000, help="for the streamed check")
     parser.add_argument("--work", type=Path, required=True, help="for the tiled rows")
     args = parser.parse_args()
     args.work.mkdir(exist_ok=True)
