@@ -114,8 +114,8 @@ class Trial:
 
     def follow(self, driver: subprocess.Popen[str]) -> bool:
         """Let the job through its writes, and strike at the chosen one. Say if that hit."""
-        # The first write comes before Ray starts, and the last few after the workers have gone.
-        last = self.case.writes - (0 if "driver" in self.fault else 6)
+        # The first write comes before Ray starts, and publishing's after the workers have gone.
+        last = self.case.writes - (0 if "driver" in self.fault else len(self.case.result) + 5)
         chosen = 0 if self.moment == "start-up" else self.rng.randrange(1, max(2, last))
         struck = False
         for count, event in enumerate(driver.stdout):

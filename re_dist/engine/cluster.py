@@ -12,7 +12,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,8 @@ QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
 KNOCK_SECONDS = 10.0
+START_ATTEMPTS = 3
+"""Ray gives its node 30 s to start, which a busy machine may miss."""
 
 
 @contextmanager
@@ -49,6 +51,19 @@ def private_ray(cpus: int, token: str | None = None) -> Iterator[Any]:
 
     Another process can join it only with its `token`, which is random unless it is given.
     """
+    with ExitStack() as stack:
+        for attempt in range(1, START_ATTEMPTS + 1):
+            try:
+                ray = stack.enter_context(_private(cpus, token or secrets.token_hex(32)))
+                break
+            except JobError as error:
+                if attempt == START_ATTEMPTS or "timed out" not in str(error):
+                    raise
+        yield ray
+
+
+@contextmanager
+def _private(cpus: int, token: str) -> Iterator[Any]:
     import ray
     from ray._private import ray_constants
 
@@ -62,7 +77,7 @@ def private_ray(cpus: int, token: str | None = None) -> Iterator[Any]:
             REAL_HOME: str(Path.home()),
             "PYTHONUSERBASE": site.getuserbase(),
             "RAY_AUTH_MODE": "token",
-            "RAY_AUTH_TOKEN": token or secrets.token_hex(32),
+            "RAY_AUTH_TOKEN": token,
         }
         with _warded(str(folder)) as started:
             # Ray's processes read the environment. This one read it when Ray was imported.

@@ -7,7 +7,10 @@ import psutil
 from re_dist.core.sharded import BLOCK
 
 PROCESS_BYTES = 410 * 10**6
-"""Python, Numba, FAISS, Arrow and Ray, with their buffers for reading."""
+"""Python, Numba, FAISS, Arrow and Ray, with their buffers for reading.
+
+A small job peaks at about 270 MB beside its rows and threads, and Parquet adds 100 MB.
+"""
 
 THREAD_BYTES = 24 * 10**6
 """FAISS's block of distances, and the allocator's arena."""

@@ -9,6 +9,7 @@ import tempfile
 import textwrap
 import threading
 import time
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -17,7 +18,7 @@ import pytest
 import re_dist
 from re_dist.core.threads import each
 from re_dist.engine.batch import run_batch
-from re_dist.engine.cluster import _joined
+from re_dist.engine.cluster import _joined, private_ray
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources, available_cores, parse_size
 from re_dist.errors import InputError, JobError
@@ -74,6 +75,15 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
     assert facts["hosts"]
     assert set(facts["hosts"]) <= LOOPBACK
     assert facts["home"] == os.environ["HOME"]
+
+
+@pytest.mark.parametrize(("cause", "attempts"), [("The node timed out", 3), ("No such file", 1)])
+def test_a_private_ray_is_tried_again_only_if_it_was_slow(cause, attempts, monkeypatch):
+    fails = mock.Mock(side_effect=JobError(cause))
+    monkeypatch.setattr("re_dist.engine.cluster._private", fails)
+    with pytest.raises(JobError, match=cause):
+        private_ray(1).__enter__()
+    assert fails.call_count == attempts
 
 
 def test_the_tests_own_ray_stays_on_loopback(ray_address):
