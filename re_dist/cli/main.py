@@ -16,10 +16,6 @@ from re_dist.cli.options import Parser
 from re_dist.errors import InputError, JobError
 
 
-class Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds a job as Ctrl-C does."""
-
-
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="re-dist",
@@ -36,7 +32,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
-    previous = signal.signal(signal.SIGTERM, _terminate)
+    terminated = False
+
+    def terminate(number: int, frame: FrameType | None) -> None:
+        """Unwind as Ctrl-C does. Ray would turn an exception of another class into this one."""
+        nonlocal terminated
+        terminated = True
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, terminate)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -47,16 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 1)
     except MemoryError as error:
         return _fail(f"error: out of memory. {error}", 1)
-    except Terminated:
-        return _fail("terminated", 128 + signal.SIGTERM)
     except KeyboardInterrupt:
+        if terminated:
+            return _fail("terminated", 128 + signal.SIGTERM)
         return _fail("interrupted", 128 + signal.SIGINT)
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def _terminate(number: int, frame: FrameType | None) -> None:
-    raise Terminated
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

@@ -1,10 +1,13 @@
 """The real commands give the bytes of an undisturbed process, wherever and however they run."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -79,6 +82,18 @@ def test_a_stopped_driver_resumes_on_other_workers(
     run(*words, *([*ON_RAY, workers] if workers else []))
     assert "going on from step" in capsys.readouterr().err
     assert result(tmp_path) == result(model)
+
+
+def test_sigterm_during_a_wait_for_workers_is_not_taken_for_ctrl_c(data, tmp_path, ray_address):
+    def wait(*_):
+        import ray
+
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        ray.wait([ray.remote(num_cpus=99)(lambda: 0).remote()], timeout=60)
+
+    with mock.patch("re_dist.engine.crew.Crew.start", wait):
+        assert main([*KMEANS, str(data), "-o", str(tmp_path / "out"), *ON_RAY, "1"]) == 143
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize(
