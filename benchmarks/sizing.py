@@ -48,8 +48,18 @@ class Costs:
 
 
 def step_seconds(rows: Rows, resources: Resources, sizes: list[Any] | None = None) -> float:
-    """The mean of the steps after the second, which is where the candidate lists are chosen."""
-    with open_job(resources) as job:
+    """The mean of the steps after the second, which is where the candidate lists are chosen.
+
+    It is the processor time of the driver and the busiest worker, which other load hardly moves.
+    """
+    clocks = []
+
+    def observe(*_: object) -> None:
+        ask = (lambda *_: time.process_time(), rows, (0, 1), 0)
+        places = range(job.pool.size if resources.uses_ray else 0)
+        clocks.append([time.process_time(), 0, *job.pool.call("apply", dict.fromkeys(places, ask))])
+
+    with open_job(resources, observe=observe) as job:
         reduce = job.pool.reduce
 
         def weighed(key: int, task: Any, workers: int) -> Any:
@@ -60,8 +70,9 @@ def step_seconds(rows: Rows, resources: Resources, sizes: list[Any] | None = Non
 
         if sizes is not None:
             job.pool.reduce = weighed
-        history = train_kmeans(job, rows, SETTINGS, score_all=False).history
-    return (history[-1].seconds - history[1].seconds) / (len(history) - 2)
+        train_kmeans(job, rows, SETTINGS, score_all=False)
+    driver, *workers = np.subtract(clocks[-1], clocks[1]) / (len(clocks) - 2)
+    return driver + max(workers)
 
 
 def trip_seconds(rows: Rows, down: int, up: int) -> float:
@@ -72,7 +83,7 @@ def trip_seconds(rows: Rows, down: int, up: int) -> float:
             began = time.perf_counter()
             table.run(lambda chunk: np.resize(load, up))
             times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    return min(times)
 
 
 def streamed_share(n: int, workers: int, memory: int) -> float:
@@ -100,7 +111,7 @@ def size(count: float) -> str:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--rows", type=int, default=20_000_000, help="for the streamed check")
+    parser.add_argument("--rows", type=int, default=4_000_000, help="for the streamed check")
     parser.add_argument("--work", type=Path, required=True, help="for the tiled rows")
     args = parser.parse_args()
     args.work.mkdir(exist_ok=True)
@@ -108,13 +119,13 @@ def main() -> None:
     large = tiled(base, args.rows, args.work / f"{args.rows}.fvecs")
     with private_ray(2):
         costs, checks = fit(base, args.work), []
+        print(costs, end="\n\n", flush=True)
         for file, workers in ((base, 1), (base, 2), (large, 2)):
             rows, memory = open_rows(file), 10**9 * (1 if file == large else 2)
             share = streamed_share(rows.n, workers, memory)
             took = step_seconds(rows, Resources(workers, threads=1, worker_memory=memory))
             model = costs.seconds(rows.n, workers, share)
             checks.append([f"{rows.n:,}", workers, f"{share:.0%}", f"{model:.2f}", f"{took:.2f}"])
-    print(costs, end="\n\n")
     print_table(["rows", "workers", "streamed", "model, s", "measured, s"], checks)
     print_table(
         ["rows", "workers", "memory, held", "streamed", "traffic", "step, held", "streamed"],
