@@ -120,9 +120,11 @@ ONE_OBJECTIVE = {
     "RE in the pyramid": _pan("re-pyramid"),
 }
 PRODUCT = {
-    "default without RE": lambda case: re_dist.deblur(case.blurred, len(case.kernel), steps=0),
     "default": lambda case: re_dist.deblur(case.blurred, len(case.kernel)),
     "true kernel": lambda case: re_dist.deblur(case.blurred, kernel=case.kernel),
+}
+WITHOUT_RE = {
+    "default without RE": lambda case: re_dist.deblur(case.blurred, len(case.kernel), steps=0),
 }
 
 
@@ -204,7 +206,7 @@ def paper(args: argparse.Namespace) -> None:
 
 
 def unseen(args: argparse.Namespace) -> None:
-    scores = measure(_chosen(unseen_cases(args.data), args), PRODUCT, args.cache)
+    scores = measure(_chosen(unseen_cases(args.data), args), WITHOUT_RE | PRODUCT, args.cache)
     for kind in ("page", "photo"):
         if group := {name: rows for name, rows in scores.items() if name.startswith(kind)}:
             print(summary_table(group), detail_table(group), sep="\n")
