@@ -30,7 +30,7 @@ def end(processes: Iterable[psutil.Process]) -> None:
 
 def _watch(driver: psutil.Process, folder: str) -> None:
     """The parent writes a byte once Ray has started. Its end closes the pipe."""
-    known, pause = set(), 0.1
+    known, pause = set(), 0.3
     while True:
         known |= family(driver, folder)
         if select.select([sys.stdin], [], [], pause)[0]:
