@@ -17,11 +17,9 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.cluster import kmeans_plusplus
 
 import re_dist
 from benchmarks import synthetic
-from benchmarks.hartigan import hartigan
 from benchmarks.vectors import arguments, opq_error, print_table, read
 
 RUNS = 50
@@ -126,7 +124,7 @@ class KMeansCell:
 
     @property
     def runs(self) -> int:
-        """The paper's 50, but for the costliest cells and our defaults."""
+        """The paper's 50, but for the costliest cell and our defaults."""
         if self.method == "re-dist defaults":
             return 10
         if self.steps == 1000 and self.name == "COIL-20":
@@ -139,6 +137,11 @@ class KMeansCell:
         return float(cdist(load(data, self.name), centroids, "sqeuclidean").min(axis=1).sum())
 
     def centroids(self, data: Path, seed: int) -> np.ndarray:
+        # Imported here, so that showing finished runs is quick.
+        from sklearn.cluster import kmeans_plusplus
+
+        from benchmarks.hartigan import hartigan
+
         rows, k = load(data, self.name), K[self.name]
         if self.method == "re-dist defaults":
             return re_dist.KMeans(k, threads=1, random_state=seed).fit(rows).cluster_centers_
@@ -213,11 +216,15 @@ def opq_cells(steps: tuple[int, ...] = OPQ_STEPS, stride: int = OPQ_STRIDE) -> l
 
 @dataclass(frozen=True)
 class Results:
-    """Runs with seeds 0, 1, …, at most `most_runs` a cell, kept in `folder` if there is one."""
+    """Runs with seeds 0, 1, …, at most `most_runs` a cell, kept in `folder` if there is one.
+
+    Without `computes`, a cell has only the runs that the folder holds, which may be none.
+    """
 
     data: Path
     folder: Path | None = None
     most_runs: int = RUNS
+    computes: bool = True
     _known: dict[Cell, list[Any]] = field(default_factory=dict, init=False)
 
     def of(self, cell: Cell) -> list[Any]:
@@ -230,6 +237,8 @@ class Results:
         known = self._known[cell]
         for seed in range(min(cell.runs, self.most_runs)):
             if seed == len(known):
+                if not self.computes:
+                    return
                 known.append(cell.run(self.data, seed))
                 if path:
                     path.parent.mkdir(parents=True, exist_ok=True)
@@ -249,7 +258,7 @@ def comparison(results: Results, name: str, longest: int = max(STEPS)) -> Table:
     for cell, paper in zip_longest(comparison_cells(name), PAPER[name]):
         if cell.steps <= longest:
             errors = results.relative(cell)
-            ours = [f"{value:.3f}" for value in (errors.mean(), errors.min(), errors.max())]
+            ours = [f"{value:.3f}" for value in _summary(errors)] or ["not run", "", ""]
             theirs = [f"{value:.3f}" for value in paper] if paper else [""] * 3
             lines.append([cell.label, len(errors), *chain(*zip(ours, theirs, strict=True))])
     return [
@@ -264,33 +273,45 @@ def comparison(results: Results, name: str, longest: int = max(STEPS)) -> Table:
     ], lines
 
 
+def _summary(errors: np.ndarray) -> tuple[float, ...]:
+    return (errors.mean(), errors.min(), errors.max()) if len(errors) else ()
+
+
 def grid(results: Results, name: str, longest: int = max(STEPS)) -> Table:
-    """RE's mean relative error over μ₀ and T, with the paper's in brackets."""
+    """RE's mean relative error and count of runs over μ₀ and T, with the paper's in brackets."""
     lines = []
     for steps, cells, papers in zip(STEPS, grid_cells(name), PAPER_GRID[name], strict=True):
         if steps <= longest:
             line: list[object] = [f"T = {steps}"]
             for errors, paper in zip(map(results.relative, cells), papers, strict=True):
-                count = f", {len(errors)} runs" if len(errors) < RUNS else ""
-                line.append(f"{errors.mean():.3f} ({paper:.3f}){count}")
+                ours = f"{errors.mean():.3f}, n = {len(errors)}" if len(errors) else "not run"
+                line.append(f"{ours} ({paper:.3f})")
             lines.append(line)
     return [f"{name}, k = {K[name]}", *(f"μ₀ = {mu0}" for mu0 in MU0S)], lines
 
 
 def opq_table(results: Results, cells: list[OPQCell]) -> Table:
-    """The mean squared error a row of the finished models; changes are from the first cell."""
+    """The finished models' mean squared error a row, and its change from the first cell."""
     lines: list[list[object]] = [
-        [cell.label, len(results.of(cell)[0]["history"])] for cell in cells
+        [cell.label, len(results.of(cell)), len(results.of(cell)[0]["history"])] for cell in cells
     ]
     for rows in ("learn", "held out"):
-        errors = np.array([[run[rows] for run in results.of(cell)] for cell in cells])
+        errors = [np.array([run[rows] for run in results.of(cell)]) for cell in cells]
         for line, error in zip(lines, errors, strict=True):
             change = error.mean() / errors[0].mean() - 1
             line += [
                 f"{error.mean():,.0f} ± {error.std():,.0f}",
                 f"{change:+.1%}" if change else "",
             ]
-    return ["OPQ", "iterations", "training rows", "change", "held-out rows", "change"], lines
+    return [
+        "OPQ",
+        "starts",
+        "iterations",
+        "training rows",
+        "change",
+        "held-out rows",
+        "change",
+    ], lines
 
 
 def markdown(table: Table) -> str:
