@@ -229,8 +229,7 @@ def _warded(folder: str) -> Iterator[Callable[[], object]]:
         finally:
             _forget_token()
             warden.end(processes)
-            watcher.kill()
-            watcher.communicate()
+            watcher.communicate()  # it also knows the orphans of a raylet that died early
             psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
 

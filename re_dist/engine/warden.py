@@ -1,4 +1,4 @@
-"""Ends what is left of a private Ray. Run as a script, it does so when its parent is killed.
+"""Ends what is left of a private Ray. Run as a script, it does so when its input closes.
 
 Ray's agents would otherwise outlive a killed driver by a minute, and a stopped worker for ever.
 """
@@ -29,7 +29,7 @@ def end(processes: Iterable[psutil.Process]) -> None:
 
 
 def _watch(driver: psutil.Process, folder: str) -> None:
-    """The parent writes a byte once Ray has started. Its end closes the pipe."""
+    """The parent writes a byte once Ray has started. Its death closes the pipe too."""
     known, pause = set(), 0.3
     while True:
         known |= family(driver, folder)
