@@ -22,8 +22,8 @@ from re_dist.index.recall import TOP, Curve
 from re_dist.io.neighbours import read_neighbours
 
 OURS = "re-dist"
-SHOWN = (8, 32)
-NPROBES = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+SHOWN = (8, 16)
+NPROBES = (4, 8, 16, 32)
 PEAK = r"""
 import re, sys, re_dist
 output, train, *files = sys.argv[1:]
