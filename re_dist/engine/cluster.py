@@ -137,6 +137,8 @@ def cause_of(error: BaseException) -> str:
         ) from None
     if "Worker unexpectedly exits" in text:
         return "its process was killed, perhaps for want of memory, or it crashed"
+    if "temporarily unavailable" in text:
+        return "the connection to it broke"
     for lead in ("Worker exit detail: ", "Traceback (most recent call last):"):
         if lead in text:
             return text.rpartition(lead)[2][-300:]
