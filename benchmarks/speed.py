@@ -46,10 +46,14 @@ QUICK_PEERS: Trainers = {
     "scikit-learn MiniBatchKMeans, random start": partial(peers.sklearn_minibatch, init="random"),
 }
 KMEANS = {
-    **presets(our_kmeans, "fast", "balanced", "best"),
+    **presets(our_kmeans, "fast", "balanced"),
     **QUICK_PEERS,
     "faiss.SuperKmeans": peers.faiss_super,
-    "scikit-learn MiniBatchKMeans": peers.sklearn_minibatch,
+    "scikit-learn KMeans, random start": partial(peers.sklearn_kmeans, init="random"),
+}
+SIFT_KMEANS = {
+    **presets(our_kmeans, "fast", "balanced", "best"),
+    **KMEANS,
     "scikit-learn KMeans": peers.sklearn_kmeans,
 }
 # On a million rows the two slowest peers are cut short.
@@ -87,7 +91,7 @@ class Case:
 
 
 CASES = {
-    "sift": Case("k-means, 100,000 SIFT rows, k = 1024", "sift", 1024, KMEANS, "faiss.Kmeans"),
+    "sift": Case("k-means, 100,000 SIFT rows, k = 1024", "sift", 1024, SIFT_KMEANS, "faiss.Kmeans"),
     "million": Case(
         "k-means, a million SIFT rows, k = 4096", "1m", 4096, LARGE_KMEANS, "faiss.Kmeans"
     ),

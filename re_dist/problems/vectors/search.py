@@ -13,6 +13,8 @@ import numpy as np
 
 from re_dist.core.threads import each, spans
 
+FEW = 256
+"""Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
 MATRIX_CELLS = 1 << 18
 """The most distances that a thread holds at once, where the width allows."""
 
@@ -33,15 +35,26 @@ def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.n
     if len(centroids) == 1:
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
     with one_thread():
-        squares, found = faiss.knn(_single(points), _single(centroids), 2)
-    labels, leads = found[:, 0].astype(np.int32), squares[:, 1] - squares[:, 0]
-    doubtful = np.flatnonzero(~(leads > _rounding(points, squares[:, 1])))
+        labels, first, second = _two_nearest(_single(points), _single(centroids))
+    leads = second - first
+    doubtful = np.flatnonzero(~(leads > _rounding(points, second)))
     for span in matrix_spans(len(doubtful), len(centroids)):
         rows = doubtful[span]
         exact = _distances64(points[rows], centroids)
         labels[rows] = exact.argmin(axis=1)
         leads[rows] = np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0]
     return labels, leads
+
+
+def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The nearest centroid, its squared distance, and that of the next."""
+    if len(centroids) > FEW:
+        squares, found = faiss.knn(points, centroids, 2)
+        return found[:, 0].astype(np.int32), squares[:, 0], squares[:, 1]
+    squares = faiss.pairwise_distances(points, centroids)
+    best = np.arange(len(points)), squares.argmin(axis=1)
+    first, squares[best] = squares[best], np.inf
+    return best[1].astype(np.int32), first, squares.min(axis=1)
 
 
 def nearest_codewords(points: np.ndarray, codebooks: np.ndarray) -> np.ndarray:
