@@ -48,9 +48,9 @@ def test_the_natural_prior_recovers_a_photograph():
 
 @pytest.mark.parametrize("method", ["coarse-to-fine", "algorithm1", "algorithm2"])
 def test_each_of_the_papers_methods_finds_an_easy_kernel(method):
-    line = np.ones((1, 5)) / 5
-    result = re_dist.deblur(blur(SHARP[:80, :90], line), 7, prior="pan", method=method)
-    assert correlation(result.kernel, line) > 0.9
+    kernel = shake(9, 1)
+    result = re_dist.deblur(blur(SHARP[:96, :96], kernel), 11, prior="pan", method=method)
+    assert correlation(result.kernel, kernel) > 0.9
 
 
 def test_a_real_shake_is_recovered(shared_data):
