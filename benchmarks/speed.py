@@ -149,8 +149,9 @@ def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> Non
         axes = picture.add_subplot(lines, 2, place, title=CASES[key].title, xscale="log")
         ours = sorted(point for name, point in results.items() if name.startswith("re-dist"))
         (legend["re-dist"],) = axes.plot(*zip(*ours, strict=True), "o-", color="black")
-        axes.annotate("fast", results["re-dist fast"], (4, 5), textcoords="offset points")
-        axes.annotate("balanced", results["re-dist balanced"], (4, 5), textcoords="offset points")
+        for preset in ("fast", "balanced", "best"):
+            if point := results.get(f"re-dist {preset}"):
+                axes.annotate(preset, point, (4, 5), textcoords="offset points")
         for name, point in results.items():
             if not name.startswith("re-dist"):
                 style = f"C{len(styles) % 10}", "s^vD"[len(styles) % 4]
