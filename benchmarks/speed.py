@@ -139,7 +139,7 @@ def show(case: Case, results: dict[str, tuple[float, float]]) -> None:
 
 def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> None:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import FuncFormatter, NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     lines = -(-len(finished) // 2)
     picture = Figure(figsize=(11, 3.3 * lines + 0.6), layout="constrained")
@@ -158,6 +158,7 @@ def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> Non
                 colour, marker = styles.setdefault(name, style)
                 (legend[name],) = axes.plot(*point, marker, color=colour)
         axes.axhline(results[CASES[key].baseline][1], color="0.7", linewidth=1, zorder=0)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel="seconds", ylabel="held-out squared error")
