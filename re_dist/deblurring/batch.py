@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from re_dist.deblurring import images
 from re_dist.deblurring.picture import draw_comparison
 from re_dist.deblurring.pipeline import run_pipeline
 from re_dist.deblurring.settings import Search
-from re_dist.engine.batch import Done, run_batch
+from re_dist.engine.batch import Done, Product, run_batch
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError, JobError
 from re_dist.io.report import REPORT
@@ -30,12 +29,6 @@ class ImageFile:
 
     location: Location
     data: bytes | None = None
-
-
-@dataclass(frozen=True)
-class Product:
-    files: dict[str, bytes]
-    report: dict[str, Any]
 
 
 def deblur_file(

@@ -22,6 +22,14 @@ class Done(Generic[Item, Value]):
     error: str | None = None
 
 
+@dataclass(frozen=True)
+class Product:
+    """`files` by name. They travel as bytes, as a worker may not see the output folder."""
+
+    files: dict[str, bytes]
+    report: dict[str, Any]
+
+
 def run_batch(
     function: Callable[[Item], Value], items: Iterable[Item], resources: Resources
 ) -> Iterator[Done[Item, Value]]:

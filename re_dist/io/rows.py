@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -100,6 +101,20 @@ class Rows(ABC):
     def shipped(self) -> Rows:
         """The same rows for workers that cannot see the storage, or an error if too large."""
         return self
+
+
+class DerivedRows(Rows):
+    """Rows that are read through others, and travel to a worker as those do."""
+
+    _source: Rows
+
+    def shipped(self) -> Rows:
+        return self._over(self._source.shipped())
+
+    def _over(self, source: Rows) -> Rows:
+        twin = copy.copy(self)
+        twin._source = source
+        return twin
 
 
 def stored_type(dtype: np.dtype, where: object) -> np.dtype:

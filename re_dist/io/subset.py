@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -10,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.io.rows import Faults, Rows
+from re_dist.io.rows import DerivedRows, Faults, Rows
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 
-class PickedRows(Rows):
+class PickedRows(DerivedRows):
     """Some rows of `source`, in their order, each with its own id and place."""
 
     def __init__(self, source: Rows, n: int) -> None:
@@ -49,14 +48,6 @@ class PickedRows(Rows):
 
     def portable(self, start: int, stop: int) -> Rows:
         return self._over(self._source.portable(*self._span(start, stop)))
-
-    def shipped(self) -> Rows:
-        return self._over(self._source.shipped())
-
-    def _over(self, source: Rows) -> Rows:
-        twin = copy.copy(self)
-        twin._source = source
-        return twin
 
     @abstractmethod
     def _original(self, rows: Any) -> Any:

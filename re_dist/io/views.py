@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +9,13 @@ import numpy as np
 
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import each, spans
-from re_dist.io.rows import Faults, Rows
+from re_dist.io.rows import DerivedRows, Faults, Rows
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 
-class View(Rows):
+class View(DerivedRows):
     """One row for each row of `source`, with its id, place and weight."""
 
     def __init__(self, source: Rows, d: int, dtype: np.dtype) -> None:
@@ -37,14 +36,6 @@ class View(Rows):
 
     def portable(self, start: int, stop: int) -> Rows:
         return self._over(self._source.portable(start, stop))
-
-    def shipped(self) -> Rows:
-        return self._over(self._source.shipped())
-
-    def _over(self, source: Rows) -> Rows:
-        twin = copy.copy(self)
-        twin._source = source
-        return twin
 
 
 class UnitRows(View):

@@ -5,11 +5,11 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from re_dist.core.threads import cores
+from re_dist.engine.batch import Product
 from re_dist.engine.resources import available_cores
 from re_dist.io.formats.part import Selection
 from re_dist.io.storage import Location
@@ -26,14 +26,6 @@ class Pair:
     source: Location
     target: Location
     init: Location | None = None
-
-
-@dataclass(frozen=True)
-class Product:
-    """`files` by name. They travel as bytes, as a worker may not see the output folder."""
-
-    files: dict[str, bytes]
-    report: dict[str, Any]
 
 
 def run_pair(

@@ -63,8 +63,3 @@ class Measure:
             len(chunk.rows),
             (np.concatenate(codes),) if self.keep_codes else (),
         )
-
-
-def encode_all(quantiser: Quantiser, rows: np.ndarray) -> np.ndarray:
-    """The codes of any number of rows, on all threads."""
-    return np.concatenate(each(lambda span: quantiser.encode(rows[span]), spans(len(rows), BLOCK)))
