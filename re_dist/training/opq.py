@@ -38,7 +38,7 @@ class Preset:
 
 
 PRESETS = {
-    "fast": Preset(steps=(8, 20), work=5e9, plain=1, early_rows=1 << 17),
+    "fast": Preset(steps=(8, 20), work=3e10, plain=1, early_rows=1 << 15),
     "balanced": Preset(steps=(32, 100), work=5e10, plain=3, early_rows=1 << 18),
     "best": Preset(steps=(150, 500), work=5e11, plain=6, early_rows=1 << 20),
 }
@@ -59,7 +59,9 @@ class Plan:
 
 def plan_for(settings: OPQSettings, n: int, d: int) -> Plan:
     preset, dims = PRESETS[settings.preset], settings.dims or padded(d, settings.m)
-    step_work = n * dims * (2 * dims + 2**settings.bits) + 20 * dims**3
+    # Long rows get a larger sample, since their rotation has more to learn.
+    early_rows = min(n, max(preset.early_rows, 128 * min(dims, 1024)))
+    step_work = early_rows * dims * (2 * dims + 2**settings.bits) + 20 * dims**3
     affordable = int(np.clip(preset.work / step_work, *preset.steps))
     steps = affordable if settings.steps is None else settings.steps
     mu0 = settings.mu0 or 0.5
@@ -72,7 +74,7 @@ def plan_for(settings: OPQSettings, n: int, d: int) -> Plan:
         mu0=mu0,
         max_iter=max_iter,
         tol=1e-6 if settings.tol is None else settings.tol,
-        early_rows=n if textbook or max_iter == 0 else min(n, preset.early_rows),
+        early_rows=n if textbook or max_iter == 0 else early_rows,
         stores_residuals=settings.pure or (steps > 0 and mu0 < LEAST_REMEMBERED_MU),
     )
 
