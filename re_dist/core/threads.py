@@ -33,6 +33,11 @@ def cores(count: int) -> Iterator[None]:
             _crew.reset(token)
 
 
+def thread_count() -> int:
+    """How many threads `fold` has, here and now."""
+    return crew[1] if (crew := _crew.get()) else 1
+
+
 def fold(
     items: Sequence[Item], start: Callable[[], Value], add: Callable[[Value, Item], object]
 ) -> list[Value]:

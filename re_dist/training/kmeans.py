@@ -153,6 +153,7 @@ def _run(
     run: int,
 ) -> tuple[Clusters, Snapshot]:
     seed = int(np.random.default_rng([settings.seed, 2, run]).integers(2**63))
+    schedule = algorithm2(plan.steps, plan.mu0)
     problem = KMeansProblem(
         survey,
         seed,
@@ -161,6 +162,7 @@ def _run(
         plan.last_move,
         plan.stores_residuals,
         spherical=settings.metric != "l2",
+        sweeps=len(schedule) + plan.max_iter,
     )
 
     def start() -> Parameters:
@@ -169,7 +171,6 @@ def _run(
     with job.timing("start"):
         first = Snapshot(job.once(f"{stage}-start", start))
     with job.timing("steps"):
-        schedule = algorithm2(plan.steps, plan.mu0)
         ended = job.solve(
             stage, table, problem, first, schedule, max_plain=plan.max_iter, tol=plan.tol
         )

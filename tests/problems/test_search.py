@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from re_dist.problems.vectors.search import nearest, neighbours
+from re_dist.problems.kmeans.neighbours import neighbours
+from re_dist.problems.vectors.search import nearest
 
 
 def tight_clumps(rng, n):
@@ -16,7 +17,7 @@ def test_nearest_is_right_where_float32_products_are_not():
     np.testing.assert_array_equal(nearest(rows, centroids)[0], cdist(rows, centroids).argmin(1))
 
 
-@pytest.mark.parametrize("k", [300, 17_000])
+@pytest.mark.parametrize("k", [10, 300, 5000])
 def test_neighbours_start_with_the_centroid_and_come_in_order(k):
     centroids = np.random.default_rng(2).uniform(-1, 1, (k, 12)).astype("f")
     centroids[7] = centroids[3]
@@ -25,3 +26,16 @@ def test_neighbours_start_with_the_centroid_and_come_in_order(k):
     exact = cdist(centroids[:50], centroids)
     listed = np.take_along_axis(exact, lists[:50], axis=1)
     np.testing.assert_allclose(listed, np.sort(exact, axis=1)[:, :10], rtol=2e-3)
+
+
+@pytest.mark.parametrize("distinct", [17_000, 400])
+def test_very_many_centroids_get_most_of_their_nearest_neighbours(distinct):
+    points = np.random.default_rng(3).uniform(-1, 1, (distinct, 12)).astype("f")
+    centroids = points[np.arange(17_000) % distinct]
+    lists = neighbours(centroids, 10)
+    np.testing.assert_array_equal(lists[:, 0], np.arange(17_000))
+    assert np.diff(np.sort(lists, axis=1)).all()
+    exact = cdist(centroids[::100], centroids)
+    listed = np.take_along_axis(exact, lists[::100], axis=1)
+    assert (np.diff(listed) > -1e-5).all()
+    assert (listed <= np.sort(exact, axis=1)[:, 9:10]).mean() > 0.7

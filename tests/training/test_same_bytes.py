@@ -11,7 +11,7 @@ import pytest
 from re_dist import OPQ, KMeans
 from re_dist.training import opq
 
-ROWS = np.random.default_rng(0).gamma(2, 20, (13_000, 20)).astype(np.float32)
+ROWS = np.random.default_rng(0).gamma(2, 20, (13_000, 35)).astype(np.float32)
 JOBS = {
     "kmeans": lambda **where: KMeans(150, steps=9, random_state=1, **where),
     "exact": lambda **where: KMeans(

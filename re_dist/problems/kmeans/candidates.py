@@ -3,11 +3,11 @@
 import numpy as np
 
 from re_dist.core.threads import each, spans
+from re_dist.problems.kmeans.neighbours import neighbours
 from re_dist.problems.vectors.search import (
     MATRIX_CELLS,
     distances,
     nearest,
-    neighbours,
     squared_norms,
 )
 from re_dist.problems.vectors.simd import padded

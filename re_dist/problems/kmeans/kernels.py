@@ -1,6 +1,7 @@
 """The compiled parts of a k-means sweep: expand, assign among candidates, accumulate.
 
 Each works on a batch of rows, named by `numbers`, that stays in the cache from first to last.
+`coming` names the next batch, which is fetched from memory meanwhile.
 What happens to a row depends on that row alone, so batches may be formed in any way.
 """
 
@@ -8,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from re_dist.problems.kmeans.screen import Screen, pack_candidate, pack_row, search_packed
 from re_dist.problems.vectors.frame import Stored, read_row
 from re_dist.problems.vectors.memory import DEPTH
 from re_dist.problems.vectors.simd import (
@@ -26,7 +28,6 @@ from re_dist.problems.vectors.sums import Units, tally
 from re_dist.problems.vectors.tile import lowest_scores, transpose
 
 MASS, ERROR, UTILITY, HALF_MASS = range(4)
-AHEAD = 8
 
 
 class Model(NamedTuple):
@@ -62,6 +63,7 @@ class Batch(NamedTuple):
     tile: np.ndarray  # (padded d, 16) float32
     bias: np.ndarray  # (most candidates,) float32
     biased: np.ndarray  # (1,) the anchor that `bias` belongs to
+    screen: Screen  # its table is empty where the search is in float32
 
 
 class Totals(NamedTuple):
@@ -69,6 +71,17 @@ class Totals(NamedTuple):
     halves: np.ndarray  # Σ (x − c) over the rows beyond the cut
     tallies: np.ndarray  # (k, 4, 2)
     changed: np.ndarray  # (1,)
+
+
+@inlined
+def _fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
+    """Ask for a third of the next batch's row b. All at once, the requests would stall."""
+    if b < len(coming):
+        raw, i = held.stored.raw, coming[b]
+        if third == 0:
+            prefetch(held.labels, i * DEPTH)
+        for at in range(64 * third, raw.shape[1] + 63, 3 * 64):
+            prefetch(raw, i * raw.shape[1] + at)
 
 
 @inlined
@@ -103,17 +116,12 @@ def _push_remembered(held: Held, i: int, model: Model, batch: Batch, b: int) -> 
 
 
 @kernel
-def expand(held: Held, numbers: np.ndarray, model: Model, batch: Batch) -> None:
+def expand(held: Held, numbers: np.ndarray, coming: np.ndarray, model: Model, batch: Batch) -> None:
     """Fill the batch with x and ŷ = x + α·r."""
     x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
-    raw, labels = held.stored.raw, held.labels
     for b in range(len(numbers)):
         i = numbers[b]
-        if b + AHEAD < len(numbers):
-            coming = numbers[b + AHEAD]
-            prefetch(labels, coming * DEPTH)
-            for at in range(0, min(raw.shape[1] + 63, 1024), 64):
-                prefetch(raw, coming * raw.shape[1] + at)
+        _fetch(held, coming, b, 0)
         read_row(held.stored, i, x[b])
         if len(held.residuals):
             _push_stored(held, i, model, batch, b)
@@ -124,31 +132,50 @@ def expand(held: Held, numbers: np.ndarray, model: Model, batch: Batch) -> None:
                 store(y, at, load(x, at))
 
 
+@inlined
+def _list_candidates(anchor: int, listed: np.ndarray, model: Model, batch: Batch) -> None:
+    """A list that repeats the anchor after its first place is padding from there on."""
+    centroids = model.centroids
+    for j in range(len(listed)):
+        if len(batch.screen.table):
+            apart = pack_candidate(centroids, anchor, listed[j], batch.screen, j)
+        else:
+            apart = squared_distance(centroids, anchor, centroids, listed[j])
+        batch.bias[j] = np.inf if j and listed[j] == anchor else apart / 2
+    batch.biased[0] = anchor
+
+
 @kernel
-def assign(count: int, d: int, model: Model, candidates: np.ndarray, batch: Batch) -> None:
+def assign(
+    held: Held, count: int, coming: np.ndarray, model: Model, candidates: np.ndarray, batch: Batch
+) -> None:
     """Replace each label in the batch, its anchor, by the best of that anchor's candidates.
 
     Scores are taken relative to the anchor, which keeps them accurate far from the origin.
-    A list that repeats the anchor after its first place is padding from there on.
     """
     y, width, first = batch.expanded, batch.expanded.shape[1], 0
+    screened, dims = len(batch.screen.table) > 0, (0, len(held.stored.centre))
     while first < count:
         anchor, size = batch.labels[first], 1
         while size < LANES and first + size < count and batch.labels[first + size] == anchor:
             size += 1
         listed = candidates[anchor]
         if batch.biased[0] != anchor:
-            batch.biased[0] = anchor
-            for j in range(len(listed)):
-                apart = squared_distance(model.centroids, anchor, model.centroids, listed[j])
-                batch.bias[j] = np.inf if j and listed[j] == anchor else apart / 2
+            _list_candidates(anchor, listed, model, batch)
         for lane in range(size):
+            _fetch(held, coming, first + lane, 1)
+            if screened:
+                pack_row(y, first + lane, model.centroids, anchor, batch.screen, lane)
+                continue
             for at in range(0, width, LANES):
                 origin = load(model.centroids, anchor * width + at)
                 store(batch.local, lane * width + at, load(y, (first + lane) * width + at) - origin)
-        transpose(batch.local, 0, batch.tile)
         best, leads = batch.labels[-LANES:], batch.leads[-LANES:]
-        lowest_scores(batch.tile, (0, d), model.negated, listed, batch.bias, best, leads)
+        if screened:
+            search_packed(batch.screen, batch.bias, best, leads)
+        else:
+            transpose(batch.local, 0, batch.tile)
+            lowest_scores(batch.tile, dims, model.negated, listed, batch.bias, best, leads)
         for lane in range(size):
             batch.labels[first + lane] = listed[best[lane]]
             batch.leads[first + lane] = 2 * leads[lane] if leads[lane] < np.inf else 0
@@ -157,12 +184,19 @@ def assign(count: int, d: int, model: Model, candidates: np.ndarray, batch: Batc
 
 @kernel
 def accumulate(
-    held: Held, numbers: np.ndarray, model: Model, batch: Batch, units: Units, totals: Totals
+    held: Held,
+    numbers: np.ndarray,
+    coming: np.ndarray,
+    model: Model,
+    batch: Batch,
+    units: Units,
+    totals: Totals,
 ) -> None:
     """Add the batch to its clusters' statistics, and remember its labels."""
     x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
     for b in range(len(numbers)):
         i, label = numbers[b], batch.labels[b]
+        _fetch(held, coming, b, 2)
         weight = held.weights[i] if len(held.weights) else 1.0
         factor, tallies = weight * units.vector, totals.tallies[label]
         for at in range(0, width, LANES):
@@ -209,14 +243,15 @@ def sweep_candidates(
             while run < count and batch.labels[count - 1 - run] == batch.labels[count - 1]:
                 run += 1
             count -= run % LANES
-        some = some[:count]
-        expand(held, some, model, batch)
-        assign(count, len(held.stored.centre), model, candidates, batch)
+        some, coming = some[:count], numbers[first + count : first + count + size]
+        expand(held, some, coming, model, batch)
+        assign(held, count, coming, model, candidates, batch)
         if anchors_only:
             for b in range(count):
+                _fetch(held, coming, b, 2)
                 held.labels[some[b], 0] = batch.labels[b]
         else:
-            accumulate(held, some, model, batch, units, totals)
+            accumulate(held, some, coming, model, batch, units, totals)
         first += count
 
 

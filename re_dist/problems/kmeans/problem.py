@@ -1,5 +1,6 @@
 """The driver's half of k-means: average, move, and renew the candidate lists."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,12 @@ import numpy as np
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Parameters
-from re_dist.problems.kmeans import candidates, moves
+from re_dist.problems.kmeans import candidates, moves, screen
 from re_dist.problems.kmeans.kernels import ERROR, HALF_MASS, MASS, UTILITY
+from re_dist.problems.kmeans.neighbours import neighbours
 from re_dist.problems.kmeans.sweep import Statistics, Sweep
 from re_dist.problems.vectors.memory import DEPTH, next_average, next_blend
 from re_dist.problems.vectors.refill import refills
-from re_dist.problems.vectors.search import neighbours
 from re_dist.problems.vectors.sums import Units, units_for
 from re_dist.problems.vectors.survey import Survey
 
@@ -36,7 +37,7 @@ class KMeansProblem:
 
     `misses` is the share of a full search's gain that candidate lists may lose; None has FAISS
     search all centroids. Lists are renewed, and centroids moved, every `period` steps; the moves
-    end with step `last_move`.
+    end with step `last_move`. The run has `sweeps` at most.
     """
 
     survey: Survey
@@ -46,6 +47,7 @@ class KMeansProblem:
     last_move: int = 0
     stores_residuals: bool = False
     spherical: bool = False
+    sweeps: float = math.inf
 
     def start(self, centroids: np.ndarray) -> Parameters:
         centroids = self._constrain(centroids)
@@ -65,6 +67,8 @@ class KMeansProblem:
 
     def sweep(self, parameters: Parameters, step: Step) -> Sweep:
         blend, averages = self._remember(parameters, step)
+        k, d = parameters["centroids"].shape
+        rough = step.alpha > 0 or "entries" in parameters  # plain steps must be able to settle
         return Sweep(
             self.survey.frame,
             step,
@@ -80,6 +84,7 @@ class KMeansProblem:
             heirs=parameters.get("heirs"),
             directions=parameters.get("directions"),
             cuts=parameters.get("cuts"),
+            screened=rough and self._audits(k) and d in screen.DIMENSIONS,
         )
 
     def update(
@@ -115,9 +120,10 @@ class KMeansProblem:
             directions, new["cuts"] = halves.boundaries(self._rng(t))
             new["directions"] = directions.astype(old.dtype)
 
-        if self._audits(k) and t % (AUDIT_EVERY * self.period) == self.period:
+        renews = self._audits(k) and t < self.sweeps
+        if renews and t % (AUDIT_EVERY * self.period) == self.period:
             new["lists"] = self._audit(new, sums.probe_labels)
-        elif self._audits(k) and new["lists"].size and (due or t == 1 or "heirs" in new):
+        elif renews and new["lists"].size and (due or t == 1 or "heirs" in new):
             new["lists"] = candidates.lists_of(new["centroids"], new["lists"].shape[1])
         new["reach"] = np.maximum(parameters["reach"], np.abs(new["centroids"]).max())
         settled = False if "heirs" in new else True if sums.changed[0] == 0 else None

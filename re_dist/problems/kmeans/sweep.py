@@ -8,8 +8,8 @@ import numpy as np
 
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import fold, spans
-from re_dist.problems.kmeans import kernels
+from re_dist.core.threads import fold, spans, thread_count
+from re_dist.problems.kmeans import kernels, screen
 from re_dist.problems.kmeans.kernels import Batch, Held, Model, Totals
 from re_dist.problems.vectors.frame import Frame, aligned, frozen, pad_columns
 from re_dist.problems.vectors.memory import DEPTH
@@ -18,7 +18,8 @@ from re_dist.problems.vectors.simd import LANES, padded
 from re_dist.problems.vectors.sums import Summable, Units
 from re_dist.problems.vectors.survey import within
 
-BATCH_ROWS = 256
+BATCH_ROWS = 64
+SPANS_PER_THREAD = 24
 SPAN_WORK = 1 << 23
 """Multiply-adds worth handing to a thread; less would cost more in hand-over than it saves."""
 
@@ -40,7 +41,7 @@ class Sweep:
 
     With `candidates`, a row is compared with its last centroid's list; without, FAISS searches
     all centroids. `entries` is the list for rows that have no label yet, and so all hold 0.
-    `heirs` renames old labels.
+    `heirs` renames old labels. If `screened`, candidates are compared in bytes.
     """
 
     frame: Frame
@@ -57,6 +58,7 @@ class Sweep:
     heirs: np.ndarray | None = None
     directions: np.ndarray | None = None
     cuts: np.ndarray | None = None
+    screened: bool = False
 
     def __call__(self, chunk: Chunk) -> Statistics:
         held, model = self._held(chunk), self._model()
@@ -81,10 +83,10 @@ class Sweep:
         def add(scratch: tuple[Batch, Totals], span: slice) -> None:
             batch, totals = scratch
             numbers = np.arange(span.start, span.stop, dtype=np.int32)
-            kernels.expand(held, numbers, model, batch)
+            kernels.expand(held, numbers, numbers[:0], model, batch)
             found = nearest(batch.expanded[: len(numbers), :d], self.centroids)
             batch.labels[: len(numbers)], batch.leads[: len(numbers)] = found
-            kernels.accumulate(held, numbers, model, batch, self.units, totals)
+            kernels.accumulate(held, numbers, numbers[:0], model, batch, self.units, totals)
 
         parts = fold(spans(n, BLOCK), lambda: self._scratch(min(n, BLOCK), 0), add)
         return [totals for _, totals in parts]
@@ -103,7 +105,11 @@ class Sweep:
                 held, order[span], model, lists, batch, self.units, totals, anchors_only
             )
 
-        size = max(SPAN_WORK // (padded(d) * (width + 32)), n // 256, BATCH_ROWS)
+        size = max(
+            SPAN_WORK // (padded(d) * (width + 32)),
+            n // (SPANS_PER_THREAD * thread_count()),
+            BATCH_ROWS,
+        )
         parts = fold(spans(n, size), lambda: self._scratch(BATCH_ROWS, width), add)
         return [totals for _, totals in parts]
 
@@ -131,7 +137,7 @@ class Sweep:
         )
 
     def _scratch(self, size: int, candidates: int) -> tuple[Batch, Totals]:
-        k, width = len(self.centroids), padded(self.centroids.shape[1])
+        (k, d), width = self.centroids.shape, padded(self.centroids.shape[1])
         rows, expanded = aligned((2, size, width), self.frame.dtype)
         local, tile = aligned((2, LANES, width), np.float32)
         batch = Batch(
@@ -143,6 +149,7 @@ class Sweep:
             tile.reshape(width, LANES),
             np.zeros(candidates, np.float32),
             np.array([-1]),
+            screen.new_screen(d, candidates if self.screened else 0),
         )
         halves = aligned((0 if self.directions is None else k, width), np.int64)
         tallies, changed = np.zeros((k, 4, 2), np.int64), np.zeros(1, np.int64)

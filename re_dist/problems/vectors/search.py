@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import faiss
 import numpy as np
 
-from re_dist.core.threads import each, spans
+from re_dist.core.threads import spans
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
@@ -76,28 +76,6 @@ def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     if len(doubtful):
         squares[doubtful] = _distances64(points[doubtful], centroids)
     return np.maximum(squares, 0, out=squares)
-
-
-def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
-    """(k, count) int32: each centroid, then its nearest others in order."""
-    k = len(centroids)
-    bits = (k - 1).bit_length()
-    numbers: np.ndarray = np.arange(k, dtype=np.int32 if bits <= 14 else np.int64)
-
-    def closest(span: slice) -> np.ndarray:
-        # Floats above 0 sort as their bits do, so one integer holds a distance and its owner.
-        keys = (
-            distances(centroids[span], centroids).view(np.int32).astype(numbers.dtype, copy=False)
-        )
-        if bits > 14:
-            keys <<= bits
-        keys &= -1 << bits
-        keys |= numbers
-        keys[np.arange(len(keys)), numbers[span]] = numbers[span] - (1 << bits)
-        keys.partition(count - 1, axis=1)
-        return (np.sort(keys[:, :count], axis=1) & ((1 << bits) - 1)).astype(np.int32)
-
-    return np.concatenate(each(closest, matrix_spans(k, k)))
 
 
 def squared_norms(vectors: np.ndarray) -> np.ndarray:

@@ -43,6 +43,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
+def supports(context: Any, feature: str) -> bool:
+    """Whether the processor that Numba compiles for has this LLVM feature."""
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """One of LLVM's intrinsics."""
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
 def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
@@ -61,9 +72,15 @@ def broadcast(builder: Any, scalar: Any) -> Any:
 
 
 def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    name = f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}"
-    signature = ir.FunctionType(a.type, [a.type] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
+    return call(builder, f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}", a.type, a, b, c)
+
+
+def fold_lanes(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """The lanes, joined in a fixed tree."""
+    for half in (8, 4, 2, 1):
+        picks = [(lane + half) % LANES for lane in range(LANES)]
+        vector = join(vector, shuffle(builder, vector, vector, picks))
+    return builder.extract_element(vector, I32(0))
 
 
 def _convert(builder: Any, vector: Any, element: Any) -> Any:
@@ -110,11 +127,7 @@ def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes, added in a fixed tree."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = args[0]
-        for half in (8, 4, 2, 1):
-            picks = [(lane + half) % LANES for lane in range(LANES)]
-            vector = builder.fadd(vector, shuffle(builder, vector, vector, picks))
-        return builder.extract_element(vector, I32(0))
+        return fold_lanes(builder, args[0], builder.fadd)
 
     return value.dtype(value), build
 
@@ -140,9 +153,7 @@ def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) ->
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, I32(0), I32(2), I32(1)])
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
     return types.void(array, types.intp), build
 

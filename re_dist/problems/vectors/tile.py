@@ -4,6 +4,7 @@ With rows across the lanes, centroids are read where they lie, so a candidate li
 packing, and the arg-min needs no step across lanes. A row's result never depends on its lane.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -20,6 +21,7 @@ from re_dist.problems.vectors.simd import (
     intrinsic,
     multiply_add,
     shuffle,
+    supports,
 )
 
 GROUP = 8
@@ -78,44 +80,64 @@ def lowest_scores(
         stride = builder.extract_value(centroids.shape, 1)
         listed = context.make_array(ids)(context, builder, args[3])
         biases = address(context, builder, bias, args[4], index(0))
-        infinity = broadcast(builder, F32(float("inf")))
-        lowest, second = (cgutils.alloca_once_value(builder, infinity) for _ in range(2))
-        winner = cgutils.alloca_once_value(builder, broadcast(builder, I32(0)))
-        # Eight accumulators hide the latency of two FMA units; without AVX-512 each takes two
-        # registers or more.
-        group = GROUP if "+avx512f" in context.codegen().magic_tuple()[2] else GROUP // 2
 
-        with cgutils.for_range_slice(builder, index(0), listed.nitems, index(group)) as (j, _):
-            places = [builder.add(j, index(i)) for i in range(group)]
-            starts, scores = [], []
-            for place in places:
-                row = builder.sext(builder.load(builder.gep(listed.data, [place])), index)
-                starts.append(builder.gep(centroids.data, [builder.mul(row, stride)]))
-                start = broadcast(builder, builder.load(builder.gep(biases, [place])))
-                scores.append(cgutils.alloca_once_value(builder, start))
-            with cgutils.for_range(builder, count) as loop:
-                column = builder.gep(columns, [builder.mul(loop.index, index(LANES))])
-                values = builder.load(as_vector(builder, column, F32), align=1)
-                for start, score in zip(starts, scores, strict=True):
-                    factor = broadcast(builder, builder.load(builder.gep(start, [loop.index])))
-                    builder.store(multiply_add(builder, values, factor, builder.load(score)), score)
-            for place, score in zip(places, scores, strict=True):
-                new, old = builder.load(score), builder.load(lowest)
-                wins = builder.fcmp_ordered("<", new, old)
-                number = broadcast(builder, builder.trunc(place, I32))
-                builder.store(builder.select(wins, number, builder.load(winner)), winner)
-                builder.store(_smaller(builder, new, old), lowest)
-                if gap != types.none:
-                    loser = builder.select(wins, old, new)
-                    builder.store(_smaller(builder, loser, builder.load(second)), second)
+        def scores(places: list[Any]) -> list[Any]:
+            rows = [builder.sext(element(builder, listed.data, j), index) for j in places]
+            starts = [builder.gep(centroids.data, [builder.mul(row, stride)]) for row in rows]
+            sums = [broadcast(builder, element(builder, biases, j)) for j in places]
+            return products(builder, columns, count, starts, sums, multiply_add)
 
-        place = as_vector(builder, address(context, builder, best, args[5], index(0)), I32)
-        builder.store(builder.load(winner), place, align=1)
-        if gap != types.none:
-            place = as_vector(builder, address(context, builder, gap, args[6], index(0)), F32)
-            builder.store(builder.fsub(builder.load(second), builder.load(lowest)), place, align=1)
+        outputs = zip((best, gap), args[5:], strict=True)
+        arg_min(context, builder, listed.nitems, scores, *outputs)
 
     return types.void(tile, types.UniTuple(types.intp, 2), table, ids, bias, best, gap), build
+
+
+def element(builder: Any, pointer: Any, at: Any) -> Any:
+    return builder.load(builder.gep(pointer, [at]))
+
+
+def products(
+    builder: Any, columns: Any, count: Any, starts: list[Any], sums: list[Any], add: Callable
+) -> list[Any]:
+    """Emit `sum = add(columns[i], start[i], sum)` for i below `count`, for each start and sum."""
+    cells = [cgutils.alloca_once_value(builder, value) for value in sums]
+    with cgutils.for_range(builder, count) as loop:
+        column = builder.gep(columns, [builder.mul(loop.index, loop.index.type(LANES))])
+        values = builder.load(as_vector(builder, column, sums[0].type.element), align=1)
+        for start, cell in zip(starts, cells, strict=True):
+            factor = broadcast(builder, element(builder, start, loop.index))
+            builder.store(add(builder, values, factor, builder.load(cell)), cell)
+    return [builder.load(cell) for cell in cells]
+
+
+def arg_min(context: Any, builder: Any, count: Any, scores: Callable, best: Any, gap: Any) -> None:
+    """Emit the search through `scores(places)`. `best` and `gap` are (type, value) pairs."""
+    index = count.type
+    infinity = broadcast(builder, F32(float("inf")))
+    lowest, second = (cgutils.alloca_once_value(builder, infinity) for _ in range(2))
+    winner = cgutils.alloca_once_value(builder, broadcast(builder, I32(0)))
+    # Eight accumulators hide the latency of two FMA units; without AVX-512 each takes two
+    # registers or more.
+    group = GROUP if supports(context, "avx512f") else GROUP // 2
+
+    with cgutils.for_range_slice(builder, index(0), count, index(group)) as (j, _):
+        places = [builder.add(j, index(i)) for i in range(group)]
+        for place, new in zip(places, scores(places), strict=True):
+            old = builder.load(lowest)
+            wins = builder.fcmp_ordered("<", new, old)
+            number = broadcast(builder, builder.trunc(place, I32))
+            builder.store(builder.select(wins, number, builder.load(winner)), winner)
+            builder.store(_smaller(builder, new, old), lowest)
+            if gap[0] != types.none:
+                loser = builder.select(wins, old, new)
+                builder.store(_smaller(builder, loser, builder.load(second)), second)
+
+    place = as_vector(builder, address(context, builder, *best, index(0)), I32)
+    builder.store(builder.load(winner), place, align=1)
+    if gap[0] != types.none:
+        place = as_vector(builder, address(context, builder, *gap, index(0)), F32)
+        builder.store(builder.fsub(builder.load(second), builder.load(lowest)), place, align=1)
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
