@@ -40,8 +40,8 @@ class Preset:
 
 
 PRESETS = {
-    "fast": Preset(steps=(7, 40), work=1e9, plain=1, misses=0.35),
-    "balanced": Preset(steps=(18, 240), work=1.5e10, plain=2, misses=0.15),
+    "fast": Preset(steps=(7, 40), work=1e9, plain=1, misses=0.25),
+    "balanced": Preset(steps=(18, 240), work=1.5e10, plain=2, misses=0.1),
     "best": Preset(steps=(100, 2000), work=2e11, plain=10, misses=0.05),
 }
 
@@ -78,7 +78,7 @@ def plan_for(settings: KMeansSettings, n: int, d: int) -> Plan:
         max_iter=max_iter if settings.max_iter is None else settings.max_iter,
         tol=(0.0 if textbook else 1e-6) if settings.tol is None else settings.tol,
         misses=None if settings.search == "exact" else 0.0 if textbook else preset.misses,
-        period=max(3, min(k * k // (16 * n), steps // 2)),  # renewing the lists costs k² · d
+        period=max(3, min(k * k // (16 * n), steps // 2)),  # renewals cost up to k² · d
         last_move=0 if textbook or k == 1 else steps * 3 // 4,
         stores_residuals=steps > 0 and (settings.pure or mu0 < LEAST_REMEMBERED_MU),
     )

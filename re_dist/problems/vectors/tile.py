@@ -111,7 +111,9 @@ def products(
     return [builder.load(cell) for cell in cells]
 
 
-def arg_min(context: Any, builder: Any, count: Any, scores: Callable, best: Any, gap: Any) -> None:
+def arg_min(
+    context: Any, builder: Any, count: Any, scores: Callable, best: tuple, gap: tuple
+) -> None:
     """Emit the search through `scores(places)`. `best` and `gap` are (type, value) pairs."""
     index = count.type
     infinity = broadcast(builder, F32(float("inf")))
@@ -133,10 +135,10 @@ def arg_min(context: Any, builder: Any, count: Any, scores: Callable, best: Any,
                 loser = builder.select(wins, old, new)
                 builder.store(_smaller(builder, loser, builder.load(second)), second)
 
-    place = as_vector(builder, address(context, builder, *best, index(0)), I32)
+    place = as_vector(builder, address(context, builder, best[0], best[1], index(0)), I32)
     builder.store(builder.load(winner), place, align=1)
     if gap[0] != types.none:
-        place = as_vector(builder, address(context, builder, *gap, index(0)), F32)
+        place = as_vector(builder, address(context, builder, gap[0], gap[1], index(0)), F32)
         builder.store(builder.fsub(builder.load(second), builder.load(lowest)), place, align=1)
 
 
