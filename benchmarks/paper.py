@@ -23,6 +23,7 @@ from benchmarks import synthetic
 from benchmarks.vectors import arguments, opq_error, print_table, read
 
 RUNS = 50
+MANY_RUNS = 2000
 STEPS = (30, 100, 300, 1000)
 MU0S = (0.5, 0.2, 0.1, 0.01)
 MU0 = 0.1
@@ -32,7 +33,7 @@ BASELINES = ("random start", "k-means++", "Hartigan")
 
 OPQ_STARTS = 5
 OPQ_STEPS = (0, 30, 100, 300)
-OPQ_STRIDE = 20
+OPQ_STRIDE = 1
 OPQ_PLAIN = 20
 
 # The paper's mean, least and greatest relative error: BASELINES, then RE at MU0 for STEPS.
@@ -112,6 +113,7 @@ class KMeansCell:
     method: str
     steps: int = 0
     mu0: float = MU0
+    many: bool = False
 
     @property
     def label(self) -> str:
@@ -120,16 +122,11 @@ class KMeansCell:
     @property
     def key(self) -> str:
         schedule = f"-{self.steps}-{self.mu0}" if self.method == "RE" else ""
-        return f"{self.name}-{self.method}{schedule}".replace(" ", "-")
+        return f"{self.name}-{self.method}{schedule}{'-many' * self.many}".replace(" ", "-")
 
     @property
     def runs(self) -> int:
-        """The paper's 50, but for the costliest cell and our defaults."""
-        if self.method == "re-dist defaults":
-            return 10
-        if self.steps == 1000 and self.name == "COIL-20":
-            return 10
-        return RUNS
+        return MANY_RUNS if self.many else 10 if self.method == "re-dist defaults" else RUNS
 
     def run(self, data: Path, seed: int) -> float:
         """The sum of squares, measured in float64 without the product."""
@@ -223,7 +220,7 @@ class Results:
 
     data: Path
     folder: Path | None = None
-    most_runs: int = RUNS
+    most_runs: int = MANY_RUNS
     computes: bool = True
     _known: dict[Cell, list[Any]] = field(default_factory=dict, init=False)
 
@@ -275,6 +272,20 @@ def comparison(results: Results, name: str, longest: int = max(STEPS)) -> Table:
 
 def _summary(errors: np.ndarray) -> tuple[float, ...]:
     return (errors.mean(), errors.min(), errors.max()) if len(errors) else ()
+
+
+def agreement(results: Results) -> Table:
+    """RE at T = 300 against the paper. Cloud's noisy divisor is also taken from many more runs."""
+    lines: list[list[object]] = []
+    for name, many in (("Cloud", False), ("COIL-20", False), ("Cloud", True)):
+        ours = np.array(results.of(KMeansCell(name, "RE", 300)))
+        divisor = np.array(results.of(KMeansCell(name, "k-means++", many=many)))
+        ratio = ours.mean() / divisor.mean()
+        noise = ratio * np.hypot(*(x.std() / x.mean() / np.sqrt(len(x)) for x in (ours, divisor)))
+        theirs = PAPER[name][len(BASELINES) + STEPS.index(300)][0]
+        gap = f"{ratio - theirs:+.4f}", "yes" if abs(ratio - theirs) <= TOLERANCE else "no"
+        lines.append([name, f"{len(divisor):,}", f"{ratio:.4f} ± {noise:.4f}", theirs, *gap])
+    return ["set", "runs of k-means++", "RE, T = 300", "paper", "gap", f"within {TOLERANCE}"], lines
 
 
 def grid(results: Results, name: str, longest: int = max(STEPS)) -> Table:
@@ -341,6 +352,8 @@ def main() -> None:
         )
         if name in PAPER_GRID:
             print_table(*grid(results, name))
+    if {"Cloud", "COIL-20"} <= set(args.sets):
+        print_table(*agreement(results))
 
 
 if __name__ == "__main__":
