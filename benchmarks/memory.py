@@ -19,6 +19,7 @@ COMMANDS = {
     "kmeans": ["-k", "1024", "--preset", "fast"],
     "opq": ["-m", "8", "--preset", "fast"],
     "encode": [],
+    "index": ["--factory", "IVF1024,PQ16", "--preset", "fast"],
 }
 
 

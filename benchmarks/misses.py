@@ -24,6 +24,7 @@ def shapes(data: Path) -> Iterator[tuple[str, np.ndarray, int]]:
     yield "embeddings, d = 384", read(data / "embeddings/learn.npy")[::2], 600
     sift = read(data / "sift/learn.bvecs")[:n]
     yield "SIFT, sorted by its first value", sift[np.argsort(sift[:, 0])], 600
+    yield "SIFT, lists found by cells", read(data / "sift/learn.bvecs"), 12_000
 
 
 def main() -> None:
@@ -37,7 +38,7 @@ def main() -> None:
 
     def line(name: str, rows: np.ndarray, k: int) -> list[object]:
         exact = error(rows, k, "exact")
-        return [name, k, figure(exact), f"{error(rows, k, 'auto') / exact - 1:+.2%}"]
+        return [name, f"{k:,}", figure(exact), f"{error(rows, k, 'auto') / exact - 1:+.2%}"]
 
     print_table(["data", "k", "exact", "default"], (line(*shape) for shape in shapes(args.data)))
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,7 @@ def rates(base: Path, heldout: np.ndarray, folder: Path) -> None:
         for width in (24, 96, 256):
             sweep = kmeans.sweep(start | {"lists": lists_of(start["centroids"], width)}, push)
             passes[f"k-means, {width} candidates"] = sweep, width
+            passes[f"k-means, {width} candidates in bytes"] = replace(sweep, screened=True), width
         opq, rotation = OPQProblem(survey.frame, n, np.eye(d), 0), random_rotation(d, rng)
         first = opq.start(rotation, seed_codebooks(survey.probe @ rotation, 8, 256, 0))
         passes["OPQ, M = 8"] = opq.sweep(first, push), 256 + d
