@@ -27,13 +27,13 @@ def super_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
 def sklearn_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
     from sklearn.cluster import KMeans
 
-    return KMeans(k, random_state=0, **options).fit(rows).cluster_centers_
+    return KMeans(k, n_init=1, random_state=0, **options).fit(rows).cluster_centers_
 
 
 def sklearn_minibatch(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
     from sklearn.cluster import MiniBatchKMeans
 
-    trainer = MiniBatchKMeans(k, random_state=0, compute_labels=False, **options)
+    trainer = MiniBatchKMeans(k, n_init=1, random_state=0, compute_labels=False, **options)
     return trainer.fit(rows).cluster_centers_
 
 
