@@ -18,6 +18,7 @@ Update = Callable[[Any, np.ndarray, float], Any]
 """(θ, ŷ, μ) → θ after one round on (μ/2)‖ŷ − f(θ)‖² + R(θ)."""
 
 ROUNDING = 16 * np.finfo(np.float64).eps
+NEAR_ZERO = 1e-3  # of the start's length
 
 
 class Solver(Protocol):
@@ -108,6 +109,7 @@ class TrustRegion:
         start: np.ndarray,
         *,
         unit: float,
+        bounds: tuple[np.ndarray, np.ndarray],
         **options: Any,
     ) -> None:
         # The Jacobian that ends one round opens the next, since it does not depend on ŷ.
@@ -116,7 +118,8 @@ class TrustRegion:
         self._start: np.ndarray | None = start
         # SciPy's gradient test is absolute, and would stop at once on data in tiny units.
         self._gain = 2.0 ** -math.ceil(math.log2(unit)) if 0 < unit < 1 else 1.0
-        self._options = options
+        self._near_zero = NEAR_ZERO * (float(np.linalg.norm(start)) or 1.0)
+        self._bounds, self._options = bounds, options
 
     def round(self, theta: np.ndarray, target: np.ndarray, mu: float) -> np.ndarray:
         # Solving further would overshoot: the fit follows ŷ all the way, and RE gains less.
@@ -136,14 +139,22 @@ class TrustRegion:
 
     def _solve(self, theta: np.ndarray, target: np.ndarray, **options: Any) -> Any:
         """SciPy's result, or None where it meets a Jacobian that is not finite."""
-        jac = self._jac
+        # SciPy's first radius is ‖x‖, or 1 at x = 0. A θ on its way through zero would be left
+        # with no room to move, so there x is measured from θ.
+        origin = theta if np.linalg.norm(theta) < self._near_zero else np.zeros_like(theta)
+        jac, (lower, upper) = self._jac, self._bounds
+
+        def at(x: np.ndarray) -> np.ndarray:
+            return np.clip(origin + x, lower, upper)
+
         try:
             # A trial step may overflow f. SciPy then takes a shorter one.
             with np.errstate(all="ignore"):
-                return optimize.least_squares(
-                    lambda x: self._gain * real_rows((self.f(x) - target).ravel()),
-                    theta,
-                    "2-point" if jac is None else lambda x: self._gain * real_rows(jac(x)),
+                found = optimize.least_squares(
+                    lambda x: self._gain * real_rows((self.f(at(x)) - target).ravel()),
+                    theta - origin,
+                    "2-point" if jac is None else lambda x: self._gain * real_rows(jac(at(x))),
+                    bounds=(lower - origin, upper - origin),
                     **self._options,
                     **options,
                 )
@@ -152,6 +163,8 @@ class TrustRegion:
             if type(error) is ValueError and "must not contain infs or NaNs" in str(error):
                 return None
             raise
+        found.x = at(found.x)
+        return found
 
 
 def half_square(values: np.ndarray) -> float:

@@ -41,6 +41,18 @@ def test_expansion_leaves_the_shallow_minimum_where_scipy_stays():
     assert found.history[-1].error == found.objective
 
 
+@pytest.mark.parametrize("bounds", [None, (-9, 9)])
+def test_rounds_carry_the_parameters_through_zero(bounds):
+    # The first round is as long as the start, and so ends next to zero.
+    found = least_squares([5, 1e-9], identity, [-1, 1e-9], bounds=bounds, steps=8, max_plain=0)
+    assert found.parameters[0] > 3
+
+
+def test_the_deep_minimum_is_found_from_every_start_near_the_shallow_one():
+    fits = [least_squares([2, 0.8], parabola, start) for start in np.linspace(-2, -1, 40)[::2]]
+    assert all(fit.parameters > 0 for fit in fits)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_no_steps_is_scipy_and_more_steps_are_never_worse(seed):
     def peaks(theta):
