@@ -111,6 +111,8 @@ class Hosts:
         self.environment = {
             **{name: text for name, text in os.environ.items() if not name.startswith("RAY_")},
             "HOME": str(folder),
+            # The nodes run this environment's `ray` and `python`, even if it is not activated.
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
             "no_proxy": "*",
