@@ -94,7 +94,7 @@ class Trial:
         said = self.log.read_text()
         odd = [x for x in said.splitlines() if not x.startswith((self.command, "re-dist:"))]
         if left or odd or not same:
-            print(said, left, file=sys.stderr)
+            print(said, f"exit code {status}", left, file=sys.stderr)
         facts = {"fault": self.fault, "moment": self.moment, "command": self.command}
         return facts | {"struck": struck, "noticed": "lost" in said, "same": same, "left": left}
 

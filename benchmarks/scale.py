@@ -113,7 +113,7 @@ def rates(base: Path, heldout: np.ndarray, folder: Path) -> None:
         square = rng.random((1024, 1024), np.float32)
         product = 2 * 1024**3 / timed(lambda: square @ square)[0]
         bandwidth = x.nbytes / timed(x.view(np.int64).max)[0]
-        survey = Survey.of(n, look(job.load(open_rows(x)), rng))
+        survey = Survey.of(n, look(job.load(open_rows(x)), 0))
         kmeans = KMeansProblem(survey, 0, None)
         start = kmeans.start(survey.frame.enter(centroids))
         passes: dict[str, tuple[Any, float]] = {

@@ -57,7 +57,10 @@ class Job:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - began
 
     def once(self, stage: str, compute: Callable[[], Parameters]) -> Parameters:
-        """The arrays that `compute` gives, or gave before a resume. It may be called again."""
+        """The arrays that `compute` gives, or gave before a resume.
+
+        It is called again after a lost worker, so it must seed its own random numbers.
+        """
         if self.checkpoints and (saved := self.checkpoints.load(stage)):
             return saved.parameters
         parameters = persist(compute)

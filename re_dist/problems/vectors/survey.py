@@ -40,8 +40,8 @@ class Survey:
         return cls(n, frame, float(found["heaviest"]), found["numbers"], probe, found["weights"])
 
 
-def look(table: Table, rng: np.random.Generator) -> Parameters:
-    numbers = draw(rng, table.n, PROBE_ROWS)
+def look(table: Table, seed: int) -> Parameters:
+    numbers = draw(np.random.default_rng(seed), table.n, PROBE_ROWS)
     rows, weights = gather(table, numbers)
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
