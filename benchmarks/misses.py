@@ -24,7 +24,7 @@ def shapes(data: Path) -> Iterator[tuple[str, np.ndarray, int]]:
     yield "embeddings, d = 384", read(data / "embeddings/learn.npy")[::2], 600
     sift = read(data / "sift/learn.bvecs")[:n]
     yield "SIFT, sorted by its first value", sift[np.argsort(sift[:, 0])], 600
-    yield "SIFT, lists found by cells", read(data / "sift/learn.bvecs"), 12_000
+    yield "SIFT, 8 rows a centroid", read(data / "sift/learn.bvecs"), 12_000
 
 
 def main() -> None:
