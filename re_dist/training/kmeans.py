@@ -127,8 +127,8 @@ def train_kmeans(
     with job.load(rows, reserve, state) as table, job.load(fitted, reserve, state) as merged:
         source = table if fitted is rows else merged
         with job.timing("reading"):
-            found = job.once(f"{stage}-survey", lambda: look(source, settings.seed))
-            survey = Survey.of(source.n, found)
+            seen = job.once(f"{stage}-survey", lambda: look(source, settings.seed))
+            survey = Survey.of(source.n, seen)
         for run in range(settings.n_init if isinstance(settings.init, str) else 1):
             model, ended = _run(job, f"{stage}-{run}", source, survey, settings, plan, run)
             score = measure(

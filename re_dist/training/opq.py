@@ -115,8 +115,8 @@ def train_opq(
     sampled = settings.preset == "fast" or not score_all
     with _load(job, rows, settings, plan) as table:
         with job.timing("reading"):
-            found = job.once(f"{stage}-survey", lambda: look(table, settings.seed))
-            frame = Survey.of(rows.n, found).frame
+            seen = job.once(f"{stage}-survey", lambda: look(table, settings.seed))
+            frame = Survey.of(rows.n, seen).frame
         with job.timing("start"):
             pool = job.once(f"{stage}-pool", lambda: _pool(table, frame, settings.seed))["rows"]
             start = choose_start(pool, settings, plan.dims)
