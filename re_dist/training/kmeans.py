@@ -18,7 +18,7 @@ from re_dist.io.subset import sample_of
 from re_dist.io.views import UnitRows
 from re_dist.problems.kmeans import seeding
 from re_dist.problems.kmeans.model import Clusters
-from re_dist.problems.kmeans.problem import KMeansProblem
+from re_dist.problems.kmeans.problem import USUAL_PERIOD, KMeansProblem
 from re_dist.problems.vectors.memory import LEAST_REMEMBERED_MU
 from re_dist.problems.vectors.refill import distinct
 from re_dist.problems.vectors.simd import padded
@@ -78,7 +78,7 @@ def plan_for(settings: KMeansSettings, n: int, d: int) -> Plan:
         max_iter=max_iter if settings.max_iter is None else settings.max_iter,
         tol=(0.0 if textbook else 1e-6) if settings.tol is None else settings.tol,
         misses=None if settings.search == "exact" else 0.0 if textbook else preset.misses,
-        period=max(3, min(k * k // (16 * n), steps // 2)),  # renewals cost up to k² · d
+        period=max(USUAL_PERIOD, min(k * k // (16 * n), steps // 2)),  # a renewal costs k² · d
         last_move=0 if textbook or k == 1 else steps * 3 // 4,
         stores_residuals=steps > 0 and (settings.pure or mu0 < LEAST_REMEMBERED_MU),
     )

@@ -18,8 +18,8 @@ from re_dist.problems.vectors.sums import Units, units_for
 from re_dist.problems.vectors.survey import Survey
 
 FIRST_WIDTH, CAUTIOUS_WIDTH = 64, 256
-PROMPT_AUDIT = 3
-"""Lists start at the cautious width if their first audit comes after this step. That happens with
+USUAL_PERIOD = 3
+"""A longer period delays the first audit, so lists start at the cautious width. That happens with
 few rows a centroid, where a row pulls its centroid so close that an early miss is seldom undone."""
 SPLIT_ROUNDS = 3
 """Sweeps of 2-means within each cluster before a move."""
@@ -63,7 +63,7 @@ class KMeansProblem:
             "lists": self._fixed_lists(len(centroids)),
         }
         if self._audits(len(centroids)):
-            width = FIRST_WIDTH if self.period <= PROMPT_AUDIT else CAUTIOUS_WIDTH
+            width = FIRST_WIDTH if self.period <= USUAL_PERIOD else CAUTIOUS_WIDTH
             parameters["lists"] = candidates.lists_of(centroids, width)
         if parameters["lists"].size:
             parameters["entries"] = candidates.entry_points(centroids, parameters["lists"])
