@@ -21,13 +21,13 @@ from re_dist.engine.cluster import private_ray
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
-from re_dist.problems.kmeans.candidates import FULL_SEARCH, lists_of
-from re_dist.problems.kmeans.problem import KMeansProblem
-from re_dist.problems.opq.problem import OPQProblem
-from re_dist.problems.opq.starts import random_rotation, seed_codebooks
-from re_dist.problems.vectors.survey import Survey, look
-from re_dist.training.kmeans import train_kmeans
-from re_dist.training.settings import KMeansSettings
+from re_dist.quantisers.kmeans.candidates import FULL_SEARCH, lists_of
+from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.kmeans.step import KMeansProblem
+from re_dist.quantisers.opq.step import OPQProblem
+from re_dist.quantisers.settings import KMeansSettings
+from re_dist.vectors.rotations import random_rotation, seed_codebooks
+from re_dist.vectors.survey import Survey, look
 
 FAISS_JOB = """
 import sys, time, resource

@@ -19,9 +19,9 @@ from re_dist.engine.shard import STREAMED_BYTES
 from re_dist.engine.sizing import job_memory
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
-from re_dist.problems.kmeans.sweep import Sweep
-from re_dist.training.kmeans import train_kmeans
-from re_dist.training.settings import KMeansSettings
+from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.kmeans.sweep import Sweep
+from re_dist.quantisers.settings import KMeansSettings
 
 K, D, ROW_BYTES = 1024, 128, 512
 SETTINGS = KMeansSettings(k=K, steps=6, max_iter=0)

@@ -12,8 +12,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "re_dist.errors",
     "JobError": "re_dist.errors",
-    "KMeans": "re_dist.estimators.kmeans",
-    "OPQ": "re_dist.estimators.opq",
+    "KMeans": "re_dist.quantisers.kmeans.estimator",
+    "OPQ": "re_dist.quantisers.opq.estimator",
     "build_index": "re_dist.index",
     "deblur": "re_dist.deblurring",
     "least_squares": "re_dist.fitting",

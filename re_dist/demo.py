@@ -14,10 +14,10 @@ from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import import_extra
 from re_dist.io.inputs import open_rows
-from re_dist.problems.vectors.quantiser import Quantiser
-from re_dist.training.kmeans import train_kmeans
-from re_dist.training.opq import train_opq
-from re_dist.training.settings import KMeansSettings, OPQSettings
+from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.opq.quantiser import train_opq
+from re_dist.quantisers.score import Quantiser
+from re_dist.quantisers.settings import KMeansSettings, OPQSettings
 
 PHOTOGRAPHS = (
     *("astronaut.png", "brick.png", "camera.png", "chelsea.png", "coffee.png", "coins.png"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.checks import require_whole
 from re_dist.core.loop import Fit, Record, Stop
 from re_dist.core.schedule import MAX_STEPS, Step, algorithm2
 from re_dist.core.sharded import Chunk, Parameters, Task
@@ -14,7 +15,6 @@ from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
-from re_dist.training.settings import require_whole
 
 Statistics = Callable[[Parameters, Step, Chunk], Any]
 Update = Callable[[Parameters, Step, Any], tuple[Mapping[str, Any], float]]

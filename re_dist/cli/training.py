@@ -13,11 +13,11 @@ from re_dist.errors import InputError
 
 if TYPE_CHECKING:
     from re_dist.engine.job import Job
+    from re_dist.engine.session import Session
     from re_dist.io.output import OutputFolder
     from re_dist.io.rows import Rows
-    from re_dist.training.results import Trained
-    from re_dist.training.session import Session
-    from re_dist.training.settings import Settings
+    from re_dist.quantisers.settings import Settings
+    from re_dist.quantisers.trainer import Trained
 
 
 def add_training(parser: Parser) -> argparse._ArgumentGroup:
@@ -85,7 +85,7 @@ def solver_settings(args: argparse.Namespace, starts: tuple[str, ...]) -> dict[s
 
 
 def session(args: argparse.Namespace, progress: Progress) -> Session:
-    from re_dist.training.session import Session
+    from re_dist.engine.session import Session
 
     return Session(
         args.output, resources(args), args.overwrite, args.resume, progress, progress.say
@@ -98,9 +98,9 @@ def run_training(
     check: Callable[[Any, int, int], None],
     train: Callable[[Job, Rows, Any], Trained[Any]],
 ) -> None:
+    from re_dist.engine.session import valid_rows
     from re_dist.io.plots import plot_convergence
-    from re_dist.training.session import valid_rows
-    from re_dist.training.stored import write_model
+    from re_dist.quantisers.stored import write_model
 
     rows = open_inputs(args)
     check(settings, rows.n, rows.d)

@@ -14,7 +14,7 @@ from re_dist.engine.resources import limit_cores
 from re_dist.engine.sizing import usable_memory
 from re_dist.engine.worker import Worker
 from re_dist.errors import InputError, JobError
-from re_dist.io.storage import Faltering
+from re_dist.io.storage import TransientError
 
 
 class Pulse(NamedTuple):
@@ -53,12 +53,12 @@ class Actor:
 
 
 def _for_driver(error: Exception) -> Exception:
-    """`Faltering` stands for every failure that another worker may not have."""
+    """`TransientError` stands for every failure that another worker may not have."""
     if isinstance(error, InputError | JobError):
         return error
     kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
     words = f"{kind}: {' '.join(str(error).split())[:300]}".removesuffix(": ")
     if isinstance(error, MemoryError | OSError | ray.exceptions.RayError):
-        return Faltering(words)
+        return TransientError(words)
     place = traceback.extract_tb(error.__traceback__)[-1]
     return JobError(f"a worker failed: {words} ({place.filename}, line {place.lineno})")

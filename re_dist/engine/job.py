@@ -12,7 +12,7 @@ from re_dist.core.sharded import Parameters, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
 from re_dist.engine.cluster import connect
-from re_dist.engine.pool import LocalPool, Pool, Strikes, WorkerLost, persist
+from re_dist.engine.pool import LocalPool, Pool, Strikes, WorkerLost, retry
 from re_dist.engine.resources import Resources, available_cores, limit_cores
 from re_dist.engine.sizing import STATE_BYTES, usable_memory
 from re_dist.engine.table import ShardedTable
@@ -63,7 +63,7 @@ class Job:
         """
         if self.checkpoints and (saved := self.checkpoints.load(stage)):
             return saved.parameters
-        parameters = persist(compute)
+        parameters = retry(compute)
         self._latency = self._save(stage, Snapshot(parameters))
         return parameters
 
@@ -129,7 +129,7 @@ class Job:
 
         while True:
             with suppress(_Regrouped):
-                return persist(attempt, lambda: len(now.history) + saves)
+                return retry(attempt, lambda: len(now.history) + saves)
 
     def map(
         self,

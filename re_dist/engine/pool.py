@@ -97,7 +97,7 @@ class Strikes:
             ) from loss
 
 
-def persist(attempt: Callable[[], Value], progress: Callable[[], int] = lambda: 0) -> Value:
+def retry(attempt: Callable[[], Value], progress: Callable[[], int] = lambda: 0) -> Value:
     """Repeat `attempt` after lost workers, unless they are lost again and again to no gain."""
     strikes = Strikes(progress())
     while True:

@@ -13,7 +13,7 @@ from re_dist.engine.crew import Crew
 from re_dist.engine.member import POLL_SECONDS, Call, Member
 from re_dist.engine.pool import Calls
 from re_dist.errors import InputError, JobError
-from re_dist.io.storage import Faltering
+from re_dist.io.storage import TransientError
 
 FAN_IN = 8
 CALLS_AHEAD = 2
@@ -87,7 +87,7 @@ class RayPool(Crew):
             except RayError as error:
                 cause = lost[member] = cause_of(error)
             else:
-                if isinstance(results[-1], Faltering):
+                if isinstance(results[-1], TransientError):
                     cause = lost[member] = str(results[-1])
                 elif isinstance(results[-1], InputError | JobError):
                     raise results[-1]

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from re_dist.core.sharded import BLOCK, Result, Task
 from re_dist.engine.archives import PART_BYTES, Sign, Span, StateFolder
-from re_dist.engine.pool import Pool, WorkerLost, persist
-from re_dist.engine.worker import Cramped
+from re_dist.engine.pool import Pool, WorkerLost, retry
+from re_dist.engine.worker import OutOfMemory
 from re_dist.io.rows import Rows, Unreachable
 
 ROUNDS = 16
@@ -67,7 +67,7 @@ class ShardedTable:
                 edges = [0, *itertools.chain(*sorted(done)), self.n]
                 left = _within(list(zip(edges[::2], edges[1::2], strict=True)), 0, self.n)
 
-        persist(finish, lambda: len(done))
+        retry(finish, lambda: len(done))
         first, *rest = (done[span] for span in sorted(done))
         return sum(rest, first)
 
@@ -135,7 +135,7 @@ class ShardedTable:
             try:
                 self._pool.call("load", loads)
                 self._epoch = self._pool.epoch
-            except Cramped:
+            except OutOfMemory:
                 if not self._pool.replenish():
                     raise
         return self._ranges

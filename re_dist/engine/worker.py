@@ -13,7 +13,7 @@ from re_dist.io.rows import Rows
 from re_dist.io.storage import Inaccessible
 
 
-class Cramped(InputError):
+class OutOfMemory(InputError):
     """A worker's memory is too small for its share of the job."""
 
 
@@ -91,7 +91,7 @@ class Worker:
         fixed = process_memory(rows.d, threads) + reserve
         least = fixed + min(count, whole_blocks(0, rows)) * row_bytes(rows)
         if self._memory < least and not rows.in_memory:
-            raise Cramped(
+            raise OutOfMemory(
                 f"a worker has {self._memory / 1e6:,.0f} MB and needs {least / 1e6:,.0f} MB even "
                 f"to stream {count:,} rows; raise --worker-memory, lower --threads or add workers"
             )

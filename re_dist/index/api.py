@@ -5,11 +5,11 @@ import sys
 from typing import Any
 
 from re_dist.engine.resources import Resources
+from re_dist.engine.session import Session
 from re_dist.index.build import make_index
 from re_dist.index.settings import IndexSettings, Training
 from re_dist.index.sources import Source
 from re_dist.index.stored import read_index_report
-from re_dist.training.session import Session
 
 
 def build_index(

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from re_dist.core.sharded import Parameters
 from re_dist.engine.job import Job
+from re_dist.engine.session import Report, Session
 from re_dist.engine.sizing import usable_memory
 from re_dist.errors import InputError, JobError
 from re_dist.index import ids
@@ -34,8 +35,7 @@ from re_dist.index.training import train_index
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.training.opq import on_metric
-from re_dist.training.session import Report, Session
+from re_dist.quantisers.opq.quantiser import on_metric
 
 Folder = str | os.PathLike[str]
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from re_dist.index.factory import Factory
-from re_dist.training.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION
+from re_dist.quantisers.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION
 
 DEFAULT_MEMORY = 2 * 10**9
 FEW_ROWS = 5000

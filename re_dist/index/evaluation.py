@@ -9,9 +9,11 @@ from typing import Any
 import faiss
 import numpy as np
 
+from re_dist.core.checks import require_whole
 from re_dist.core.sharded import Parameters
 from re_dist.engine.job import Job
 from re_dist.engine.resources import available_cores
+from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError, JobError
 from re_dist.index.factory import Factory
 from re_dist.index.ids import ID_MAP, STRINGS, Numbering
@@ -31,9 +33,7 @@ from re_dist.io.neighbours import read_neighbours
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.training.opq import on_metric
-from re_dist.training.session import Report, Session
-from re_dist.training.settings import require_whole
+from re_dist.quantisers.opq.quantiser import on_metric
 
 MOST_QUERIES = 100_000
 

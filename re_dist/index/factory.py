@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from re_dist.errors import InputError
-from re_dist.problems.vectors.simd import padded
-from re_dist.training.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION, require_whole
+from re_dist.quantisers.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION, require_whole
+from re_dist.vectors.simd.lanes import padded
 
 LINKS = 32
 """Neighbours of a centroid in the HNSW graph."""

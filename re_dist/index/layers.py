@@ -13,7 +13,7 @@ import numpy as np
 
 from re_dist.index.factory import LINKS, Factory
 from re_dist.index.model import IndexModel
-from re_dist.problems.vectors.search import one_thread
+from re_dist.vectors.search import one_thread
 
 GRAPH_SEARCH = 64
 """HNSW's efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""

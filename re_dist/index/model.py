@@ -9,7 +9,7 @@ import numpy as np
 from re_dist.core.sharded import Parameters
 from re_dist.index.factory import Factory
 from re_dist.index.nearest import Codebooks
-from re_dist.problems.vectors.search import one_thread
+from re_dist.vectors.search import one_thread
 
 
 @dataclass(frozen=True)

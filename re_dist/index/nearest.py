@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from re_dist.problems.vectors.frame import aligned, frame_around, frozen, pad_columns
-from re_dist.problems.vectors.search import nearest
-from re_dist.problems.vectors.simd import LANES, kernel, load, padded, splat, store
-from re_dist.problems.vectors.tile import GROUP, lowest_scores, transpose
+from re_dist.vectors.frame import aligned, frame_around, frozen, pad_columns
+from re_dist.vectors.search import nearest
+from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, store
+from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
 
 
 class Codebooks:
@@ -34,13 +34,15 @@ class Codebooks:
         if n % LANES or points.shape[1] % LANES:
             points = pad_columns(np.pad(points, ((0, -n % LANES), (0, 0))), np.float32)
         found = np.zeros((subspaces, len(points)), np.int32)
-        leads, norms = np.empty((2, *found.shape), np.float32)
+        margins, norms = np.empty((2, *found.shape), np.float32)
         tile = aligned((points.shape[1], LANES), np.float32)
-        _search(frozen(points), self._negated, self._numbers, self._bias, tile, found, leads, norms)
+        _search(
+            frozen(points), self._negated, self._numbers, self._bias, tile, found, margins, norms
+        )
         # A close rival is no longer than the winner and twice the row, so this covers it too.
         rounding = 2.0**-23 * (16 + 4 * math.sqrt(length))
         for m, words in enumerate(self._words):
-            sure = leads[m] > rounding * (norms[m] + 2 * self._bias[m, found[m]]) + 1e-36
+            sure = margins[m] > rounding * (norms[m] + 2 * self._bias[m, found[m]]) + 1e-36
             if len(doubtful := np.flatnonzero(~sure[:n])):
                 part = points[doubtful, m * length : (m + 1) * length]
                 found[m, doubtful] = nearest(part, words)[0]
@@ -55,7 +57,7 @@ def _search(
     bias: np.ndarray,
     tile: np.ndarray,
     found: np.ndarray,
-    leads: np.ndarray,
+    margins: np.ndarray,
     norms: np.ndarray,
 ) -> None:
     """Fill the (M, n) winners, their leads over the runners-up, and the parts' squared lengths."""
@@ -63,7 +65,7 @@ def _search(
     for first in range(0, len(points), LANES):
         transpose(points, first, tile)
         for m in range(subspaces):
-            dims, best, lead = (m * length, length), found[m, first:], leads[m, first:]
+            dims, best, lead = (m * length, length), found[m, first:], margins[m, first:]
             lowest_scores(tile, dims, negated[m], numbers, bias[m], best, lead)
             squares = splat(tile, 0.0)
             for j in range(m * length, (m + 1) * length):

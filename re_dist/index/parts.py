@@ -14,7 +14,7 @@ from re_dist.index.ids import Numbering
 from re_dist.index.model import IndexModel
 from re_dist.index.sources import pieces
 from re_dist.io.rows import Rows
-from re_dist.training.encoding import PART_BLOCKS
+from re_dist.quantisers.encoding import PART_BLOCKS
 
 PART_BYTES = 32 << 20
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from re_dist.engine.resources import parse_size
 from re_dist.index.factory import Factory
-from re_dist.training.settings import METRICS, Settings, require_choice
+from re_dist.quantisers.settings import METRICS, Settings, require_choice
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,13 +11,13 @@ import numpy as np
 from re_dist.core.sharded import Parameters
 from re_dist.core.threads import spans
 from re_dist.engine.job import Job
+from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import READ_BYTES, whole_blocks
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.rows import Faults, Rows
 from re_dist.io.storage import Location
 from re_dist.io.views import View
-from re_dist.training.opq import on_metric
-from re_dist.training.session import valid_rows
+from re_dist.quantisers.opq.quantiser import on_metric
 
 LARGEST_VALUE = 1e16
 """Sums of the squares of larger values could overflow FAISS's float32."""

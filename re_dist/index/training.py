@@ -16,10 +16,10 @@ from re_dist.index.sources import pieces
 from re_dist.io.rows import Rows
 from re_dist.io.subset import sample_of
 from re_dist.io.views import MappedRows
-from re_dist.problems.opq.starts import principal_axes
-from re_dist.training import opq
-from re_dist.training.kmeans import train_kmeans
-from re_dist.training.settings import KMeansSettings, OPQSettings
+from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.opq import quantiser as opq
+from re_dist.quantisers.settings import KMeansSettings, OPQSettings
+from re_dist.vectors.rotations import principal_axes
 
 GLANCE_ROWS = 1024
 AXES_ROWS = 32_768

@@ -14,8 +14,8 @@ from re_dist.index.ids import Numbering
 from re_dist.index.layers import faiss_metric
 from re_dist.index.sources import pieces
 from re_dist.io.rows import Rows
-from re_dist.problems.vectors.frame import robust_centre
-from re_dist.problems.vectors.search import one_thread
+from re_dist.vectors.frame import robust_centre
+from re_dist.vectors.search import one_thread
 
 SPARE = 6
 """Extra candidates from the float32 search, among which float64 then decides."""

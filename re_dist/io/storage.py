@@ -40,7 +40,7 @@ class Inaccessible(InputError):
     """A path does not exist on this machine, or may not be used."""
 
 
-class Faltering(JobError):
+class TransientError(JobError):
     """The storage failed in a way that may pass, but had not after all attempts."""
 
 
@@ -244,7 +244,7 @@ class Location:
         if _DENIED.search(cause):
             return Inaccessible(f"{self}: access denied; check the credentials ({cause})"), False
         may_pass = not error.errno or error.errno in _TRANSIENT_ERRNOS
-        return (Faltering if may_pass else JobError)(f"{self}: {cause}"), may_pass
+        return (TransientError if may_pass else JobError)(f"{self}: {cause}"), may_pass
 
     def _look(self) -> Entry | str | None:
         def look() -> Entry | str | None:

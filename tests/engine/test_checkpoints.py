@@ -12,11 +12,11 @@ from re_dist.engine import job as jobs
 from re_dist.engine.archives import Damaged, read_arrays, write_arrays
 from re_dist.engine.pool import Strikes, WorkerLost
 from re_dist.engine.resources import Resources
+from re_dist.engine.session import Session
 from re_dist.errors import InputError, JobError
 from re_dist.io import storage
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location
-from re_dist.training.session import Session
 from tests.engine.toys import STEPS, Steps, expected, solve, values
 
 

@@ -12,7 +12,7 @@ from re_dist.core.loop import Fit
 from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.checkpoints import Snapshot
-from re_dist.io.storage import Faltering
+from re_dist.io.storage import TransientError
 
 PRIME = 1_000_003
 STEPS = 8
@@ -50,7 +50,7 @@ class Fault:
         elif self.kind.startswith("SIG"):
             os.kill(os.getpid(), getattr(signal, self.kind))
         else:
-            errors = {"memory": MemoryError, "storage": Faltering, "bug": ZeroDivisionError}
+            errors = {"memory": MemoryError, "storage": TransientError, "bug": ZeroDivisionError}
             raise errors[self.kind]("planted")
 
     def victims(self):

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from re_dist import OPQ
 from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import Chunk
-from re_dist.problems.opq import problem as opq
-from re_dist.problems.vectors.frame import Frame
+from re_dist.quantisers.opq import problem as opq
+from re_dist.vectors.frame import Frame
 
 
 def correlated(n, d, seed=0):

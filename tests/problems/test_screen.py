@@ -10,25 +10,25 @@ import pytest
 from llvmlite import binding
 from scipy.spatial.distance import cdist
 
-from re_dist.problems.kmeans.screen import new_screen, pack_candidate, pack_row, search_packed
-from re_dist.problems.vectors.frame import pad_columns
+from re_dist.quantisers.kmeans.screen import new_screen, pack_candidate, pack_row, search_packed
+from re_dist.vectors.frame import pad_columns
 
 
 @numba.njit
-def search_from_first(rows, centroids, screen, bias, best, leads):
+def search_from_first(rows, centroids, screen, bias, best, margins):
     for j in range(len(centroids)):
         bias[j] = pack_candidate(centroids, 0, j, screen, j) / 2
     for i in range(len(rows)):
         pack_row(rows, i, centroids, 0, screen, i % 16)
         if i % 16 == 15:
-            search_packed(screen, bias, best[i - 15 :], leads[i - 15 :])
+            search_packed(screen, bias, best[i - 15 :], margins[i - 15 :])
 
 
 def screened(rows, centroids):
     (k, d), n = centroids.shape, len(rows)
-    bias, best, leads = np.zeros(k, "f"), np.zeros(n, np.int32), np.zeros(n, "f")
+    bias, best, margins = np.zeros(k, "f"), np.zeros(n, np.int32), np.zeros(n, "f")
     tables = (pad_columns(table, np.float32) for table in (rows, centroids))
-    search_from_first(*tables, new_screen(d, k), bias, best, leads)
+    search_from_first(*tables, new_screen(d, k), bias, best, margins)
     return best
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from re_dist.problems.kmeans.neighbours import neighbours
-from re_dist.problems.vectors.search import nearest
+from re_dist.quantisers.kmeans.neighbours import neighbours
+from re_dist.vectors.search import nearest
 
 
 def tight_clumps(rng, n):

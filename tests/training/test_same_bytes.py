@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from re_dist import OPQ, KMeans
-from re_dist.training import opq
+from re_dist.quantisers.opq import quantiser as opq
 
 ROWS = np.random.default_rng(0).gamma(2, 20, (13_000, 35)).astype(np.float32)
 JOBS = {

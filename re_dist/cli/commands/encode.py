@@ -26,12 +26,12 @@ def add_parser(commands: Commands) -> Parser:
 
 def run(args: argparse.Namespace) -> None:
     from re_dist.engine.job import Job
+    from re_dist.engine.session import valid_rows
     from re_dist.errors import InputError
     from re_dist.io.output import OutputFolder
     from re_dist.io.storage import Location
-    from re_dist.training.encoding import as_trained, encode_rows
-    from re_dist.training.session import valid_rows
-    from re_dist.training.stored import arrays_of, read_model
+    from re_dist.quantisers.encoding import as_trained, encode_rows
+    from re_dist.quantisers.stored import arrays_of, read_model
 
     stored, rows = read_model(args.model), open_inputs(args)
     as_trained(rows, stored.model, stored.metric)  # refuses another dimension before Ray starts

@@ -26,8 +26,8 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.training.kmeans import check_kmeans, train_kmeans
-    from re_dist.training.settings import KMeansSettings
+    from re_dist.quantisers.kmeans.quantiser import check_kmeans, train_kmeans
+    from re_dist.quantisers.settings import KMeansSettings
 
     shared = solver_settings(args, KMeansSettings.STARTS)
     settings = KMeansSettings(k=args.k, n_init=args.n_init, **shared)

@@ -25,8 +25,8 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.training.opq import check_opq, train_opq
-    from re_dist.training.settings import OPQSettings
+    from re_dist.quantisers.opq.quantiser import check_opq, train_opq
+    from re_dist.quantisers.settings import OPQSettings
 
     shared = solver_settings(args, OPQSettings.STARTS)
     settings = OPQSettings(m=args.m, bits=args.bits, rotate=not args.no_rotation, **shared)

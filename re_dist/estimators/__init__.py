@@ -1,1 +1,0 @@
-"""`KMeans` and `OPQ`, in scikit-learn's manner."""

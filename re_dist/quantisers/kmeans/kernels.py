@@ -1,0 +1,274 @@
+"""The compiled parts of a k-means sweep: expand, assign among candidates, accumulate.
+
+Each works on a batch of rows, named by `numbers`, that stays in the cache from first to last.
+`coming` names the next batch, which is fetched from memory meanwhile.
+What happens to a row depends on that row alone, so batches may be formed in any way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from re_dist.quantisers.kmeans.screen import Screen, pack_candidate, pack_row, search_packed
+from re_dist.vectors.frame import Stored, read_row
+from re_dist.vectors.history import DEPTH
+from re_dist.vectors.simd.lanes import (
+    LANES,
+    add_rounded,
+    inlined,
+    kernel,
+    load,
+    prefetch,
+    splat,
+    squared_distance,
+    store,
+    total,
+)
+from re_dist.vectors.simd.tile import lowest_scores, transpose
+from re_dist.vectors.sums import Units, tally
+
+MASS, ERROR, UTILITY, HALF_MASS = range(4)
+
+
+class Model(NamedTuple):
+    """What a step holds fixed. Tables are (k, padded d), in the frame."""
+
+    centroids: np.ndarray
+    negated: np.ndarray  # −centroids, float32
+    averages: np.ndarray  # running averages of the centroids
+    directions: np.ndarray  # along which each cluster would split; empty unless that is asked
+    cuts: np.ndarray  # (k,) where along its direction
+    pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
+    alpha: float
+    p: float
+
+
+class Held(NamedTuple):
+    """A chunk's rows and what is kept for each. The last two are empty when unused."""
+
+    stored: Stored
+    labels: np.ndarray  # (n, DEPTH) int32, newest first
+    residuals: np.ndarray  # (n, padded d)
+    weights: np.ndarray  # (n,) float64
+
+
+class Batch(NamedTuple):
+    """One thread's scratch space."""
+
+    rows: np.ndarray  # (size, padded d): x
+    expanded: np.ndarray  # ŷ
+    labels: np.ndarray  # (size + 16,) int32
+    margins: np.ndarray  # (size + 16,) float32: how much farther the second centroid is
+    local: np.ndarray  # (16, padded d) float32: ŷ less its anchor
+    tile: np.ndarray  # (padded d, 16) float32
+    bias: np.ndarray  # (most candidates,) float32
+    biased: np.ndarray  # (1,) the anchor that `bias` belongs to
+    screen: Screen  # its table is empty where the search is in float32
+
+
+class Totals(NamedTuple):
+    sums: np.ndarray  # (k, padded d) Σ ŷ
+    halves: np.ndarray  # Σ (x − c) over the rows beyond the cut
+    tallies: np.ndarray  # (k, 4, 2)
+    changed: np.ndarray  # (1,)
+
+
+@inlined
+def _fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
+    """Ask for a third of the next batch's row b. All at once, the requests would stall."""
+    if b < len(coming):
+        raw, i = held.stored.raw, coming[b]
+        if third == 0:
+            prefetch(held.labels, i * DEPTH)
+        for at in range(64 * third, raw.shape[1] + 63, 3 * 64):
+            prefetch(raw, i * raw.shape[1] + at)
+
+
+@inlined
+def _push_stored(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
+    x, width = batch.rows, batch.rows.shape[1]
+    for at in range(0, width, LANES):
+        row = load(x, b * width + at)
+        newest = row - load(model.centroids, held.labels[i, 0] * width + at)
+        r = splat(x, model.p) * newest + splat(x, 1 - model.p) * load(
+            held.residuals, i * width + at
+        )
+        store(held.residuals, i * width + at, r)
+        store(batch.expanded, b * width + at, row + splat(x, model.alpha) * r)
+
+
+@inlined
+def _push_remembered(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
+    # Unrolled over the four labels: the compiler would reload them after every store.
+    x, width, old, pushes = batch.rows, batch.rows.shape[1], held.labels[i], model.pushes
+    at0, at1, at2, at3 = old[0] * width, old[1] * width, old[2] * width, old[3] * width
+    w0, w1, w2, w3 = (
+        splat(x, pushes[0]),
+        splat(x, pushes[1]),
+        splat(x, pushes[2]),
+        splat(x, pushes[3]),
+    )
+    for at in range(0, width, LANES):
+        row, c = load(x, b * width + at), model.averages
+        newer = w0 * (row - load(c, at0 + at)) + w1 * (row - load(c, at1 + at))
+        older = w2 * (row - load(c, at2 + at)) + w3 * (row - load(c, at3 + at))
+        store(batch.expanded, b * width + at, row + (newer + older))
+
+
+@kernel
+def expand(held: Held, numbers: np.ndarray, coming: np.ndarray, model: Model, batch: Batch) -> None:
+    """Fill the batch with x and ŷ = x + α·r."""
+    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
+    for b in range(len(numbers)):
+        i = numbers[b]
+        _fetch(held, coming, b, 0)
+        read_row(held.stored, i, x[b])
+        if len(held.residuals):
+            _push_stored(held, i, model, batch, b)
+        elif model.alpha > 0:
+            _push_remembered(held, i, model, batch, b)
+        else:
+            for at in range(b * width, (b + 1) * width, LANES):
+                store(y, at, load(x, at))
+
+
+@inlined
+def _list_candidates(anchor: int, listed: np.ndarray, model: Model, batch: Batch) -> None:
+    """A list that repeats the anchor after its first place is padding from there on."""
+    centroids = model.centroids
+    for j in range(len(listed)):
+        if len(batch.screen.table):
+            apart = pack_candidate(centroids, anchor, listed[j], batch.screen, j)
+        else:
+            apart = squared_distance(centroids, anchor, centroids, listed[j])
+        batch.bias[j] = np.inf if j and listed[j] == anchor else apart / 2
+    batch.biased[0] = anchor
+
+
+@kernel
+def assign(
+    held: Held, count: int, coming: np.ndarray, model: Model, candidates: np.ndarray, batch: Batch
+) -> None:
+    """Replace each label in the batch, its anchor, by the best of that anchor's candidates.
+
+    Scores are taken relative to the anchor, which keeps them accurate far from the origin.
+    """
+    y, width, first = batch.expanded, batch.expanded.shape[1], 0
+    screened, dims = len(batch.screen.table) > 0, (0, len(held.stored.centre))
+    while first < count:
+        anchor, size = batch.labels[first], 1
+        while size < LANES and first + size < count and batch.labels[first + size] == anchor:
+            size += 1
+        listed = candidates[anchor]
+        if batch.biased[0] != anchor:
+            _list_candidates(anchor, listed, model, batch)
+        for lane in range(size):
+            _fetch(held, coming, first + lane, 1)
+            if screened:
+                pack_row(y, first + lane, model.centroids, anchor, batch.screen, lane)
+                continue
+            for at in range(0, width, LANES):
+                origin = load(model.centroids, anchor * width + at)
+                store(batch.local, lane * width + at, load(y, (first + lane) * width + at) - origin)
+        best, margins = batch.labels[-LANES:], batch.margins[-LANES:]
+        if screened:
+            search_packed(batch.screen, batch.bias, best, margins)
+        else:
+            transpose(batch.local, 0, batch.tile)
+            lowest_scores(batch.tile, dims, model.negated, listed, batch.bias, best, margins)
+        for lane in range(size):
+            batch.labels[first + lane] = listed[best[lane]]
+            batch.margins[first + lane] = 2 * margins[lane] if margins[lane] < np.inf else 0
+        first += size
+
+
+@kernel
+def accumulate(
+    held: Held,
+    numbers: np.ndarray,
+    coming: np.ndarray,
+    model: Model,
+    batch: Batch,
+    units: Units,
+    totals: Totals,
+) -> None:
+    """Add the batch to its clusters' statistics, and remember its labels."""
+    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
+    for b in range(len(numbers)):
+        i, label = numbers[b], batch.labels[b]
+        _fetch(held, coming, b, 2)
+        weight = held.weights[i] if len(held.weights) else 1.0
+        factor, tallies = weight * units.vector, totals.tallies[label]
+        for at in range(0, width, LANES):
+            add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
+        tally(tallies[MASS], weight, units)
+        tally(tallies[ERROR], weight * squared_distance(x, b, model.centroids, label), units)
+        if len(model.directions):
+            tally(tallies[UTILITY], weight * batch.margins[b], units)
+            side = splat(x, 0.0)
+            for at in range(0, width, LANES):
+                away = load(x, b * width + at) - load(model.centroids, label * width + at)
+                side = side + away * load(model.directions, label * width + at)
+            if total(side) > model.cuts[label]:
+                tally(tallies[HALF_MASS], weight, units)
+                for at in range(0, width, LANES):
+                    away = load(x, b * width + at) - load(model.centroids, label * width + at)
+                    add_rounded(totals.halves, label * width + at, away, factor)
+        totals.changed[0] += label != held.labels[i, 0]
+        for age in range(DEPTH - 1, 0, -1):
+            held.labels[i, age] = held.labels[i, age - 1]
+        held.labels[i, 0] = label
+
+
+@kernel
+def sweep_candidates(
+    held: Held,
+    numbers: np.ndarray,
+    model: Model,
+    candidates: np.ndarray,
+    batch: Batch,
+    units: Units,
+    totals: Totals,
+    anchors_only: bool,
+) -> None:
+    """One fused pass over rows that come sorted by label."""
+    size, first = len(batch.rows), 0
+    while first < len(numbers):
+        some = numbers[first : first + size]
+        for b in range(len(some)):
+            batch.labels[b] = held.labels[some[b], 0]
+        count = len(some)
+        if count == size:  # leave the last anchor's unfilled tile to the next batch
+            run = 1
+            while run < count and batch.labels[count - 1 - run] == batch.labels[count - 1]:
+                run += 1
+            count -= run % LANES
+        some, coming = some[:count], numbers[first + count : first + count + size]
+        expand(held, some, coming, model, batch)
+        assign(held, count, coming, model, candidates, batch)
+        if anchors_only:
+            for b in range(count):
+                _fetch(held, coming, b, 2)
+                held.labels[some[b], 0] = batch.labels[b]
+        else:
+            accumulate(held, some, coming, model, batch, units, totals)
+        first += count
+
+
+@kernel
+def sort_by_label(labels: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
+    """A counting sort of row numbers by their newest label. `ends`: (k + 1,) zeros."""
+    for i in range(len(labels)):
+        ends[labels[i, 0] + 1] += 1
+    for label in range(1, len(ends)):
+        ends[label] += ends[label - 1]
+    for i in range(len(labels)):
+        order[ends[labels[i, 0]]] = i
+        ends[labels[i, 0]] += 1
+
+
+@kernel
+def relabel(labels: np.ndarray, heirs: np.ndarray) -> None:
+    for i in range(len(labels)):
+        for age in range(DEPTH):
+            labels[i, age] = heirs[labels[i, age]]

@@ -1,0 +1,139 @@
+"""Starts: distinct random rows, and greedy k-means++ on the driver or over the shards."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from re_dist.core.sharded import BLOCK, Chunk, Table
+from re_dist.core.threads import each, spans
+from re_dist.vectors.frame import Frame
+from re_dist.vectors.refill import distinct
+from re_dist.vectors.search import nearest, squared_norms
+from re_dist.vectors.survey import Survey, draw, gather
+
+ROUNDS = 5
+
+
+def random_rows(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
+    """k different rows, in the frame. Rows repeat only where the table has fewer than k."""
+    rows, weights = gather(table, draw(rng, table.n, k))
+    chosen = distinct(survey.frame.enter(rows[weights > 0]))
+    while len(chosen) < k:
+        found = table.run(Race(survey.frame, chosen, 2 * k, int(rng.integers(2**63))))
+        more = distinct(np.concatenate([chosen, found.rows]))[:k]
+        if len(more) == len(chosen):
+            break
+        chosen = more
+    return np.resize(chosen, (k, table.d))
+
+
+def plus_plus(
+    table: Table, survey: Survey, k: int, pool: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Greedy k-means++ among `pool` random rows, or among all if there are no more."""
+    rows, weights = gather(table, draw(rng, table.n, pool))
+    if not weights.any():
+        return random_rows(table, survey, k, rng)
+    return _greedy(survey.frame.enter(rows), weights, k, rng)
+
+
+def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
+    """k-means‖ (Bahmani et al., 2012): oversample in a few passes, then reduce greedily."""
+    chosen = survey.probe[:0]
+    for count in (1, *[k] * ROUNDS):
+        found = table.run(Race(survey.frame, chosen, count, int(rng.integers(2**63))))
+        chosen = distinct(np.concatenate([chosen, found.rows]))
+    if len(chosen) <= k:
+        return random_rows(table, survey, k, rng)
+    return _greedy(chosen, table.run(Census(survey.frame, chosen, survey.heaviest)), k, rng)
+
+
+def _greedy(rows: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Of a few draws by squared distance, keep the one that lowers the error most; k times."""
+    points, weights = rows.astype(np.float64), weights.astype(np.float64)
+    norms = squared_norms(points)
+    squares, odds = np.full(len(points), np.inf), weights
+    picks: list[int] = []
+    for _ in range(k):
+        ladder = np.cumsum(odds if odds.any() else weights)
+        draws = rng.random(2 + int(np.log(k)) if picks else 1) * ladder[-1]
+        tried = np.minimum(np.searchsorted(ladder, draws, "right"), len(points) - 1)
+        after = (-2 * points[tried]) @ points.T + norms + norms[tried, None]
+        np.clip(after, 0, squares, out=after)
+        best = np.argmin(after @ weights)
+        picks.append(tried[best])
+        squares = after[best]
+        odds = squares * weights
+    return rows[picks]
+
+
+@dataclass(frozen=True)
+class Leaders:
+    """The `count` rows with the earliest times, in that order."""
+
+    count: int
+    times: np.ndarray
+    rows: np.ndarray
+
+    def __add__(self, other: Self) -> Self:
+        times = np.concatenate([self.times, other.times])
+        first = _earliest(times, self.count)
+        return type(self)(self.count, times[first], np.concatenate([self.rows, other.rows])[first])
+
+
+def _earliest(times: np.ndarray, count: int) -> np.ndarray:
+    first = np.argsort(times, kind="stable")[:count]
+    return first[np.isfinite(times[first])]
+
+
+@dataclass(frozen=True)
+class Race:
+    """Draw rows by weight times squared distance from `chosen`, in one pass.
+
+    Each row gets an exponential time at that rate, from its block's own stream of numbers. The
+    earliest are a draw without replacement, however the blocks are shared out.
+    """
+
+    frame: Frame
+    chosen: np.ndarray
+    count: int
+    seed: int
+
+    def __call__(self, chunk: Chunk) -> Leaders:
+        def run(span: slice) -> Leaders:
+            points = self.frame.enter(chunk.rows[span])
+            rates = np.ones(len(points)) if chunk.weights is None else chunk.weights[span]
+            if len(self.chosen):
+                gaps = points.astype(np.float64) - self.chosen[nearest(points, self.chosen)[0]]
+                rates = rates * squared_norms(gaps)
+            rng = np.random.default_rng([self.seed, chunk.start + span.start])
+            with np.errstate(divide="ignore", over="ignore"):
+                times = rng.exponential(size=len(points)) / rates
+            first = _earliest(times, self.count)
+            return Leaders(self.count, times[first], points[first])
+
+        blocks = spans(len(chunk.rows), BLOCK)
+        leaders = Leaders(self.count, np.empty(0), self.chosen[:0])
+        for some in spans(len(blocks), 32):
+            leaders = sum(each(run, blocks[some]), leaders)
+        return leaders
+
+
+@dataclass(frozen=True)
+class Census:
+    """The weight of the rows nearest to each of `chosen`, in integer units."""
+
+    frame: Frame
+    chosen: np.ndarray
+    heaviest: float
+
+    def __call__(self, chunk: Chunk) -> np.ndarray:
+        def label(span: slice) -> np.ndarray:
+            return nearest(self.frame.enter(chunk.rows[span]), self.chosen)[0]
+
+        weights = 1.0 if chunk.weights is None else chunk.weights / self.heaviest
+        counts = np.zeros(len(self.chosen), np.int64)
+        labels = np.concatenate(each(label, spans(len(chunk.rows), BLOCK)))
+        np.add.at(counts, labels, np.ceil(np.multiply(weights, 2**20)).astype(np.int64))
+        return counts

@@ -1,0 +1,43 @@
+"""A trained rotation and its codebooks, as a quantiser."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from re_dist.vectors.frame import Frame, scale_for, working_type
+from re_dist.vectors.search import nearest_codewords
+
+
+@dataclass(frozen=True)
+class ProductQuantiser:
+    """`rotation`: (d, d′) and `codebooks`: (M, K, d′/M), which quantise `x @ rotation`."""
+
+    rotation: np.ndarray
+    codebooks: np.ndarray
+
+    @property
+    def d(self) -> int:
+        return len(self.rotation)
+
+    def encode(self, rows: np.ndarray) -> np.ndarray:
+        """(n, M) uint8 codes."""
+        centre, scale, codebooks, _ = self._centred
+        frame = Frame(centre.astype(working_type(rows.dtype, centre.dtype)), scale)
+        return nearest_codewords(frame.enter(rows) @ self.rotation, codebooks)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        _, scale, codebooks, origin = self._centred
+        words = codebooks[np.arange(len(codebooks)), codes]
+        words = words.reshape(len(codes), self.rotation.shape[1])
+        return words @ self.rotation.T / scale + origin
+
+    @cached_property
+    def _centred(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """Rotating about the codewords' middle spares the precision that an offset would take."""
+        dtype, rotation = self.codebooks.dtype, self.rotation.astype(np.float64)
+        centre = (np.median(self.codebooks, axis=1).reshape(-1) @ rotation.T).astype(dtype)
+        middle = centre @ rotation
+        codebooks = self.codebooks - middle.reshape(len(self.codebooks), 1, -1)
+        scale = scale_for(float(np.abs(codebooks).max()), dtype)
+        return centre, scale, (codebooks * scale).astype(dtype), (middle @ rotation.T).astype(dtype)

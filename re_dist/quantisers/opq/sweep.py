@@ -1,0 +1,156 @@
+"""What a chunk of rows adds to one OPQ step.
+
+A block is summed in floating point, always in the same order, and then added in fixed point.
+"""
+
+import functools
+import operator
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from re_dist.core.schedule import Step
+from re_dist.core.sharded import BLOCK, Chunk
+from re_dist.core.threads import fold, spans
+from re_dist.quantisers.opq import kernels
+from re_dist.quantisers.opq.kernels import Batch, Model, Totals
+from re_dist.vectors.frame import Frame, aligned, pad_columns
+from re_dist.vectors.history import DEPTH
+from re_dist.vectors.search import nearest_codewords
+from re_dist.vectors.simd.lanes import LANES, padded
+from re_dist.vectors.sums import Summable, Units
+
+
+class Crossing(Enum):
+    """What the rotation is fitted from."""
+
+    NONE = "nothing"
+    BY_CODEWORD = "(M, K, d′): Σ ŷ·R over each codeword's rows"
+    PRODUCT = "(d′, d′): Σ (ŷ·R)ᵀ·codewords, which is smaller but knows only the old codewords"
+
+
+@dataclass(frozen=True)
+class Statistics(Summable):
+    """By codeword, as in `Totals`; and `cross`, as in `Crossing`, with d′ padded."""
+
+    counts: np.ndarray
+    shifts: np.ndarray
+    errors: np.ndarray
+    cross: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Rotate, expand, assign and accumulate. `matrix`: (d, d′), or None for plain PQ.
+
+    Codes are remembered if `averages` is given. r is rebuilt from them, or is stored if `turn` is
+    given too: the (d′, d′) change of rotation since the last sweep, which r must follow.
+    """
+
+    frame: Frame
+    step: Step
+    units: Units
+    matrix: np.ndarray | None
+    codebooks: np.ndarray
+    averages: np.ndarray | None
+    blend: np.ndarray
+    turn: np.ndarray | None
+    crossing: Crossing
+    exact_search: bool
+
+    def __call__(self, chunk: Chunk) -> Statistics:
+        model, (subspaces, _, length) = self._model(), self.codebooks.shape
+        history = residuals = np.empty((len(chunk.rows), 0))
+        if self.averages is not None:
+            history = chunk.state("codes", (DEPTH, subspaces), np.uint8)
+        if self.turn is not None:
+            residuals = chunk.state("r", (subspaces * length,), np.float32)
+        matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
+
+        def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
+            batch, totals, sums = scratch
+            rows = self.frame.enter(chunk.rows[span]).astype(np.float32, copy=False)
+            if matrix is None:
+                batch.rotated[: len(rows), : rows.shape[1]] = rows
+            else:
+                np.matmul(rows, matrix, out=batch.rotated[: len(rows)])
+            batch = self._expand(history[span], residuals[span], model, batch)
+            self._assign(history[span], model, batch)
+            self._accumulate(len(rows), model, batch, totals, sums)
+
+        parts = fold(spans(len(chunk.rows), BLOCK), self._scratch, add)
+        return functools.reduce(operator.add, (sums for _, _, sums in parts))
+
+    def _expand(self, history: np.ndarray, r: np.ndarray, model: Model, batch: Batch) -> Batch:
+        if not self.step.alpha:
+            return batch._replace(expanded=batch.rotated)
+        if self.turn is None:
+            kernels.expand(history, model, batch)
+            return batch
+        rotated = batch.rotated[: len(r), : r.shape[1]]
+        fit = self.codebooks[np.arange(len(self.codebooks)), history[:, 0]].reshape(r.shape)
+        r[...] = self.step.p * (rotated - fit) + (1 - self.step.p) * (r @ self.turn)
+        batch.expanded[: len(r), : r.shape[1]] = rotated + self.step.alpha * r
+        return batch
+
+    def _assign(self, history: np.ndarray, model: Model, batch: Batch) -> None:
+        count = len(history)
+        if self.exact_search:
+            batch.codes[:count] = nearest_codewords(batch.expanded[:count], self.codebooks)
+        else:
+            kernels.assign(count, model, batch)
+        if history.size:
+            history[:, 1:], history[:, 0] = history[:, :-1], batch.codes[:count]
+
+    def _accumulate(
+        self, count: int, model: Model, batch: Batch, totals: Totals, sums: Statistics
+    ) -> None:
+        for array in totals:
+            array.fill(0)
+        kernels.accumulate(count, model, batch, totals)
+        sums.counts[...] += totals.counts
+        sums.shifts[...] += _fixed(totals.shifts[..., : model.length], self.units.vector)
+        sums.errors[...] += _fixed(totals.errors[..., : model.length].sum(2), self.units.coarse)
+        if self.crossing is Crossing.BY_CODEWORD:
+            kernels.sum_by_codeword(count, batch, self.units.vector, sums.cross)
+        elif self.crossing is Crossing.PRODUCT:
+            product = batch.expanded[:count].T @ batch.words[:count]
+            sums.cross[...] += _fixed(product, self.units.coarse)
+
+    def _model(self) -> Model:
+        subspaces, size, length = self.codebooks.shape
+
+        def table(words: np.ndarray) -> np.ndarray:
+            return pad_columns(words.reshape(-1, length), np.float32).reshape(subspaces, size, -1)
+
+        codebooks = table(self.codebooks)
+        return Model(
+            length,
+            codebooks,
+            -codebooks,
+            codebooks if self.averages is None else table(self.averages),
+            np.square(codebooks).sum(axis=2) / 2,
+            np.arange(size, dtype=np.int32),
+            (self.step.alpha * self.blend).astype(np.float32),
+        )
+
+    def _scratch(self) -> tuple[Batch, Totals, Statistics]:
+        subspaces, size, length = self.codebooks.shape
+        rows, width = BLOCK + LANES, padded(subspaces * length)
+        rotated, expanded, words = aligned((3, rows, width), np.float32)
+        codes, best = np.zeros((rows, subspaces), np.uint8), np.zeros(LANES, np.int32)
+        shifts, errors = aligned((2, subspaces, size, padded(length)), np.float32)
+        crosses = {Crossing.BY_CODEWORD: (subspaces, size, width), Crossing.PRODUCT: (width, width)}
+        cells = (subspaces, size)
+        shapes = cells, self.codebooks.shape, cells, crosses.get(self.crossing, (0,))
+        tile, cell_sums = aligned((width, LANES), np.float32), aligned((size, width), np.float32)
+        return (
+            Batch(rotated, expanded, words, codes, tile, best, cell_sums),
+            Totals(np.zeros((subspaces, size), np.int64), shifts, errors),
+            Statistics(*(aligned(shape, np.int64) for shape in shapes)),
+        )
+
+
+def _fixed(values: np.ndarray, unit: float) -> np.ndarray:
+    return np.rint(values * np.float32(unit)).astype(np.int64)

@@ -1,0 +1,134 @@
+"""The frame that training works in: rows centred, and scaled by a power of two into [−1, 1].
+
+Centring keeps float32 products accurate under a large offset. Scaling keeps squares from
+overflowing and gives the fixed-point sums a known range. Rows stay in their stored type and are
+converted a few at a time.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.vectors.simd.lanes import LANES, inlined, kernel, padded
+
+STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
+LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
+
+
+class Stored(NamedTuple):
+    """Rows as bytes with a type code, so that one compiled kernel serves every stored type."""
+
+    raw: np.ndarray
+    code: int
+    centre: np.ndarray
+    scale: np.ndarray
+
+
+@dataclass(frozen=True)
+class Frame:
+    """x̃ = (x − centre) · scale. `centre`: (d,), float64 for float64 rows and else float32."""
+
+    centre: np.ndarray
+    scale: float
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.centre.dtype
+
+    def stored(self, rows: np.ndarray) -> Stored:
+        raw = np.ascontiguousarray(rows).view(np.uint8)
+        scale = np.array([self.scale], self.dtype)
+        return Stored(frozen(raw), STORED_TYPES.index(rows.dtype), frozen(self.centre), scale)
+
+    def enter(self, rows: np.ndarray) -> np.ndarray:
+        """(n, d) rows in the frame, in its precision."""
+        out = np.empty(rows.shape, self.dtype)
+        _convert(self.stored(rows), out)
+        return out
+
+    def leave(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(points, np.float64) / self.scale + self.centre
+
+
+def working_type(*dtypes: np.dtype) -> np.dtype:
+    return np.result_type(np.float32, *dtypes)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view. Ray delivers arrays so, and Numba would compile once for each kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line: a vector that straddles two costs two loads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
+def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
+    """A copy of (k, d) points whose rows are whole vectors, filled with zeros."""
+    out = aligned((len(points), padded(points.shape[1], LANES)), dtype)
+    out[:, : points.shape[1]] = points
+    return out
+
+
+def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
+    """A frame for searching among `points`."""
+    centre = robust_centre(points).astype(dtype)
+    return Frame(centre, scale_for(float(np.abs(points - centre).max()), dtype))
+
+
+def robust_centre(rows: np.ndarray) -> np.ndarray:
+    """A mean that a few wild values cannot drag away from the bulk."""
+    rows = rows[:: max(1, len(rows) // 256)]
+    cut = len(rows) // 32
+    return np.sort(rows.astype(np.float64), axis=0)[cut : len(rows) - cut].mean(axis=0)
+
+
+def scale_for(extent: float, dtype: np.dtype) -> float:
+    limit = LIMITS[np.dtype(dtype)]
+    if not extent < limit:
+        raise InputError(
+            f"values lie {extent:.3g} apart, and the limit for {dtype} is {limit:g}; rescale them"
+        )
+    return 2.0 ** -math.frexp(max(extent, 1 / limit))[1] if extent else 1.0
+
+
+@inlined
+def _shift(values: Any, stored: Stored, out: Any) -> None:
+    centre, scale = stored.centre, stored.scale[0]
+    for j in range(len(centre)):
+        out[j] = (values[j] - centre[j]) * scale
+
+
+@inlined
+def read_row(stored: Stored, i: int, out: Any) -> None:
+    """out[:d] ← row i, in the frame."""
+    raw = stored.raw[i]
+    if stored.code == 0:
+        _shift(raw.view(np.float32), stored, out)
+    elif stored.code == 1:
+        _shift(raw, stored, out)
+    elif stored.code == 2:
+        # Numba has no float16: move its bits into a float32 and correct the exponent's bias.
+        halves, centre, scale = raw.view(np.uint16), stored.centre, stored.scale[0]
+        for j in range(len(centre)):
+            bits = np.uint32((halves[j] & 0x8000) << 16 | (halves[j] & 0x7FFF) << 13)
+            out[j] = (bits.view(np.float32) * np.float32(2.0**112) - centre[j]) * scale
+    elif stored.code == 3:
+        _shift(raw.view(np.int8), stored, out)
+    else:
+        _shift(raw.view(np.float64), stored, out)
+
+
+@kernel
+def _convert(stored: Stored, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        read_row(stored, i, out[i])

@@ -1,0 +1,28 @@
+"""Keeping every centroid or codeword in use."""
+
+import numpy as np
+
+from re_dist.vectors.search import squared_norms
+
+
+def distinct(rows: np.ndarray) -> np.ndarray:
+    """The first row of each value, in order."""
+    whole = np.ascontiguousarray(rows + 0.0).view(f"V{rows.shape[1] * rows.itemsize}")
+    return rows[np.sort(np.unique(whole[:, 0], return_index=True)[1])]
+
+
+def refills(
+    old: np.ndarray, new: np.ndarray, mass: np.ndarray, errors: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Empty clusters, the worst clusters, and a short random offset by which to part each pair.
+
+    `errors` were measured from the `old` centroids. A cluster of identical rows is never split.
+    """
+    rounding = squared_norms(new) * (64 * np.finfo(old.dtype).eps) ** 2 + 2.0**-70
+    spread = errors - 1.0001 * mass * (squared_norms(new - old) + rounding)
+    empty = np.flatnonzero(mass <= 0)
+    worst = np.argsort(-spread, kind="stable")[: len(empty)]
+    split = worst[(spread[worst] > 0) & (mass[worst] > 0)]
+    offsets = rng.standard_normal((len(split), old.shape[1]))
+    offsets *= np.sqrt(spread[split] / mass[split] / squared_norms(offsets))[:, None] / 8
+    return empty[: len(split)], split, offsets

@@ -1,0 +1,106 @@
+"""Full nearest-neighbour searches, by FAISS, with float64 wherever float32 leaves doubt.
+
+FAISS computes ‖x‖² − 2x·c + ‖c‖², which loses small distances between points far from the origin.
+Centring cures an offset, but not tight clumps that lie far apart.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import faiss
+import numpy as np
+
+from re_dist.core.threads import spans
+
+FEW = 256
+"""Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
+MATRIX_CELLS = 1 << 18
+"""The most distances that a thread holds at once, where the width allows."""
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """FAISS on the calling thread alone; the blocks are what runs in parallel."""
+    before = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(before)
+
+
+def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (n, d) points in a frame: the nearest centroid (int32), and the squared lead it has."""
+    if len(centroids) == 1:
+        return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
+    with one_thread():
+        labels, first, second = _two_nearest(_single(points), _single(centroids))
+    margins = second - first
+    doubtful = np.flatnonzero(~(margins > _rounding(points, second)))
+    for span in matrix_spans(len(doubtful), len(centroids)):
+        rows = doubtful[span]
+        exact = _distances64(points[rows], centroids)
+        labels[rows] = exact.argmin(axis=1)
+        margins[rows] = np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0]
+    return labels, margins
+
+
+def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The nearest centroid, its squared distance, and that of the next."""
+    if len(centroids) > FEW:
+        squares, found = faiss.knn(points, centroids, 2)
+        return found[:, 0].astype(np.int32), squares[:, 0], squares[:, 1]
+    squares = faiss.pairwise_distances(points, centroids)
+    best = np.arange(len(points)), squares.argmin(axis=1)
+    first, squares[best] = squares[best], np.inf
+    return best[1].astype(np.int32), first, squares.min(axis=1)
+
+
+def nearest_codewords(points: np.ndarray, codebooks: np.ndarray) -> np.ndarray:
+    """(n, M) uint8: `nearest` in each subspace, for (M, K, length) codebooks."""
+    length = codebooks.shape[2]
+    found = [
+        nearest(points[:, m * length : (m + 1) * length], words)[0]
+        for m, words in enumerate(codebooks)
+    ]
+    return np.stack(found, axis=1).astype(np.uint8)
+
+
+def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    """(n, k) squared distances, good to about 1% or better among each point's nearest few."""
+    with one_thread():
+        squares = faiss.pairwise_distances(_single(points), _single(centroids))
+    close = squares < 100 * _rounding(points, 0.0)[:, None]
+    doubtful = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
+    if len(doubtful):
+        squares[doubtful] = _distances64(points[doubtful], centroids)
+    return np.maximum(squares, 0, out=squares)
+
+
+def squared_norms(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", vectors, vectors)
+
+
+def matrix_spans(rows: int, columns: int) -> list[slice]:
+    return spans(rows, max(128, MATRIX_CELLS // columns))
+
+
+def _single(points: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(points, np.float32)
+
+
+def _rounding(points: np.ndarray, squares: np.ndarray | float) -> np.ndarray:
+    """A generous bound on the float32 error of distances up to `squares` from these points."""
+    norms = squared_norms(points)
+    return 2.0**-23 * (16 + 4 * math.sqrt(points.shape[1])) * (norms + squares) + 1e-36
+
+
+def _distances64(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    origin = np.median(points, axis=0).astype(np.float64)
+    left, right = points - origin, centroids - origin
+    squares = left @ right.T
+    squares *= -2
+    squares += squared_norms(right)
+    squares += squared_norms(left)[:, None]
+    return squares

@@ -1,0 +1,1 @@
+"""Explicit vector code for Numba: sixteen lanes, and searches blocked in registers."""
