@@ -22,11 +22,12 @@ from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
 from re_dist.quantisers.kmeans.candidates import FULL_SEARCH, lists_of
-from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.step import KMeansProblem
-from re_dist.quantisers.opq.step import OPQProblem
-from re_dist.quantisers.settings import KMeansSettings
-from re_dist.vectors.rotations import random_rotation, seed_codebooks
+from re_dist.quantisers.opq.step import OPQProblem, Parameters
+from re_dist.quantisers.trainer import train
+from re_dist.vectors.rotations import random_rotation
+from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.vectors.survey import Survey, look
 
 FAISS_JOB = """
@@ -71,9 +72,9 @@ def actors(base: Path, heldout: np.ndarray, folder: Path) -> None:
 
     def run(name: str, resources: Resources) -> None:
         with open_job(resources) as job:
-            train_kmeans(job, source, KMeansSettings(k=64, steps=2, preset="fast"), "warm")
+            train(job, source, KMeansQuantiser(k=64, steps=2, preset="fast"), "warm")
             began = time.perf_counter()
-            trained = train_kmeans(job, source, KMeansSettings(k=1024))
+            trained = train(job, source, KMeansQuantiser(k=1024))
             lines.append([name, f"{time.perf_counter() - began:.2f}", repr(trained.score.mean)])
 
     run("in process, two threads", Resources(threads=2))
@@ -113,21 +114,21 @@ def rates(base: Path, heldout: np.ndarray, folder: Path) -> None:
         square = rng.random((1024, 1024), np.float32)
         product = 2 * 1024**3 / timed(lambda: square @ square)[0]
         bandwidth = x.nbytes / timed(x.view(np.int64).max)[0]
-        survey = Survey.of(n, look(job.load(open_rows(x)), 0))
-        kmeans = KMeansProblem(survey, 0, None)
+        survey = look(job.load(open_rows(x)), 0)
+        kmeans = KMeansProblem(KMeansQuantiser(k=1024, search="exact").plan(n, d), survey, n, 0)
         start = kmeans.start(survey.frame.enter(centroids))
         passes: dict[str, tuple[Any, float]] = {
             "k-means, full FAISS search": (
-                kmeans.sweep(start | {"lists": FULL_SEARCH}, PLAIN),
+                kmeans.sweep(start, PLAIN),
                 1024,
             )
         }
         for width in (24, 96, 256):
-            sweep = kmeans.sweep(start | {"lists": lists_of(start["centroids"], width)}, push)
+            sweep = kmeans.sweep(replace(start, lists=lists_of(start.centroids, width)), push)
             passes[f"k-means, {width} candidates"] = sweep, width
             passes[f"k-means, {width} candidates in bytes"] = replace(sweep, screened=True), width
         opq, rotation = OPQProblem(survey.frame, n, np.eye(d), 0), random_rotation(d, rng)
-        first = opq.start(rotation, seed_codebooks(survey.probe @ rotation, 8, 256, 0))
+        first = Parameters.first(rotation, seed_codebooks(survey.probe @ rotation, 8, 256, 0))
         passes["OPQ, M = 8"] = opq.sweep(first, push), 256 + d
         lines = []
         for name, (sweep, products) in passes.items():

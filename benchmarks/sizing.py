@@ -19,12 +19,12 @@ from re_dist.engine.shard import STREAMED_BYTES
 from re_dist.engine.sizing import job_memory
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
-from re_dist.quantisers.kmeans.quantiser import train_kmeans
+from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.sweep import Sweep
-from re_dist.quantisers.settings import KMeansSettings
+from re_dist.quantisers.trainer import train
 
 K, D, ROW_BYTES = 1024, 128, 512
-SETTINGS = KMeansSettings(k=K, steps=6, max_iter=0)
+SETTINGS = KMeansQuantiser(k=K, steps=6, max_iter=0)
 NETWORK = 1.25e9
 """Bytes a second between nodes: assumed, not measured."""
 
@@ -70,7 +70,7 @@ def step_seconds(rows: Rows, resources: Resources, sizes: list[Any] | None = Non
 
         if sizes is not None:
             job.pool.reduce = weighed
-        train_kmeans(job, rows, SETTINGS, score_all=False)
+        train(job, rows, SETTINGS, score_all=False)
     driver, *workers = np.subtract(clocks[-1], clocks[1]) / (len(clocks) - 2)
     return driver + max(workers)
 

@@ -7,7 +7,11 @@ The names in `__all__` are the public interface. They load on first use, which k
 from importlib import import_module
 from typing import Any
 
+from re_dist import released
+
 __version__ = "0.1.0"
+
+released.install()
 
 _HOMES = {
     "InputError": "re_dist.errors",

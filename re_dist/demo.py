@@ -14,10 +14,10 @@ from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import import_extra
 from re_dist.io.inputs import open_rows
-from re_dist.quantisers.kmeans.quantiser import train_kmeans
-from re_dist.quantisers.opq.quantiser import train_opq
-from re_dist.quantisers.score import Quantiser
-from re_dist.quantisers.settings import KMeansSettings, OPQSettings
+from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
+from re_dist.quantisers.opq.quantiser import OPQQuantiser
+from re_dist.quantisers.protocol import Model
+from re_dist.quantisers.trainer import train
 
 PHOTOGRAPHS = (
     *("astronaut.png", "brick.png", "camera.png", "chelsea.png", "coffee.png", "coins.png"),
@@ -39,9 +39,9 @@ def run_demo(count: int, resources: Resources) -> None:
         f"OPQ, M = {SUBSPACES}, {len(few):,} rows",
     )
 
-    def line(work: str, trainer: str, train: Callable[[], Reconstruct]) -> None:
+    def line(work: str, trainer: str, fit: Callable[[], Reconstruct]) -> None:
         began = time.perf_counter()
-        reconstruct = train()
+        reconstruct = fit()
         seconds = time.perf_counter() - began
         error = np.square(heldout - reconstruct(heldout)).sum(axis=1).mean()
         print(f"{work:<34}{trainer:<22}{error:>15,.0f}{seconds:>9.1f}", flush=True)
@@ -49,12 +49,12 @@ def run_demo(count: int, resources: Resources) -> None:
     _say("starting Ray, and compiling the kernels if this machine has not yet")
     with open_job(resources) as job:
         rows, few_rows = open_rows(learn), open_rows(few)
-        train_kmeans(job, rows, KMeansSettings(k=64, steps=2, preset="fast"), "warm-kmeans")
-        train_opq(job, few_rows, OPQSettings(m=SUBSPACES, steps=1, preset="fast"), "warm-opq")
+        train(job, rows, KMeansQuantiser(k=64, steps=2, preset="fast"), "warm-kmeans")
+        train(job, few_rows, OPQQuantiser(m=SUBSPACES, steps=1, preset="fast"), "warm-opq")
         print(f"{'held-out error':>71}{'seconds':>9}")
         ours = f"re-dist, {job.pool.size} Ray actors"
-        line(kmeans, ours, lambda: _decoded(train_kmeans(job, rows, KMeansSettings(k=k)).model))
-        line(opq, ours, lambda: _decoded(train_opq(job, few_rows, OPQSettings(m=SUBSPACES)).model))
+        line(kmeans, ours, lambda: _decoded(train(job, rows, KMeansQuantiser(k=k)).model))
+        line(opq, ours, lambda: _decoded(train(job, few_rows, OPQQuantiser(m=SUBSPACES)).model))
     line(kmeans, "FAISS", lambda: _faiss_kmeans(learn.astype(np.float32), k))
     line(opq, "FAISS", lambda: _faiss_opq(few.astype(np.float32)))
 
@@ -82,7 +82,7 @@ def _images() -> Iterator[np.ndarray]:
         yield 255 - image if negative else image
 
 
-def _decoded(model: Quantiser) -> Reconstruct:
+def _decoded(model: Model) -> Reconstruct:
     return lambda rows: model.decode(model.encode(rows))
 
 

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.arrays import Arrays
 from re_dist.core.checks import require_whole
 from re_dist.core.loop import Fit, Record, Stop
 from re_dist.core.schedule import MAX_STEPS, Step, algorithm2
-from re_dist.core.sharded import Chunk, Parameters, Task
+from re_dist.core.sharded import Chunk, Task
 from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
 
-Statistics = Callable[[Parameters, Step, Chunk], Any]
-Update = Callable[[Parameters, Step, Any], tuple[Mapping[str, Any], float]]
+Statistics = Callable[[Arrays, Step, Chunk], Any]
+Update = Callable[[Arrays, Step, Any], tuple[Mapping[str, Any], float]]
 
 
 @dataclass(frozen=True)
 class ShardedResult:
-    parameters: Parameters
+    parameters: Arrays
     history: tuple[Record, ...]
     stop: Stop | None
 
@@ -62,13 +63,13 @@ class _Problem:
     statistics: Statistics
     solver: Update
 
-    def sweep(self, parameters: Parameters, step: Step) -> Task[Any]:
+    def sweep(self, parameters: Arrays, step: Step) -> Task[Any]:
         return functools.partial(self.statistics, parameters, step)
 
-    def update(self, parameters: Parameters, step: Step, sums: Any) -> tuple[Parameters, Fit]:
+    def update(self, parameters: Arrays, step: Step, sums: Any) -> tuple[Arrays, Fit]:
         new, error = self.solver(parameters, step, sums)
         return _arrays(new), Fit(error)
 
 
-def _arrays(parameters: Mapping[str, Any]) -> Parameters:
+def _arrays(parameters: Mapping[str, Any]) -> Arrays:
     return {name: np.array(value) for name, value in parameters.items()}

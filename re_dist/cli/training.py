@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.inputs import open_inputs
@@ -15,13 +14,11 @@ if TYPE_CHECKING:
     from re_dist.engine.job import Job
     from re_dist.engine.session import Session
     from re_dist.io.output import OutputFolder
-    from re_dist.io.rows import Rows
-    from re_dist.quantisers.settings import Settings
-    from re_dist.quantisers.trainer import Trained
+    from re_dist.quantisers.protocol import Quantiser
 
 
 def add_training(parser: Parser) -> argparse._ArgumentGroup:
-    """The flags of `training.settings.Settings`, but for the start."""
+    """The flags of `quantisers.settings.Settings`, but for the start."""
     group = add_schedule(parser)
     group.add_argument(
         "--preset",
@@ -59,29 +56,17 @@ def add_solver(parser: Parser, starts: str) -> argparse._ArgumentGroup:
     return group
 
 
-def solver_settings(args: argparse.Namespace, starts: tuple[str, ...]) -> dict[str, Any]:
+def quantiser_of(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> Quantiser[Any]:
+    """Each setting comes from the flag of its name."""
     from re_dist.io.inputs import open_rows
 
-    names = (
-        "seed",
-        "preset",
-        "steps",
-        "mu0",
-        "max_iter",
-        "tol",
-        "search",
-        "pure",
-        "metric",
-        "sample",
-    )
-    init = args.init
-    if init not in starts:
-        try:
-            given = open_rows(init)
-        except InputError as error:
-            raise InputError(f"--init takes {', '.join(starts)} or a file; {error}") from error
-        init = given.read(0, given.n)
-    return {"init": init, **{name: getattr(args, name) for name in names}}
+    if args.init in kind.STARTS:
+        return kind.taken_from(args)
+    try:
+        given = open_rows(args.init)
+    except InputError as error:
+        raise InputError(f"--init takes {', '.join(kind.STARTS)} or a file; {error}") from error
+    return kind.taken_from(args, init=given.read(0, given.n))
 
 
 def session(args: argparse.Namespace, progress: Progress) -> Session:
@@ -92,30 +77,26 @@ def session(args: argparse.Namespace, progress: Progress) -> Session:
     )
 
 
-def run_training(
-    args: argparse.Namespace,
-    settings: Settings,
-    check: Callable[[Any, int, int], None],
-    train: Callable[[Job, Rows, Any], Trained[Any]],
-) -> None:
+def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> None:
     from re_dist.engine.session import valid_rows
     from re_dist.io.plots import plot_convergence
     from re_dist.quantisers.stored import write_model
+    from re_dist.quantisers.trainer import train
 
-    rows = open_inputs(args)
-    check(settings, rows.n, rows.d)
+    quantiser, rows = quantiser_of(args, kind), open_inputs(args)
+    quantiser.check(rows.n, rows.d)
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
-        used = valid_rows(job, rows, settings.metric) if args.skip_invalid else rows
+        used = valid_rows(job, rows, quantiser.metric) if args.skip_invalid else rows
         job.say(f"{used.n:,} rows of {used.d} dimensions")
-        trained = train(job, used, settings)
+        trained = train(job, used, quantiser)
         write_model(folder, trained.model)
         title = f"re-dist {args.command}, {trained.rows:,} rows"
         plot_convergence(folder.path("convergence.png"), trained.history, trained.score.mean, title)
         return {"input": used.describe(), **trained.report()}
 
     with Progress(args.command, quiet=args.quiet) as progress:
-        chosen = settings.as_json() | {"skip_invalid": args.skip_invalid}
+        chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
         report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work)
     summarise(args, report)
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Integral
 
+from re_dist.core.checks import require_whole
 from re_dist.errors import InputError
 
 MAX_STEPS = 1_000_000
@@ -30,8 +30,7 @@ Schedule = tuple[Step, ...]
 
 def mu_ramp(steps: int, mu0: float) -> list[float]:
     """μ⁽⁰⁾ … μ⁽ᵀ⁾, growing geometrically from `mu0` to 1."""
-    if not isinstance(steps, Integral) or not 0 <= steps <= MAX_STEPS:
-        raise InputError(f"steps must be a whole number from 0 to {MAX_STEPS:,}, not {steps!r}")
+    require_whole("steps", steps, 0, MAX_STEPS)
     if not 0 < mu0 <= 1:
         raise InputError(f"mu0 must be above 0 and at most 1, not {mu0!r}")
     return [float(mu0) ** (1 - t / steps) for t in range(steps)] + [1.0]

@@ -8,12 +8,14 @@ import numpy as np
 
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
+from re_dist.core.threads import spans
 
 BLOCK = 4096
 """Every chunk starts at a multiple of this row, so blocks are the same on any cluster."""
 
 Result = TypeVar("Result")
-Parameters = dict[str, np.ndarray]
+Parameters = TypeVar("Parameters")
+Statistics = TypeVar("Statistics")
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,14 @@ class Chunk:
             self.kept[name] = np.zeros((len(self.rows), *shape), dtype)
         return self.kept[name]
 
+    def blocks(self) -> list["Chunk"]:
+        """Its blocks, with no state."""
+        weights = self.weights
+        return [
+            Chunk(self.start + at.start, self.rows[at], None if weights is None else weights[at])
+            for at in spans(len(self.rows), BLOCK)
+        ]
+
 
 Task = Callable[[Chunk], Result]
 """Picklable work on one chunk. The engine joins the results with `+`, in row order."""
@@ -45,11 +55,16 @@ class Table(Protocol):
     def run(self, task: Task[Result]) -> Result: ...
 
 
-class Problem(Protocol):
-    """A least-squares problem whose step is one sweep over the rows and one reduction."""
+class Problem(Protocol[Parameters, Statistics]):
+    """A least-squares problem whose step is one sweep over the rows and one reduction.
 
-    def sweep(self, parameters: Parameters, step: Step) -> Task[Any]:
+    Its parameters are a frozen dataclass of arrays, which the engine checkpoints.
+    """
+
+    def sweep(self, parameters: Parameters, step: Step) -> Task[Statistics]:
         """The task that gives what a chunk adds to this step's statistics."""
 
-    def update(self, parameters: Parameters, step: Step, sums: Any) -> tuple[Parameters, Fit]:
+    def update(
+        self, parameters: Parameters, step: Step, sums: Statistics
+    ) -> tuple[Parameters, Fit]:
         """New parameters from the summed statistics. They hold all that the next step needs."""

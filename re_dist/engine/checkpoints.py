@@ -13,11 +13,11 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
-from re_dist import __version__
+from re_dist.core.arrays import Arrays, to_arrays
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
 from re_dist.engine.archives import Damaged, Sign, StateFolder, read_arrays, write_arrays
@@ -33,7 +33,7 @@ _CLAIM = "job"
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(Generic[Parameters]):
     """A stage after some steps. `stop` is set once the stage has ended."""
 
     parameters: Parameters
@@ -69,7 +69,7 @@ class Checkpoints:
 
     def __init__(self, location: Location, identity: Mapping[str, Any]) -> None:
         self.location = location
-        self._identity = {"the version of re-dist": __version__, **identity}
+        self._identity = dict(identity)
 
     @functools.cached_property
     def sign(self) -> Sign:
@@ -94,7 +94,7 @@ class Checkpoints:
     def hold_work(self) -> bool:
         return any(child.name not in (_CLAIM, "sign") for child in self.location.list())
 
-    def save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> None:
+    def save(self, stage: str, snapshot: Snapshot[Any], table: ShardedTable | None = None) -> None:
         folder = self.location / stage / f"{len(snapshot.history):09d}"
         header = {
             "format_version": FORMAT_VERSION,
@@ -104,12 +104,12 @@ class Checkpoints:
             "parts": [] if table is None else table.save(StateFolder(folder, self.sign)),
         }
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        write_arrays(folder / _COMMIT, {**snapshot.parameters, _HEADER: text})
+        write_arrays(folder / _COMMIT, {**to_arrays(snapshot.parameters), _HEADER: text})
         if snapshot.history:
             for old in (self.location / stage).list()[:-KEPT]:
                 old.delete_tree()
 
-    def load(self, stage: str, table: ShardedTable | None = None) -> Snapshot | None:
+    def load(self, stage: str, table: ShardedTable | None = None) -> Snapshot[Arrays] | None:
         """The newest whole checkpoint of a stage, with its rows' state put back into `table`."""
         for folder in reversed((self.location / stage).list()):
             if (folder / _COMMIT).exists():
@@ -122,7 +122,7 @@ class Checkpoints:
             folder.delete_tree()
         return None
 
-    def _open(self, folder: Location) -> tuple[Parameters, dict[str, Any]]:
+    def _open(self, folder: Location) -> tuple[Arrays, dict[str, Any]]:
         """A checkpoint's parameters and header, if it is this job's."""
         arrays = read_arrays(folder / _COMMIT)
         if _HEADER not in arrays:
@@ -130,10 +130,11 @@ class Checkpoints:
         header = json.loads(arrays.pop(_HEADER).tobytes())
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
+        header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded
         require_same(header["identity"], self._identity, self.location)
         return arrays, header
 
-    def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot:
+    def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot[Arrays]:
         arrays, header = self._open(folder)
         if parts := [(start, stop) for start, stop in header["parts"]]:
             assert table is not None

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from re_dist.core.arrays import from_arrays
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import Parameters, Problem
@@ -56,13 +57,22 @@ class Job:
         finally:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - began
 
-    def once(self, stage: str, compute: Callable[[], Parameters]) -> Parameters:
-        """The arrays that `compute` gives, or gave before a resume.
+    def timed(self, name: str, values: Iterator[Value]) -> Iterator[Value]:
+        """The same values, timing how long they take to come."""
+        while True:
+            with self.timing(name):
+                value = next(values, None)
+            if value is None:
+                return
+            yield value
+
+    def once(self, stage: str, compute: Callable[[], Value], kind: type = dict) -> Value:
+        """The arrays, in a `kind`, that `compute` gives or gave before a resume.
 
         It is called again after a lost worker, so it must seed its own random numbers.
         """
         if self.checkpoints and (saved := self.checkpoints.load(stage)):
-            return saved.parameters
+            return from_arrays(kind, saved.parameters)
         parameters = retry(compute)
         self._latency = self._save(stage, Snapshot(parameters))
         return parameters
@@ -71,14 +81,14 @@ class Job:
         self,
         stage: str,
         table: ShardedTable,
-        problem: Problem,
-        start: Snapshot,
+        problem: Problem[Parameters, Any],
+        start: Snapshot[Parameters],
         schedule: Schedule,
         *,
         max_plain: int = 0,
         tol: float = 0.0,
         later: int = 0,
-    ) -> Snapshot:
+    ) -> Snapshot[Parameters]:
         """Run the driver loop, going back to the last checkpoint whenever a worker is lost.
 
         `later` tells the observer of steps that a following stage will add.
@@ -110,12 +120,15 @@ class Job:
                     self.say(f"{self.pool.size} workers now")
                     raise _Regrouped
 
-        def attempt() -> Snapshot:
+        def attempt() -> Snapshot[Parameters]:
             nonlocal now
             self.pool.grow()
             table.clear()
             saved = self.checkpoints.load(stage, table) if self.checkpoints else None
-            now = saved or start
+            now = start
+            if saved:
+                parameters = from_arrays(type(start.parameters), saved.parameters)
+                now = Snapshot(parameters, saved.history, saved.stop)
             if now.stop is not None:
                 return now
             if saved:
@@ -157,7 +170,9 @@ class Job:
                 rows = rows.shipped()
                 strikes.add(WorkerLost(str(error)), done)
 
-    def _save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> float:
+    def _save(
+        self, stage: str, snapshot: Snapshot[Any], table: ShardedTable | None = None
+    ) -> float:
         """The seconds that it took."""
         began = time.perf_counter()
         if self.checkpoints:

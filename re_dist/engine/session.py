@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.arrays import Arrays
 from re_dist.core.loop import Observer
-from re_dist.core.sharded import Parameters
-from re_dist.core.threads import spans
 from re_dist.engine.checkpoints import Checkpoints, require_same
 from re_dist.engine.job import Job, open_job
+from re_dist.engine.parts import pieces
 from re_dist.engine.resources import Resources
-from re_dist.engine.shard import READ_BYTES, whole_blocks
 from re_dist.engine.worker import OutOfMemory
 from re_dist.errors import InputError, JobError
 from re_dist.io.output import OutputFolder
@@ -85,10 +84,9 @@ def _spoils(error: BaseException) -> bool:
 def valid_rows(job: Job, rows: Rows, metric: str, stage: str = "valid") -> Rows:
     """`rows` without those that would be refused, found by one pass on the workers."""
 
-    def find() -> Parameters:
+    def find() -> Arrays:
         checked = UnitRows(rows) if metric == "cosine" else rows
-        ranges = spans(rows.n, whole_blocks(READ_BYTES, rows))
-        return {"invalid": np.concatenate(list(job.map(_invalid, checked, ranges)))}
+        return {"invalid": np.concatenate(list(job.map(_invalid, checked, pieces(rows))))}
 
     with job.timing("reading"):
         invalid = job.once(stage, find)["invalid"]

@@ -7,9 +7,10 @@ from typing import Any
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.index.build import make_index
-from re_dist.index.settings import IndexSettings, Training
+from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source
 from re_dist.index.stored import read_index_report
+from re_dist.quantisers.settings import Settings
 
 
 def build_index(
@@ -43,7 +44,7 @@ def build_index(
     the flags of `re-dist index`, with `random_state` for `--seed`; docs/indexes.md explains them.
     The metric is l2 unless given, or unless `add_to` has another.
     """
-    training = Training(preset=preset, steps=steps, sample=sample, seed=random_state)
+    training = Settings(preset=preset, steps=steps, sample=sample, seed=random_state)
     settings = IndexSettings(
         factory=factory, metric=metric, memory=memory, train_only=train_only, training=training
     )

@@ -11,7 +11,7 @@ class Blocks:
     """A block holds `rows` codes in `size` bytes. Without fast scan it is one code, as it is."""
 
     def __init__(self, core: Any) -> None:
-        fast = isinstance(core, faiss.IndexPQFastScan | faiss.IndexIVFPQFastScan)
+        fast = isinstance(core, faiss.IndexFastScan | faiss.IndexIVFFastScan)
         self._packer = core.get_CodePacker() if fast else None
         self.code_size: int = core.code_size
         self.rows: int = core.bbs if fast else 1

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.sharded import Parameters
+from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.engine.sizing import usable_memory
 from re_dist.errors import InputError, JobError
 from re_dist.index import ids
 from re_dist.index.choice import DEFAULT_MEMORY, choose_factory, size_text
+from re_dist.index.encoding import encode_rows
 from re_dist.index.factory import Factory
 from re_dist.index.ids import ID_MAP, Numbering
 from re_dist.index.model import IndexModel
-from re_dist.index.parts import encode_parts
-from re_dist.index.settings import IndexSettings, Training
+from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source, checked, digest
 from re_dist.index.stored import (
     StoredIndex,
@@ -35,7 +35,8 @@ from re_dist.index.training import train_index
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.quantisers.opq.quantiser import on_metric
+from re_dist.quantisers.settings import Settings
+from re_dist.vectors.metric import on_metric
 
 Folder = str | os.PathLike[str]
 
@@ -95,7 +96,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         model, training = _train_once(job, fitted, factory, metric, settings.training)
         parts, sources = None, []
         if adds:
-            parts = encode_parts(job, on_metric(used, metric), model, numbering)
+            parts = encode_rows(job, on_metric(used, metric), model, numbering)
             numbering = numbering.after(used.n, rows.n)
             sources = [_record(source, inputs["added"], used)]
         with job.timing("writing"):
@@ -144,7 +145,7 @@ def _add(
             used = checked(job, rows, metric, "valid", skip_invalid=source.skip_invalid)
             duplicates = _take_ids(job, folder, used, numbering, old)
             model = old.model()
-            parts = encode_parts(job, on_metric(used, metric), model, numbering)
+            parts = encode_rows(job, on_metric(used, metric), model, numbering)
             after = numbering.after(used.n, rows.n)
             with job.timing("writing"):
                 written = write_index(
@@ -161,17 +162,17 @@ def _add(
 
 
 def _train_once(
-    job: Job, rows: Rows, factory: Factory, metric: str, training: Training
+    job: Job, rows: Rows, factory: Factory, metric: str, training: Settings
 ) -> tuple[IndexModel, Report]:
     """Train, unless an earlier run did: a job that resumes later on need not read the rows."""
 
-    def arrays() -> Parameters:
+    def arrays() -> Arrays:
         model, report = train_index(job, rows, factory, metric, training)
-        return model.parts | {"report": np.frombuffer(json.dumps(report).encode(), np.uint8)}
+        return model.arrays() | {"report": np.frombuffer(json.dumps(report).encode(), np.uint8)}
 
     parts = dict(job.once("trained", arrays))
     report = json.loads(parts.pop("report").tobytes())
-    return IndexModel(factory, metric, rows.d, parts), report
+    return IndexModel(factory, metric, rows.d).having(parts), report
 
 
 def _take_ids(

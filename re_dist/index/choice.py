@@ -3,32 +3,32 @@
 import math
 from dataclasses import replace
 
+from re_dist.index.codecs.protocol import kinds
 from re_dist.index.factory import Factory
-from re_dist.quantisers.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION
+from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 
 DEFAULT_MEMORY = 2 * 10**9
 FEW_ROWS = 5000
+"""Below this, a full scan takes about as long as finding the lists."""
 ROWS_A_LIST = 40
 """The fewest training rows that place a centroid well."""
 GRAPH_LISTS = 1 << 15
-LEAST_SUBSPACES = 8
-_SUBSPACE_LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+"""From here on, a graph's missed lists cost less than comparing every centroid."""
 
 
 def choose_factory(
     n: int, training_rows: int, d: int, metric: str, memory: int
 ) -> tuple[Factory, str]:
     """A factory for `n` rows, and the reason for it."""
-    codes = [Factory(codec="Flat"), Factory(codec="SQ8")]
-    if training_rows >= 256 and d + max(_SUBSPACE_LENGTHS) <= MAX_ROTATED_DIMENSION:
-        codes += [_product(d, size) for size in _SUBSPACE_LENGTHS if d >= size * LEAST_SUBSPACES]
+    texts = [text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows)]
+    codes = sorted(map(Factory.parse, texts), key=lambda code: -code.code_size(d))
     wanted = 1 if n < FEW_ROWS else 2 ** round(math.log2(2 * math.sqrt(n)))
     options = [_with_lists(code, wanted, training_rows, d, metric, memory) for code in codes]
     needs = [option.memory(n, d, metric) for option in options]
     place = next((i for i, need in enumerate(needs) if need <= memory), None)
     if place is None:
         # On a disk, size matters less: a byte for four dimensions keeps most of the recall.
-        factory = next((each for each in options if 0 < each.m <= -(-d // 4)), options[1])
+        factory = next((each for each in options if each.code_size(d) <= -(-d // 4)), options[1])
         why = f"even the shortest codes need {size_text(min(needs))}, over {size_text(memory)}"
     else:
         factory = options[place]
@@ -46,11 +46,6 @@ def choose_factory(
 def size_text(size: int) -> str:
     power = min(4, max(0, len(str(size)) - 1) // 3)
     return f"{size / 1000**power:.4g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-def _product(d: int, length: int) -> Factory:
-    m = -(-d // length)
-    return Factory(codec="PQ", m=m, rotates=True, dims=None if m * length == d else m * length)
 
 
 def _with_lists(

@@ -1,6 +1,5 @@
 """The job that scores an index, and stores the nprobe that reaches a target."""
 
-import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +8,8 @@ from typing import Any
 import faiss
 import numpy as np
 
+from re_dist.core.arrays import Arrays
 from re_dist.core.checks import require_whole
-from re_dist.core.sharded import Parameters
 from re_dist.engine.job import Job
 from re_dist.engine.resources import available_cores
 from re_dist.engine.session import Report, Session
@@ -33,7 +32,8 @@ from re_dist.io.neighbours import read_neighbours
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.quantisers.opq.quantiser import on_metric
+from re_dist.quantisers.stored import write_array
+from re_dist.vectors.metric import on_metric
 
 MOST_QUERIES = 100_000
 
@@ -66,9 +66,7 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         with open_index(asked.index, built) as stored:
             if given is None:
                 truth = job.once("truth", lambda: _exact(job, sources, queries, built))["ids"]
-                buffer = io.BytesIO()
-                np.save(buffer, truth)
-                folder.path("truth.npy").write_bytes(buffer.getbuffer())
+                write_array(folder, "truth.npy", truth)
             else:
                 truth = given
             _require_held(stored, truth, asked.truth)
@@ -170,7 +168,7 @@ def _open_base(base: Sequence[str] | None, built: Report) -> list[tuple[Source, 
 
 def _exact(
     job: Job, sources: list[tuple[Source, Rows]], queries: np.ndarray, built: Report
-) -> Parameters:
+) -> Arrays:
     metric, numbering = built["metric"], Numbering(built["ids"])
     best = Nearest.none(TOP, len(queries))
     for i, (source, rows) in enumerate(sources):

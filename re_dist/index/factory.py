@@ -4,37 +4,29 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
+from re_dist.core.checks import require_whole
 from re_dist.errors import InputError
-from re_dist.quantisers.settings import MAX_CLUSTERS, MAX_ROTATED_DIMENSION, require_whole
-from re_dist.vectors.simd.lanes import padded
+from re_dist.index.codecs.protocol import NUMBER, Codec, kinds
+from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 
 LINKS = 32
 """Neighbours of a centroid in the HNSW graph."""
 
 _MOST_TABLE_BYTES = 1 << 31  # FAISS does without a larger precomputed table
-_SUPPORTED = (
-    "PQm; OPQm,PQm; IVFn,Flat; IVFn,SQ8; IVFn,PQm; OPQm,IVFn,PQm. In those, OPQm may be OPQm_d, "
-    f"IVFn may be IVFn_HNSW{LINKS}, PQm may be PQmx4fs (behind IVFn, also PQmx4fsr), "
-    "and ,RFlat may follow any but Flat"
-)
-_NUMBER = r"[1-9][0-9]{0,11}"
 _GRAMMAR = re.compile(
-    rf"(?:OPQ(?P<opq>{_NUMBER})(?:_(?P<dims>{_NUMBER}))?,)?"
-    rf"(?:IVF(?P<lists>{_NUMBER})(?P<graph>_HNSW{LINKS})?,)?"
-    rf"(?:(?P<plain>Flat|SQ8)|PQ(?P<m>{_NUMBER})(?:(?P<fast>x4fsr?)|(?:x8)?(?:np)?))"
-    r"(?P<refine>,RFlat)?"
+    rf"(?:OPQ(?P<opq>{NUMBER})(?:_(?P<dims>{NUMBER}))?,)?"
+    rf"(?:IVF(?P<lists>{NUMBER})(?P<graph>_HNSW{LINKS})?,)?"
+    r"(?P<code>[^,]+)(?P<refine>,RFlat)?"
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factory:
-    """`codec` is Flat, SQ8 or PQ. `lists` is 0 with no IVF, and `dims` is the d of OPQm_d."""
+    """`lists` is 0 with no IVF, and `dims` is the d of OPQm_d."""
 
-    codec: str
+    codec: Codec
     lists: int = 0
     graph: bool = False
-    m: int = 0
-    fast_scan: str = ""
     rotates: bool = False
     dims: int | None = None
     refines: bool = False
@@ -42,26 +34,30 @@ class Factory:
     @classmethod
     def parse(cls, text: str) -> Self:
         found = _GRAMMAR.fullmatch("".join(text.split())) if isinstance(text, str) else None
+        codec = found and next(filter(None, (kind.parse(found["code"]) for kind in kinds())), None)
         if (
-            found is None
-            or (found["plain"] and (found["opq"] or not found["lists"]))
-            or (found["plain"] == "Flat" and found["refine"])
-            or (found["fast"] == "x4fsr" and not found["lists"])
+            not (found and codec)
+            or (codec.needs_lists and not found["lists"])
+            or (found["opq"] and not codec.subspaces)
+            or (found["refine"] and codec.LOSSLESS)
         ):
-            raise InputError(f"the factory {text!r} is not supported. These are: {_SUPPORTED}")
-        if found["opq"] and found["opq"] != found["m"]:
             raise InputError(
-                f"{text}: the rotation is fitted to the codebooks, so write OPQ{found['m']} "
-                f"with PQ{found['m']}"
+                f"the factory {text!r} is not supported. These are: "
+                f"{'; '.join(kind.USAGE for kind in kinds())}. Any may have IVFn or "
+                f"IVFn_HNSW{LINKS} in front, PQm may have OPQm or OPQm_d before that, "
+                "and ,RFlat may follow any but Flat"
+            )
+        if found["opq"] and int(found["opq"]) != codec.subspaces:
+            raise InputError(
+                f"{text}: the rotation is fitted to the codebooks, so write "
+                f"OPQ{codec.subspaces} with {codec}"
             )
         if found["lists"]:
             require_whole(f"{text}: the number of lists", int(found["lists"]), 1, MAX_CLUSTERS)
         return cls(
-            codec=found["plain"] or "PQ",
+            codec=codec,
             lists=int(found["lists"] or 0),
             graph=bool(found["graph"]),
-            m=int(found["m"] or 0),
-            fast_scan=found["fast"] or "",
             rotates=bool(found["opq"]),
             dims=int(found["dims"]) if found["dims"] else None,
             refines=bool(found["refine"]),
@@ -69,21 +65,16 @@ class Factory:
 
     def __str__(self) -> str:
         parts = (
-            self.rotates and f"OPQ{self.m}" + (f"_{self.dims}" if self.dims else ""),
+            self.rotates and f"OPQ{self.codec.subspaces}" + (f"_{self.dims}" if self.dims else ""),
             self.lists and f"IVF{self.lists}" + (f"_HNSW{LINKS}" if self.graph else ""),
-            f"{self.codec}{self.m or ''}{self.fast_scan}",
+            self.codec,
             self.refines and "RFlat",
         )
         return ",".join(str(part) for part in parts if part)
 
     @property
-    def bits(self) -> int:
-        return 4 if self.fast_scan else 8
-
-    @property
     def by_residual(self) -> bool:
-        """Whether codes describe a row's offset from its centroid, as FAISS reads the string."""
-        return bool(self.lists) and self.codec != "Flat" and self.fast_scan != "x4fs"
+        return bool(self.lists) and self.codec.by_residual
 
     @property
     def holds_ids(self) -> bool:
@@ -92,35 +83,28 @@ class Factory:
 
     @property
     def can_stay_on_disk(self) -> bool:
-        return self.holds_ids and not self.fast_scan
+        return self.holds_ids and not self.codec.fast_scan
 
     def code_size(self, d: int) -> int:
-        return {"Flat": 4 * d, "SQ8": d, "PQ": -(-self.m * self.bits // 8)}[self.codec]
+        return self.codec.code_size(self.dims or d)
 
     def list_bytes(self, d: int, metric: str) -> int:
         """The memory of one empty list: its centroid, links, and table of distances."""
-        table = 4 * self.m * 2**self.bits if self.by_residual and metric == "l2" else 0
+        table = self.codec.table_bytes() if self.by_residual and metric == "l2" else 0
         table *= table * self.lists <= _MOST_TABLE_BYTES
         return 4 * (self.dims or d) + 9 * LINKS * self.graph + table
 
     def memory(self, n: int, d: int, metric: str) -> int:
         """About the bytes that FAISS holds once it has read an index of `n` rows."""
-        dims = self.dims or d
-        model = 4 * dims * (d * self.rotates + 2**self.bits * bool(self.m))
+        model = 4 * (self.dims or d) * (d * self.rotates + self.codec.words)
         row = self.code_size(d) + 8 * bool(self.lists) + 4 * d * self.refines
         return model + self.lists * self.list_bytes(d, metric) + n * row
 
     def check(self, n: int, d: int) -> None:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""
-        dims = self.dims or d
-        if self.m and max(d, dims) > MAX_ROTATED_DIMENSION:
-            raise InputError(f"{self}: PQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions")
-        if self.m and dims % self.m:
-            raise InputError(
-                f"{self}: {self.m} subspaces do not divide {dims} dimensions; choose an m that "
-                f"does, or begin the factory with OPQ{self.m}_{padded(dims, self.m)}"
-            )
-        for count, what in ((self.lists, "lists"), (2**self.bits * bool(self.m), "codewords")):
+        if fault := self.codec.fault(d, self.dims or d):
+            raise InputError(f"{self}: {fault}")
+        for count, what in ((self.lists, "lists"), (self.codec.words, "codewords")):
             if n < count:
                 raise InputError(
                     f"{self}: {count:,} {what} need as many training rows, and there are {n:,}; "

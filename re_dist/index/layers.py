@@ -5,7 +5,7 @@
 and has only the layers that it needs.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import faiss
@@ -61,16 +61,15 @@ class Layers:
 
 
 def empty_index(model: IndexModel, nprobe: int, *, maps_ids: bool) -> Any:
-    factory, parts = model.factory, model.parts
     index, front, chain = _core(model, nprobe), [], []
     if model.metric == "cosine":
         front.append(faiss.NormalizationTransform(model.d))
-    if "centre" in parts:
-        front.append(_trained(faiss.CenteringTransform(model.d), "mean", parts["centre"]))
-    if factory.rotates:
-        rotation = faiss.LinearTransform(*parts["rotation"].shape)
-        chain.append(_trained(rotation, "A", parts["rotation"].T))
-    if factory.refines:
+    if model.centre is not None:
+        front.append(_trained(faiss.CenteringTransform(model.d), "mean", model.centre))
+    if model.rotation is not None:
+        rotation = faiss.LinearTransform(*model.rotation.shape)
+        chain.append(_trained(rotation, "A", model.rotation.T))
+    if model.factory.refines:
         index, chain = faiss.IndexRefineFlat(_behind(chain, index)), []
         index.k_factor = REFINED
     index = _behind(front + chain, index)
@@ -89,12 +88,8 @@ def model_of(layers: Layers, factory: Factory, metric: str) -> IndexModel:
         parts["centroids"] = core.quantizer.reconstruct_n(0, core.nlist)
     if factory.graph:
         parts["graph"] = faiss.serialize_index(core.quantizer)
-    if factory.codec == "SQ8":
-        parts["ranges"] = faiss.vector_to_array(core.sq.trained).reshape(2, -1)
-    if factory.codec == "PQ":
-        words = faiss.vector_to_array(core.pq.centroids)
-        parts["codebooks"] = words.reshape(factory.m, 2**factory.bits, -1)
-    return IndexModel(factory, metric, layers.index.d, parts)
+    trained = replace(factory, codec=factory.codec.from_faiss(core))
+    return IndexModel(trained, metric, layers.index.d, **parts)
 
 
 def link_centroids(centroids: np.ndarray, metric: str) -> np.ndarray:
@@ -111,30 +106,16 @@ def faiss_metric(metric: str) -> int:
 
 
 def _core(model: IndexModel, nprobe: int) -> Any:
-    factory, parts, metric = model.factory, model.parts, faiss_metric(model.metric)
-    d = factory.dims or model.d
-    core: Any
-    if not factory.lists:
-        kind = faiss.IndexPQFastScan if factory.fast_scan else faiss.IndexPQ
-        core = kind(d, factory.m, factory.bits, metric)
-    else:
-        if factory.graph:
-            quantiser = faiss.deserialize_index(parts["graph"])
-        else:
-            quantiser = faiss.IndexFlat(d, metric)
-            quantiser.add(parts["centroids"])
-        coarse = (quantiser, d, factory.lists)
-        if factory.codec == "Flat":
-            core = faiss.IndexIVFFlat(*coarse, metric)
-        elif factory.codec == "SQ8":
-            core = faiss.IndexIVFScalarQuantizer(*coarse, faiss.ScalarQuantizer.QT_8bit, metric)
-            faiss.copy_array_to_vector(parts["ranges"].reshape(-1), core.sq.trained)
-        else:
-            listed = faiss.IndexIVFPQFastScan if factory.fast_scan else faiss.IndexIVFPQ
-            core = listed(*coarse, factory.m, factory.bits, metric)
+    factory, metric = model.factory, faiss_metric(model.metric)
+    d, quantiser = factory.dims or model.d, None
+    if model.graph is not None:
+        quantiser = faiss.deserialize_index(model.graph)
+    elif factory.lists:
+        quantiser = faiss.IndexFlat(d, metric)
+        quantiser.add(model.centroids)
+    core = factory.codec.to_faiss(d, metric, quantiser)
+    if factory.lists:
         core.by_residual, core.nprobe = factory.by_residual, nprobe
-    if factory.codec == "PQ":
-        faiss.copy_array_to_vector(parts["codebooks"].reshape(-1), core.pq.centroids)
     core.is_trained = True
     return core
 

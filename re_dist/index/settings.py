@@ -3,30 +3,25 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from re_dist.core.checks import require_choice
 from re_dist.engine.resources import parse_size
 from re_dist.index.factory import Factory
-from re_dist.quantisers.settings import METRICS, Settings, require_choice
-
-
-@dataclass(frozen=True, kw_only=True)
-class Training(Settings):
-    """What the centroids and the codebooks share. Each has a metric of its own."""
-
-    STARTS = ("auto",)
+from re_dist.quantisers.settings import Settings
+from re_dist.vectors.metric import METRICS
 
 
 @dataclass(frozen=True, kw_only=True)
 class IndexSettings:
     """`memory` is what the index may take where it is searched.
 
-    With no `metric`, a new index takes l2.
+    With no `metric`, a new index takes l2. Its parts share `training`, but for its metric.
     """
 
     factory: str | None = None
     metric: str | None = None
     memory: int | str | None = None
     train_only: bool = False
-    training: Training = field(default_factory=Training)
+    training: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
         if self.factory is not None:

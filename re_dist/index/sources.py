@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.sharded import Parameters
-from re_dist.core.threads import spans
+from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
+from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
-from re_dist.engine.shard import READ_BYTES, whole_blocks
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.rows import Faults, Rows
 from re_dist.io.storage import Location
 from re_dist.io.views import View
-from re_dist.quantisers.opq.quantiser import on_metric
+from re_dist.vectors.metric import on_metric
 
 LARGEST_VALUE = 1e16
 """Sums of the squares of larger values could overflow FAISS's float32."""
@@ -78,7 +77,7 @@ def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool
     if skip_invalid:
         return valid_rows(job, SearchableRows(rows), metric, stage)
 
-    def check() -> Parameters:
+    def check() -> Arrays:
         for _ in job.map(_check, on_metric(SearchableRows(rows), metric), pieces(rows)):
             pass
         return {}
@@ -86,12 +85,6 @@ def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool
     with job.timing("reading"):
         job.once(stage, check)
     return rows
-
-
-def pieces(rows: Rows, start: int = 0, stop: int | None = None) -> list[slice]:
-    """A range of rows, cut into whole blocks that are small enough to read at once."""
-    cuts = spans((rows.n if stop is None else stop) - start, whole_blocks(READ_BYTES, rows))
-    return [slice(start + cut.start, start + cut.stop) for cut in cuts]
 
 
 def digest(record: Mapping[str, Any]) -> str:

@@ -15,11 +15,11 @@ from re_dist.core.threads import spans
 from re_dist.engine.shard import READ_BYTES
 from re_dist.errors import InputError
 from re_dist.index.blocks import Blocks
+from re_dist.index.encoding import Parts
 from re_dist.index.factory import Factory
 from re_dist.index.ids import BATCH, ID_MAP, Numbering
 from re_dist.index.layers import Layers, empty_index, model_of
 from re_dist.index.model import IndexModel
-from re_dist.index.parts import Parts
 from re_dist.index.writer import INDEX, LISTS, IndexWriter
 from re_dist.io.output import OutputFolder, read_report
 from re_dist.io.scratch import scratch_folder

@@ -13,9 +13,9 @@ from typing import Any, BinaryIO, Self
 import faiss
 import numpy as np
 
-from re_dist.core.sharded import Parameters
 from re_dist.index.blocks import Blocks
 from re_dist.index.layers import Layers
+from re_dist.index.model import Encoded
 
 INDEX = "index.faiss"
 LISTS = "index.ivfdata"
@@ -52,17 +52,17 @@ class IndexWriter:
         self._files.close()
         assert kind is not None or np.array_equal(self._filled, self._sizes)
 
-    def add(self, part: Parameters) -> None:
-        """The next rows, as `EncodePart` gives them."""
-        lists, count = part["lists"], len(part["ids"])
-        inner = part["ids"]
+    def add(self, part: Encoded) -> None:
+        """The next rows."""
+        lists, count = part.lists, len(part.ids)
+        inner = part.ids
         if self._layers.vectors is not None:  # RFlat finds a vector by its position
             inner = np.arange(self._rows, self._rows + count, dtype=np.int64)
         order = np.argsort(lists, kind="stable")
         found, starts = np.unique(lists[order], return_index=True)
         for number, picks in zip(found.tolist(), np.split(order, starts[1:]), strict=True):
-            self.add_entries(number, inner[picks], part["codes"][picks])
-        self.add_rows(part["ids"], part.get("vectors"))
+            self.add_entries(number, inner[picks], part.codes[picks])
+        self.add_rows(part.ids, part.vectors)
 
     def add_entries(self, number: int, ids: np.ndarray, codes: np.ndarray) -> None:
         """Append to one list."""

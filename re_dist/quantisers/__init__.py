@@ -1,1 +1,1 @@
-"""Training jobs: settings in, a model out. They join the problems to the engine."""
+"""One trainer, one estimator base and one stored form; and a folder for each quantiser."""

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -11,78 +11,94 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from re_dist.core.arrays import to_arrays
 from re_dist.core.loop import Record
-from re_dist.engine.job import Job, open_job
+from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
-from re_dist.quantisers.encoding import as_trained
+from re_dist.quantisers.protocol import Model, Quantiser
 from re_dist.quantisers.score import Measure, Score
-from re_dist.quantisers.settings import Settings
-from re_dist.quantisers.stored import read_model, write_model
-from re_dist.quantisers.trainer import Trained
+from re_dist.quantisers.stored import StoredModel, read_model, write_model
+from re_dist.quantisers.trainer import Trained, train
 
 _TYPES = [np.float64, np.float32, np.float16, np.uint8, np.int8]
-_SHARED = (
-    "preset",
-    "steps",
-    "mu0",
-    "max_iter",
-    "tol",
-    "init",
-    "search",
-    "pure",
-    "metric",
-    "sample",
-)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Estimator(BaseEstimator):
-    _COMMAND: ClassVar[str]
-    _NAMES: ClassVar[dict[str, str]]
-    """The estimator's own parameters, by their names among the settings."""
+    """A subclass adds its quantiser's own settings as fields. The model's arrays become NAME_."""
+
+    _QUANTISER: ClassVar[type[Quantiser[Any]]]
+    _RENAMED: ClassVar[dict[str, str]] = {}
+    """The settings and arrays that it knows by other names."""
+
+    init: Any = "auto"
+    preset: str = "balanced"
+    steps: int | None = None
+    mu0: float | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    search: str = "auto"
+    pure: bool = False
+    metric: str = "l2"
+    sample: int | None = None
+    random_state: Any = None
+    column: str | None = None
+    workers: int | None = None
+    address: str | None = None
+    threads: int | None = None
+    worker_memory: int | str | None = None
+    verbose: int = 0
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that the command line writes, which `re-dist encode` reads."""
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
         with OutputFolder(folder, overwrite=overwrite) as output:
-            write_model(output, self._model())
+            write_model(output, self._stored().model)
             output.publish(self.report_ | {"feature_names": names})
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
         """A fitted estimator, from `save` or from the command line's output."""
         stored = read_model(folder)
-        report, settings = stored.report, stored.report["settings"]
-        if report["command"] != cls._COMMAND:
+        report = stored.report
+        if report["command"] != cls._QUANTISER.COMMAND:
             raise InputError(f"{folder}: holds a `{report['command']}` model, not a {cls.__name__}")
-        parameters = {name: settings[name] for name in _SHARED}
-        if parameters["init"].startswith("given"):
-            parameters["init"] = "auto"
-        parameters |= {name: settings[key] for key, name in cls._NAMES.items()}
-        estimator = cls(random_state=settings["seed"], **parameters)
+        settings = {cls._RENAMED.get(key, key): value for key, value in report["settings"].items()}
+        if settings["init"].startswith("given"):
+            settings["init"] = "auto"
+        known = {each.name: settings[each.name] for each in fields(cls) if each.name in settings}
+        estimator = cls(random_state=settings["seed"], **known)
         estimator._adopt(stored.model, report)
         if report.get("feature_names"):
             estimator.feature_names_in_ = np.array(report["feature_names"], object)
         return estimator
 
-    def _model(self) -> Any:
-        raise NotImplementedError
+    def _quantiser(self, **own: Any) -> Quantiser[Any]:
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        return self._QUANTISER.taken_from(self, seed=int(seed), **own)
 
-    def _adopt(self, model: Any, report: dict[str, Any]) -> None:
+    def _stored(self) -> StoredModel:
+        kind = self._QUANTISER
+        arrays = (getattr(self, self._attribute(each.name)) for each in fields(kind.MODEL))
+        return StoredModel(kind, kind.MODEL(*map(np.asarray, arrays)), self.report_)
+
+    def _adopt(self, model: Model, report: dict[str, Any]) -> None:
         self.report_ = report
         self.n_features_in_ = model.d
         self.n_iter_ = len(report["history"])
         self.error_ = report["error"]
+        for name, array in to_arrays(model).items():
+            setattr(self, self._attribute(name), array)
 
-    def _shared_settings(self) -> dict[str, Any]:
-        seed = self.random_state
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        return {"seed": int(seed), **{name: getattr(self, name) for name in _SHARED}}
+    def _attribute(self, array: str) -> str:
+        return f"{self._RENAMED.get(array, array)}_"
 
     def _rows(self, X: Any, weights: Any = None, *, fitting: bool = False) -> Rows:
         """Numeric arrays and frames get scikit-learn's checks, and its record of column names."""
@@ -98,16 +114,14 @@ class Estimator(BaseEstimator):
             raise InputError(str(error)) from error
         return open_rows(X, weights=weights)
 
-    def _train(
-        self, rows: Rows, settings: Settings, train: Callable[[Job], Trained[Any]]
-    ) -> Trained[Any]:
-        observe = _log if self.verbose else None
+    def _train(self, quantiser: Quantiser[Any], rows: Rows, *, keep_codes: bool = False) -> Trained:
+        quantiser.check(rows.n, rows.d)  # before Ray starts
         resources = self._resources().for_arrays() if rows.in_memory else self._resources()
-        with open_job(resources, observe=observe) as job:
-            trained = train(job)
+        with open_job(resources, observe=_log if self.verbose else None) as job:
+            trained = train(job, rows, quantiser, keep_codes=keep_codes)
         report = {
-            "command": self._COMMAND,
-            "settings": settings.as_json(),
+            "command": quantiser.COMMAND,
+            "settings": quantiser.as_json(),
             "input": rows.describe(),
         }
         self._adopt(trained.model, report | trained.report() | {"timings": job.timings})
@@ -115,18 +129,46 @@ class Estimator(BaseEstimator):
 
     def _measure(self, rows: Rows, *, keep_codes: bool) -> Score:
         """Rows in memory are searched here: sending them to workers would cost more."""
-        model = self._model()
-        resources = Resources(threads=self.threads, local=True)
-        resources = resources if rows.in_memory else self._resources()
-        rows = as_trained(rows, model, self.report_["settings"]["metric"])
+        stored, here = self._stored(), Resources(threads=self.threads, local=True)
+        resources = here if rows.in_memory else self._resources()
+        rows = stored.as_trained(rows)
         with open_job(resources) as job, job.load(rows, state=0) as table:
-            return table.total(Measure(model, keep_codes))
+            return table.total(Measure(stored.model, keep_codes))
 
     def _codes(self, X: Any) -> np.ndarray:
         return np.concatenate(self._measure(self._rows(X), keep_codes=True).codes)
 
     def _resources(self) -> Resources:
         return Resources(self.workers, self.address, self.threads, self.worker_memory)
+
+
+class Encoder(Estimator):
+    """An estimator whose codes are several small numbers a row."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._train(self._quantiser(), self._rows(X, fitting=True))
+        return self
+
+    def encode(self, X: Any) -> np.ndarray:
+        """(n, m) uint8: one number a codebook, whatever the bits."""
+        return self._codes(X)
+
+    def decode(self, codes: Any) -> np.ndarray:
+        """(n, d) rows, from the (n, m) codes of `encode`."""
+        check_is_fitted(self)
+        codes, model = np.asarray(codes), self._stored().model
+        books, size = model.books
+        if codes.ndim != 2 or codes.shape[1] != books or codes.dtype.kind not in "iu":
+            raise InputError(
+                f"codes must be integers of shape (n, {books}), not {codes.dtype} {codes.shape}"
+            )
+        if codes.size and not 0 <= int(codes.min()) <= int(codes.max()) < size:
+            raise InputError(f"codes must be from 0 to {size - 1}")
+        return model.decode(codes)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the sum of squared errors between the rows and their decoded codes."""
+        return -float(self._measure(self._rows(X), keep_codes=False).error)
 
 
 def _is_numeric(frame: Any) -> bool:

@@ -2,22 +2,20 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import each, spans
+from re_dist.core.sharded import Chunk
+from re_dist.core.threads import each
+from re_dist.engine.job import Job
+from re_dist.engine.pool import retry
+from re_dist.engine.table import ShardedTable
+from re_dist.quantisers.protocol import Model
+from re_dist.vectors.survey import draw, gather
 
-
-class Quantiser(Protocol):
-    @property
-    def d(self) -> int: ...
-
-    def encode(self, rows: np.ndarray) -> np.ndarray:
-        """The codes of about a block of rows, by a full search on the calling thread."""
-
-    def decode(self, codes: np.ndarray) -> np.ndarray: ...
+SCORED_SAMPLE = 8192
+"""Rows on which an error is good to about a percent, at a fraction of a full pass."""
 
 
 @dataclass(frozen=True)
@@ -44,22 +42,32 @@ class Score:
 
 @dataclass(frozen=True)
 class Measure:
-    quantiser: Quantiser
+    model: Model
     keep_codes: bool = False
 
     def __call__(self, chunk: Chunk) -> Score:
-        def measure(span: slice) -> tuple[float, float, np.ndarray | None]:
-            rows = chunk.rows[span]
-            codes = self.quantiser.encode(rows)
-            gaps = rows - self.quantiser.decode(codes)
-            errors = np.einsum("ij,ij->i", gaps, gaps, dtype=np.float64)
-            weights = np.ones(len(rows)) if chunk.weights is None else chunk.weights[span]
-            return (errors * weights).sum(), weights.sum(), codes if self.keep_codes else None
-
-        errors, weights, codes = zip(*each(measure, spans(len(chunk.rows), BLOCK)), strict=True)
+        errors, weights, codes = zip(*each(self._block, chunk.blocks()), strict=True)
         return Score(
             sum(map(Fraction, errors), Fraction()),
             sum(map(Fraction, weights), Fraction()),
             len(chunk.rows),
             (np.concatenate(codes),) if self.keep_codes else (),
         )
+
+    def _block(self, block: Chunk) -> tuple[float, float, np.ndarray | None]:
+        codes = self.model.encode(block.rows)
+        gaps = block.rows - self.model.decode(codes)
+        errors = np.einsum("ij,ij->i", gaps, gaps, dtype=np.float64)
+        weights = np.ones(len(codes)) if block.weights is None else block.weights
+        return (errors * weights).sum(), weights.sum(), codes if self.keep_codes else None
+
+
+def measure(
+    job: Job, table: ShardedTable, model: Model, seed: int, *, sampled: bool, keep_codes: bool
+) -> Score:
+    """The exact error of every row, or of `SCORED_SAMPLE` random ones."""
+    with job.timing("exact error"):
+        if sampled and table.n > SCORED_SAMPLE:
+            numbers = draw(np.random.default_rng([seed, 1]), table.n, SCORED_SAMPLE)
+            return Measure(model)(Chunk(0, *retry(lambda: gather(table, numbers))))
+        return table.total(Measure(model, keep_codes))

@@ -2,22 +2,22 @@
 
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from re_dist.core.arrays import to_arrays
 from re_dist.errors import InputError
 from re_dist.io.output import OutputFolder, read_report
+from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.quantisers.kmeans.model import Clusters
-from re_dist.quantisers.opq.model import ProductQuantiser
-
-Model = Clusters | ProductQuantiser
+from re_dist.quantisers.protocol import Model, Quantiser, quantiser_for
 
 
 @dataclass(frozen=True)
 class StoredModel:
+    kind: type[Quantiser[Any]]
     model: Model
     report: dict[str, Any]
 
@@ -25,32 +25,34 @@ class StoredModel:
     def metric(self) -> str:
         return self.report["settings"]["metric"]
 
-
-def arrays_of(model: Model) -> dict[str, np.ndarray]:
-    if isinstance(model, Clusters):
-        return {"centroids.npy": model.centroids}
-    return {"rotation.npy": model.rotation, "codebooks.npy": model.codebooks}
+    def as_trained(self, rows: Rows) -> Rows:
+        """Rows as the model saw them in training."""
+        if rows.d != self.model.d:
+            raise InputError(f"the input has {rows.d} dimensions, and the model has {self.model.d}")
+        return self.kind.on_metric(rows, self.metric)
 
 
 def write_model(folder: OutputFolder, model: Model) -> None:
-    for name, array in arrays_of(model).items():
-        # NumPy's own writer reports a full disk without its error number.
-        buffer = io.BytesIO()
-        np.save(buffer, np.ascontiguousarray(array))
-        folder.path(name).write_bytes(buffer.getbuffer())
+    for name, array in to_arrays(model).items():
+        write_array(folder, f"{name}.npy", array)
+
+
+def write_array(folder: OutputFolder, name: str, array: np.ndarray) -> None:
+    """NumPy's own writer reports a full disk without its error number."""
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(array))
+    folder.path(name).write_bytes(buffer.getbuffer())
 
 
 def read_model(uri: str | os.PathLike[str]) -> StoredModel:
     folder, report = Location.parse(uri), read_report(uri)
-    if report.get("command") == "kmeans":
-        return StoredModel(Clusters(_read(folder / "centroids.npy", 2)), report)
-    if report.get("command") != "opq":
+    if (kind := quantiser_for(report.get("command"))) is None:
         raise InputError(f"{folder}: holds the result of `{report.get('command')}`, not a model")
-    rotation, codebooks = _read(folder / "rotation.npy", 2), _read(folder / "codebooks.npy", 3)
-    subspaces, size, length = codebooks.shape
-    if rotation.shape[1] != subspaces * length or size > 256:
-        raise InputError(f"{folder}: rotation.npy and codebooks.npy are not of the same model")
-    return StoredModel(ProductQuantiser(rotation, codebooks), report)
+    names = [f"{each.name}.npy" for each in fields(kind.MODEL)]
+    model = kind.MODEL(*map(_read, (folder / name for name in names), kind.MODEL.AXES))
+    if not model.is_whole():
+        raise InputError(f"{folder}: {' and '.join(names)} are not of the same model")
+    return StoredModel(kind, model, report)
 
 
 def _read(file: Location, axes: int) -> np.ndarray:

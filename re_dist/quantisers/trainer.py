@@ -1,28 +1,26 @@
-"""What a training job gives back, and the exact measurement that ends it."""
+"""The one trainer: plan, survey, then start, solve and score each run."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, Generic, TypeVar
-
-import numpy as np
+import warnings
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from re_dist.core.loop import Record, Stop
-from re_dist.core.sharded import Chunk
+from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import Job
-from re_dist.engine.pool import retry
 from re_dist.engine.table import ShardedTable
-from re_dist.quantisers.score import Measure, Quantiser, Score
-from re_dist.vectors.survey import draw, gather
-
-Model = TypeVar("Model", bound=Quantiser)
-
-SCORED_SAMPLE = 8192
+from re_dist.io.rows import Rows
+from re_dist.io.subset import sample_of
+from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
+from re_dist.quantisers.score import Score, measure
+from re_dist.vectors.survey import Survey, look
 
 
 @dataclass(frozen=True)
-class Trained(Generic[Model]):
+class Trained:
     """`plan` is what the preset came to. `score` is exact, on `score.rows` of the rows."""
 
-    model: Model
+    model: Any
     plan: dict[str, Any]
     rows: int
     history: tuple[Record, ...]
@@ -40,18 +38,62 @@ class Trained(Generic[Model]):
         }
 
 
-def measure(
+def train(
     job: Job,
-    table: ShardedTable,
-    model: Quantiser,
-    seed: int,
+    rows: Rows,
+    quantiser: Quantiser[Any],
+    stage: str | None = None,
     *,
-    sampled: bool,
     keep_codes: bool = False,
-) -> Score:
-    """The exact error of every row, or of `SCORED_SAMPLE` random ones."""
-    with job.timing("exact error"):
-        if sampled and table.n > SCORED_SAMPLE:
-            numbers = draw(np.random.default_rng([seed, 1]), table.n, SCORED_SAMPLE)
-            return Measure(model)(Chunk(0, *retry(lambda: gather(table, numbers))))
-        return table.total(Measure(model, keep_codes))
+    score_all: bool = True,
+) -> Trained:
+    """The best of the quantiser's runs. `stage` names their checkpoints.
+
+    `fast` scores a sample of the rows; without `score_all`, so do the other presets.
+    """
+    quantiser.check(rows.n, rows.d)
+    stage, seed, best = stage or quantiser.COMMAND, quantiser.seed, None
+    rows = quantiser.on_metric(sample_of(rows, quantiser.sample, seed), quantiser.metric)
+    fitted = quantiser.to_fit(rows)
+    plan = quantiser.plan(fitted.n, rows.d)
+    sampled = quantiser.preset == "fast" or not score_all
+    with (
+        _load(job, rows, quantiser, plan) as scored,
+        nullcontext(scored) if fitted is rows else _load(job, fitted, quantiser, plan) as table,
+    ):
+        with job.timing("reading"):
+            survey = job.once(f"{stage}-survey", lambda: look(table, seed), Survey)
+        setup = Setup(job, stage, table, survey, plan)
+        for run in job.timed("start", quantiser.runs(setup)):
+            with job.timing("steps"):
+                ended = _solve(setup, run, quantiser)
+            model = run.problem.model(ended.parameters)
+            score = measure(job, scored, model, seed, sampled=sampled, keep_codes=keep_codes)
+            if best is None or score.error < best.score.error:
+                chosen, setup.best = run.chosen | asdict(plan), model
+                best = Trained(model, chosen, rows.n, ended.history, ended.stop, score)
+    assert best is not None
+    for doubt in quantiser.doubts(best.model):
+        warnings.warn(doubt, stacklevel=2)
+    return best
+
+
+def _solve(setup: Setup[Plan], run: Run, quantiser: Quantiser[Any]) -> Snapshot[Any]:
+    job, table, plan, stage = setup.job, setup.table, setup.plan, setup.stage + run.name
+    now, schedule = Snapshot(run.start), plan.schedule
+    if plan.early_rows < table.n:
+        early, problem = sample_of(table.rows, plan.early_rows, quantiser.seed + 1), run.early
+        with _load(job, early, quantiser, plan) as few:
+            now = job.solve(
+                f"{stage}-early", few, problem or run.problem, now, schedule, later=plan.max_iter
+            )
+        now = replace(now, stop=None)
+    return job.solve(
+        stage, table, run.problem, now, schedule, max_plain=plan.max_iter, tol=plan.tol
+    )
+
+
+def _load(job: Job, rows: Rows, quantiser: Quantiser[Any], plan: Plan) -> ShardedTable:
+    """Only rows that the schedule sees have state."""
+    memory = quantiser.memory(plan, rows, job.pool.threads)
+    return job.load(rows, memory.tables, memory.row if rows.n <= plan.early_rows else 0)

@@ -26,3 +26,15 @@ def refills(
     offsets = rng.standard_normal((len(split), old.shape[1]))
     offsets *= np.sqrt(spread[split] / mass[split] / squared_norms(offsets))[:, None] / 8
     return empty[: len(split)], split, offsets
+
+
+def refill_books(
+    old: np.ndarray, new: np.ndarray, mass: np.ndarray, errors: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Refill the empty words of the (M, K, length) books `new`, and say which they were."""
+    refilled = np.zeros(mass.shape, bool)
+    for m in np.flatnonzero((mass == 0).any(axis=1)):
+        taken, split, offsets = refills(old[m], new[m], mass[m], errors[m], rng)
+        new[m, taken], new[m, split] = new[m, split] + offsets, new[m, split] - offsets
+        refilled[m, taken] = True
+    return refilled

@@ -1,10 +1,6 @@
-"""Starting rotations and codebooks, from a pool of rows in the frame."""
+"""Rotations: from a pool of rows, at random, and by Procrustes."""
 
 import numpy as np
-
-from re_dist.core.threads import each
-from re_dist.vectors.refill import distinct
-from re_dist.vectors.search import squared_norms
 
 
 def principal_axes(pool: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,27 +32,3 @@ def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     """Procrustes: the matrix with orthonormal rows or columns that is closest."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
-
-
-def seed_codebooks(rotated: np.ndarray, subspaces: int, size: int, seed: int) -> np.ndarray:
-    """(M, K, length) parts of rows, drawn in rounds by squared distance as in k-means++.
-
-    Codewords repeat only where the pool has too few different parts.
-    """
-    parts = np.split(rotated, subspaces, axis=1)
-
-    def codewords(m: int) -> np.ndarray:
-        rng, part = np.random.default_rng([seed, m]), parts[m].astype(np.float64)
-        norms, squares = squared_norms(part), np.full(len(part), np.inf)
-        words = added = part[[rng.integers(len(part))]]
-        while len(added) and len(words) < size:
-            closest = (squared_norms(added)[:, None] - 2 * added @ part.T).min(axis=0) + norms
-            np.minimum(squares, closest, out=squares)
-            apart = np.flatnonzero(squares > 1e-13 * norms)
-            times = rng.exponential(size=len(apart)) / squares[apart]
-            count = min(size // 16, size - len(words), len(apart))
-            added = distinct(part[apart[np.argpartition(times, count - 1)[:count]]])
-            words = np.concatenate([words, added])
-        return np.resize(words, (size, part.shape[1]))
-
-    return np.array(each(codewords, range(subspaces)), np.float32)

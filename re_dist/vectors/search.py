@@ -1,4 +1,4 @@
-"""Full nearest-neighbour searches, by FAISS, with float64 wherever float32 leaves doubt.
+"""The one exact search: by FAISS, with float64 wherever float32 leaves doubt.
 
 FAISS computes ‖x‖² − 2x·c + ‖c‖², which loses small distances between points far from the origin.
 Centring cures an offset, but not tight clumps that lie far apart.
@@ -7,11 +7,14 @@ Centring cures an offset, but not tight clumps that lie far apart.
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import faiss
 import numpy as np
 
 from re_dist.core.threads import spans
+from re_dist.vectors.frame import frame_around
+from re_dist.vectors.simd.subspaces import search_subspaces
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
@@ -31,13 +34,15 @@ def one_thread() -> Iterator[None]:
 
 
 def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (n, d) points in a frame: the nearest centroid (int32), and the squared lead it has."""
+    """For (n, d) points in a frame: the nearest centroid (int32), and its squared margin."""
     if len(centroids) == 1:
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
     with one_thread():
         labels, first, second = _two_nearest(_single(points), _single(centroids))
     margins = second - first
-    doubtful = np.flatnonzero(~(margins > _rounding(points, second)))
+    doubtful = np.flatnonzero(
+        ~(margins > _rounding(points.shape[1], squared_norms(points) + second))
+    )
     for span in matrix_spans(len(doubtful), len(centroids)):
         rows = doubtful[span]
         exact = _distances64(points[rows], centroids)
@@ -57,21 +62,47 @@ def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray,
     return best[1].astype(np.int32), first, squares.min(axis=1)
 
 
-def nearest_codewords(points: np.ndarray, codebooks: np.ndarray) -> np.ndarray:
-    """(n, M) uint8: `nearest` in each subspace, for (M, K, length) codebooks."""
-    length = codebooks.shape[2]
-    found = [
-        nearest(points[:, m * length : (m + 1) * length], words)[0]
-        for m, words in enumerate(codebooks)
-    ]
-    return np.stack(found, axis=1).astype(np.uint8)
+def nearest_codewords(
+    points: np.ndarray, codebooks: np.ndarray, *, shortcut: bool = True
+) -> np.ndarray:
+    """(n, M) int32: `nearest` in each subspace, for (M, K, length) codebooks.
+
+    FAISS takes several times as long on short parts. So the `shortcut` has a compiled search
+    settle the parts that have a clear winner, which changes no answer.
+    """
+    subspaces, _, length = codebooks.shape
+    found = np.empty((subspaces, len(points)), np.int32)
+    doubtful: list[Any] = [slice(None)] * subspaces
+    if shortcut and subspaces > 1:
+        # A close rival is no longer than the winner and twice the part, so the bound covers it.
+        found, margins, sizes = search_subspaces(points, codebooks)
+        doubtful = list(~(margins > _rounding(length, sizes)))
+    for m, (words, rows) in enumerate(zip(codebooks, doubtful, strict=True)):
+        if len(parts := points[rows, m * length : (m + 1) * length]):
+            found[m, rows] = nearest(parts, words)[0]
+    return found.T
+
+
+class Codebooks:
+    """(M, K, length) codewords in a frame around them. Centroids are one codebook."""
+
+    def __init__(self, words: np.ndarray, dtype: Any = np.float32) -> None:
+        subspaces, size, length = words.shape
+        side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
+        self._frame = frame_around(side_by_side, np.dtype(dtype))
+        framed = self._frame.enter(side_by_side).reshape(size, subspaces, length)
+        self._words = np.ascontiguousarray(framed.transpose(1, 0, 2))
+
+    def nearest(self, rows: np.ndarray) -> np.ndarray:
+        """(n, M) int32."""
+        return nearest_codewords(self._frame.enter(rows), self._words)
 
 
 def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     """(n, k) squared distances, good to about 1% or better among each point's nearest few."""
     with one_thread():
         squares = faiss.pairwise_distances(_single(points), _single(centroids))
-    close = squares < 100 * _rounding(points, 0.0)[:, None]
+    close = squares < 100 * _rounding(points.shape[1], squared_norms(points))[:, None]
     doubtful = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
     if len(doubtful):
         squares[doubtful] = _distances64(points[doubtful], centroids)
@@ -90,10 +121,9 @@ def _single(points: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(points, np.float32)
 
 
-def _rounding(points: np.ndarray, squares: np.ndarray | float) -> np.ndarray:
-    """A generous bound on the float32 error of distances up to `squares` from these points."""
-    norms = squared_norms(points)
-    return 2.0**-23 * (16 + 4 * math.sqrt(points.shape[1])) * (norms + squares) + 1e-36
+def _rounding(d: int, sizes: np.ndarray) -> np.ndarray:
+    """A generous bound on the float32 error of distances among squared lengths of `sizes`."""
+    return 2.0**-23 * (16 + 4 * math.sqrt(d)) * sizes + 1e-36
 
 
 def _distances64(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """A first look at a table: its frame, its heaviest weight, and a probe of rows for the driver."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
-from re_dist.core.sharded import BLOCK, Chunk, Parameters, Table
+from re_dist.core.sharded import BLOCK, Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
 from re_dist.vectors.frame import (
@@ -19,43 +19,39 @@ from re_dist.vectors.frame import (
 from re_dist.vectors.simd.lanes import kernel
 
 PROBE_ROWS = 1024
+"""More rows judge the centre and the candidate lists better, and cost the driver time."""
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`probe`: the rows with the ascending `numbers`, in the frame, and `weights` theirs."""
+    """The frame's `centre` and `scale`; and the probe `rows`, by their ascending `numbers`."""
 
-    n: int
-    frame: Frame
+    centre: np.ndarray
+    scale: float
     heaviest: float
     numbers: np.ndarray
-    probe: np.ndarray
+    rows: np.ndarray
     weights: np.ndarray
 
-    @classmethod
-    def of(cls, n: int, found: Parameters) -> Self:
-        """From the arrays that `look` gives, which are what a checkpoint holds."""
-        frame = Frame(found["centre"], float(found["scale"]))
-        probe = frame.enter(found["rows"])
-        return cls(n, frame, float(found["heaviest"]), found["numbers"], probe, found["weights"])
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.centre, self.scale)
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """The probe rows in the frame."""
+        return self.frame.enter(self.rows)
 
 
-def look(table: Table, seed: int) -> Parameters:
+def look(table: Table, seed: int) -> Survey:
     numbers = draw(np.random.default_rng(seed), table.n, PROBE_ROWS)
     rows, weights = gather(table, numbers)
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
-    extent, heaviest = np.max(table.run(Extent(centre)), axis=0)
+    extent, heaviest = np.max(table.run(Extent(centre)), axis=0).tolist()
     if heaviest == 0:
         raise InputError("every row has a weight of zero, so there is nothing to fit")
-    return {
-        "centre": centre,
-        "scale": np.array(scale_for(extent, dtype)),
-        "heaviest": np.array(heaviest),
-        "numbers": numbers,
-        "rows": rows,
-        "weights": weights,
-    }
+    return Survey(centre, scale_for(extent, dtype), heaviest, numbers, rows, weights)
 
 
 def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:

@@ -25,27 +25,26 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
+    from re_dist.core.arrays import to_arrays
     from re_dist.engine.job import Job
     from re_dist.engine.session import valid_rows
     from re_dist.errors import InputError
     from re_dist.io.output import OutputFolder
     from re_dist.io.storage import Location
-    from re_dist.quantisers.encoding import as_trained, encode_rows
-    from re_dist.quantisers.stored import arrays_of, read_model
+    from re_dist.quantisers.encoding import encode_rows
+    from re_dist.quantisers.stored import read_model
 
     stored, rows = read_model(args.model), open_inputs(args)
-    as_trained(rows, stored.model, stored.metric)  # refuses another dimension before Ray starts
+    stored.as_trained(rows)  # refuses another dimension before Ray starts
     if str(Location.parse(args.output)) == str(Location.parse(args.model)):
         raise InputError(f"{args.output}: holds the model; write the codes to another folder")
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, stored.metric) if args.skip_invalid else rows
-        result = encode_rows(
-            job, folder, as_trained(used, stored.model, stored.metric), stored.model
-        )
+        result = encode_rows(job, folder, stored.as_trained(used), stored.model)
         return {"input": used.describe(), **result}
 
-    digest = hashlib.sha256(b"".join(part.tobytes() for part in arrays_of(stored.model).values()))
+    digest = hashlib.sha256(b"".join(part.tobytes() for part in to_arrays(stored.model).values()))
     settings = {
         "model": f"{stored.report['command']}, sha256 {digest.hexdigest()[:16]}",
         "metric": stored.metric,

@@ -51,16 +51,16 @@ def add_parser(commands: Commands) -> Parser:
 
 def run(args: argparse.Namespace) -> None:
     from re_dist.index.build import make_index
-    from re_dist.index.settings import IndexSettings, Training
+    from re_dist.index.settings import IndexSettings
     from re_dist.index.sources import Source
+    from re_dist.quantisers.settings import Settings
 
-    names = ("seed", "preset", "steps", "mu0", "search", "sample")
     settings = IndexSettings(
         factory=args.factory,
         metric=args.metric,
         memory=args.memory,
         train_only=args.train_only,
-        training=Training(**{name: getattr(args, name) for name in names}),
+        training=Settings.taken_from(args, metric="l2"),
     )
     source = Source(
         args.inputs,

@@ -4,7 +4,7 @@ import argparse
 
 from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.training import add_solver, run_training, solver_settings
+from re_dist.cli.training import add_solver, run_training
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -26,9 +26,6 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.quantisers.kmeans.quantiser import check_kmeans, train_kmeans
-    from re_dist.quantisers.settings import KMeansSettings
+    from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 
-    shared = solver_settings(args, KMeansSettings.STARTS)
-    settings = KMeansSettings(k=args.k, n_init=args.n_init, **shared)
-    run_training(args, settings, check_kmeans, train_kmeans)
+    run_training(args, KMeansQuantiser)

@@ -4,7 +4,7 @@ import argparse
 
 from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.training import add_solver, run_training, solver_settings
+from re_dist.cli.training import add_solver, run_training
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -19,15 +19,14 @@ def add_parser(commands: Commands) -> Parser:
     add_inputs(parser)
     add_output(parser, resumable=True)
     method = add_solver(parser, "auto, identity, parametric, random, or a rotation's file (auto)")
-    method.add_argument("--no-rotation", action="store_true", help="plain PQ: keep the start as is")
+    method.add_argument(
+        "--no-rotation", dest="rotate", action="store_false", help="plain PQ: keep the start as is"
+    )
     add_resources(parser, sharded=True)
     return parser
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.quantisers.opq.quantiser import check_opq, train_opq
-    from re_dist.quantisers.settings import OPQSettings
+    from re_dist.quantisers.opq.quantiser import OPQQuantiser
 
-    shared = solver_settings(args, OPQSettings.STARTS)
-    settings = OPQSettings(m=args.m, bits=args.bits, rotate=not args.no_rotation, **shared)
-    run_training(args, settings, check_opq, train_opq)
+    run_training(args, OPQQuantiser)

@@ -4,12 +4,9 @@ import numpy as np
 
 from re_dist.core.threads import each, spans
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.vectors.search import (
-    MATRIX_CELLS,
-    distances,
-    nearest,
-    squared_norms,
-)
+from re_dist.quantisers.kmeans.parameters import Parameters
+from re_dist.quantisers.kmeans.plan import USUAL_PERIOD, KMeansPlan
+from re_dist.vectors.search import MATRIX_CELLS, distances, nearest, squared_norms
 from re_dist.vectors.simd.lanes import padded
 from re_dist.vectors.simd.tile import GROUP
 
@@ -19,11 +16,42 @@ WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 CONTRAST = 0.125
 """Where a full search gains less than this share of the error, centroids are all about as far from
 a row, and expansion sends it to any of them. The allowed loss shrinks in proportion."""
+FIRST_WIDTH, CAUTIOUS_WIDTH = 64, 256
+"""A long period delays the first audit, so lists start at the cautious width. That happens with
+few rows a centroid, where a row pulls its centroid so close that an early miss is seldom undone."""
+AUDIT_EVERY = 4
+"""Of the renewals of the lists, one in so many also checks their length."""
+AUDIT_PUSH = 0.5
+"""Probe rows are judged under this expansion. Unpushed, settled rows would pass any list."""
 FULL_SEARCH = np.empty((0, 0), np.int32)
 
 
-def complete_lists(k: int) -> np.ndarray:
+def audits(plan: KMeansPlan, k: int) -> bool:
+    """Whether lists hold only some centroids, in order of distance."""
+    return bool(plan.misses) and k > COMPLETE
+
+
+def first(plan: KMeansPlan, centroids: np.ndarray) -> np.ndarray:
+    k = len(centroids)
+    if audits(plan, k):
+        return lists_of(centroids, FIRST_WIDTH if plan.period <= USUAL_PERIOD else CAUTIOUS_WIDTH)
+    if plan.misses is None or k > COMPLETE:
+        return FULL_SEARCH
     return _pad((np.arange(k)[:, None] + np.arange(k)) % k)
+
+
+def renewed(plan: KMeansPlan, new: Parameters, probe: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The lists for the next sweep. `labels` are those that the last one gave the `probe` rows."""
+    t, centroids, width = new.t, new.centroids, new.lists.shape[1]
+    if not audits(plan, len(centroids)) or t >= plan.sweeps:
+        return new.lists
+    if t % (AUDIT_EVERY * plan.period) == plan.period:
+        labels = labels if new.successors is None else new.successors[labels]
+        points = probe + AUDIT_PUSH * (probe - centroids[labels])
+        return audited_lists(centroids, points, labels, width, plan.misses or 0)
+    if width and (t % plan.period == 0 or t == 1 or new.successors is not None):
+        return lists_of(centroids, width)
+    return new.lists
 
 
 def lists_of(centroids: np.ndarray, width: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`re_dist.KMeans`."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -7,15 +8,14 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.metrics.pairwise import euclidean_distances
 
 from re_dist.io.rows import Rows
-from re_dist.quantisers.encoding import as_trained
 from re_dist.quantisers.estimator import Estimator
-from re_dist.quantisers.kmeans.model import Clusters
-from re_dist.quantisers.kmeans.quantiser import check_kmeans, train_kmeans
+from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
+from re_dist.quantisers.protocol import Model
 from re_dist.quantisers.score import Score
-from re_dist.quantisers.settings import KMeansSettings
 from re_dist.vectors.frame import working_type
 
 
+@dataclass(eq=False, repr=False)
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
     """k-means by residual expansion. X is an array, a data frame, or one or more paths.
 
@@ -27,62 +27,18 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     - `error_`: the mean squared error a row; `n_iter_`; and `report_`, as in report.json.
     """
 
-    _COMMAND = "kmeans"
-    _NAMES: ClassVar = {"k": "n_clusters", "n_init": "n_init"}
+    _QUANTISER = KMeansQuantiser
+    _RENAMED: ClassVar = {"k": "n_clusters", "centroids": "cluster_centers"}
 
-    def __init__(
-        self,
-        n_clusters: int = 8,
-        *,
-        init: Any = "auto",
-        n_init: int | str = "auto",
-        preset: str = "balanced",
-        steps: int | None = None,
-        mu0: float | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        search: str = "auto",
-        pure: bool = False,
-        metric: str = "l2",
-        sample: int | None = None,
-        random_state: Any = None,
-        column: str | None = None,
-        workers: int | None = None,
-        address: str | None = None,
-        threads: int | None = None,
-        worker_memory: int | str | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.init = init
-        self.n_init = n_init
-        self.preset = preset
-        self.steps = steps
-        self.mu0 = mu0
-        self.max_iter = max_iter
-        self.tol = tol
-        self.search = search
-        self.pure = pure
-        self.metric = metric
-        self.sample = sample
-        self.random_state = random_state
-        self.column = column
-        self.workers = workers
-        self.address = address
-        self.threads = threads
-        self.worker_memory = worker_memory
-        self.verbose = verbose
+    n_clusters: int = 8
+    _: KW_ONLY
+    n_init: int | str = "auto"
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        runs: Any = 1 if self.n_init == "auto" else self.n_init
-        settings = KMeansSettings(k=self.n_clusters, n_init=runs, **self._shared_settings())
+        runs = 1 if self.n_init == "auto" else self.n_init
+        quantiser = self._quantiser(k=self.n_clusters, n_init=runs)
         rows = self._rows(X, sample_weight, fitting=True)
-        check_kmeans(settings, rows.n, rows.d)
-        score = self._train(
-            rows,
-            settings,
-            lambda job: train_kmeans(job, rows, settings, keep_labels=rows.in_memory),
-        ).score
+        score = self._train(quantiser, rows, keep_codes=rows.in_memory).score
         self._unlabelled: Rows | None = rows
         if score.codes and score.rows == rows.n:
             self._label(score)
@@ -94,7 +50,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
 
     def transform(self, X: Any) -> np.ndarray:
         """(n, k) Euclidean distances to the centroids."""
-        rows = as_trained(self._rows(X), self._model(), self.report_["settings"]["metric"])
+        rows = self._rows(X)
+        rows = self._stored().as_trained(rows)
         dtype = working_type(rows.dtype, self.cluster_centers_.dtype)
         centre = np.median(self.cluster_centers_, axis=0).astype(dtype)
         return euclidean_distances(rows.read(0, rows.n) - centre, self.cluster_centers_ - centre)
@@ -134,10 +91,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         self._labels, self._unlabelled = np.concatenate(score.codes), None
         self.report_["inertia"] = float(score.error)
 
-    def _model(self) -> Clusters:
-        return Clusters(np.asarray(self.cluster_centers_))
-
-    def _adopt(self, model: Clusters, report: dict[str, Any]) -> None:
+    def _adopt(self, model: Model, report: dict[str, Any]) -> None:
         super()._adopt(model, report)
-        self.cluster_centers_ = model.centroids
-        self._n_features_out = len(model.centroids)
+        self._n_features_out = model.books[1]

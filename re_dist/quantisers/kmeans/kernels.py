@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from re_dist.quantisers.kmeans.screen import Screen, pack_candidate, pack_row, search_packed
+from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.frame import Stored, read_row
-from re_dist.vectors.history import DEPTH
 from re_dist.vectors.simd.lanes import (
     LANES,
     add_rounded,
@@ -30,7 +30,7 @@ from re_dist.vectors.sums import Units, tally
 MASS, ERROR, UTILITY, HALF_MASS = range(4)
 
 
-class Model(NamedTuple):
+class Tables(NamedTuple):
     """What a step holds fixed. Tables are (k, padded d), in the frame."""
 
     centroids: np.ndarray
@@ -84,56 +84,34 @@ def _fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
             prefetch(raw, i * raw.shape[1] + at)
 
 
-@inlined
-def _push_stored(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
-    x, width = batch.rows, batch.rows.shape[1]
-    for at in range(0, width, LANES):
-        row = load(x, b * width + at)
-        newest = row - load(model.centroids, held.labels[i, 0] * width + at)
-        r = splat(x, model.p) * newest + splat(x, 1 - model.p) * load(
-            held.residuals, i * width + at
-        )
-        store(held.residuals, i * width + at, r)
-        store(batch.expanded, b * width + at, row + splat(x, model.alpha) * r)
-
-
-@inlined
-def _push_remembered(held: Held, i: int, model: Model, batch: Batch, b: int) -> None:
-    # Unrolled over the four labels: the compiler would reload them after every store.
-    x, width, old, pushes = batch.rows, batch.rows.shape[1], held.labels[i], model.pushes
-    at0, at1, at2, at3 = old[0] * width, old[1] * width, old[2] * width, old[3] * width
-    w0, w1, w2, w3 = (
-        splat(x, pushes[0]),
-        splat(x, pushes[1]),
-        splat(x, pushes[2]),
-        splat(x, pushes[3]),
-    )
-    for at in range(0, width, LANES):
-        row, c = load(x, b * width + at), model.averages
-        newer = w0 * (row - load(c, at0 + at)) + w1 * (row - load(c, at1 + at))
-        older = w2 * (row - load(c, at2 + at)) + w3 * (row - load(c, at3 + at))
-        store(batch.expanded, b * width + at, row + (newer + older))
-
-
 @kernel
-def expand(held: Held, numbers: np.ndarray, coming: np.ndarray, model: Model, batch: Batch) -> None:
+def expand(
+    held: Held, numbers: np.ndarray, coming: np.ndarray, model: Tables, batch: Batch
+) -> None:
     """Fill the batch with x and ŷ = x + α·r."""
-    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
+    x, y, width, pushes = batch.rows, batch.expanded, batch.rows.shape[1], spread(model.pushes)
     for b in range(len(numbers)):
-        i = numbers[b]
+        i, row = numbers[b], b * width
         _fetch(held, coming, b, 0)
         read_row(held.stored, i, x[b])
+        old = held.labels[i]
+        past = old[0] * width, old[1] * width, old[2] * width, old[3] * width
         if len(held.residuals):
-            _push_stored(held, i, model, batch, b)
+            r, alpha, p = held.residuals, model.alpha, model.p
+            for at in range(0, width, LANES):
+                part, fit = load(x, row + at), load(model.centroids, past[0] + at)
+                store(y, row + at, expand_stored(part, fit, r, i * width + at, alpha, p))
         elif model.alpha > 0:
-            _push_remembered(held, i, model, batch, b)
+            for at in range(0, width, LANES):
+                part = load(x, row + at)
+                store(y, row + at, expand_remembered(part, model.averages, past, at, pushes, True))
         else:
-            for at in range(b * width, (b + 1) * width, LANES):
+            for at in range(row, row + width, LANES):
                 store(y, at, load(x, at))
 
 
 @inlined
-def _list_candidates(anchor: int, listed: np.ndarray, model: Model, batch: Batch) -> None:
+def _list_candidates(anchor: int, listed: np.ndarray, model: Tables, batch: Batch) -> None:
     """A list that repeats the anchor after its first place is padding from there on."""
     centroids = model.centroids
     for j in range(len(listed)):
@@ -147,7 +125,7 @@ def _list_candidates(anchor: int, listed: np.ndarray, model: Model, batch: Batch
 
 @kernel
 def assign(
-    held: Held, count: int, coming: np.ndarray, model: Model, candidates: np.ndarray, batch: Batch
+    held: Held, count: int, coming: np.ndarray, model: Tables, candidates: np.ndarray, batch: Batch
 ) -> None:
     """Replace each label in the batch, its anchor, by the best of that anchor's candidates.
 
@@ -187,7 +165,7 @@ def accumulate(
     held: Held,
     numbers: np.ndarray,
     coming: np.ndarray,
-    model: Model,
+    model: Tables,
     batch: Batch,
     units: Units,
     totals: Totals,
@@ -224,7 +202,7 @@ def accumulate(
 def sweep_candidates(
     held: Held,
     numbers: np.ndarray,
-    model: Model,
+    model: Tables,
     candidates: np.ndarray,
     batch: Batch,
     units: Units,
@@ -268,7 +246,7 @@ def sort_by_label(labels: np.ndarray, ends: np.ndarray, order: np.ndarray) -> No
 
 
 @kernel
-def relabel(labels: np.ndarray, heirs: np.ndarray) -> None:
+def relabel(labels: np.ndarray, successors: np.ndarray) -> None:
     for i in range(len(labels)):
         for age in range(DEPTH):
-            labels[i, age] = heirs[labels[i, age]]
+            labels[i, age] = successors[labels[i, age]]

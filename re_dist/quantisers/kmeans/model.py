@@ -1,35 +1,40 @@
-"""Trained centroids, as a quantiser."""
+"""Trained centroids."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from re_dist.vectors.frame import Frame, frame_around, working_type
-from re_dist.vectors.search import nearest
+from re_dist.quantisers.protocol import Model
+from re_dist.vectors.frame import working_type
+from re_dist.vectors.search import Codebooks
 
 
 @dataclass(frozen=True)
-class Clusters:
+class Clusters(Model):
     """`centroids`: (k, d), float32 or float64."""
 
-    centroids: np.ndarray
-    _framed: dict[np.dtype, tuple[Frame, np.ndarray]] = field(default_factory=dict, repr=False)
+    AXES = (2,)
 
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        return Clusters, (self.centroids,)
+    centroids: np.ndarray
 
     @property
     def d(self) -> int:
         return self.centroids.shape[1]
 
+    @property
+    def books(self) -> tuple[int, int]:
+        return 1, len(self.centroids)
+
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        """(n,) int32 labels."""
         dtype = working_type(rows.dtype, self.centroids.dtype)
         if dtype not in self._framed:
-            frame = frame_around(self.centroids, dtype)
-            self._framed[dtype] = frame, frame.enter(self.centroids)
-        frame, centroids = self._framed[dtype]
-        return nearest(frame.enter(rows), centroids)[0]
+            self._framed[dtype] = Codebooks(self.centroids[None], dtype)
+        return self._framed[dtype].nearest(rows)[:, 0]
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return self.centroids[codes]
+
+    @cached_property
+    def _framed(self) -> dict[np.dtype, Codebooks]:
+        return {}

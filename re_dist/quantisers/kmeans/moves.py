@@ -28,6 +28,12 @@ class Halves:
         directions /= np.sqrt(squared_norms(directions))[:, None]
         return directions, np.einsum("ij,ij->i", directions, self.far + self.near) / 2
 
+    def without(self, clusters: np.ndarray) -> "Halves":
+        gains = self.gains.copy()
+        gains[clusters] = 0
+        kept = (gains > 0)[:, None]
+        return Halves(self.near * kept, self.far * kept, gains)
+
 
 def halve(mass: np.ndarray, beyond_mass: np.ndarray, beyond_sum: np.ndarray) -> Halves:
     """From the mass and the summed residuals of the rows beyond each cluster's cut."""
@@ -42,17 +48,17 @@ def halve(mass: np.ndarray, beyond_mass: np.ndarray, beyond_sum: np.ndarray) -> 
 
 
 def removal_costs(
-    centroids: np.ndarray, mass: np.ndarray, utility: np.ndarray, heirs: np.ndarray
+    centroids: np.ndarray, mass: np.ndarray, utility: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
-    """The cheaper of scattering a cluster's rows and of merging it with its heir."""
-    both = mass + mass[heirs]
+    """The cheaper of scattering a cluster's rows and of merging it with its nearest neighbour."""
+    both = mass + mass[nearest]
     merging = (
         mass
-        * mass[heirs]
+        * mass[nearest]
         / np.where(both > 0, both, 1)
-        * squared_norms(centroids - centroids[heirs])
+        * squared_norms(centroids - centroids[nearest])
     )
-    return np.where(mass[heirs] > 0, np.minimum(utility, merging), utility)
+    return np.where(mass[nearest] > 0, np.minimum(utility, merging), utility)
 
 
 def choose(

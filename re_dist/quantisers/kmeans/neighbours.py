@@ -7,9 +7,10 @@ import numpy as np
 from re_dist.core.threads import each, spans
 from re_dist.vectors.search import distances, matrix_spans, nearest
 
-POOL_PER_ROOT = 12
-POOL_PER_NEIGHBOUR = 16
+POOL_PER_ROOT, POOL_PER_NEIGHBOUR = 12, 16
+"""Centroids searched for a cell, by √k and by a list's length. More miss fewer, and take longer."""
 VOTES = 8
+"""Nearby cells that each centroid names. More reach farther, and rank the cells less sharply."""
 INDEX_BITS = 21
 
 

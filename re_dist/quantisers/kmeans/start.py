@@ -5,14 +5,26 @@ from typing import Self
 
 import numpy as np
 
-from re_dist.core.sharded import BLOCK, Chunk, Table
+from re_dist.core.sharded import Chunk, Table
 from re_dist.core.threads import each, spans
+from re_dist.quantisers.kmeans.plan import KMeansPlan, pool_rows
+from re_dist.quantisers.protocol import Setup
 from re_dist.vectors.frame import Frame
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest, squared_norms
 from re_dist.vectors.survey import Survey, draw, gather
 
 ROUNDS = 5
+"""Sampling passes of k-means‖. More give the greedy choice more to choose from."""
+
+
+def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
+    table, survey, init = setup.table, setup.survey, setup.plan.init
+    if init == "random":
+        return random_rows(table, survey, k, rng)
+    if init == "k-means++" and table.n > pool_rows(k):
+        return sharded_plus_plus(table, survey, k, rng)
+    return plus_plus(table, survey, k, pool_rows(k), rng)
 
 
 def random_rows(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -101,19 +113,19 @@ class Race:
     seed: int
 
     def __call__(self, chunk: Chunk) -> Leaders:
-        def run(span: slice) -> Leaders:
-            points = self.frame.enter(chunk.rows[span])
-            rates = np.ones(len(points)) if chunk.weights is None else chunk.weights[span]
+        def run(block: Chunk) -> Leaders:
+            points = self.frame.enter(block.rows)
+            rates = np.ones(len(points)) if block.weights is None else block.weights
             if len(self.chosen):
                 gaps = points.astype(np.float64) - self.chosen[nearest(points, self.chosen)[0]]
                 rates = rates * squared_norms(gaps)
-            rng = np.random.default_rng([self.seed, chunk.start + span.start])
+            rng = np.random.default_rng([self.seed, block.start])
             with np.errstate(divide="ignore", over="ignore"):
                 times = rng.exponential(size=len(points)) / rates
             first = _earliest(times, self.count)
             return Leaders(self.count, times[first], points[first])
 
-        blocks = spans(len(chunk.rows), BLOCK)
+        blocks = chunk.blocks()
         leaders = Leaders(self.count, np.empty(0), self.chosen[:0])
         for some in spans(len(blocks), 32):
             leaders = sum(each(run, blocks[some]), leaders)
@@ -129,11 +141,11 @@ class Census:
     heaviest: float
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
-        def label(span: slice) -> np.ndarray:
-            return nearest(self.frame.enter(chunk.rows[span]), self.chosen)[0]
+        def label(block: Chunk) -> np.ndarray:
+            return nearest(self.frame.enter(block.rows), self.chosen)[0]
 
         weights = 1.0 if chunk.weights is None else chunk.weights / self.heaviest
         counts = np.zeros(len(self.chosen), np.int64)
-        labels = np.concatenate(each(label, spans(len(chunk.rows), BLOCK)))
+        labels = np.concatenate(each(label, chunk.blocks()))
         np.add.at(counts, labels, np.ceil(np.multiply(weights, 2**20)).astype(np.int64))
         return counts

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.vectors.history import DEPTH
+from re_dist.vectors.expansion import expand_remembered, spread
 from re_dist.vectors.simd.lanes import LANES, add_rounded, kernel, load, splat, store
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 
 
-class Model(NamedTuple):
+class Tables(NamedTuple):
     """What a step holds fixed. Tables are (M, K, padded length) float32."""
 
     length: int  # of a subspace
@@ -46,24 +46,22 @@ class Totals(NamedTuple):
 
 
 @kernel
-def expand(history: np.ndarray, model: Model, batch: Batch) -> None:
+def expand(history: np.ndarray, model: Tables, batch: Batch) -> None:
     """ŷ = x + α·r, with r from `history`: (n, DEPTH, M) codes, newest first."""
-    z, width = batch.rotated, batch.rotated.shape[1]
+    z, width, pushes = batch.rotated, batch.rotated.shape[1], spread(model.pushes)
     subspaces, size, span = model.codebooks.shape
     for i in range(len(history)):
         for m in range(subspaces):
+            old, book, part = history[i, :, m], m * size * span, i * width + m * model.length
+            past = old[0] * span, old[1] * span, old[2] * span, old[3] * span
             for at in range(0, span, LANES):
-                place = i * width + m * model.length + at
-                row = load(z, place)
-                pushed = row
-                for age in range(DEPTH):
-                    past = load(model.averages, (m * size + history[i, age, m]) * span + at)
-                    pushed = pushed + splat(z, model.pushes[age]) * (row - past)
-                store(batch.expanded, place, pushed)
+                x = load(z, part + at)
+                y = expand_remembered(x, model.averages, past, book + at, pushes, False)
+                store(batch.expanded, part + at, y)
 
 
 @kernel
-def assign(count: int, model: Model, batch: Batch) -> None:
+def assign(count: int, model: Tables, batch: Batch) -> None:
     for first in range(0, count, LANES):
         transpose(batch.expanded, first, batch.tile)
         for m in range(len(model.codebooks)):
@@ -75,7 +73,7 @@ def assign(count: int, model: Model, batch: Batch) -> None:
 
 
 @kernel
-def accumulate(count: int, model: Model, batch: Batch, totals: Totals) -> None:
+def accumulate(count: int, model: Tables, batch: Batch, totals: Totals) -> None:
     width = batch.rotated.shape[1]
     subspaces, size, span = model.codebooks.shape
     for i in range(count):

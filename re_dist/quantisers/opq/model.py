@@ -1,17 +1,20 @@
-"""A trained rotation and its codebooks, as a quantiser."""
+"""A trained rotation and its codebooks."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from re_dist.quantisers.protocol import Model
 from re_dist.vectors.frame import Frame, scale_for, working_type
 from re_dist.vectors.search import nearest_codewords
 
 
 @dataclass(frozen=True)
-class ProductQuantiser:
+class ProductQuantiser(Model):
     """`rotation`: (d, d′) and `codebooks`: (M, K, d′/M), which quantise `x @ rotation`."""
+
+    AXES = (2, 3)
 
     rotation: np.ndarray
     codebooks: np.ndarray
@@ -20,11 +23,18 @@ class ProductQuantiser:
     def d(self) -> int:
         return len(self.rotation)
 
+    @property
+    def books(self) -> tuple[int, int]:
+        return self.codebooks.shape[0], self.codebooks.shape[1]
+
+    def is_whole(self) -> bool:
+        subspaces, size, length = self.codebooks.shape
+        return self.rotation.shape[1] == subspaces * length and size <= 256
+
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        """(n, M) uint8 codes."""
         centre, scale, codebooks, _ = self._centred
         frame = Frame(centre.astype(working_type(rows.dtype, centre.dtype)), scale)
-        return nearest_codewords(frame.enter(rows) @ self.rotation, codebooks)
+        return nearest_codewords(frame.enter(rows) @ self.rotation, codebooks).astype(np.uint8, "C")
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         _, scale, codebooks, origin = self._centred

@@ -10,13 +10,14 @@ from enum import Enum
 
 import numpy as np
 
+from re_dist.core.expansion import Expansion
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.core.threads import fold, spans
 from re_dist.quantisers.opq import kernels
-from re_dist.quantisers.opq.kernels import Batch, Model, Totals
+from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
+from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import Frame, aligned, pad_columns
-from re_dist.vectors.history import DEPTH
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, padded
 from re_dist.vectors.sums import Summable, Units
@@ -60,7 +61,7 @@ class Sweep:
     exact_search: bool
 
     def __call__(self, chunk: Chunk) -> Statistics:
-        model, (subspaces, _, length) = self._model(), self.codebooks.shape
+        model, (subspaces, _, length) = self._tables(), self.codebooks.shape
         history = residuals = np.empty((len(chunk.rows), 0))
         if self.averages is not None:
             history = chunk.state("codes", (DEPTH, subspaces), np.uint8)
@@ -82,7 +83,7 @@ class Sweep:
         parts = fold(spans(len(chunk.rows), BLOCK), self._scratch, add)
         return functools.reduce(operator.add, (sums for _, _, sums in parts))
 
-    def _expand(self, history: np.ndarray, r: np.ndarray, model: Model, batch: Batch) -> Batch:
+    def _expand(self, history: np.ndarray, r: np.ndarray, model: Tables, batch: Batch) -> Batch:
         if not self.step.alpha:
             return batch._replace(expanded=batch.rotated)
         if self.turn is None:
@@ -90,21 +91,23 @@ class Sweep:
             return batch
         rotated = batch.rotated[: len(r), : r.shape[1]]
         fit = self.codebooks[np.arange(len(self.codebooks)), history[:, 0]].reshape(r.shape)
-        r[...] = self.step.p * (rotated - fit) + (1 - self.step.p) * (r @ self.turn)
-        batch.expanded[: len(r), : r.shape[1]] = rotated + self.step.alpha * r
+        expansion = Expansion(r @ self.turn)
+        batch.expanded[: len(r), : r.shape[1]] = rotated + expansion.push(rotated - fit, self.step)
+        r[...] = expansion.r
         return batch
 
-    def _assign(self, history: np.ndarray, model: Model, batch: Batch) -> None:
+    def _assign(self, history: np.ndarray, model: Tables, batch: Batch) -> None:
         count = len(history)
         if self.exact_search:
-            batch.codes[:count] = nearest_codewords(batch.expanded[:count], self.codebooks)
+            expanded = batch.expanded[:count]
+            batch.codes[:count] = nearest_codewords(expanded, self.codebooks, shortcut=False)
         else:
             kernels.assign(count, model, batch)
         if history.size:
             history[:, 1:], history[:, 0] = history[:, :-1], batch.codes[:count]
 
     def _accumulate(
-        self, count: int, model: Model, batch: Batch, totals: Totals, sums: Statistics
+        self, count: int, model: Tables, batch: Batch, totals: Totals, sums: Statistics
     ) -> None:
         for array in totals:
             array.fill(0)
@@ -118,14 +121,14 @@ class Sweep:
             product = batch.expanded[:count].T @ batch.words[:count]
             sums.cross[...] += _fixed(product, self.units.coarse)
 
-    def _model(self) -> Model:
+    def _tables(self) -> Tables:
         subspaces, size, length = self.codebooks.shape
 
         def table(words: np.ndarray) -> np.ndarray:
             return pad_columns(words.reshape(-1, length), np.float32).reshape(subspaces, size, -1)
 
         codebooks = table(self.codebooks)
-        return Model(
+        return Tables(
             length,
             codebooks,
             -codebooks,

@@ -69,7 +69,7 @@ def lowest_scores(
     """For each lane, the j that minimises bias[j] + tile[dims, lane] · table[ids[j]].
 
     `dims` is (first, count); `table` is (k, ≥ count) float32 and holds the negated centroids.
-    Writes j to `best` (int32) and the lead over the runner-up to `gap`, unless that is None.
+    Writes j to `best` (int32) and the margin over the runner-up to `gap`, unless that is None.
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -1,0 +1,34 @@
+"""Frozen dataclasses of arrays, to and from the named arrays that a file holds."""
+
+from dataclasses import Field, field, fields, is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+Value = TypeVar("Value")
+
+
+def stored_as(name: str, **options: Any) -> Any:
+    """A field that files know by another name."""
+    return field(metadata={"stored as": name}, **options)
+
+
+def to_arrays(value: Any) -> Arrays:
+    """A field that is None is left out. A dict is taken as it is."""
+    if not is_dataclass(value):
+        return value
+    named = {_name(each): getattr(value, each.name) for each in fields(value)}
+    return {name: np.asarray(array) for name, array in named.items() if array is not None}
+
+
+def from_arrays(kind: type[Value], arrays: Arrays) -> Value:
+    """A field that the file lacks takes its default, so adding one needs no migration."""
+    if not is_dataclass(kind):
+        return arrays  # type: ignore[return-value]
+    found = {each.name: arrays[_name(each)] for each in fields(kind) if _name(each) in arrays}
+    return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
+
+
+def _name(each: Field[Any]) -> str:
+    return each.metadata.get("stored as", each.name)

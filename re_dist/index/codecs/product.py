@@ -1,0 +1,121 @@
+"""`PQm`: a codeword for each of m subspaces, in a byte or, for fast scan, in four bits."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import faiss
+import numpy as np
+
+from re_dist.index.codecs.protocol import NUMBER, Codec, CodeTraining, TrainedCodec, trained_array
+from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
+from re_dist.vectors.search import Codebooks
+from re_dist.vectors.simd.lanes import padded
+
+LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+"""Of a subspace, in the automatic choice. Each is a third to a half more than the last."""
+LEAST_SUBSPACES = 8
+"""With fewer, the ids outweigh the codes."""
+
+
+@dataclass(frozen=True)
+class Product(Codec):
+    """`scan` is x4fs, x4fsr or nothing. `codebooks`: (m, K, d′/m)."""
+
+    USAGE = "PQm; PQmx4fs; IVFn,PQmx4fsr"
+
+    m: int
+    scan: str = ""
+    codebooks: np.ndarray = trained_array()
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        found = re.fullmatch(rf"PQ({NUMBER})(?:(x4fsr?)|(?:x8)?(?:np)?)", text)
+        return cls(int(found[1]), found[2] or "") if found else None
+
+    @classmethod
+    def choices(cls, d: int, training_rows: int) -> list[str]:
+        if training_rows < 256 or d + max(LENGTHS) > MAX_ROTATED_DIMENSION:
+            return []
+        shapes = [(-(-d // size), size) for size in LENGTHS if d >= size * LEAST_SUBSPACES]
+        return [f"OPQ{m}{f'_{m * size}' * (m * size != d)},{{}},PQ{m}" for m, size in shapes]
+
+    def __str__(self) -> str:
+        return f"PQ{self.m}{self.scan}"
+
+    @property
+    def bits(self) -> int:
+        return 4 if self.scan else 8
+
+    @property
+    def subspaces(self) -> int:
+        return self.m
+
+    @property
+    def words(self) -> int:
+        return 2**self.bits
+
+    @property
+    def needs_lists(self) -> bool:
+        return self.scan == "x4fsr"
+
+    @property
+    def by_residual(self) -> bool:
+        return self.scan != "x4fs"
+
+    @property
+    def fast_scan(self) -> bool:
+        return bool(self.scan)
+
+    def code_size(self, d: int) -> int:
+        return -(-self.m * self.bits // 8)
+
+    def table_bytes(self) -> int:
+        return 4 * self.m * self.words
+
+    def fault(self, d: int, dims: int) -> str | None:
+        if max(d, dims) > MAX_ROTATED_DIMENSION:
+            return f"PQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions"
+        if dims % self.m:
+            return (
+                f"{self.m} subspaces do not divide {dims} dimensions; choose an m that "
+                f"does, or begin the factory with OPQ{self.m}_{padded(dims, self.m)}"
+            )
+        return None
+
+    def train(self, training: CodeTraining) -> TrainedCodec:
+        rotates, what = training.rotates, f"{self.m} codebooks on {training.seen}"
+        training.job.say(f"training {'the rotation and ' * rotates}{what}")
+        model = training.fit(
+            OPQQuantiser, m=self.m, bits=self.bits, rotate=rotates, dims=training.dims
+        )
+        codec = replace(self, codebooks=model.codebooks.astype(np.float32))
+        return TrainedCodec(codec, model.rotation if rotates else None)
+
+    def encode(self, points: np.ndarray) -> np.ndarray:
+        codes = self._search.nearest(points).astype(np.uint8, order="C")
+        if not self.scan:
+            return codes
+        codes = np.pad(codes, ((0, 0), (0, self.m % 2)))
+        return codes[:, ::2] | codes[:, 1::2] << 4
+
+    def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
+        core: Any
+        if quantiser is None:
+            core = (faiss.IndexPQFastScan if self.scan else faiss.IndexPQ)(
+                d, self.m, self.bits, metric
+            )
+        else:
+            kind = faiss.IndexIVFPQFastScan if self.scan else faiss.IndexIVFPQ
+            core = kind(quantiser, d, quantiser.ntotal, self.m, self.bits, metric)
+        faiss.copy_array_to_vector(self.codebooks.reshape(-1), core.pq.centroids)
+        return core
+
+    def from_faiss(self, core: Any) -> Self:
+        words = faiss.vector_to_array(core.pq.centroids)
+        return replace(self, codebooks=words.reshape(self.m, self.words, -1))
+
+    @cached_property
+    def _search(self) -> Codebooks:
+        return Codebooks(self.codebooks)

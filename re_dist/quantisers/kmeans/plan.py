@@ -1,0 +1,86 @@
+"""What the settings of a k-means run come to, for rows of one shape."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from re_dist.quantisers.protocol import Plan
+from re_dist.quantisers.settings import USUAL_MU0, USUAL_TOL, Budget, Settings, given_or
+from re_dist.vectors.expansion import LEAST_REMEMBERED_MU
+from re_dist.vectors.simd.lanes import padded
+
+USUAL_PERIOD = 3
+"""Steps between renewals of the lists. Fewer miss less, and each renewal costs k² · d."""
+MU0_BY_STEPS = (30, 120), (USUAL_MU0, 0.3)
+"""A long run gains from a harder push, from which a short one has no time to recover."""
+MOVING_SHARE = 0.75
+"""Of the schedule, in which centroids may move. The rest lets the last moves settle."""
+LLOYD_STEPS = 300
+START_SHARE = 0.02
+"""Of the budget, that k-means++ may take. Beyond it, more steps from random rows gain more."""
+
+
+class Preset(NamedTuple):
+    """`plain` steps at least follow the schedule. `misses` is as in the plan."""
+
+    budget: Budget
+    plain: int
+    misses: float
+
+
+PRESETS = {
+    "fast": Preset(Budget(7, 40, 1e9), plain=1, misses=0.25),
+    "balanced": Preset(Budget(18, 240, 1.5e10), plain=2, misses=0.1),
+    "best": Preset(Budget(100, 2000, 2e11), plain=10, misses=0.05),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class KMeansPlan(Plan):
+    """Lists are renewed, and centroids moved, every `period` steps; moves end at `last_move`.
+
+    `misses` is the share of a full search's gain that candidate lists may lose. None has FAISS
+    search all centroids.
+    """
+
+    init: str
+    misses: float | None
+    period: int
+    last_move: int
+    stores_residuals: bool
+    spherical: bool
+
+    @property
+    def sweeps(self) -> int:
+        return self.steps + bool(self.steps) + self.max_iter
+
+
+def plan_for(settings: Settings, k: int, init: str, n: int, d: int) -> KMeansPlan:
+    budget, plain, misses = PRESETS[settings.preset]
+    affordable = budget.steps(n * padded(d) * (min(k, 64) + 48))  # a usual list, and the sums
+    steps = given_or(settings.steps, affordable)
+    mu0 = settings.mu0 or round(float(np.interp(steps, *MU0_BY_STEPS)), 3)
+    textbook = settings.pure or steps == 0
+    max_iter = LLOYD_STEPS if textbook else max(plain, (affordable - budget.least) // 2)
+    if init == "auto":
+        cheap = pool_rows(k) * k * (d + 16) <= START_SHARE * budget.work
+        init = "k-means++ on a pool" if cheap else "random"
+    return KMeansPlan(
+        init=init.replace("kmeans", "k-means"),
+        steps=steps,
+        mu0=mu0,
+        max_iter=given_or(settings.max_iter, max_iter),
+        tol=given_or(settings.tol, 0.0 if textbook else USUAL_TOL),
+        early_rows=n,
+        misses=None if settings.search == "exact" else 0.0 if textbook else misses,
+        period=max(USUAL_PERIOD, min(k * k // (16 * n), steps // 2)),
+        last_move=0 if textbook or k == 1 else int(steps * MOVING_SHARE),
+        stores_residuals=steps > 0 and (settings.pure or mu0 < LEAST_REMEMBERED_MU),
+        spherical=settings.metric != "l2",
+    )
+
+
+def pool_rows(k: int) -> int:
+    """The most rows that k-means++ holds on the driver."""
+    return max(8192, 5 * k)
