@@ -21,14 +21,14 @@ from re_dist.engine.cluster import private_ray
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
-from re_dist.quantisers.kmeans.candidates import FULL_SEARCH, lists_of
+from re_dist.quantisers.kmeans.candidates import lists_of
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.step import KMeansProblem
+from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.quantisers.trainer import train
 from re_dist.vectors.rotations import random_rotation
-from re_dist.quantisers.opq.codebooks import seed_codebooks
-from re_dist.vectors.survey import Survey, look
+from re_dist.vectors.survey import look
 
 FAISS_JOB = """
 import sys, time, resource

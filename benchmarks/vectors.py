@@ -1,6 +1,7 @@
 """The vector sets of the benchmarks, and an error measure that does not use the product."""
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -45,7 +46,7 @@ def timed(run: Callable[[], Any], patience: float = 2.5) -> tuple[float, Any]:
 
 
 def print_table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
-    for cells in (header, ["---"] * len(header), *lines):
+    for cells in itertools.chain([header, ["---"] * len(header)], lines):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
 

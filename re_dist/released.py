@@ -11,6 +11,9 @@ MOVED = {
     "re_dist.estimators": "re_dist.quantisers",
     "re_dist.estimators.kmeans": "re_dist.quantisers.kmeans.estimator",
     "re_dist.estimators.opq": "re_dist.quantisers.opq.estimator",
+    "re_dist.problems": "re_dist",
+    "re_dist.problems.registration": "re_dist.registration",
+    "re_dist.problems.registration.goicp": "re_dist.registration.goicp",
 }
 
 

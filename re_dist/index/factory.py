@@ -43,9 +43,8 @@ class Factory:
         ):
             raise InputError(
                 f"the factory {text!r} is not supported. These are: "
-                f"{'; '.join(kind.USAGE for kind in kinds())}. Any may have IVFn or "
-                f"IVFn_HNSW{LINKS} in front, PQm may have OPQm or OPQm_d before that, "
-                "and ,RFlat may follow any but Flat"
+                f"{'; '.join(kind.USAGE for kind in kinds())}. OPQm may be OPQm_d, IVFn may be "
+                f"IVFn_HNSW{LINKS}, and ,RFlat may follow any but Flat"
             )
         if found["opq"] and int(found["opq"]) != codec.subspaces:
             raise InputError(

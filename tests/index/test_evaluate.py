@@ -6,7 +6,8 @@ import pytest
 
 from re_dist import build_index
 from re_dist.core.sharded import BLOCK
-from re_dist.index import evaluation, sources, truth
+from re_dist.engine import parts
+from re_dist.index import evaluation, truth
 from re_dist.index.recall import recalls
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
 from tests.io import writers
@@ -81,7 +82,7 @@ def test_ground_truth_is_read_from_each_format(name, home, evaluate, tmp_path):
 )
 def test_computed_truth_is_exact(metric, offset, workers, evaluate, tmp_path, monkeypatch, request):
     monkeypatch.setattr(truth, "PART_ROWS", 2 * BLOCK)
-    monkeypatch.setattr(sources, "READ_BYTES", 1)
+    monkeypatch.setattr(parts, "READ_BYTES", 1)
     rows, queries = vectors(2 * BLOCK + 3) + np.float32(offset), QUERIES + np.float32(offset)
     build(saved(tmp_path / "x.npy", rows), tmp_path / "index", "IVF1,Flat", metric=metric)
     where = []

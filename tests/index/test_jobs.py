@@ -12,7 +12,8 @@ import pytest
 
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
-from re_dist.index import parts, sources, stored, training
+from re_dist.engine import parts
+from re_dist.index import encoding, stored, training
 from re_dist.index.writer import IndexWriter
 from re_dist.io import output
 from re_dist.io.storage import Location
@@ -37,8 +38,8 @@ KILLED_AT = """
 import os, sys
 from re_dist.cli.main import main
 from re_dist.cli.progress import Progress
-from re_dist.index import parts
-parts.PART_BYTES = 1
+from re_dist.index import encoding
+encoding.PART_BYTES = 1
 Progress.say = lambda _, line: line.startswith(sys.argv[1]) and os.kill(os.getpid(), 9)
 main(sys.argv[2:])
 """
@@ -57,13 +58,13 @@ def expected(data):
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    monkeypatch.setattr(parts, "PART_BYTES", 1)
+    monkeypatch.setattr(encoding, "PART_BYTES", 1)
 
 
 def test_threads_parts_and_pieces_change_no_byte(
     data, expected, tmp_path, small_parts, monkeypatch
 ):
-    monkeypatch.setattr(sources, "READ_BYTES", 1)
+    monkeypatch.setattr(parts, "READ_BYTES", 1)
     build(np.load(data), tmp_path, FACTORY, threads=3)
     assert index_bytes(tmp_path) == expected
 
@@ -81,13 +82,13 @@ def test_workers_give_the_same_bytes_though_one_is_killed(
 ):
     from re_dist.index import build as jobs
 
-    def encode_parts(job, *arguments):
+    def encode_rows(job, *arguments):
         (worker,) = job.map(lambda *span: os.getpid(), arguments[0], [slice(0, 1)])
         assert worker != os.getpid()
         os.kill(worker, signal.SIGKILL)
-        return parts.encode_parts(job, *arguments)
+        return encoding.encode_rows(job, *arguments)
 
-    monkeypatch.setattr(jobs, "encode_parts", encode_parts)
+    monkeypatch.setattr(jobs, "encode_rows", encode_rows)
     build(data, tmp_path, FACTORY, workers=2, threads=1, address=ray_address, worker_memory="1GB")
     assert index_bytes(tmp_path) == expected
     assert report(tmp_path)["workers_lost"] == 1
@@ -195,7 +196,7 @@ def test_a_damaged_index_is_refused(damage, old):
 
 
 def test_a_bad_row_stops_the_job_before_it_trains(tmp_path, monkeypatch):
-    monkeypatch.delattr(training, "train_kmeans")
+    monkeypatch.delattr(training, "train")
     rows = vectors(500)
     rows[499] = 0
     with pytest.raises(InputError, match="row 499: is zero"):

@@ -23,7 +23,7 @@ LEAST_SUBSPACES = 8
 class Product(Codec):
     """`scan` is x4fs, x4fsr or nothing. `codebooks`: (m, K, d′/m)."""
 
-    USAGE = "PQm; PQmx4fs; IVFn,PQmx4fsr"
+    USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
 
     m: int
     scan: str = ""

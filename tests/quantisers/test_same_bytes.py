@@ -3,13 +3,12 @@
 import os
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from re_dist import OPQ, KMeans
-from re_dist.quantisers.opq import quantiser as opq
+from re_dist.quantisers.opq import plan as opq
 
 ROWS = np.random.default_rng(0).gamma(2, 20, (13_000, 35)).astype(np.float32)
 JOBS = {
@@ -30,7 +29,7 @@ def bytes_of(model):
 
 @pytest.fixture(autouse=True)
 def opq_expands_on_a_sample(monkeypatch):
-    monkeypatch.setitem(opq.PRESETS, "balanced", replace(opq.PRESETS["balanced"], early_rows=9000))
+    monkeypatch.setitem(opq.PRESETS, "balanced", opq.PRESETS["balanced"]._replace(early_rows=9000))
 
 
 @pytest.fixture

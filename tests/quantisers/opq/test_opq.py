@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist
 from re_dist import OPQ
 from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import Chunk
-from re_dist.quantisers.opq import problem as opq
+from re_dist.quantisers.opq import step as opq
+from re_dist.quantisers.opq import procrustes
 from re_dist.vectors.frame import Frame
 
 
@@ -51,12 +52,12 @@ def test_steps_are_the_papers(d, steps, stored, exact_search):
     problem = opq.OPQProblem(
         frame, len(y), np.eye(d), 0, stores_residuals=stored, exact_search=exact_search
     )
-    now, chunk = problem.start(np.eye(d), codebooks), Chunk(0, y)
+    now, chunk = opq.Parameters.first(np.eye(d), codebooks), Chunk(0, y)
     for step in algorithm2(max(steps, 1), 0.5)[: steps + 1]:
         now, _ = problem.update(now, step, problem.sweep(now, step)(chunk))
     rotation, expected = paper_opq(y.astype(float), codebooks, steps, 0.5)
-    np.testing.assert_allclose(now["rotation"], rotation, atol=1e-4)
-    np.testing.assert_allclose(now["codebooks"], expected, atol=1e-4)
+    np.testing.assert_allclose(now.rotation, rotation, atol=1e-4)
+    np.testing.assert_allclose(now.codebooks, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(("d", "m", "bits"), [(16, 4, 8), (10, 4, 4), (21, 1, 5), (6, 6, 6)])
@@ -106,11 +107,11 @@ def test_a_given_rotation_is_the_start():
 
 
 @pytest.mark.parametrize("kind", ["correlated", "clumps"])
-@pytest.mark.parametrize("cells", [0, opq.MOST_CELLS])
+@pytest.mark.parametrize("cells", [0, procrustes.MOST_CELLS])
 def test_the_shortcuts_end_close_to_the_pure_algorithm(kind, cells, monkeypatch):
     rows, settings = data_of_every_kind()[kind], {"init": "parametric", "steps": 40, "bits": 6}
     pure = OPQ(4, pure=True, random_state=0, **settings).fit(rows)
-    monkeypatch.setattr(opq, "MOST_CELLS", cells)
+    monkeypatch.setattr(procrustes, "MOST_CELLS", cells)
     assert OPQ(4, random_state=0, **settings).fit(rows).error_ < 1.04 * pure.error_
 
 

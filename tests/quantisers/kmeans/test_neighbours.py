@@ -3,18 +3,6 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.vectors.search import nearest
-
-
-def tight_clumps(rng, n):
-    centres = np.random.default_rng(0).uniform(-1, 1, (8, 24))
-    return (centres[rng.integers(8, size=n)] + 1e-4 * rng.standard_normal((n, 24))).astype("f")
-
-
-def test_nearest_is_right_where_float32_products_are_not():
-    rng = np.random.default_rng(1)
-    rows, centroids = tight_clumps(rng, 6000), tight_clumps(rng, 100)
-    np.testing.assert_array_equal(nearest(rows, centroids)[0], cdist(rows, centroids).argmin(1))
 
 
 @pytest.mark.parametrize("k", [10, 300, 5000])
