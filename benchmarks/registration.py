@@ -21,12 +21,12 @@ from scipy.spatial.transform import Rotation
 import re_dist
 from benchmarks.scans import SHAPES, Pair, paper_trials, scan_pair
 from re_dist.core.schedule import algorithm2
-from re_dist.problems.registration.bounds import build_field
-from re_dist.problems.registration.goicp import go_icp
-from re_dist.problems.registration.icp import Alignment, icp
-from re_dist.problems.registration.nearest import build_tree
-from re_dist.problems.registration.pose import IDENTITY, nearest_rotation
 from re_dist.registration import RegistrationWarning
+from re_dist.registration.bounds import build_field
+from re_dist.registration.goicp import go_icp
+from re_dist.registration.icp import Alignment, icp
+from re_dist.registration.nearest import build_tree
+from re_dist.registration.pose import IDENTITY, nearest_rotation
 
 CUTS, ANGLES = "xyz", (60, 75, 90)
 # By T: the successes at each angle, and the mean number of iterations.

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from re_dist.deblurring import images
 from re_dist.deblurring.pipeline import Deblurred, run_pipeline
-from re_dist.deblurring.settings import kernel_source
+from re_dist.deblurring.settings import checked_settings
 from re_dist.engine.resources import Resources, limit_cores
 from re_dist.io.storage import Location
 
@@ -37,9 +37,9 @@ def deblur(
 
     Raises InputError for an image or a setting that cannot be used.
     """
-    source = kernel_source(kernel_size, kernel, prior, method, steps, mu0)
+    settings = checked_settings(kernel_size, kernel, prior, method, steps, mu0)
     with limit_cores(Resources(threads=threads).threads):
-        result = run_pipeline(_open(image), source)
+        result = run_pipeline(_open(image), settings)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result

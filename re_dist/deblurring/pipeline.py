@@ -8,14 +8,14 @@ from scipy import ndimage
 
 from re_dist.core import threads
 from re_dist.core.loop import Observer
+from re_dist.deblurring.estimate import estimate_kernel
 from re_dist.deblurring.images import Raster, from_unit, split_alpha, to_unit
-from re_dist.deblurring.settings import Search
+from re_dist.deblurring.kernel import identity, is_point
+from re_dist.deblurring.measures import best_crop, is_blank
+from re_dist.deblurring.restore import choose_smoothing, restore
+from re_dist.deblurring.settings import Settings
 from re_dist.engine.resources import available_cores
 from re_dist.errors import InputError
-from re_dist.problems.deblurring.estimate import estimate_kernel
-from re_dist.problems.deblurring.kernel import identity, is_point
-from re_dist.problems.deblurring.measures import best_crop, is_blank
-from re_dist.problems.deblurring.restore import choose_smoothing, restore
 
 _MIN_SIDE = 16
 _CROP_SIDE = 512
@@ -43,11 +43,9 @@ class Deblurred:
     timings: dict[str, float]
 
 
-def run_pipeline(
-    raster: Raster, source: Search | np.ndarray, observe: Observer | None = None
-) -> Deblurred:
-    size = source.size if isinstance(source, Search) else len(source)
-    _check_fit(raster, size, blind=isinstance(source, Search))
+def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = None) -> Deblurred:
+    size, kernel = settings.size, settings.kernel
+    _check_fit(raster, size, blind=kernel is None)
     began = time.perf_counter()
     image = raster.pixels.copy()
     colour, alpha = split_alpha(image)
@@ -60,8 +58,8 @@ def run_pipeline(
         raise InputError(f"{raster.name}: is blank, so there is nothing to sharpen")
     notes, objective = list(raster.notes), None
     with threads.cores(available_cores()):
-        if isinstance(source, Search):
-            found = estimate_kernel(grey, size, source.method, source.attempts, observe)
+        if kernel is None:
+            found = estimate_kernel(grey, settings, observe)
             kernel = identity(size) if is_point(found.kernel) else found.kernel
             objective = found.objective
             if found.lost > _MOST_LOST:
@@ -69,8 +67,6 @@ def run_pipeline(
                     f"{found.lost:.0%} of the blur lies outside {size} x {size} pixels; "
                     "try a larger kernel size"
                 )
-        else:
-            kernel = source
         estimated = time.perf_counter()
         unchanged = bool(kernel[size // 2, size // 2] == 1)
         if not unchanged:

@@ -24,10 +24,15 @@ class Done(Generic[Item, Value]):
 
 @dataclass(frozen=True)
 class Product:
-    """`files` by name. They travel as bytes, as a worker may not see the output folder."""
+    """`files` by name. They travel as bytes, as a worker may not see the output folder.
+
+    `summary` is a line for the user. `subject` names the item in warnings, in place of its folder.
+    """
 
     files: dict[str, bytes]
     report: dict[str, Any]
+    summary: str
+    subject: str = ""
 
 
 def run_batch(

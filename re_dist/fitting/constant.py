@@ -9,8 +9,8 @@ from scipy import sparse
 
 from re_dist.errors import InputError
 from re_dist.fitting import inputs
-from re_dist.problems.least_squares import real_rows
-from re_dist.problems.re_constant import kmeans_constant, smooth_constant
+from re_dist.fitting.stability import kmeans_constant, smooth_constant
+from re_dist.fitting.step import real_rows
 
 MAX_PARAMETERS = 2000
 MAX_PARAMETERS_WITHOUT_JAC = 300

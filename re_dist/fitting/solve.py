@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
+from re_dist.core.checks import require_whole
 from re_dist.core.loop import Record, Stop, iterate
 from re_dist.core.schedule import MAX_STEPS, Schedule, algorithm1, algorithm2
 from re_dist.errors import InputError
 from re_dist.fitting import inputs
-from re_dist.problems.least_squares import LeastSquares, OwnSolver, TrustRegion
+from re_dist.fitting.step import LeastSquares, OwnSolver, TrustRegion
 
 STEPS = 100
 MU0 = 0.1
@@ -77,7 +78,7 @@ def least_squares(
     schedule = _schedule(steps, mu0, alpha, p)
     if max_plain is None:
         max_plain = MAX_PLAIN_SOLVES if update is None else MAX_PLAIN_ROUNDS
-    _check_count(max_plain, "max_plain", 0 if schedule else 1)
+    require_whole("max_plain", max_plain, 0 if schedule else 1, MAX_STEPS)
     if not (isinstance(tol, Real) and 0 <= float(tol) < 1):
         raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}")
 
@@ -106,7 +107,7 @@ def least_squares(
 
 def _schedule(steps: int | None, mu0: float | None, alpha: Any, p: Any) -> Schedule:
     if steps is not None:
-        _check_count(steps, "steps", 0)
+        require_whole("steps", steps, 0, MAX_STEPS)
     if alpha is None and p is None:
         if not isinstance(mu0, Real | None):
             raise InputError(f"mu0 must be a number, not {mu0!r}")
@@ -125,13 +126,6 @@ def _schedule(steps: int | None, mu0: float | None, alpha: Any, p: Any) -> Sched
     if alphas.ndim == 0:
         alphas = alphas * np.linspace(1, 0, steps, endpoint=False)
     return algorithm1(alphas.tolist(), np.broadcast_to(ps, steps).tolist())
-
-
-def _check_count(count: Any, name: str, least: int) -> None:
-    if not (isinstance(count, Integral) and least <= int(count) <= MAX_STEPS):
-        raise InputError(
-            f"{name} must be a whole number from {least} to {MAX_STEPS:,}, not {count!r}"
-        )
 
 
 def _trust_region(

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from re_dist.core.schedule import Schedule
-from re_dist.problems.registration.bounds import Field, build_field
-from re_dist.problems.registration.goicp import Certificate, Space, go_icp
-from re_dist.problems.registration.icp import Alignment, icp
-from re_dist.problems.registration.pose import Pose
-from re_dist.problems.registration.trim import EAGER, ESTIMATED, KEEP_ALL, Trim
+from re_dist.registration.bounds import Field, build_field
+from re_dist.registration.goicp import Certificate, Space, go_icp
+from re_dist.registration.icp import Alignment, icp
+from re_dist.registration.pose import Pose
 from re_dist.registration.scene import Scene
+from re_dist.registration.trim import EAGER, ESTIMATED, KEEP_ALL, Trim
 
 LOCAL_POINTS = 1_000
 GLOBAL_POINTS = 500

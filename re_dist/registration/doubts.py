@@ -1,9 +1,9 @@
 """The reasons not to trust a pose."""
 
-from re_dist.problems.registration.goicp import Certificate
-from re_dist.problems.registration.pose import Pose
-from re_dist.problems.registration.surface import on_a_line
+from re_dist.registration.goicp import Certificate
+from re_dist.registration.pose import Pose
 from re_dist.registration.scene import Scene
+from re_dist.registration.surface import on_a_line
 
 
 def find_doubts(scene: Scene, pose: Pose, certificate: Certificate | None) -> tuple[str, ...]:

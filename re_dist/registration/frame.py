@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.problems.registration.pose import Pose, nearest_rotation
+from re_dist.registration.pose import Pose, nearest_rotation
 
 SAMPLE = 20_000
 FARTHEST = 1e100

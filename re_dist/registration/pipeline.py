@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from re_dist.core.loop import Record
-from re_dist.problems.registration.goicp import Certificate
-from re_dist.problems.registration.icp import Alignment
-from re_dist.problems.registration.pose import Pose
 from re_dist.registration.coarse import LOCAL_POINTS, Chain, search_globally, search_locally
 from re_dist.registration.doubts import find_doubts
 from re_dist.registration.frame import Frame
+from re_dist.registration.goicp import Certificate
+from re_dist.registration.icp import Alignment
+from re_dist.registration.pose import Pose
 from re_dist.registration.result import Registration
 from re_dist.registration.scene import THINNED_POINTS, Scene
 from re_dist.registration.settings import TIME_LIMIT, Settings

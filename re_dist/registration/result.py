@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from re_dist.core.loop import Record, Stop
-from re_dist.problems.registration.goicp import Certificate
+from re_dist.registration.goicp import Certificate
 
 
 class RegistrationWarning(UserWarning):

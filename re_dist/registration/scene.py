@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from re_dist.problems.registration.icp import Alignment, icp
-from re_dist.problems.registration.nearest import match
-from re_dist.problems.registration.polish import grip_for, polish
-from re_dist.problems.registration.pose import Pose, rotation_about
-from re_dist.problems.registration.surface import Grain, Surface, thin, without_strays
-from re_dist.problems.registration.trim import ESTIMATED, KEEP_ALL, ROUNDING, Trim
+from re_dist.registration.icp import Alignment, icp
+from re_dist.registration.nearest import match
+from re_dist.registration.polish import grip_for, polish
+from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.settings import Settings
+from re_dist.registration.surface import Grain, Surface, thin, without_strays
+from re_dist.registration.trim import ESTIMATED, KEEP_ALL, ROUNDING, Trim
 
 THINNED_POINTS = 20_000
 PROBES = 2_000

@@ -9,8 +9,8 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from re_dist import InputError
+from re_dist.deblurring.given_kernel import given_kernel
 from re_dist.deblurring.images import decode, encode_png
-from re_dist.deblurring.kernels import given_kernel
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,12 +4,12 @@ from scipy import fft, ndimage, optimize, signal
 
 from benchmarks.deblurring import blur, correlation, page, psnr, shake
 from re_dist.core.schedule import PLAIN, Step
-from re_dist.problems.deblurring import kernel as kernels
-from re_dist.problems.deblurring import measures, restore
-from re_dist.problems.deblurring.canvas import Canvas, transfer
-from re_dist.problems.deblurring.estimate import named_method
-from re_dist.problems.deblurring.latent import solve_latent
-from re_dist.problems.deblurring.solver import Alternation, Prior
+from re_dist.deblurring import kernel as kernels
+from re_dist.deblurring import measures, restore
+from re_dist.deblurring.canvas import Canvas, transfer
+from re_dist.deblurring.latent import solve_latent
+from re_dist.deblurring.settings import named_method
+from re_dist.deblurring.step import Alternation, Prior
 
 pytestmark = pytest.mark.filterwarnings("error")
 

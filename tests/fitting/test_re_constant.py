@@ -138,7 +138,7 @@ def test_the_kmeans_counter_example_gives_the_poor_minimum_the_larger_constant()
 
 @pytest.mark.parametrize("offset", [0, 1e8])
 def test_the_kmeans_constant_is_where_a_row_first_changes_cluster(offset, monkeypatch):
-    monkeypatch.setattr("re_dist.problems.re_constant.BLOCK_CELLS", 64)
+    monkeypatch.setattr("re_dist.fitting.stability.BLOCK_CELLS", 64)
     rows = np.random.default_rng(0).normal(size=(200, 3)) + offset
     model = KMeans(6, random_state=0, tol=0).fit(rows)
     residuals = rows - model.cluster_centers_[model.labels_]

@@ -10,8 +10,8 @@ from pypcd4 import Encoding, PointCloud
 
 from re_dist import InputError
 from re_dist.io.formats.part import Selection
-from re_dist.registration.batch import read_pairs
 from re_dist.registration.clouds import load_cloud
+from re_dist.registration.pairs import read_pairs
 from re_dist.registration.start import load_start
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from benchmarks import registration as benchmark
 from benchmarks.scans import scan_pair
 from re_dist.core.schedule import algorithm2
-from re_dist.problems.registration.bounds import build_field, search_translations
-from re_dist.problems.registration.goicp import Space, _split, go_icp
-from re_dist.problems.registration.nearest import build_tree
-from re_dist.problems.registration.pose import IDENTITY
-from re_dist.problems.registration.trim import Trim
+from re_dist.registration.bounds import build_field, search_translations
+from re_dist.registration.goicp import Space, _split, go_icp
+from re_dist.registration.nearest import build_tree
+from re_dist.registration.pose import IDENTITY
+from re_dist.registration.trim import Trim
 
 CORNERS = np.array(list(product([-1, 1], repeat=3)))
 

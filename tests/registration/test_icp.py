@@ -6,10 +6,10 @@ from scipy.spatial.transform import Rotation
 from benchmarks import registration as benchmark
 from benchmarks.scans import scan_pair
 from re_dist.core.schedule import algorithm2
-from re_dist.problems.registration.icp import icp
-from re_dist.problems.registration.nearest import build_tree, match
-from re_dist.problems.registration.pose import IDENTITY, fit_pose
-from re_dist.problems.registration.trim import ESTIMATED, Trim
+from re_dist.registration.icp import icp
+from re_dist.registration.nearest import build_tree, match
+from re_dist.registration.pose import IDENTITY, fit_pose
+from re_dist.registration.trim import ESTIMATED, Trim
 
 
 def naive_icp(source, target, steps, mu0, plain):

@@ -1,23 +1,11 @@
 """`re-dist deblur`."""
 
-from __future__ import annotations
-
 import argparse
-import time
-import warnings
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 from re_dist.cli import options
-from re_dist.cli.progress import Progress
+from re_dist.cli.batch import Batch, Report
 from re_dist.errors import InputError
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from re_dist.deblurring.batch import Product
-    from re_dist.deblurring.settings import Search
-    from re_dist.io.output import OutputFolder
-    from re_dist.io.storage import Location
 
 _SETTINGS = ("kernel_size", "kernel", "prior", "method", "steps", "mu0")
 
@@ -59,73 +47,29 @@ def add_parser(commands: options.Commands) -> options.Parser:
 
 
 def run(args: argparse.Namespace) -> int:
-    began = time.perf_counter()
+    batch = Batch("deblur", args)
 
-    from re_dist.deblurring.settings import kernel_source
-    from re_dist.io.output import OutputFolder
+    from re_dist.deblurring.files import ImageFile, deblur_file, list_images
+    from re_dist.deblurring.settings import checked_settings
     from re_dist.io.storage import Location
 
-    settings = {name: getattr(args, name) for name in _SETTINGS}
-    source = kernel_source(**settings)
+    given = {name: getattr(args, name) for name in _SETTINGS}
+    task = partial(deblur_file, settings=checked_settings(**given))
     location = Location.parse(args.image)
-    work = _folder if location.is_folder() else _one_image
-    with OutputFolder(args.output, overwrite=args.overwrite) as output:
-        report, summary = work(args, location, source, output)
-        report["timings"] = report.get("timings", {}) | {"total": time.perf_counter() - began}
-        output.publish({"command": "deblur", "settings": settings, **report})
-    print(f"{summary}\nwrote {output.location}")
-    return 1 if report.get("failed") else 0
 
+    def one_image() -> tuple[Report, str]:
+        work = partial(task, ImageFile(location), observe=batch.progress)
+        return batch.one(work, "image", "a folder")
 
-def _one_image(
-    args: argparse.Namespace, file: Location, source: Search | np.ndarray, output: OutputFolder
-) -> tuple[dict[str, Any], str]:
-    from re_dist.deblurring.batch import ImageFile, deblur_file
-    from re_dist.engine.resources import limit_cores
+    def folder() -> tuple[Report, str]:
+        files = list_images(location)
+        batch.progress.say(f"{len(files)} to do in {location}")
+        pack = ImageFile.packed if options.resources(args).uses_ray else ImageFile
+        items = map(pack, files.values())
+        entries, failed = batch.many(task, files, items, lambda file: {"input": file.location})
+        if failed == len(files):
+            raise InputError(f"no image could be deblurred; the first fault: {entries[0]['error']}")
+        summary = f"{len(files) - failed} of {len(files)} images done"
+        return {"images": entries, "failed": failed}, summary
 
-    if args.workers is not None or args.address is not None:
-        warnings.warn("one image runs in this process; Ray is for a folder", stacklevel=1)
-    threads = options.resources(args).threads
-    with limit_cores(threads), Progress("deblur", quiet=args.quiet) as progress:
-        product = deblur_file(ImageFile(file), source, progress)
-    _store(product, output, "")
-    return product.report, _summary(product.report)
-
-
-def _folder(
-    args: argparse.Namespace, folder: Location, source: Search | np.ndarray, output: OutputFolder
-) -> tuple[dict[str, Any], str]:
-    from re_dist.deblurring.batch import deblur_files, list_images
-
-    files, entries = list_images(folder), list[dict[str, Any]]()
-    progress = Progress("deblur", quiet=args.quiet)
-    progress.say(f"{len(files)} to do in {folder}")
-    for name, done in deblur_files(files, source, options.resources(args)):
-        if done.value is None:
-            warnings.warn(f"{name} failed: {done.error}", stacklevel=1)
-            entries.append({"name": name, "error": done.error, "input": files[name]})
-            continue
-        _store(done.value, output, f"{name}/")
-        entries.append({"name": name, "error": None, **done.value.report})
-        progress.say(f"{len(entries)}/{len(files)}, {name}: {_summary(done.value.report)}")
-    failed = sum(entry["error"] is not None for entry in entries)
-    if failed == len(files):
-        raise InputError(f"no image could be deblurred; the first fault: {entries[0]['error']}")
-    return {
-        "images": entries,
-        "failed": failed,
-    }, f"{len(files) - failed} of {len(files)} images done"
-
-
-def _store(product: Product, output: OutputFolder, folder: str) -> None:
-    for name, content in product.files.items():
-        output.path(folder + name).write_bytes(content)
-    for note in product.report["warnings"]:
-        warnings.warn(f"{product.report['input']}: {note}", stacklevel=1)
-
-
-def _summary(report: dict[str, Any]) -> str:
-    if report["unchanged"]:
-        return "found no blur, and left the image as it is"
-    size = report["kernel_size"]
-    return f"deblurred {report['width']} x {report['height']} pixels with a {size} x {size} kernel"
+    return batch.publish(given, folder if location.is_folder() else one_image)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from re_dist.problems.registration.nearest import Tree, nearest
+from re_dist.registration.nearest import Tree, nearest
 
 CELLS = 64
 MARGIN = 0.15

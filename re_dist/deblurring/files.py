@@ -1,13 +1,11 @@
-"""From image files to the files of their results: one, or a folder of them as tasks."""
+"""From image files to the files of their results: one, or a folder of them."""
 
 import io
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -15,9 +13,8 @@ from re_dist.core.loop import Observer
 from re_dist.deblurring import images
 from re_dist.deblurring.picture import draw_comparison
 from re_dist.deblurring.pipeline import run_pipeline
-from re_dist.deblurring.settings import Search
-from re_dist.engine.batch import Done, Product, run_batch
-from re_dist.engine.resources import Resources
+from re_dist.deblurring.settings import Settings
+from re_dist.engine.batch import Product
 from re_dist.errors import InputError, JobError
 from re_dist.io.report import REPORT
 from re_dist.io.storage import Location
@@ -30,13 +27,18 @@ class ImageFile:
     location: Location
     data: bytes | None = None
 
+    @classmethod
+    def packed(cls, location: Location) -> "ImageFile":
+        if location.is_local:
+            with suppress(InputError, JobError):  # the task meets the same fault, and reports it
+                return cls(location, images.read_file(location))
+        return cls(location)
 
-def deblur_file(
-    file: ImageFile, source: Search | np.ndarray, observe: Observer | None = None
-) -> Product:
+
+def deblur_file(file: ImageFile, settings: Settings, observe: Observer | None = None) -> Product:
     data = images.read_file(file.location) if file.data is None else file.data
     raster = images.decode(data, str(file.location))
-    result = run_pipeline(raster, source, observe)
+    result = run_pipeline(raster, settings, observe)
     kernel = io.BytesIO()
     np.save(kernel, result.kernel)
     drawn = images.from_unit(result.kernel / result.kernel.max(), np.dtype(np.uint16))
@@ -46,18 +48,22 @@ def deblur_file(
         "kernel.png": images.encode_png(drawn),
         "comparison.png": draw_comparison(raster.pixels, result),
     }
+    (height, width), size = result.image.shape[:2], len(result.kernel)
     report = {
         "input": str(file.location),
-        "height": result.image.shape[0],
-        "width": result.image.shape[1],
-        "kernel_size": len(result.kernel),
+        "height": height,
+        "width": width,
+        "kernel_size": size,
         "unchanged": result.unchanged,
         "crop": dict(zip(("top", "left", "height", "width"), result.crop, strict=True)),
         "objective": result.objective,
         "warnings": result.warnings,
         "timings": result.timings,
     }
-    return Product(files, report)
+    summary = f"deblurred {width} x {height} pixels with a {size} x {size} kernel"
+    if result.unchanged:
+        summary = "found no blur, and left the image as it is"
+    return Product(files, report, summary, subject=str(file.location))
 
 
 def list_images(folder: Location) -> dict[str, Location]:
@@ -78,17 +84,3 @@ def list_images(folder: Location) -> dict[str, Location]:
         stem if uses[stem.casefold()] == 1 else f"{file.name}.result": file
         for stem, file in zip(stems, found, strict=True)
     }
-
-
-def deblur_files(
-    files: Mapping[str, Location], source: Search | np.ndarray, resources: Resources
-) -> Iterator[tuple[str, Done[ImageFile, Product]]]:
-    items = map(_packed if resources.uses_ray else ImageFile, files.values())
-    return zip(files, run_batch(partial(deblur_file, source=source), items, resources), strict=True)
-
-
-def _packed(location: Location) -> ImageFile:
-    if location.is_local:
-        with suppress(InputError, JobError):  # the task meets the same fault, and reports it
-            return ImageFile(location, images.read_file(location))
-    return ImageFile(location)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from re_dist.problems.registration.nearest import Tree, build_tree, match
+from re_dist.registration.nearest import Tree, build_tree, match
 
 NEIGHBOURS = 12
 # A stray's neighbours are this many times farther than the median point's.

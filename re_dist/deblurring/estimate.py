@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,83 +10,20 @@ from scipy import ndimage
 
 from re_dist.core import threads
 from re_dist.core.loop import Fit, Observer, Record, iterate
-from re_dist.core.schedule import PLAIN, Schedule, Step, algorithm1, algorithm2
-from re_dist.errors import InputError
-from re_dist.problems.deblurring import kernel as kernels
-from re_dist.problems.deblurring.measures import contrast, ink, noise_level
-from re_dist.problems.deblurring.restore import kernel_cost
-from re_dist.problems.deblurring.solver import Alternation, Prior
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """With `as_ink`, the solver sees the distance from the paper's shade, never negative."""
-
-    prior: Prior
-    as_ink: bool = False
-
-
-_TEXT = (
-    Attempt(Prior(1.6e-2, intensities=True), as_ink=True),
-    Attempt(Prior(3e-3, intensities=False), as_ink=True),
-)
-_NATURAL = (
-    Attempt(Prior(3e-3, intensities=False, kernel_weight=10)),
-    Attempt(Prior(1e-3, intensities=False, kernel_weight=10)),
-)
-PRIORS = {
-    "auto": (*_TEXT, *_NATURAL),
-    "text": _TEXT,
-    "natural": _NATURAL,
-    "pan": (Attempt(Prior(4e-3, intensities=True)),),
-}
+from re_dist.core.schedule import PLAIN, Step
+from re_dist.deblurring import kernel as kernels
+from re_dist.deblurring.measures import contrast, ink, noise_level
+from re_dist.deblurring.restore import kernel_cost
+from re_dist.deblurring.settings import Attempt, Settings
+from re_dist.deblurring.step import Alternation, Prior
 
 _RATIO = math.sqrt(2)
 _COARSEST_KERNEL = 5
 _SLACK = 1.25  # a kernel needs room to drift while it forms
-_LEAST_MU = 1e-3  # by then λ/μ has wiped out every edge
 _PLAIN_STEPS = 2
 _POLISH_STEPS = 12
 _POLISHED_WEIGHT = 2e-4
 _NOISE_WEIGHT = 4.0  # λ stays above this many noise variances, or noise would pass for edges
-
-
-@dataclass(frozen=True)
-class Method:
-    """The steps taken at each scale, and whether there is more than one scale."""
-
-    schedule: Schedule
-    pyramid: bool
-
-
-def _unexpanded(steps: int, mu0: float) -> Schedule:
-    return (PLAIN,) * len(algorithm2(steps, mu0))
-
-
-def _unweighted(steps: int, mu0: float) -> Schedule:
-    expanded = algorithm2(steps, mu0)[1:]
-    return algorithm1([step.alpha for step in expanded], [step.p for step in expanded])
-
-
-# The schedule, whether in a pyramid, and the default T and μ₀.
-METHODS: dict[str, tuple[Callable[[int, float], Schedule], bool, int, float]] = {
-    "re-pyramid": (algorithm2, True, 20, 0.4),
-    "coarse-to-fine": (_unexpanded, True, 20, 1.0),
-    "algorithm1": (_unweighted, False, 100, 0.2),
-    "algorithm2": (algorithm2, False, 100, 0.2),
-}
-
-
-def named_method(name: str, steps: int | None = None, mu0: float | None = None) -> Method:
-    if name not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, not {name!r}")
-    schedule, pyramid, usual_steps, usual_mu0 = METHODS[name]
-    mu0 = usual_mu0 if mu0 is None else mu0
-    if not _LEAST_MU <= mu0 <= 1:
-        raise InputError(f"mu0 must be from {_LEAST_MU} to 1 for deblurring, not {mu0!r}")
-    if steps == 0:  # the plain solver, with as many rounds as the method would take
-        return Method(_unexpanded(usual_steps, mu0), pyramid)
-    return Method(schedule(usual_steps if steps is None else steps, mu0), pyramid)
 
 
 @dataclass(frozen=True)
@@ -100,14 +36,9 @@ class Estimate:
     lost: float
 
 
-def estimate_kernel(
-    grey: np.ndarray,
-    size: int,
-    method: Method,
-    attempts: Sequence[Attempt],
-    observe: Observer | None = None,
-) -> Estimate:
-    """Run `method` for each attempt, on all threads, and keep the kernel of lowest cost."""
+def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | None) -> Estimate:
+    """Run the method for each attempt, on all threads, and keep the kernel of lowest cost."""
+    size, method, attempts = settings.size, settings.method, settings.attempts
     gain = 1 / contrast(grey)  # so that one λ suits faint and bold images alike
     blurred = grey * gain
     noise = noise_level(blurred)

@@ -10,15 +10,15 @@ from itertools import product
 import numpy as np
 
 from re_dist.core.schedule import Schedule
-from re_dist.problems.registration.bounds import (
+from re_dist.registration.bounds import (
     Field,
     rotation_slack,
     search_translations,
 )
-from re_dist.problems.registration.icp import Alignment, icp
-from re_dist.problems.registration.nearest import Tree, match
-from re_dist.problems.registration.pose import Pose, rotation_about
-from re_dist.problems.registration.trim import Trim
+from re_dist.registration.icp import Alignment, icp
+from re_dist.registration.nearest import Tree, match
+from re_dist.registration.pose import Pose, rotation_about
+from re_dist.registration.trim import Trim
 
 # The most evaluations in one search of translations. The clock is read between searches.
 MAX_BUDGET = 1 << 17

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from re_dist.problems.deblurring.canvas import transfer
+from re_dist.deblurring.canvas import transfer
 
 _FIT_ITERATIONS = 40
 _FAINT = 0.02  # of the peak

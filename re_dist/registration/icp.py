@@ -7,9 +7,9 @@ import numpy as np
 from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit, Outcome, iterate
 from re_dist.core.schedule import Schedule, Step
-from re_dist.problems.registration.nearest import Tree, match
-from re_dist.problems.registration.pose import Pose, fit_pose
-from re_dist.problems.registration.trim import KEEP_ALL, ROUNDING, Trim
+from re_dist.registration.nearest import Tree, match
+from re_dist.registration.pose import Pose, fit_pose
+from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
 
 
 @dataclass(frozen=True)

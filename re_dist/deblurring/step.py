@@ -11,9 +11,9 @@ from scipy import fft
 from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
-from re_dist.problems.deblurring import kernel as kernels
-from re_dist.problems.deblurring.canvas import Canvas, near_origin, transfer
-from re_dist.problems.deblurring.latent import ZERO, keep_edges, solve_latent
+from re_dist.deblurring import kernel as kernels
+from re_dist.deblurring.canvas import Canvas, near_origin, transfer
+from re_dist.deblurring.latent import ZERO, keep_edges, solve_latent
 
 _STRONG_EDGE = 2.0  # of λ
 

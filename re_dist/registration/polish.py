@@ -9,11 +9,11 @@ import numpy as np
 
 from re_dist.core.loop import Fit, iterate
 from re_dist.core.schedule import Step
-from re_dist.problems.registration.icp import Alignment
-from re_dist.problems.registration.nearest import match
-from re_dist.problems.registration.pose import Pose, rotation_about
-from re_dist.problems.registration.surface import Surface
-from re_dist.problems.registration.trim import ROUNDING, Trim
+from re_dist.registration.icp import Alignment
+from re_dist.registration.nearest import match
+from re_dist.registration.pose import Pose, rotation_about
+from re_dist.registration.surface import Surface
+from re_dist.registration.trim import ROUNDING, Trim
 
 LEAST_GRIP = 0.01
 # Points just past the target's rim all pull the same way, so the fit heeds less of the grip than

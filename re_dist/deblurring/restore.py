@@ -13,8 +13,8 @@ import numpy as np
 from scipy import fft
 
 from re_dist.core import threads
-from re_dist.problems.deblurring.canvas import Canvas, transfer
-from re_dist.problems.deblurring.measures import contrast, noise_level
+from re_dist.deblurring.canvas import Canvas, transfer
+from re_dist.deblurring.measures import contrast, noise_level
 
 _TILE = 768
 _ITERATIONS = 40
@@ -61,7 +61,7 @@ def _try_kernel(sample: np.ndarray, kernel: np.ndarray) -> tuple[Smoothing, np.n
     """A restoration at a middling weight: that weight, |∇I| and the residual."""
     span, noise = contrast(sample), noise_level(sample)
     trial = Smoothing(_TRIAL_WEIGHT * span + 3 * noise**2 / span, 0.01 * span + 2 * noise, span)
-    image, residual = _deconvolve(sample, kernel, trial, _ITERATIONS)
+    image, residual = _deconvolve(sample, kernel, trial)
     gradients = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:])
     return trial, gradients, residual
 
@@ -76,7 +76,7 @@ def restore(channels: np.ndarray, kernel: np.ndarray, smoothing: Smoothing) -> n
         inner = [
             slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, wide, strict=True)
         ]
-        image, _ = _deconvolve(channels[:, *wide], kernel, smoothing, _ITERATIONS)
+        image, _ = _deconvolve(channels[:, *wide], kernel, smoothing)
         restored[:, *tile] = image[:, *inner]
 
     side = max(_TILE, 4 * overlap)
@@ -86,7 +86,7 @@ def restore(channels: np.ndarray, kernel: np.ndarray, smoothing: Smoothing) -> n
 
 
 def _deconvolve(
-    blurred: np.ndarray, kernel: np.ndarray, smoothing: Smoothing, iterations: int
+    blurred: np.ndarray, kernel: np.ndarray, smoothing: Smoothing
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image and its residual, by splitting off I ⊗ k, ∇I and I."""
     canvas = Canvas(blurred.shape, len(kernel))
@@ -100,7 +100,7 @@ def _deconvolve(
     model = image.copy()
     data_dual, range_dual = np.zeros((2, *image.shape), np.float32)
     edge_duals, edges = np.zeros((2, 2, *image.shape), np.float32)
-    for _ in range(iterations):
+    for _ in range(_ITERATIONS):
         _split_data(model, blurred, data_dual, smoothing.outlier)
         _split_edges(image, edge_duals, edges, shrinkage)
         _split_range(image, range_dual, edges)

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from scipy import fft
 
-from re_dist.problems.deblurring.canvas import Canvas
+from re_dist.deblurring.canvas import Canvas
 
 ZERO = 2e-4
 """The splitting ends at this threshold, so a squared value below it counts as zero."""

@@ -1,1 +1,0 @@
-"""The maths of each problem. Nothing here knows Ray or files."""

@@ -1,1 +1,0 @@
-"""Rigid registration: ICP with residual expansion, and Go-ICP around it."""
