@@ -17,8 +17,8 @@ from benchmarks.memory import peaks
 from benchmarks.vectors import arguments, figure, kmeans_error, opq_error, print_table, read, timed
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.core.sharded import Chunk
-from re_dist.engine.cluster import private_ray
 from re_dist.engine.job import open_job
+from re_dist.engine.ray.cluster import private_ray
 from re_dist.engine.resources import Resources
 from re_dist.io.inputs import open_rows
 from re_dist.quantisers.kmeans.candidates import FULL_SEARCH, lists_of

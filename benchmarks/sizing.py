@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.memory import tiled
 from benchmarks.vectors import arguments, print_table
-from re_dist.engine.cluster import private_ray
 from re_dist.engine.job import open_job
-from re_dist.engine.ray_pool import FAN_IN
+from re_dist.engine.ray.cluster import private_ray
+from re_dist.engine.ray.pool import FAN_IN
 from re_dist.engine.resources import Resources
 from re_dist.engine.shard import STREAMED_BYTES
 from re_dist.engine.sizing import job_memory

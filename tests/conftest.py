@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 
-from re_dist.engine.cluster import LOOPBACK, QUIET, private_ray
+from re_dist.engine.ray.cluster import LOOPBACK, QUIET, private_ray
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_crew: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("crew", default=None)
+_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 
 
 @functools.cache
@@ -26,23 +26,23 @@ def _blas() -> ThreadpoolController:
 def cores(count: int) -> Iterator[None]:
     """Let `fold` and `each` use `count` threads, and keep BLAS from adding its own."""
     with ThreadPoolExecutor(max(count - 1, 1)) as executor, _blas().limit(limits=1):
-        token = _crew.set((executor, count))
+        token = _pool.set((executor, count))
         try:
             yield
         finally:
-            _crew.reset(token)
+            _pool.reset(token)
 
 
 def thread_count() -> int:
     """How many threads `fold` has, here and now."""
-    return crew[1] if (crew := _crew.get()) else 1
+    return pool[1] if (pool := _pool.get()) else 1
 
 
 def fold(
     items: Sequence[Item], start: Callable[[], Value], add: Callable[[Value, Item], object]
 ) -> list[Value]:
     """Each thread takes its own `start()` and calls `add` on it for some of the items."""
-    crew = _crew.get()
+    pool = _pool.get()
     queue = iter(items)
     lock = threading.Lock()
     failed = threading.Event()
@@ -62,15 +62,15 @@ def fold(
                 raise
         return value
 
-    if crew is None or len(items) < 2:
+    if pool is None or len(items) < 2:
         return [work()]
-    executor, count = crew
+    executor, count = pool
     others = [executor.submit(work) for _ in range(min(count, len(items)) - 1)]
-    token = _crew.set(None)  # a nested fold stays on its thread
+    token = _pool.set(None)  # a nested fold stays on its thread
     try:
         return [work(), *(other.result() for other in others)]
     finally:
-        _crew.reset(token)
+        _pool.reset(token)
 
 
 def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

@@ -14,7 +14,7 @@ from re_dist.engine.heartbeat import beat
 from re_dist.errors import JobError
 from re_dist.io.storage import Inaccessible, Location
 
-PART_BYTES = 16 << 20
+PART_BYTES = 16 << 20  # of state in a file; larger takes fewer requests, and more memory
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError)
 
 Arrays = dict[str, np.ndarray]
@@ -26,7 +26,7 @@ class Damaged(JobError):
 
 
 @dataclass(frozen=True)
-class Sign:
+class Marker:
     """A file with random content. Whoever reads it there has the driver's storage, not a twin."""
 
     file: Location
@@ -37,19 +37,19 @@ class Sign:
 
 
 @functools.lru_cache(maxsize=8)
-def _seen(sign: Sign) -> bool:
+def _seen(marker: Marker) -> bool:
     try:
-        return sign.file.read_bytes() == sign.content
+        return marker.file.read_bytes() == marker.content
     except (Inaccessible, JobError):
         return False
 
 
 @dataclass(frozen=True)
 class StateFolder:
-    """The state of rows, a file for each span. Workers that see `sign` use it themselves."""
+    """The state of rows, a file for each span. Workers that see `marker` use it themselves."""
 
     folder: Location
-    sign: Sign
+    marker: Marker
 
     def write(self, span: Span, state: Arrays) -> None:
         write_arrays(self._file(span), state)

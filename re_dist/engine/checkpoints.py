@@ -20,7 +20,7 @@ import numpy as np
 from re_dist import __version__
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
-from re_dist.engine.archives import Damaged, Sign, StateFolder, read_arrays, write_arrays
+from re_dist.engine.archives import Damaged, Marker, StateFolder, read_arrays, write_arrays
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.storage import Location
@@ -72,10 +72,10 @@ class Checkpoints:
         self._identity = {"the version of re-dist": __version__, **identity}
 
     @functools.cached_property
-    def sign(self) -> Sign:
-        sign = Sign(self.location / "sign", secrets.token_hex(16).encode())
-        sign.file.write_bytes(sign.content)
-        return sign
+    def marker(self) -> Marker:
+        marker = Marker(self.location / "sign", secrets.token_hex(16).encode())
+        marker.file.write_bytes(marker.content)
+        return marker
 
     def claim(self) -> None:
         """Refuse another job's checkpoints at once, whichever stages and parts they hold."""
@@ -101,7 +101,7 @@ class Checkpoints:
             "identity": self._identity,
             "history": [asdict(record) for record in snapshot.history],
             "stop": snapshot.stop,
-            "parts": [] if table is None else table.save(StateFolder(folder, self.sign)),
+            "parts": [] if table is None else table.save(StateFolder(folder, self.marker)),
         }
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         write_arrays(folder / _COMMIT, {**snapshot.parameters, _HEADER: text})
@@ -137,6 +137,6 @@ class Checkpoints:
         arrays, header = self._open(folder)
         if parts := [(start, stop) for start, stop in header["parts"]]:
             assert table is not None
-            table.restore(StateFolder(folder, self.sign), parts)
+            table.restore(StateFolder(folder, self.marker), parts)
         history = tuple(Record(**record) for record in header["history"])
         return Snapshot(arrays, history, header["stop"] and Stop(header["stop"]))

@@ -11,8 +11,8 @@ from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import Parameters, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
-from re_dist.engine.cluster import connect
-from re_dist.engine.pool import LocalPool, Pool, Strikes, WorkerLost, retry
+from re_dist.engine.pool import LocalPool, Pool, Retries, WorkerLost, retry
+from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources, available_cores, limit_cores
 from re_dist.engine.sizing import STATE_BYTES, usable_memory
 from re_dist.engine.table import ShardedTable
@@ -143,7 +143,7 @@ class Job:
         It reads its range in pieces, and needs `reserve` bytes for its model and its result.
         Nothing is cached, and the driver holds one result at a time.
         """
-        done, strikes = 0, Strikes(0)
+        done, retries = 0, Retries(0)
         while done < len(ranges):
             left = ((span.start, span.stop) for span in ranges[done:])
             calls = ((function, rows.portable(*span), span, reserve) for span in left)
@@ -152,10 +152,10 @@ class Job:
                     done += 1
                     yield result
             except WorkerLost as loss:
-                strikes.add(loss, done)
+                retries.add(loss, done)
             except Unreachable as error:
                 rows = rows.shipped()
-                strikes.add(WorkerLost(str(error)), done)
+                retries.add(WorkerLost(str(error)), done)
 
     def _save(self, stage: str, snapshot: Snapshot, table: ShardedTable | None = None) -> float:
         """The seconds that it took."""
@@ -168,7 +168,7 @@ class Job:
     def _first_cost(self, checkpoints: Checkpoints, table: ShardedTable) -> float:
         """A few round trips to the storage, and the rows' state."""
         rate = DISK_RATE if checkpoints.location.is_local else STORE_RATE
-        return 3 * self._latency + table.n * table.state / table.writers(checkpoints.sign) / rate
+        return 3 * self._latency + table.n * table.state / table.writers(checkpoints.marker) / rate
 
 
 class _Regrouped(Exception):
@@ -189,7 +189,7 @@ def open_job(
         pool: Pool
         if resources.uses_ray:
             stack.enter_context(connect(resources))
-            from re_dist.engine.ray_pool import RayPool
+            from re_dist.engine.ray.pool import RayPool
 
             pool = stack.enter_context(closing(actors := RayPool(resources, say)))
             actors.start()

@@ -10,13 +10,13 @@ Value = TypeVar("Value")
 Calls = Mapping[int, tuple[Any, ...]]
 """Arguments for a method of `Worker`, by the worker's place in the pool."""
 
-MAX_STRIKES = 5
+MAX_ATTEMPTS = 5  # with no progress; more outlast bad luck, and take longer to report a real fault
 MAX_NODE_LOSSES = 25
 """Spot machines are taken back in waves, which says little about the job."""
 
 
 class WorkerLost(Exception):
-    """A worker died or fell silent. The pool has regrouped; what the workers kept is gone."""
+    """A worker died or fell silent. The pool has recovered; what the workers kept is gone."""
 
     def __init__(self, cause: str, with_node: bool = False) -> None:
         super().__init__(cause)
@@ -28,7 +28,7 @@ class Pool(Protocol):
     """The cores of each worker."""
     lost: int
     epoch: int
-    """Grows whenever the members change, after which every table must be loaded again."""
+    """Grows whenever the workers change, after which every table must be loaded again."""
 
     @property
     def size(self) -> int: ...
@@ -36,8 +36,8 @@ class Pool(Protocol):
     def call(self, method: str, calls: Calls) -> list[Any]:
         """Call a method on some workers at once. Results come in the order of `calls`."""
 
-    def reduce(self, key: int, task: Any, workers: int) -> Any:
-        """Run a task on the first `workers` shards of a table and add up the results."""
+    def reduce(self, key: int, task: Any, shards: int) -> Any:
+        """Run a task on a table's `shards`, one a worker, and add up the results."""
 
     def stream(self, method: str, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         """Give each call to whichever worker is free. Results come in order, one at a time."""
@@ -63,7 +63,7 @@ class LocalPool:
     def call(self, method: str, calls: Calls) -> list[Any]:
         return list(self.stream(method, calls.values()))
 
-    def reduce(self, key: int, task: Any, workers: int) -> Any:
+    def reduce(self, key: int, task: Any, shards: int) -> Any:
         return self._worker.run(key, task)
 
     def stream(self, method: str, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
@@ -79,7 +79,7 @@ class LocalPool:
         return False
 
 
-class Strikes:
+class Retries:
     """Counts the losses since the work last got further, and ends the job at too many."""
 
     def __init__(self, progress: int) -> None:
@@ -91,7 +91,7 @@ class Strikes:
             self._furthest, self._losses = progress, []
         self._losses.append(loss)
         count = sum(other.with_node == loss.with_node for other in self._losses)
-        if count == (MAX_NODE_LOSSES if loss.with_node else MAX_STRIKES):
+        if count == (MAX_NODE_LOSSES if loss.with_node else MAX_ATTEMPTS):
             raise JobError(
                 f"workers were lost {count} times at the same point; the last cause: {loss}"
             ) from loss
@@ -99,9 +99,9 @@ class Strikes:
 
 def retry(attempt: Callable[[], Value], progress: Callable[[], int] = lambda: 0) -> Value:
     """Repeat `attempt` after lost workers, unless they are lost again and again to no gain."""
-    strikes = Strikes(progress())
+    retries = Retries(progress())
     while True:
         try:
             return attempt()
         except WorkerLost as loss:
-            strikes.add(loss.with_traceback(None), progress())
+            retries.add(loss.with_traceback(None), progress())

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from re_dist.errors import InputError
 
-DEFAULT_TIMEOUT = 120.0
+DEFAULT_TIMEOUT = 120.0  # seconds; shorter finds a hung worker sooner, and may drop a slow one
 
 _granted: ContextVar[int | None] = ContextVar("granted", default=None)
 

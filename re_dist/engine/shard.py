@@ -7,8 +7,8 @@ from re_dist.engine.archives import Arrays, Span
 from re_dist.engine.heartbeat import beat
 from re_dist.io.rows import Rows
 
-READ_BYTES = 16 << 20
-STREAMED_BYTES = 128 << 20
+READ_BYTES = 16 << 20  # at once; larger takes fewer requests, more memory and longer between beats
+STREAMED_BYTES = 128 << 20  # in a chunk; larger repeats a task's set-up less, and caches less
 MAX_CHUNK_ROWS = 1 << 30
 """Rows within a chunk are numbered in 32 bits."""
 

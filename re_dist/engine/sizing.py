@@ -18,6 +18,9 @@ THREAD_BYTES = 24 * 10**6
 STATE_BYTES = 20
 """Kept for every row even when it is streamed: four labels, and its place in their order."""
 
+USABLE_PERCENT = 60
+"""More caches more rows, and leaves less for Ray's object store and the system."""
+
 
 def process_memory(d: int, threads: int) -> int:
     """A worker that holds nothing yet, with each thread's copies of a block of rows."""
@@ -46,4 +49,4 @@ def usable_memory() -> int:
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
         except (OSError, ValueError):  # no cgroup, or no limit ("max")
             continue
-    return min(limits) * 6 // 10
+    return min(limits) * USABLE_PERCENT // 100

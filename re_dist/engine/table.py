@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from re_dist.core.sharded import BLOCK, Result, Task
-from re_dist.engine.archives import PART_BYTES, Sign, Span, StateFolder
+from re_dist.engine.archives import PART_BYTES, Marker, Span, StateFolder
 from re_dist.engine.pool import Pool, WorkerLost, retry
 from re_dist.engine.worker import OutOfMemory
 from re_dist.io.rows import Rows, Unreachable
 
-ROUNDS = 16
+ROUNDS = 16  # of a total; more lose less work with a worker, and wait more often for the slowest
 LEAST_ROUND_BLOCKS = 16
 """For each thread, so that a round is not mostly waiting."""
 
@@ -74,9 +74,9 @@ class ShardedTable:
     def clear(self) -> None:
         self._each("clear")
 
-    def writers(self, sign: Sign) -> int:
+    def writers(self, marker: Marker) -> int:
         """How many processes would share the writing of the rows' state."""
-        seen = self._each("sees", sign)
+        seen = self._each("sees", marker)
         return len(seen) if all(seen) else 1
 
     def save(self, folder: StateFolder) -> list[Span]:

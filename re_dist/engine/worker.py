@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from re_dist.core.sharded import Task
-from re_dist.engine.archives import Arrays, Sign, Span, StateFolder
+from re_dist.engine.archives import Arrays, Marker, Span, StateFolder
 from re_dist.engine.heartbeat import beat
 from re_dist.engine.shard import Shard, row_bytes, whole_blocks
 from re_dist.engine.sizing import process_memory
@@ -57,8 +57,8 @@ class Worker:
     def clear(self, key: int) -> None:
         self._shards[key].clear()
 
-    def sees(self, key: int, sign: Sign) -> bool:
-        return sign.seen()
+    def sees(self, key: int, marker: Marker) -> bool:
+        return marker.seen()
 
     def save(self, key: int, folder: StateFolder, parts: Sequence[Span]) -> bool:
         """Write the state of these rows, if this worker can."""
@@ -76,7 +76,7 @@ class Worker:
 
     @staticmethod
     def _transfer(folder: StateFolder, parts: Sequence[Span], move: Callable[[Span], None]) -> bool:
-        if not folder.sign.seen():
+        if not folder.marker.seen():
             return False
         try:
             for part in parts:

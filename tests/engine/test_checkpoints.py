@@ -10,7 +10,7 @@ import pytest
 from re_dist.engine import checkpoints, table
 from re_dist.engine import job as jobs
 from re_dist.engine.archives import Damaged, read_arrays, write_arrays
-from re_dist.engine.pool import Strikes, WorkerLost
+from re_dist.engine.pool import Retries, WorkerLost
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.errors import InputError, JobError
@@ -195,10 +195,10 @@ def test_checkpoints_are_paced_by_what_they_cost(cost, rows, tmp_path, monkeypat
 
 
 def test_progress_and_lost_nodes_earn_more_attempts():
-    strikes = Strikes(0)
+    retries = Retries(0)
     for progress in range(100):
-        strikes.add(WorkerLost("killed"), progress // 4)
+        retries.add(WorkerLost("killed"), progress // 4)
     for _ in range(24):
-        strikes.add(WorkerLost("reclaimed", with_node=True), 50)
+        retries.add(WorkerLost("reclaimed", with_node=True), 50)
     with pytest.raises(JobError, match=r"25 times .* reclaimed"):
-        strikes.add(WorkerLost("reclaimed", with_node=True), 50)
+        retries.add(WorkerLost("reclaimed", with_node=True), 50)

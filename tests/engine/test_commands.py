@@ -91,7 +91,7 @@ def test_sigterm_during_a_wait_for_workers_is_not_taken_for_ctrl_c(data, tmp_pat
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
         ray.wait([ray.remote(num_cpus=99)(lambda: 0).remote()], timeout=60)
 
-    with mock.patch("re_dist.engine.crew.Crew.start", wait):
+    with mock.patch("re_dist.engine.ray.group.WorkerGroup.start", wait):
         assert main([*KMEANS, str(data), "-o", str(tmp_path / "out"), *ON_RAY, "1"]) == 143
     assert not (tmp_path / "out").exists()
 

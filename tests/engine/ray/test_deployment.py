@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 from re_dist.cli.main import build_parser
 from re_dist.engine.resources import parse_size
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 LINES = (ROOT / "jobs/constraints.txt").read_text().splitlines()
 PINS = dict(line.split("==") for line in LINES if not line.startswith("#"))
 

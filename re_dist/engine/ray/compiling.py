@@ -11,10 +11,10 @@ from numba.core.registry import cpu_target
 
 from re_dist.engine.heartbeat import beat
 
-LONGEST_WAIT = 60.0
+LONGEST_WAIT = 60.0  # seconds; longer saves more compiling, and waits longer behind a hung worker
 
 
-class Turns(event.Listener):
+class CompileLock(event.Listener):
     """Holds a lock on this file for as long as Numba holds its own, which covers its cache."""
 
     def __init__(self) -> None:
@@ -50,4 +50,4 @@ class Turns(event.Listener):
 
 def take_turns() -> None:
     if os.name == "posix":
-        event.register("numba:compiler_lock", Turns())
+        event.register("numba:compiler_lock", CompileLock())

@@ -6,7 +6,6 @@ import secrets
 import signal
 import site
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
@@ -18,15 +17,15 @@ from typing import Any
 
 import psutil
 
-from re_dist.engine import warden
+from re_dist.engine.ray import reaper
 from re_dist.engine.resources import Resources, available_cores
 from re_dist.errors import InputError, JobError
-from re_dist.io.scratch import scratch_folder
+from re_dist.io.scratch import scratch_folder, start_detached
 
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
-KNOCK_SECONDS = 10.0
+CONNECT_SECONDS = 10.0  # longer waits for a head that is starting, and for a mistyped address too
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
 
@@ -37,7 +36,7 @@ def connect(resources: Resources) -> Iterator[Any]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield sys.modules["ray"]
     elif resources.cluster:
-        with _joined(resources.cluster, min(resources.timeout, KNOCK_SECONDS)) as ray:
+        with _joined(resources.cluster, min(resources.timeout, CONNECT_SECONDS)) as ray:
             yield ray
     else:
         workers = resources.workers or 1
@@ -79,7 +78,7 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": token,
         }
-        with _warded(str(folder)) as started:
+        with _reaped(str(folder)) as started:
             # Ray's processes read the environment. This one read it when Ray was imported.
             with (
                 _setting(os.environ, LOOPBACK | own),
@@ -95,7 +94,7 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
                     _temp_dir=str(folder),
                 )
             started()
-            with _unheard():
+            with _without_worker_logs():
                 yield ray
 
 
@@ -152,18 +151,18 @@ def _joined(address: str, seconds: float) -> Iterator[Any]:
             f"the address of a cluster is HOST:6379 or auto, not {address.split('://')[0]}://…; "
             "from outside the cluster, send the job with `ray job submit`"
         )
-    _knock(address, seconds)
+    _require_listening(address, seconds)
     import ray
 
     try:
         _start(f"cannot join the Ray cluster at {address}", address=address)
-        with _unheard():
+        with _without_worker_logs():
             yield ray
     finally:
         ray.shutdown()  # disconnects; the cluster goes on
 
 
-def _knock(address: str, seconds: float) -> None:
+def _require_listening(address: str, seconds: float) -> None:
     """Ray would go on trying a dead address for many minutes."""
     host, _, port = address.rpartition(":")
     if address == "auto":
@@ -204,18 +203,12 @@ def _start(failure: str, **options: Any) -> None:
 
 
 @contextmanager
-def _warded(folder: str) -> Iterator[Callable[[], object]]:
+def _reaped(folder: str) -> Iterator[Callable[[], object]]:
     """End the Ray in `folder` after this block, be it hung or half started, or this be killed."""
     import ray
 
-    watcher = subprocess.Popen(
-        [sys.executable, "-P", warden.__file__, str(os.getpid()), folder],
-        bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
+    # -P keeps the script's folder off the path, where its modules could hide others.
+    watcher = start_detached("-P", reaper.__file__, str(os.getpid()), folder)
 
     def started() -> None:
         with suppress(OSError):
@@ -225,12 +218,12 @@ def _warded(folder: str) -> Iterator[Callable[[], object]]:
     try:
         yield started
     finally:
-        processes = warden.family(psutil.Process(), folder)
+        processes = reaper.ray_processes(psutil.Process(), folder)
         try:
             ray.shutdown()
         finally:
             _forget_token()
-            warden.end(processes)
+            reaper.kill(processes)
             watcher.communicate()  # it also knows the orphans of a raylet that died early
             psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
@@ -243,7 +236,7 @@ def _forget_token() -> None:
 
 
 @contextmanager
-def _unheard() -> Iterator[None]:
+def _without_worker_logs() -> Iterator[None]:
     """Ray prints pages on stdout about a lost worker, of which the job says one line."""
     from ray._private import worker
 

@@ -1,4 +1,4 @@
-"""Who is in a Ray pool: asking for actors, admitting those that start, and dropping the lost."""
+"""The workers of a pool: asking for actors, admitting those that start, and dropping the lost."""
 
 import math
 import time
@@ -7,41 +7,41 @@ from typing import NoReturn
 
 import ray
 
-from re_dist.engine.cluster import free_cpus, node_cpus
-from re_dist.engine.member import POLL_SECONDS, Member, remote_class
-from re_dist.engine.pool import MAX_STRIKES, WorkerLost
+from re_dist.engine.pool import MAX_ATTEMPTS, WorkerLost
+from re_dist.engine.ray.cluster import free_cpus, node_cpus
+from re_dist.engine.ray.handle import POLL_SECONDS, WorkerHandle, remote_class
 from re_dist.engine.resources import Resources
 from re_dist.errors import JobError
 
 LEAST_START_SECONDS = 20.0
 """An actor that has a place may take this long to start, however short the timeout."""
-NOTICE_SECONDS = 15.0
+NOTICE_SECONDS = 15.0  # of waiting before the user is told; less would remark on ordinary starts
 WORTHWHILE_GROWTH = 1 / 8
-"""New members make all read their rows again, so they are admitted only so many at a time."""
+"""New workers make all read their rows again, so they are admitted only so many at a time."""
 
 
-class Crew:
-    """`epoch` grows whenever the members change, and `lost` counts those that were dropped."""
+class WorkerGroup:
+    """`epoch` grows whenever the workers change, and `lost` counts those that were dropped."""
 
     def __init__(self, resources: Resources, say: Callable[[str], None]) -> None:
-        self.members: list[Member] = []
+        self.workers: list[WorkerHandle] = []
         self.epoch = self.lost = 0
         self.timeout = resources.timeout
         self._wanted, self.threads = layout(resources, free_cpus(ray))
         self._memory = resources.memory_bytes
         self._say = say
         self._remote = remote_class()
-        self._starting: list[Member] = []
-        self._ready: list[Member] = []
+        self._starting: list[WorkerHandle] = []
+        self._ready: list[WorkerHandle] = []
         self._failed_starts: list[str] = []
-        self._patience = max(self.timeout, LEAST_START_SECONDS)
+        self._start_timeout = max(self.timeout, LEAST_START_SECONDS)
 
     @property
     def size(self) -> int:
-        return len(self.members)
+        return len(self.workers)
 
     def start(self) -> None:
-        if not self._recruit(self._wanted):
+        if not self._wait_for(self._wanted):
             raise JobError(
                 f"the cluster has {sum(node_cpus(ray))} CPUs, and started {self.size} of "
                 f"{self._wanted} workers of {self.threads} CPU each within {self.timeout:g} s; "
@@ -49,91 +49,91 @@ class Crew:
             )
 
     def close(self) -> None:
-        for member in (*self.members, *self._ready, *self._starting):
-            member.kill()
+        for worker in (*self.workers, *self._ready, *self._starting):
+            worker.kill()
 
     def grow(self) -> bool:
-        self._look(0)
+        self._poll(0)
         return len(self._ready) >= WORTHWHILE_GROWTH * self.size and self._admit()
 
     def replenish(self) -> bool:
         if self.size == self._wanted:
             return False
-        if not self._recruit(self.size + 1):
+        if not self._wait_for(self.size + 1):
             raise JobError(
                 f"the {self.size} of {self._wanted} workers that are left have too little memory "
                 f"for the job, and no other came within {self.timeout:g} s; add nodes and resume"
             )
         return True
 
-    def regroup(self, lost: Mapping[Member, str], cause: str) -> NoReturn:
+    def recover(self, lost: Mapping[WorkerHandle, str], cause: str) -> NoReturn:
         """Drop these workers and any that died with them, ask for others, and raise."""
-        for member in self.members:
-            member.ask()
-        others = [member for member in self.members if member not in lost]
+        for worker in self.workers:
+            worker.ping()
+        others = [worker for worker in self.workers if worker not in lost]
         if others:
-            ray.wait([member.pulse for member in others], num_returns=len(others), timeout=1)
-        gone = [m for m in self.members if m in lost or m.trouble(math.inf, working=False)]
-        for member in gone:
-            member.kill()
-            self.members.remove(member)
+            ray.wait([worker.heartbeat for worker in others], num_returns=len(others), timeout=1)
+        gone = [w for w in self.workers if w in lost or w.failure(math.inf, working=False)]
+        for worker in gone:
+            worker.kill()
+            self.workers.remove(worker)
         self.epoch += 1
         self.lost += len(gone)
         what = {0: "a result", 1: "a worker"}.get(len(gone), f"{len(gone)} workers")
         self._say(f"lost {what} ({cause}); {self.size} of {self._wanted} left")
-        if not self._recruit(1):
+        if not self._wait_for(1):
             raise JobError(f"every worker was lost ({cause}), and none came in {self.timeout:g} s")
         living = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
-        raise WorkerLost(cause, with_node=any(member.last.node not in living for member in gone))
+        raise WorkerLost(cause, with_node=any(worker.last.node not in living for worker in gone))
 
-    def _recruit(self, least: int) -> bool:
-        """Wait for `least` members, for as long as new ones keep coming."""
+    def _wait_for(self, least: int) -> bool:
+        """Wait for `least` workers, for as long as new ones keep coming."""
         began = since = time.monotonic()
         told = False
-        self._look(0)
+        self._poll(0)
         self._admit()
         while self.size < least:
-            if len(self._failed_starts) >= MAX_STRIKES * self._wanted:
+            if len(self._failed_starts) >= MAX_ATTEMPTS * self._wanted:
                 raise JobError(f"workers fail to start again and again: {self._failed_starts[-1]}")
             room = sum(cpus // self.threads for cpus in node_cpus(ray)) > self.size
-            if time.monotonic() - since > (2 * self._patience if room else self.timeout):
+            if time.monotonic() - since > (2 * self._start_timeout if room else self.timeout):
                 return False
             if not told and time.monotonic() - began > NOTICE_SECONDS:
                 told = True
                 self._say(f"waiting for workers: {self.size} of {self._wanted} have started")
-            self._look(POLL_SECONDS)
+            self._poll(POLL_SECONDS)
             if self._admit():
                 since = time.monotonic()
         return True
 
     def _admit(self) -> bool:
         ready, self._ready = self._ready, []
-        self.members += ready
+        self.workers += ready
         self.epoch += bool(ready)
         return bool(ready)
 
-    def _look(self, seconds: float) -> None:
+    def _poll(self, seconds: float) -> None:
         """Keep the full number of actors asked for, and note those that have started."""
         while self.size + len(self._ready) + len(self._starting) < self._wanted:
-            self._starting.append(Member(self._remote, self.threads, self._memory))
-        pulses = [member.pulse for member in self._starting]
-        if not pulses:
+            self._starting.append(WorkerHandle(self._remote, self.threads, self._memory))
+        heartbeats = [worker.heartbeat for worker in self._starting]
+        if not heartbeats:
             return
-        ray.wait(pulses, timeout=seconds)
-        answered = set(ray.wait(pulses, num_returns=len(pulses), timeout=0)[0])
-        for member in list(self._starting):
-            if member.pulse in answered:
-                if cause := member.trouble(math.inf, working=False):
+        ray.wait(heartbeats, timeout=seconds)
+        answered = set(ray.wait(heartbeats, num_returns=len(heartbeats), timeout=0)[0])
+        for worker in list(self._starting):
+            if worker.heartbeat in answered:
+                if cause := worker.failure(math.inf, working=False):
                     self._failed_starts.append(cause)
-                    member.kill()
+                    worker.kill()
                 else:
                     self._failed_starts.clear()
-                    self._ready.append(member)
-            elif time.monotonic() - member.asked_at > self._patience:
-                member.kill()  # it may have hung while it started; it is asked for again
+                    self._ready.append(worker)
+            elif time.monotonic() - worker.asked_at > self._start_timeout:
+                worker.kill()  # it may have hung while it started; it is asked for again
             else:
                 continue
-            self._starting.remove(member)
+            self._starting.remove(worker)
 
 
 def layout(resources: Resources, nodes: list[int]) -> tuple[int, int]:

@@ -18,8 +18,8 @@ import pytest
 import re_dist
 from re_dist.core.threads import each
 from re_dist.engine.batch import run_batch
-from re_dist.engine.cluster import _joined, private_ray
 from re_dist.engine.job import open_job
+from re_dist.engine.ray.cluster import _joined, private_ray
 from re_dist.engine.resources import Resources, available_cores, parse_size
 from re_dist.errors import InputError, JobError
 
@@ -80,7 +80,7 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
 @pytest.mark.parametrize(("cause", "attempts"), [("The node timed out", 3), ("No such file", 1)])
 def test_a_private_ray_is_tried_again_only_if_it_was_slow(cause, attempts, monkeypatch):
     fails = mock.Mock(side_effect=JobError(cause))
-    monkeypatch.setattr("re_dist.engine.cluster._private", fails)
+    monkeypatch.setattr("re_dist.engine.ray.cluster._private", fails)
     with pytest.raises(JobError, match=cause):
         private_ray(1).__enter__()
     assert fails.call_count == attempts
@@ -110,12 +110,12 @@ def test_a_cluster_that_is_too_small_says_so(cluster):
 
 def test_nodes_without_the_package_are_named_at_once(cluster, tmp_path, monkeypatch):
     (tmp_path / "only_here.py").write_text(
-        "class Actor:\n    def pulse(self): ...\ndef work(item): ..."
+        "class Actor:\n    def heartbeat(self): ...\ndef work(item): ..."
     )
     monkeypatch.syspath_prepend(tmp_path)
     import only_here
 
-    monkeypatch.setattr("re_dist.engine.member.Actor", only_here.Actor)
+    monkeypatch.setattr("re_dist.engine.ray.handle.Actor", only_here.Actor)
     monkeypatch.setattr(only_here.Actor, "__init__", lambda self, *_: None)
     message = "cannot import 'only_here'; install this version of re-dist on every node"
     with pytest.raises(JobError, match=message):
@@ -125,7 +125,7 @@ def test_nodes_without_the_package_are_named_at_once(cluster, tmp_path, monkeypa
 
 
 def test_workers_of_another_version_are_refused(cluster, monkeypatch):
-    monkeypatch.setattr("re_dist.engine.member.__version__", "99")
+    monkeypatch.setattr("re_dist.engine.ray.handle.__version__", "99")
     with pytest.raises(JobError, match=r"a worker has re-dist .*, and the driver has 99"):
         open_job(Resources(workers=1, threads=1)).__enter__()
 
@@ -183,7 +183,7 @@ def test_a_job_uses_the_threads_that_it_was_given(workers, threads, rows, reques
     ],
 )
 def test_what_is_not_asked_for_fills_the_nodes(asked, nodes, chosen):
-    from re_dist.engine.crew import layout
+    from re_dist.engine.ray.group import layout
 
     assert layout(Resources(**asked), nodes) == chosen
 
@@ -209,7 +209,7 @@ def test_a_machine_compiles_a_kernel_once(tmp_path):
     (tmp_path / "kernel.py").write_text(
         textwrap.dedent("""
         import sys, numba
-        from re_dist.engine.compiling import take_turns
+        from re_dist.engine.ray.compiling import take_turns
 
         @numba.njit(cache=True)
         def total(n):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import ray
 
 from re_dist import __version__
-from re_dist.engine.actor import Actor, Pulse
-from re_dist.engine.cluster import cause_of
+from re_dist.engine.ray.actor import Actor, Heartbeat
+from re_dist.engine.ray.cluster import cause_of
 from re_dist.errors import JobError
 
-POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5  # shorter notices a lost worker sooner, and sends more heartbeats
 BUSY_SHARE = 0.05
 """A worker that uses less of a core than this, and reads and writes nothing, is not working."""
 
@@ -18,45 +18,45 @@ BUSY_SHARE = 0.05
 class Call(NamedTuple):
     """References to a call's error or None, and to its result."""
 
-    member: "Member"
+    worker: "WorkerHandle"
     outcome: Any
     value: Any
 
 
-class Member:
+class WorkerHandle:
     def __init__(self, remote: Any, threads: int, memory: int | None) -> None:
         self.asked_at = self.alive_at = time.monotonic()
-        self.last = Pulse(0, 0.0, "", __version__)
+        self.last = Heartbeat(0, 0.0, "", __version__)
         self._actor = remote.options(num_cpus=threads).remote(threads, memory)
-        self.ask()
+        self.ping()
 
     def call(self, method: str, *arguments: Any) -> Call:
         return Call(self, *self._actor.call.options(num_returns=2).remote(method, *arguments))
 
-    def ask(self) -> None:
-        self.pulse = self._actor.pulse.options(concurrency_group="health").remote()
+    def ping(self) -> None:
+        self.heartbeat = self._actor.heartbeat.options(concurrency_group="health").remote()
 
     def kill(self) -> None:
         ray.kill(self._actor)
 
-    def trouble(self, timeout: float, *, working: bool) -> str | None:
+    def failure(self, timeout: float, *, working: bool) -> str | None:
         """Why it is lost, if it is. One that is not `working` need only answer."""
         now = time.monotonic()
-        if ray.wait([self.pulse], timeout=0)[0]:
+        if ray.wait([self.heartbeat], timeout=0)[0]:
             try:
-                pulse = ray.get(self.pulse)
+                heartbeat = ray.get(self.heartbeat)
             except ray.exceptions.RayError as error:
                 return cause_of(error)
-            if pulse.version != __version__:
+            if heartbeat.version != __version__:
                 raise JobError(
-                    f"a worker has re-dist {pulse.version}, and the driver has {__version__}; "
+                    f"a worker has re-dist {heartbeat.version}, and the driver has {__version__}; "
                     "install one version on every node"
                 )
             waited = max(now - self.alive_at, POLL_SECONDS)
-            busy = pulse.seconds - self.last.seconds > BUSY_SHARE * waited
-            if not working or pulse.beats > self.last.beats or busy:
-                self.alive_at, self.last = now, pulse
-            self.ask()
+            busy = heartbeat.seconds - self.last.seconds > BUSY_SHARE * waited
+            if not working or heartbeat.beats > self.last.beats or busy:
+                self.alive_at, self.last = now, heartbeat
+            self.ping()
         return f"no sign of work for {timeout:g} s" if now - self.alive_at > timeout else None
 
 

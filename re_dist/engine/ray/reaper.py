@@ -10,8 +10,11 @@ from contextlib import suppress
 
 import psutil
 
+# Seconds between looks for Ray's processes. Shorter misses fewer, and takes more processor time.
+STARTING_PAUSE, RUNNING_PAUSE = 0.3, 2.0
 
-def family(driver: psutil.Process, folder: str) -> set[psutil.Process]:
+
+def ray_processes(driver: psutil.Process, folder: str) -> set[psutil.Process]:
     """The driver's children that belong to the Ray in `folder`, and their descendants."""
     found = set()
     with suppress(psutil.Error):
@@ -22,7 +25,7 @@ def family(driver: psutil.Process, folder: str) -> set[psutil.Process]:
     return found
 
 
-def end(processes: Iterable[psutil.Process]) -> None:
+def kill(processes: Iterable[psutil.Process]) -> None:
     for process in processes:
         with suppress(psutil.Error):  # also raised if its id has passed to another process
             process.kill()
@@ -30,17 +33,17 @@ def end(processes: Iterable[psutil.Process]) -> None:
 
 def _watch(driver: psutil.Process, folder: str) -> None:
     """The parent writes a byte once Ray has started. Its death closes the pipe too."""
-    known, pause = set(), 0.3
+    known, pause = set(), STARTING_PAUSE
     while True:
-        known |= family(driver, folder)
+        known |= ray_processes(driver, folder)
         if select.select([sys.stdin], [], [], pause)[0]:
             if not sys.stdin.buffer.read(1):
                 break
-            pause = 2.0
+            pause = RUNNING_PAUSE
     for process in list(known):
         with suppress(psutil.Error):
             known |= set(process.children(recursive=True))
-    end(known)
+    kill(known)
 
 
 if __name__ == "__main__":

@@ -57,8 +57,8 @@ def test_a_lost_worker_costs_no_finished_step(kind, cause, rows, tmp_path):
 
 
 def test_workers_that_die_together_are_one_loss(rows, tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "MAX_STRIKES", 2)
-    monkeypatch.setattr("re_dist.engine.ray_pool.FAN_IN", 2)  # and three need a tree
+    monkeypatch.setattr(pool, "MAX_ATTEMPTS", 2)
+    monkeypatch.setattr("re_dist.engine.ray.pool.FAN_IN", 2)  # and three need a tree
     faults = []
     for row in (0, rows.n - 1):
         (tmp_path / str(row)).mkdir()
@@ -91,7 +91,7 @@ def test_survivors_with_too_little_memory_wait_for_the_successor(rows, tmp_path)
 
 
 def test_the_same_failure_again_and_again_ends_the_job_with_its_cause(rows, tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "MAX_STRIKES", 2)
+    monkeypatch.setattr(pool, "MAX_ATTEMPTS", 2)
     fault = Fault("memory", tmp_path, times=99)
     message = "lost 2 times at the same point; the last cause: out of memory: planted"
     with pytest.raises(JobError, match=message), open_job(workers(1)) as job:

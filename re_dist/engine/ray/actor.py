@@ -8,8 +8,8 @@ import ray
 
 from re_dist import __version__
 from re_dist.core.threads import cores
-from re_dist.engine.cluster import restore_home
 from re_dist.engine.heartbeat import beats
+from re_dist.engine.ray.cluster import restore_home
 from re_dist.engine.resources import limit_cores
 from re_dist.engine.sizing import usable_memory
 from re_dist.engine.worker import Worker
@@ -17,7 +17,7 @@ from re_dist.errors import InputError, JobError
 from re_dist.io.storage import TransientError
 
 
-class Pulse(NamedTuple):
+class Heartbeat(NamedTuple):
     """`seconds` is processor time."""
 
     beats: int
@@ -29,7 +29,7 @@ class Pulse(NamedTuple):
 class Actor:
     def __init__(self, threads: int, memory: int | None) -> None:
         """With no `memory` given, it takes the share of its node's that it has of the CPUs."""
-        from re_dist.engine.compiling import take_turns
+        from re_dist.engine.ray.compiling import take_turns
 
         restore_home()
         take_turns()
@@ -48,8 +48,8 @@ class Actor:
         except Exception as error:
             return _for_driver(error), None
 
-    def pulse(self) -> Pulse:
-        return Pulse(beats(), time.process_time(), self._node, __version__)
+    def heartbeat(self) -> Heartbeat:
+        return Heartbeat(beats(), time.process_time(), self._node, __version__)
 
 
 def _for_driver(error: Exception) -> Exception:
