@@ -21,6 +21,7 @@ from re_dist.errors import InputError, JobError
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows, Unreachable
 from re_dist.io.storage import Inaccessible
+from re_dist.io.subset import without
 from re_dist.io.views import UnitRows
 
 Report = dict[str, Any]
@@ -94,7 +95,7 @@ def valid_rows(job: Job, rows: Rows, metric: str, stage: str = "valid") -> Rows:
         invalid = job.once(stage, find)["invalid"]
     if len(invalid):
         job.say(f"left out {len(invalid):,} invalid rows; the first is {rows.locate(invalid[0])}")
-    return rows.without(invalid)
+    return without(rows, invalid)
 
 
 def _invalid(rows: Rows, start: int, stop: int) -> np.ndarray:

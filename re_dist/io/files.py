@@ -76,16 +76,16 @@ class FileRows(WeighedRows):
         }
 
     def ids(self, start: int, stop: int) -> pa.Array:
-        import pyarrow as pa
-
         if self._id_column is None:
             return super().ids(start, stop)
-        kind = pa.string() if self._text_ids else pa.int64()
-        pieces = [
-            part.ids(low, high, text=self._text_ids)
-            for part, _, low, high in self._spans(start, stop)
-        ]
-        return pa.concat_arrays([pa.array([], kind), *pieces])
+        import pyarrow as pa
+
+        from re_dist.io.formats.cells import as_ids
+
+        pieces = [pa.array([], pa.string() if self._text_ids else pa.int64())]
+        for part, first, low, high in self._spans(start, stop):
+            pieces.append(as_ids(part.ids(low, high), self._text_ids, self.locate, first + low))
+        return pa.concat_arrays(pieces)
 
     def portable(self, start: int, stop: int) -> Self:
         twin, spans = super().portable(start, stop), list(self._spans(start, stop))

@@ -57,9 +57,9 @@ class Columns:
         values, faults = cells.as_vectors([_joined(table[name]) for name in self.names], self.d)
         return np.ascontiguousarray(values, self.dtype), faults
 
-    def ids(self, table: pa.Table, locate: Callable[[int], str]) -> pa.Array:
+    def ids(self, table: pa.Table, locate: Callable[[int], str], first: int = 0) -> pa.Array:
         ids = _joined(table[self.id_name])
-        return cells.as_ids(ids, cells.holds_text_ids(ids.type, locate(0)), locate)
+        return cells.as_ids(ids, cells.holds_text_ids(ids.type, locate(first)), locate, first)
 
 
 def frame_rows(frame: Any, selection: Selection) -> ArrayRows:

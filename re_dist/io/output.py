@@ -7,7 +7,6 @@ once it does, whoever enters the folder next can finish the moves.
 
 from __future__ import annotations
 
-import errno
 import itertools
 import json
 import os
@@ -22,7 +21,9 @@ from re_dist.errors import InputError, JobError
 from re_dist.io.locks import Busy, DiskLock, Lease
 from re_dist.io.report import FORMAT_VERSION, REPORT, encode_report, parse_report
 from re_dist.io.scratch import scratch_folder
-from re_dist.io.storage import Location, flush
+from re_dist.io.storage import Location
+from re_dist.io.storage.disk import flush
+from re_dist.io.storage.failures import NO_SPACE, disk_full
 
 _WORK = ".re-dist"
 _STAGING = f"{_WORK}/staging"
@@ -94,9 +95,9 @@ class OutputFolder:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._leave()
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if isinstance(error, OSError) and error.errno in NO_SPACE:
             disk = self.location if self.location.is_local else tempfile.gettempdir()
-            raise JobError(f"{disk}: the disk is full; free some space and run again") from error
+            raise disk_full(disk) from error
 
     def path(self, name: str) -> Path:
         """A local path at which to write the file, or make the folder, that will be `name`."""

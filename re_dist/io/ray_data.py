@@ -54,16 +54,14 @@ class DatasetRows(WeighedRows):
     def ids(self, start: int, stop: int) -> pa.Array:
         if self._columns.id_name is None or start == stop:
             return super().ids(start, stop)
-        return pa.concat_arrays([self._ids(*piece) for piece in self._slices(start, stop)])
+        pieces = self._slices(start, stop)
+        return pa.concat_arrays([self._columns.ids(table, self.locate, at) for at, table in pieces])
 
     def portable(self, start: int, stop: int) -> Self:
         twin, held = super().portable(start, stop), self._holding(start, stop)
         twin._refs = self._refs[held.start : held.stop]
         twin._starts = self._starts[held.start : held.stop + 1]
         return twin
-
-    def _ids(self, first: int, table: pa.Table) -> pa.Array:
-        return self._columns.ids(table, lambda row: self.locate(first + row))
 
     def _block(self, index: int) -> pa.Table:
         return self._refs[index].future().result()

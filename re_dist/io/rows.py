@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,6 @@ from re_dist.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow as pa
-    from numpy.typing import ArrayLike
 
 MAX_DIMENSION = 1 << 16
 
@@ -74,13 +72,6 @@ class Rows(ABC):
         block, faults = self.scan(start, stop)
         return start + np.union1d(np.fromiter(faults, np.int64), non_finite(block))
 
-    def without(self, rows: ArrayLike) -> Rows:
-        """All but these rows, numbered afresh. The others keep their ids and places."""
-        from re_dist.io.subset import RemainingRows
-
-        gone = np.unique(np.asarray(rows, np.int64))
-        return RemainingRows(self, gone) if len(gone) else self
-
     def ids(self, start: int, stop: int) -> pa.Array:
         """The ids of a range: int64 or strings. Row numbers, unless the input has an id column."""
         import pyarrow as pa
@@ -101,20 +92,6 @@ class Rows(ABC):
     def shipped(self) -> Rows:
         """The same rows for workers that cannot see the storage, or an error if too large."""
         return self
-
-
-class DerivedRows(Rows):
-    """Rows that are read through others, and travel to a worker as those do."""
-
-    _source: Rows
-
-    def shipped(self) -> Rows:
-        return self._over(self._source.shipped())
-
-    def _over(self, source: Rows) -> Rows:
-        twin = copy.copy(self)
-        twin._source = source
-        return twin
 
 
 def stored_type(dtype: np.dtype, where: object) -> np.dtype:

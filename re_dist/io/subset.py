@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import hashlib
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.io.rows import DerivedRows, Faults, Rows
+from re_dist.io.arrays import digest
+from re_dist.io.rows import Faults, Rows
+from re_dist.io.views import View
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from numpy.typing import ArrayLike
 
 
-class PickedRows(DerivedRows):
+class PickedRows(View):
     """Some rows of `source`, in their order, each with its own id and place."""
 
     def __init__(self, source: Rows, n: int) -> None:
-        self.n, self.d, self.dtype = n, source.d, source.dtype
-        self._source = source
+        super().__init__(source, source.d, source.dtype)
+        self.n = n
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         block, faults = np.empty((max(stop - start, 0), self.d), self.dtype), {}
@@ -73,8 +75,7 @@ class RemainingRows(PickedRows):
         self._kept_before = gone - np.arange(len(gone))
 
     def fingerprint(self) -> dict[str, Any]:
-        digest = hashlib.sha256(self._kept_before.tobytes()).hexdigest()[:16]
-        return self._source.fingerprint() | {"the rows left out": digest}
+        return self._source.fingerprint() | {"the rows left out": digest(self._kept_before)}
 
     def describe(self) -> dict[str, Any]:
         whole = self._source.describe()
@@ -103,6 +104,12 @@ class SampledRows(PickedRows):
         for _ in range(3):
             mixed = (mixed ^ (mixed >> 31)) * np.uint64(0x9E3779B97F4A7C15)
         return (first + (mixed >> 24).astype(np.int64) % (end - first)).reshape(np.shape(rows))
+
+
+def without(rows: Rows, numbers: ArrayLike) -> Rows:
+    """All but these rows, numbered afresh. The others keep their ids and places."""
+    gone = np.unique(np.asarray(numbers, np.int64))
+    return RemainingRows(rows, gone) if len(gone) else rows
 
 
 def sample_of(rows: Rows, most: int | None, seed: int) -> Rows:

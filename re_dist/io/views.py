@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,14 @@ import numpy as np
 
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import each, spans
-from re_dist.io.rows import DerivedRows, Faults, Rows
+from re_dist.io.rows import Faults, Rows
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 
-class View(DerivedRows):
-    """One row for each row of `source`, with its id, place and weight."""
+class View(Rows):
+    """Rows that are read through `source` and travel as it does, with its ids and weights."""
 
     def __init__(self, source: Rows, d: int, dtype: np.dtype) -> None:
         self.n, self.d, self.dtype = source.n, d, dtype
@@ -36,6 +37,14 @@ class View(DerivedRows):
 
     def portable(self, start: int, stop: int) -> Rows:
         return self._over(self._source.portable(start, stop))
+
+    def shipped(self) -> Rows:
+        return self._over(self._source.shipped())
+
+    def _over(self, source: Rows) -> Rows:
+        twin = copy.copy(self)
+        twin._source = source
+        return twin
 
 
 class UnitRows(View):

@@ -12,7 +12,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import SAMPLE_ROWS, choose_columns, listed
-from re_dist.io.formats.part import Selection, check_loadable, guarded
+from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.raw import npy_header
 from re_dist.io.storage import Location
 from re_dist.io.text import Table
@@ -78,9 +78,7 @@ def _read(location: Location, selection: Selection | None) -> np.ndarray:
         raise InputError(f"{location}: {suffix} is not read; save it as PLY, PCD, XYZ, CSV or .npy")
     if location.is_folder():
         raise InputError(f"{location}: is a folder; name one file")
-    if file := location.entry():
-        check_loadable(file.size, location)
-    data = location.read_bytes()
+    data = read_whole(location)
     if not data:
         raise InputError(f"{location}: is empty")
     if suffix == ".npy" or data.startswith(b"\x93NUMPY"):

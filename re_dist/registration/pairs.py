@@ -16,7 +16,7 @@ from re_dist.core.threads import cores
 from re_dist.engine.batch import Product
 from re_dist.engine.resources import available_cores
 from re_dist.errors import InputError
-from re_dist.io.formats.part import Selection, check_loadable, guarded
+from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.storage import Location
 from re_dist.io.text.decoding import decode_lines
 from re_dist.io.text.records import WHITESPACE, records
@@ -44,9 +44,7 @@ class Pair:
 def read_pairs(path: str) -> list[Pair]:
     """A source, a target and perhaps a starting pose on each line, relative to the list."""
     where = Location.parse(path)
-    if file := where.entry():
-        check_loadable(file.size, where)
-    lines, certain = guarded(where, lambda: decode_lines(where.read_bytes(), where))
+    lines, certain = guarded(where, lambda: decode_lines(read_whole(where), where))
     if not certain:
         raise InputError(f"{where}: is not UTF-8, so its file names are uncertain; save it as that")
     for separator in ("\t", ";", ",", WHITESPACE):

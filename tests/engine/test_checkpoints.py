@@ -14,9 +14,8 @@ from re_dist.engine.pool import Retries, WorkerLost
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.errors import InputError, JobError
-from re_dist.io import storage
 from re_dist.io.inputs import open_rows
-from re_dist.io.storage import Location
+from re_dist.io.storage import Location, disk
 from tests.engine.toys import STEPS, Steps, expected, solve, values
 
 
@@ -142,7 +141,7 @@ def test_a_later_format_is_refused_and_kept(run, stage):
 
 
 def test_a_full_disk_is_named_and_keeps_what_was_finished(run, monkeypatch):
-    write = storage._write_atomically
+    write = disk.write_atomically
 
     def fill(path, data):
         if "000000004/rows-10000" in str(path):
@@ -150,7 +149,7 @@ def test_a_full_disk_is_named_and_keeps_what_was_finished(run, monkeypatch):
         write(path, data)
 
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "_write_atomically", fill)
+        patch.setattr(disk, "write_atomically", fill)
         with pytest.raises(JobError, match="the disk is full"):
             run()
     assert run(steps := Steps())["x"] == expected(values())

@@ -1,6 +1,6 @@
 import pytest
 
-from re_dist.io import locks, storage
+from re_dist.io import locks
 from re_dist.io.storage import Location
 
 
@@ -14,7 +14,7 @@ def s3():
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(storage, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr("re_dist.io.storage.location.RETRY_PAUSES", (0, 0))
     monkeypatch.setattr(locks, "BEAT_SECONDS", 0.1)
 
 

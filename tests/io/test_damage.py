@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
+from re_dist.io.subset import without
 from tests.io.test_text import SAME, WITH_A_COLUMN_LEFT_OUT
 from tests.io.writers import FORMATS, write
 
@@ -33,7 +34,7 @@ def damaged(data, rng):
 def read_or_refuse(path):
     try:
         rows = open_rows(path)
-        block = rows.without(rows.invalid(0, rows.n))
+        block = without(rows, rows.invalid(0, rows.n))
         block = block.read(0, block.n)
     except InputError as error:
         assert str(error).startswith(str(path)) and "\n" not in str(error)

@@ -11,6 +11,7 @@ from re_dist.errors import InputError
 from re_dist.io.formats import part
 from re_dist.io.inputs import open_rows
 from re_dist.io.neighbours import read_neighbours
+from re_dist.io.subset import without
 from tests.io.writers import FORMATS, big_ann, everything, npy, sample, vecs, write
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,7 +70,7 @@ def test_rows_past_four_billion_are_reached(tmp_path):
         np.lib.format.write_array_header_1_0(file, header)
         file.seek(n - 2, 1)
         file.write(b"\7\11")
-    rows = open_rows(tmp_path / "a.npy").without([3])
+    rows = without(open_rows(tmp_path / "a.npy"), [3])
     assert rows.read(n - 3, n - 1).tolist() == [[7], [9]]
     assert rows.ids(n - 2, n - 1).to_pylist() == [n - 1]
     with pytest.raises(InputError, match="too large to send"):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Unreachable
+from re_dist.io.subset import without
 from tests.io.writers import everything, npy, sample, vecs, write
 
 
@@ -81,7 +82,7 @@ def test_unusable_weights_are_refused(weights):
 def test_leaving_rows_out_keeps_the_others_ids_places_and_weights(gone, a, b):
     x, kept = sample(30), [row for row in range(30) if row not in gone]
     start, stop = sorted((min(a, len(kept)), min(b, len(kept))))
-    rows = open_rows(x, weights=np.arange(30) + 1).without(list(gone))
+    rows = without(open_rows(x, weights=np.arange(30) + 1), list(gone))
     assert rows.n == rows.describe()["rows"] == len(kept)
     rows, kept = rows.portable(start, stop), kept[start:stop]
     np.testing.assert_array_equal(rows.read(start, stop), x[kept])
@@ -92,7 +93,7 @@ def test_leaving_rows_out_keeps_the_others_ids_places_and_weights(gone, a, b):
 
 def test_leaving_every_row_out_is_refused():
     with pytest.raises(InputError, match="every other row"):
-        open_rows(sample(2)).without([0, 1])
+        without(open_rows(sample(2)), [0, 1])
 
 
 def test_folders_and_patterns_come_in_natural_order_and_lists_as_given(tmp_path):
@@ -136,7 +137,7 @@ def test_the_fingerprint_follows_content_and_order_but_not_dates(tmp_path):
     os.utime(a, (1, 1))
     assert open_rows([a, b]).fingerprint() == open_rows([a, b]).shipped().fingerprint() == before
     assert open_rows([b, a]).fingerprint() != before
-    assert open_rows([a, b]).without([1]).fingerprint() != before
+    assert without(open_rows([a, b]), [1]).fingerprint() != before
     held = open_rows(x).fingerprint()
     x[4321, 2] += 1
     npy(a, x)

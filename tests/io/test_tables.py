@@ -11,6 +11,7 @@ from re_dist.errors import InputError
 from re_dist.io.formats import batches
 from re_dist.io.formats.parquet import ParquetPart
 from re_dist.io.inputs import open_rows
+from re_dist.io.subset import without
 from tests.io.writers import everything, lists, parquet, sample
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -61,7 +62,7 @@ def test_sparks_dense_and_sparse_vectors_are_read(saved):
     cells = [(1, None, None, [1, 2, 3]), (0, 3, [2], [9]), None, (0, 3, [], [])]
     rows = open_rows(saved({"features": pa.array(cells, udt)}))
     assert rows.invalid(0, 4).tolist() == [2]
-    assert everything(rows.without([2])).tolist() == [[1, 2, 3], [0, 0, 9], [0, 0, 0]]
+    assert everything(without(rows, [2])).tolist() == [[1, 2, 3], [0, 0, 9], [0, 0, 0]]
 
 
 def test_a_hive_folder_is_read_without_its_markers_and_empty_parts(saved, tmp_path):
@@ -127,7 +128,7 @@ def test_null_and_ragged_rows_are_named_or_left_out(saved, item):
             rows.read(start, 8)
     assert rows.invalid(0, 8).tolist() == [0, 2, 4, 5, 7]
     for source in (rows, rows.shipped()):
-        rest = source.without(source.invalid(0, 8))
+        rest = without(source, source.invalid(0, 8))
         assert everything(rest).tolist() == [[1, 2], [3, 4], [6, 7]]
         assert rest.ids(0, 3).to_pylist() == ["b", "d", "g"]
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
+from re_dist.io.subset import without
 from re_dist.io.text import read_table
 from re_dist.io.text.numbers import Spelling
 from tests.io.writers import everything, sample, text
@@ -170,7 +171,7 @@ def test_a_fault_is_named_by_its_line(saved, content, cause):
 
 def test_faulty_lines_can_be_left_out_without_moving_the_others(saved):
     rows = open_rows(saved("x,y\n1,2\n\n3\n4,NA\n5,6\nx,y\n7,9\n"))
-    rest = rows.without(rows.invalid(0, rows.n))
+    rest = without(rows, rows.invalid(0, rows.n))
     assert everything(rest).tolist() == [[1, 2], [5, 6], [7, 9]]
     assert rest.ids(0, 3).to_pylist() == [0, 3, 5]
     assert rest.locate(1).endswith("a.csv, line 6")

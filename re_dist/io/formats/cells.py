@@ -59,16 +59,19 @@ def holds_text_ids(cell: pa.DataType, where: object) -> bool:
     raise InputError(f"{where}: the id column holds {cell}, and ids must be integers or strings")
 
 
-def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str]) -> pa.Array:
+def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str], first: int) -> pa.Array:
+    """The ids of the rows from `first` on, as strings if `text` and else as int64."""
     if _is_uuid(cells.type):
         cells = pa.array([value and str(value) for value in cells.to_pylist()], pa.string())
     cells = _plain(cells)
     if cells.null_count:
         row = pc.index(cells.is_null(), True).as_py()
-        raise InputError(f"{locate(row)}: has no id; give it one, or leave out --id-column")
+        raise InputError(f"{locate(first + row)}: has no id; give it one, or leave out --id-column")
     if not text and cells.type == pa.uint64() and len(cells) and pc.max(cells).as_py() >= 1 << 63:
         row = int(np.argmax(cells.to_numpy() >= 1 << 63))
-        raise InputError(f"{locate(row)}: its id does not fit in int64; store the ids as strings")
+        raise InputError(
+            f"{locate(first + row)}: its id does not fit in int64; store the ids as strings"
+        )
     return cells.cast(pa.string() if text else pa.int64())
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from re_dist.errors import InputError, JobError
 from re_dist.io.rows import Faults, Unreachable
-from re_dist.io.storage import Entry, Inaccessible, Location, is_storage_error
+from re_dist.io.storage import Entry, Inaccessible, Location
+from re_dist.io.storage.failures import is_storage_error
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -67,12 +68,9 @@ class Part(ABC):
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         return self._reading(lambda kept: self._scan(start, stop, kept))
 
-    def ids(self, start: int, stop: int, *, text: bool) -> pa.Array:
-        """The id column, as strings if `text` and else as int64."""
-        from re_dist.io.formats.cells import as_ids
-
-        cells = self._reading(lambda kept: self._ids(start, stop, kept))
-        return as_ids(cells, text, lambda row: self.locate(start + row))
+    def ids(self, start: int, stop: int) -> pa.Array:
+        """The id column, as the file has it."""
+        return self._reading(lambda kept: self._ids(start, stop, kept))
 
     def check(self) -> None:
         """Raise unless the file is still there, at its size."""
@@ -153,6 +151,12 @@ def check_loadable(size: int, where: object) -> None:
             f"{where}: unpacks to more than {MAX_LOADED_BYTES / 1e9:g} GB, the limit for a format "
             "that is read whole; split it into several files, or save it as .npy or Parquet"
         )
+
+
+def read_whole(location: Location) -> bytes:
+    if file := location.entry():
+        check_loadable(file.size, location)
+    return location.read_bytes()
 
 
 def refuse_ids(selection: Selection, where: object) -> None:

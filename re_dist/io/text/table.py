@@ -14,7 +14,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import SAMPLE_ROWS, Choice, Kind, choose_columns
-from re_dist.io.formats.part import Selection, check_loadable, guarded
+from re_dist.io.formats.part import Selection, check_loadable, guarded, read_whole
 from re_dist.io.rows import Faults
 from re_dist.io.storage import Location
 from re_dist.io.text.decoding import decode_lines
@@ -41,9 +41,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise InputError(f'the decimal mark must be "." or ",", not {decimal!r}')
     location = Location.parse(source)
-    if file := location.entry():
-        check_loadable(file.size, location)
-    return guarded(location, lambda: Table(location, location.read_bytes(), header, decimal))
+    return guarded(location, lambda: Table(location, read_whole(location), header, decimal))
 
 
 class Table:

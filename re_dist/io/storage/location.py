@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import re
 import shutil
 import stat
 import time
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -16,8 +14,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
-from re_dist.errors import InputError, JobError
-from re_dist.io.stores import Login, Options, connect, parse_uri, redact
+from re_dist.errors import InputError
+from re_dist.io.storage import disk
+from re_dist.io.storage.failures import Inaccessible, explain, is_storage_error
+from re_dist.io.storage.stores import Login, Options, connect, parse_uri
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -28,20 +28,6 @@ RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)
 """Seconds before each new attempt, after the store's own client has given up."""
 
 _LARGEST_SERVER_COPY = 4 << 30  # S3 copies at most 5 GB in one request
-_FROM_STORE = re.compile(r"AWS Error|google::cloud::Status|resolving region|Bucket '.*' not found")
-_MISSING = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|Bucket '.*' not found")
-_DENIED = re.compile(
-    r"ACCESS_DENIED|ACCESS_KEY|SIGNATURE|Token|HTTP status 40[013]|PERMISSION_DENIED|UNAUTHENTIC"
-)
-_TRANSIENT_ERRNOS = {errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.EIO, errno.ENOTEMPTY}
-
-
-class Inaccessible(InputError):
-    """A path does not exist on this machine, or may not be used."""
-
-
-class TransientError(JobError):
-    """The storage failed in a way that may pass, but had not after all attempts."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +142,7 @@ class Location:
 
         def write() -> None:
             if self.is_local:
-                _write_atomically(Path(self.path), data)
+                disk.write_atomically(Path(self.path), data)
                 return
             with self._store().open_output_stream(self.path, compression=None) as stream:
                 stream.write(data)
@@ -186,7 +172,7 @@ class Location:
             if self.is_local:
                 os.makedirs(target.parent.path, exist_ok=True)
                 os.replace(self.path, target.path)
-                flush(target.parent.path)
+                disk.flush(target.parent.path)
             elif self._store().get_file_info(self.path).size > _LARGEST_SERVER_COPY:
                 self.copy_to(target)
             else:
@@ -216,7 +202,7 @@ class Location:
         self.attempt(delete)
 
     def attempt(self, action: Callable[[], T]) -> T:
-        """Run `action` on this location, again if the storage falters, and word its failure."""
+        """Run `action` on this location, again if its failure may pass, and word that failure."""
         pauses = iter(RETRY_PAUSES)
         while True:
             try:
@@ -224,27 +210,12 @@ class Location:
             except OSError as error:
                 if not is_storage_error(error):
                     raise
-                failure, may_pass = self._explain(error)
+                failure, may_pass = explain(error, self, self.login)
             pause = next(pauses, None) if may_pass else None
             if pause is None:
                 # Raised out here, so that no traceback shows the store's unfiltered words.
                 raise failure
             time.sleep(pause)
-
-    def _explain(self, error: OSError) -> tuple[Exception, bool]:
-        """The error for a user, and whether another attempt may succeed."""
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return JobError(f"{self}: the disk is full; free some space and run again"), False
-        cause = os.strerror(error.errno).lower() if error.errno else redact(str(error), self.login)
-        if isinstance(error, FileNotFoundError) or _MISSING.search(cause):
-            return Inaccessible(f"{self}: no such file or folder"), False
-        wrong_path = (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
-        if isinstance(error, wrong_path) or error.errno in (errno.EROFS, errno.ENAMETOOLONG):
-            return Inaccessible(f"{self}: {cause}"), False
-        if _DENIED.search(cause):
-            return Inaccessible(f"{self}: access denied; check the credentials ({cause})"), False
-        may_pass = not error.errno or error.errno in _TRANSIENT_ERRNOS
-        return (TransientError if may_pass else JobError)(f"{self}: {cause}"), may_pass
 
     def _look(self) -> Entry | str | None:
         def look() -> Entry | str | None:
@@ -275,40 +246,6 @@ class Location:
 
     def _store(self) -> Any:
         return connect(self.scheme, self.path.split("/")[0], self.options, self.login)
-
-
-def is_storage_error(error: BaseException) -> bool:
-    """Libraries raise OSError for a file's bad content too, but then with no errno."""
-    if not isinstance(error, OSError):
-        return False
-    missing = isinstance(error, FileNotFoundError)
-    return missing or bool(error.errno) or _FROM_STORE.search(str(error)) is not None
-
-
-def flush(path: str | Path) -> None:
-    """Put a local file, or a folder's list of names, on the disk."""
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        # Some file systems cannot do this at all, which is no reason to fail a job.
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF):
-            raise
-
-
-def _write_atomically(path: Path, data: bytes | memoryview) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        temporary.write_bytes(data)
-        flush(temporary)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    flush(path.parent)
 
 
 def _walk(folder: Location, above: frozenset[str]) -> list[Entry]:

@@ -1,0 +1,6 @@
+"""Files and folders on a disk, on S3 or on GCS, behind one `Location`."""
+
+from re_dist.io.storage.failures import Inaccessible, TransientError
+from re_dist.io.storage.location import Entry, Location
+
+__all__ = ["Entry", "Inaccessible", "Location", "TransientError"]
