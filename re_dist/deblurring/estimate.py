@@ -17,13 +17,14 @@ from re_dist.deblurring.restore import kernel_cost
 from re_dist.deblurring.settings import Attempt, Settings
 from re_dist.deblurring.step import Alternation, Prior
 
-_RATIO = math.sqrt(2)
-_COARSEST_KERNEL = 5
+_RATIO = math.sqrt(2)  # between scales; smaller carries the kernel up more surely, in more of them
+_COARSEST_KERNEL = 5  # pixels; smaller starts nearer to no blur, on an image with fewer edges
 _SLACK = 1.25  # a kernel needs room to drift while it forms
-_PLAIN_STEPS = 2
-_POLISH_STEPS = 12
-_POLISHED_WEIGHT = 2e-4
+_PLAIN_STEPS = 2  # at each scale; more settle further after the expansion, and take longer
+_POLISH_STEPS = 12  # more lower λ more gently, and take longer
+_POLISHED_WEIGHT = 2e-4  # the last λ; lower thins the kernel, and lets more noise into it
 _NOISE_WEIGHT = 4.0  # λ stays above this many noise variances, or noise would pass for edges
+_ANTIALIAS = 0.4  # smoothing before a shrink; more removes aliasing, and adds a blur of its own
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def _polish(solver: Alternation, final_weight: float, observe: Observer | None) 
 def _shrink(image: np.ndarray, scale: float) -> np.ndarray:
     if scale == 1:
         return image
-    smooth = ndimage.gaussian_filter(image, 0.4 * math.sqrt(scale**-2 - 1), mode="nearest")
+    smooth = ndimage.gaussian_filter(image, _ANTIALIAS * math.sqrt(scale**-2 - 1), mode="nearest")
     return ndimage.zoom(smooth, scale, order=1, mode="nearest", grid_mode=True)
 
 

@@ -5,10 +5,12 @@ from scipy import fft, ndimage
 
 from re_dist.deblurring.canvas import transfer
 
-_FIT_ITERATIONS = 40
-_FAINT = 0.02  # of the peak
-_SPECK = 0.03  # of the mass
-_SPARE_MASS = 0.005
+_FIT_ITERATIONS = 40  # more fit each round's kernel more exactly, and take longer
+_FAINT = 0.02  # of the peak; higher removes more noise, and the blur's dim parts
+_SPECK = 0.03  # of the mass; higher removes more strays, and pieces of a broken trail
+_SPARE_MASS = 0.005  # that centring may cut off; more centres better, and loses more of a tail
+# The mass in one pixel and in 3 × 3. Lower spares more sharp images, and misses slight blurs.
+_POINT_PEAK, _POINT_CORE = 0.36, 0.75
 
 
 def identity(size: int) -> np.ndarray:
@@ -71,4 +73,4 @@ def enlarge(kernel: np.ndarray, size: int, ratio: float) -> np.ndarray:
 def is_point(kernel: np.ndarray) -> bool:
     """Whether this spreads light no more than the lens and the pixels of a sharp picture do."""
     around = ndimage.uniform_filter(kernel, 3, mode="constant") * 9
-    return bool(kernel.max() >= 0.36 and around.max() >= 0.75)
+    return bool(kernel.max() >= _POINT_PEAK and around.max() >= _POINT_CORE)

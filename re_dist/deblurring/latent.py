@@ -9,8 +9,8 @@ from re_dist.deblurring.canvas import Canvas
 ZERO = 2e-4
 """The splitting ends at this threshold, so a squared value below it counts as zero."""
 
-_FIRST_THRESHOLD = 0.5
-_MAX_INTENSITY_PENALTY = 8.0
+_FIRST_THRESHOLD = 0.5  # higher admits edges more gradually, at an FFT pair for each doubling
+_MAX_INTENSITY_PENALTY = 8.0  # higher enforces ‖I‖₀ harder, and lets the image move less
 
 
 def solve_latent(

@@ -4,9 +4,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-_CELL = 16
-_PATCH = 48
+_CELL = 16  # pixels between the crops that are tried; fewer place one better, and take longer
+_PATCH = 48  # pixels a side; larger finds narrower gaps in the spectrum, from fewer patches
 _MOST_NOISE = 0.03  # more than this is fine texture
+_FLOOR = 5  # percentile of the spectrum; lower takes less detail for noise, and is less steady
+# Ranges in deviations of noise, smoothed and raw. Higher refuses more blanks, and faint images.
+_BLANK_SMOOTH, _BLANK_RAW = 2.4, 12
+_WORTH_CROPPING = 1.25  # times the crop's area; higher uses more images whole, and takes longer
+_CLIPPED, _PAPER = 0.99, 0.8  # a highlight's shade, and the median above which it is only paper
 
 
 def contrast(grey: np.ndarray) -> float:
@@ -25,7 +30,7 @@ def noise_level(image: np.ndarray) -> float:
     patches = patches[..., :: side // 2, :: side // 2, :, :].reshape(-1, side, side)
     taper = np.hanning(side + 2)[1:-1].astype(np.float32)
     power = (np.abs(fft.rfft2(patches * np.outer(taper, taper))) ** 2).mean(axis=0)
-    return float(np.sqrt(np.percentile(power, 5)) / (taper**2).sum())
+    return float(np.sqrt(np.percentile(power, _FLOOR)) / (taper**2).sum())
 
 
 def is_blank(grey: np.ndarray) -> bool:
@@ -33,7 +38,7 @@ def is_blank(grey: np.ndarray) -> bool:
     # Averaging 25 pixels leaves a fifth of the noise, whose range is then below two deviations.
     spread = np.ptp(ndimage.uniform_filter(grey, 5)[2:-2, 2:-2])
     noise = 1e-6 + min(noise_level(grey), _MOST_NOISE)
-    return bool(spread <= 2.4 * noise and np.ptp(grey) <= 12 * noise)
+    return bool(spread <= _BLANK_SMOOTH * noise and np.ptp(grey) <= _BLANK_RAW * noise)
 
 
 def ink(grey: np.ndarray, white: float) -> tuple[np.ndarray, float]:
@@ -50,13 +55,13 @@ def best_crop(grey: np.ndarray, side: int) -> tuple[slice, slice]:
     """
     height = min(grey.shape[0], max(side, side**2 // grey.shape[1]))
     width = min(grey.shape[1], side**2 // height)
-    if grey.size <= 1.25 * side**2 or min(grey.shape) < _CELL:
+    if grey.size <= _WORTH_CROPPING * side**2 or min(grey.shape) < _CELL:
         return slice(0, grey.shape[0]), slice(0, grey.shape[1])
     rows, columns = (length // _CELL for length in grey.shape)
     whole = grey[: rows * _CELL, : columns * _CELL]
     coarse = _cells(whole, 4)  # averaging leaves edges and removes noise
     down, across = np.gradient(coarse)
-    clipped = (coarse > 0.99) & (np.median(coarse) < 0.8)  # white paper is no highlight
+    clipped = (coarse > _CLIPPED) & (np.median(coarse) < _PAPER)
     usable = np.where(ndimage.maximum_filter(clipped, 7), 1e-3, 1)
     span = (height // _CELL, width // _CELL)
     xx, yy, xy = (

@@ -18,9 +18,9 @@ from re_dist.engine.resources import available_cores
 from re_dist.errors import InputError
 
 _MIN_SIDE = 16
-_CROP_SIDE = 512
-_CROP_KERNELS = 6
-_MOST_LOST = 0.05
+_CROP_SIDE = 512  # pixels; larger gives the estimate more edges, and takes longer
+_CROP_KERNELS = 6  # the same, in lengths of the kernel
+_MOST_LOST = 0.05  # of the kernel; lower warns of a small window sooner, and more often in vain
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 

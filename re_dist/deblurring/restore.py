@@ -16,11 +16,17 @@ from re_dist.core import threads
 from re_dist.deblurring.canvas import Canvas, transfer
 from re_dist.deblurring.measures import contrast, noise_level
 
-_TILE = 768
-_ITERATIONS = 40
+_TILE = 768  # pixels a side; larger wastes less on overlaps, and takes more memory
+_ITERATIONS = 40  # more converge further, and take longer
 _DATA_PENALTY = 0.05  # well below 1, which lets the unknown margin settle quickly
-_LEAST_WEIGHT = 4e-5
-_TRIAL_WEIGHT = 3e-4
+_LEAST_WEIGHT = 4e-5  # of the contrast; higher holds back ringing in clean images, and texture too
+_TRIAL_WEIGHT = 3e-4  # of the contrast; higher rings less under a wrong kernel, and misfits more
+_TRIAL_NOISE = 3  # variances added to that weight; more keep noise out of the trial, and detail too
+_NOISE_WEIGHT = 0.5  # of variance / mean gradient; higher is smoother, and lower sharper
+_LEAST_GRADIENT = 0.01  # of the contrast; higher smooths nearly flat images less
+_OUTLIER, _OUTLIER_NOISE = 0.01, 2  # contrasts plus deviations; lower is more robust, and softer
+_SHRINKAGE = 0.04  # of the contrast, a round; higher settles bold edges sooner, and faint later
+_EDGE_GAIN, _EDGE_COST = 4, 2  # higher prefers kernels that leave fewer edges to those that fit
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     trial, gradients, residual = _try_kernel(sample, kernel)
     residual = np.clip(residual, -trial.outlier, trial.outlier)
     deviation = max(float(residual.std()), noise_level(sample))
-    weight = 0.5 * deviation**2 / (float(gradients.mean()) + 0.01 * trial.contrast)
+    gradient = float(gradients.mean()) + _LEAST_GRADIENT * trial.contrast
+    weight = _NOISE_WEIGHT * deviation**2 / gradient
     return replace(trial, weight=_LEAST_WEIGHT * trial.contrast + weight)
 
 
@@ -52,15 +59,16 @@ def kernel_cost(grey: np.ndarray, kernel: np.ndarray, variance: float) -> float:
     gradient by what the blur leaves of it, ‖k‖·|∇I|, removes that bias.
     """
     _, gradients, residual = _try_kernel(grey[None], kernel)
-    visible = 4 * gradients**2 * np.square(kernel).sum() / variance
+    visible = _EDGE_GAIN * gradients**2 * np.square(kernel).sum() / variance
     misfit = np.square(residual).sum(dtype=np.float64) / variance
-    return float(misfit + 2 * np.log1p(visible).sum(dtype=np.float64))
+    return float(misfit + _EDGE_COST * np.log1p(visible).sum(dtype=np.float64))
 
 
 def _try_kernel(sample: np.ndarray, kernel: np.ndarray) -> tuple[Smoothing, np.ndarray, np.ndarray]:
     """A restoration at a middling weight: that weight, |∇I| and the residual."""
     span, noise = contrast(sample), noise_level(sample)
-    trial = Smoothing(_TRIAL_WEIGHT * span + 3 * noise**2 / span, 0.01 * span + 2 * noise, span)
+    weight = _TRIAL_WEIGHT * span + _TRIAL_NOISE * noise**2 / span
+    trial = Smoothing(weight, _OUTLIER * span + _OUTLIER_NOISE * noise, span)
     image, residual = _deconvolve(sample, kernel, trial)
     gradients = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:])
     return trial, gradients, residual
@@ -92,7 +100,7 @@ def _deconvolve(
     canvas = Canvas(blurred.shape, len(kernel))
     blurred = np.ascontiguousarray(blurred)
     blur = transfer(kernel, canvas.shape)
-    shrinkage = 0.04 * smoothing.contrast
+    shrinkage = _SHRINKAGE * smoothing.contrast
     penalty = smoothing.weight / shrinkage
     divisor = _DATA_PENALTY * np.abs(blur) ** 2 + penalty * (canvas.laplacian + 1)
     from_data, from_priors = _DATA_PENALTY * blur.conj() / divisor, penalty / divisor

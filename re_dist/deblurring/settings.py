@@ -23,6 +23,7 @@ class Attempt:
     as_ink: bool = False
 
 
+# A higher λ keeps only bold edges, and a lower one fine detail and noise. So each kind tries two.
 _TEXT = (
     Attempt(Prior(1.6e-2, intensities=True), as_ink=True),
     Attempt(Prior(3e-3, intensities=False), as_ink=True),

@@ -15,7 +15,7 @@ from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring.canvas import Canvas, near_origin, transfer
 from re_dist.deblurring.latent import ZERO, keep_edges, solve_latent
 
-_STRONG_EDGE = 2.0  # of λ
+_STRONG_EDGE = 2.0  # of λ; higher keeps leftover blur out of the kernel's fit, on fewer edges
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from re_dist.fitting import inputs
 from re_dist.fitting.stability import kmeans_constant, smooth_constant
 from re_dist.fitting.step import real_rows
 
-MAX_PARAMETERS = 2000
-MAX_PARAMETERS_WITHOUT_JAC = 300
+MAX_PARAMETERS = 2000  # the time grows as their cube
+MAX_PARAMETERS_WITHOUT_JAC = 300  # the calls of f grow as their square
 
 
 def re_constant(

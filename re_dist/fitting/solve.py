@@ -16,10 +16,10 @@ from re_dist.errors import InputError
 from re_dist.fitting import inputs
 from re_dist.fitting.step import LeastSquares, OwnSolver, TrustRegion
 
-STEPS = 100
-MU0 = 0.1
-MAX_PLAIN_ROUNDS = 1000
-MAX_PLAIN_SOLVES = 3
+STEPS = 100  # more escape more local minima, and take longer
+MU0 = 0.1  # lower escapes more local minima, and may throw θ out of f's domain
+MAX_PLAIN_ROUNDS = 1000  # more let a slow update converge, and wait longer for one that never does
+MAX_PLAIN_SOLVES = 3  # the same, in whole solves by SciPy
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,11 @@ from re_dist.errors import InputError
 Function = Callable[[np.ndarray], np.ndarray]
 
 EPS = np.finfo(np.float64).eps
-BLOCK_CELLS = 1 << 21
+BLOCK_CELLS = 1 << 21  # distances at once; more take fewer calls, and more memory
 SLACK = 1e-2
 """The share of the residual's length that a descent may still remove at a "minimum"."""
+MOST_BEND, MOST_CHANGE = 1e-7, 1e-2  # of f over a step; lower trades truncation for rounding
+ERROR_MARGIN = 3  # on the differences' error; higher spares flat directions, and overstates α
 
 
 def kmeans_constant(rows: np.ndarray, centroids: np.ndarray) -> float:
@@ -69,7 +71,7 @@ def smooth_constant(y: np.ndarray, f: Function, theta: np.ndarray, jac: Function
     s = curvature(residual)
     # Taking the error of the differences off S keeps flat directions, such as the scale that two
     # factors share, from passing for unstable ones.
-    error = 3 * np.linalg.norm(s - curvature(residual, 0.5), 2)
+    error = ERROR_MARGIN * np.linalg.norm(s - curvature(residual, 0.5), 2)
     error += EPS * (8 * np.trace(gram) + size * np.linalg.norm(residual))
     if error == 0:
         return math.inf
@@ -113,7 +115,8 @@ def _steps(f: Function, theta: np.ndarray, fitted: np.ndarray, size: float) -> n
     def is_short(move: np.ndarray) -> bool:
         change = f(theta + move) - fitted
         bend = f(theta + 2 * move) - fitted - 2 * change
-        return bool(np.linalg.norm(bend) <= 1e-7 * size and np.linalg.norm(change) <= 1e-2 * size)
+        straight = np.linalg.norm(bend) <= MOST_BEND * size
+        return bool(straight and np.linalg.norm(change) <= MOST_CHANGE * size)
 
     # Powers of two, so that θ + step is exact.
     steps = 2.0 ** np.round(np.log2(1e-3 * np.maximum(np.abs(theta), 1)))

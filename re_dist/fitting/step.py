@@ -18,7 +18,7 @@ Update = Callable[[Any, np.ndarray, float], Any]
 """(θ, ŷ, μ) → θ after one round on (μ/2)‖ŷ − f(θ)‖² + R(θ)."""
 
 ROUNDING = 16 * np.finfo(np.float64).eps
-NEAR_ZERO = 1e-3  # of the start's length
+NEAR_ZERO = 1e-3  # of the start's length; higher frees θ near zero sooner, and ignores its scale
 
 
 class Solver(Protocol):

@@ -15,7 +15,7 @@ from re_dist.io.rows import Faults, Rows, faults_within, matrix_shape, stored_ty
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_HASHED_BYTES = 64 << 20
+_HASHED_BYTES = 64 << 20  # more notice smaller changes to the input, and take longer
 
 
 @dataclass(eq=False, repr=False)

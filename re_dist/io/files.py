@@ -19,9 +19,10 @@ from re_dist.io.storage import Entry, Inaccessible
 if TYPE_CHECKING:
     import pyarrow as pa
 
-MAX_SHIPPED_BYTES = 256 * 10**6
-_HASHED_BYTES = 128 << 20
-_SAMPLE_BYTES = 1 << 14
+MAX_SHIPPED_BYTES = 256 * 10**6  # more spare larger inputs a shared storage, and fill the driver
+_HASHED_BYTES = 128 << 20  # of all files; more notice smaller changes, and delay the start
+_SAMPLE_BYTES = 1 << 14  # in each piece of a file that is too large to hash whole
+_DISK_SAMPLES, _STORE_SAMPLES = 64, 3  # such pieces; each costs a seek or a request
 _LISTED_FILES = 100
 
 
@@ -141,7 +142,7 @@ def _summary(file: Entry, allowance: int) -> str:
     Its date is left out, so that a fresh copy on a new machine is the same input.
     """
     local = file.location.is_local
-    count, size = (64 if local else 3), _SAMPLE_BYTES
+    count, size = (_DISK_SAMPLES if local else _STORE_SAMPLES), _SAMPLE_BYTES
     starts = [(file.size - size) * i // (count - 1) for i in range(count)]
     if file.size <= max(count * size, allowance if local else allowance // 16):
         size = 1 << 22

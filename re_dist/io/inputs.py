@@ -1,7 +1,5 @@
 """`open_rows`: the one way in for vectors, from memory or from files."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence

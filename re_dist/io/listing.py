@@ -1,7 +1,5 @@
 """From the names that a user gives to the files that they mean."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """One job at a time in a folder, in a way that a killed job cannot keep others out."""
 
-from __future__ import annotations
-
 import os
 import threading
 import time
@@ -11,8 +9,8 @@ from contextlib import suppress
 from re_dist.errors import InputError, JobError
 from re_dist.io.storage import Inaccessible, Location
 
-BEAT_SECONDS = 2.0
-LEASE_SECONDS = 30.0
+BEAT_SECONDS = 2.0  # shorter shows a rival sooner that the folder is busy, in more requests
+LEASE_SECONDS = 30.0  # longer outlasts an outage, and delays the job after a killed one
 
 
 class Busy(InputError):

@@ -1,7 +1,5 @@
 """Ground truth: the ids of each query's nearest neighbours."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from re_dist.errors import InputError

@@ -5,8 +5,6 @@ writes a journal of the moves that remain. Until the journal exists the old resu
 once it does, whoever enters the folder next can finish the moves.
 """
 
-from __future__ import annotations
-
 import itertools
 import json
 import os

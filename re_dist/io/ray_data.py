@@ -1,7 +1,5 @@
 """A Ray Dataset as rows. Its blocks stay in the object store, and workers fetch their own."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -15,7 +13,7 @@ from re_dist.io.frames import Columns
 from re_dist.io.rows import Faults
 
 _WHERE = "the Ray Dataset"
-_SAMPLED_BLOCKS = 3
+_SAMPLED_BLOCKS = 3  # more notice smaller changes to the input, and each is fetched to the driver
 
 
 class DatasetRows(WeighedRows):

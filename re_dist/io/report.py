@@ -1,7 +1,5 @@
 """report.json: strict JSON with a format version. Its presence marks a finished result."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math

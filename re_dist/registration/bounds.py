@@ -14,8 +14,8 @@ from numba import njit
 
 from re_dist.registration.nearest import Tree, nearest
 
-CELLS = 64
-MARGIN = 0.15
+CELLS = 64  # along the grid's longest side; more give tighter bounds, and take longer to fill
+MARGIN = 0.15  # of the target's size, around it; wider bounds outer points better, in coarser cells
 # A look-up in the tree costs about this many in the grid.
 EXACT_COST = 16
 ROOT3 = math.sqrt(3)

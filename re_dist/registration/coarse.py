@@ -15,13 +15,21 @@ from re_dist.registration.pose import Pose
 from re_dist.registration.scene import Scene
 from re_dist.registration.trim import EAGER, ESTIMATED, KEEP_ALL, Trim
 
-LOCAL_POINTS = 1_000
-GLOBAL_POINTS = 500
+LOCAL_POINTS = 1_000  # more rank the local minima more surely, and take longer
+GLOBAL_POINTS = 500  # the same for Go-ICP, whose every bound visits them all
 # A scout searches its translation with this many points and evaluations.
 SCOUT_POINTS, SCOUT_BUDGET = 100, 4_000
-PARTIAL, RIVAL = 0.75, 3.0
+PARTIAL = 0.75  # kept share up to which near poses are preferred; higher trusts the start more
+RIVAL = 3.0  # times the lowest error that a nearer pose may have; higher trusts the start more
+AS_NEAR = 1.2  # times the shortest way from the start; higher lets the error decide more often
+ROUGH_TOL = 3e-3  # of a run that is settled afterwards; lower hands over a closer pose, later
+WHOLE = 0.99  # overlap that ends the scouting; lower is quicker, and may miss a near symmetry
+SCOUT_GAIN = 0.8  # of the last error, to earn another round; higher scouts for longer
 # Unless the overlap is given, Go-ICP counts a share of the points between these.
 LEAST_SHARE, MOST_SHARE = 0.7, 0.9
+SHARE_MARGIN = 0.1  # below the overlap seen; wider is safer if that is wrong, and proves less
+# The tolerance's limits, of a right and a wrong pose's error. Higher ends sooner, and proves less.
+OF_RIGHT, OF_WRONG = 1.2, 0.8
 
 Chain = list[Alignment]
 """Runs, each of which starts where the one before it ended."""
@@ -51,7 +59,7 @@ def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> Chai
     home = starts[0].apply(sample)
     ways = [np.linalg.norm(chain[-1].pose.apply(sample) - home, axis=1).mean() for chain in rivals]
     return min(
-        (c for c, way in zip(rivals, ways, strict=True) if way <= 1.2 * min(ways)), key=_error
+        (c for c, way in zip(rivals, ways, strict=True) if way <= AS_NEAR * min(ways)), key=_error
     )
 
 
@@ -76,13 +84,13 @@ def search_globally(
     share = scene.trim.least
     if scene.trim == ESTIMATED:
         overlap = np.mean(scout[-1].squares <= scene.reach**2)
-        share = round(float(np.clip(overlap - 0.1, LEAST_SHARE, MOST_SHARE)), 2)
+        share = round(float(np.clip(overlap - SHARE_MARGIN, LEAST_SHARE, MOST_SHARE)), 2)
     errors = [Trim(share, share).select(chain[-1].squares)[1] for chain in (scout, *scouts)]
     if tolerance is None:
         # A right pose should end the search. A wrong one must not, though on a sparse or nearly
         # symmetric target it may be hardly worse.
         wrong = errors[0] if scene.flaw(scout[-1].pose) else float(np.median(errors))
-        tolerance = max(min(1.2 * scene.resolution**2, 0.8 * wrong), 1e-12)
+        tolerance = max(min(OF_RIGHT * scene.resolution**2, OF_WRONG * wrong), 1e-12)
     best, certificate = go_icp(
         sample,
         field,
@@ -124,8 +132,8 @@ def _scout(
                 centred = Pose(turned, np.zeros(3))
                 chains.append(_descend(scene, sample, centred, schedule, ESTIMATED))
         best = min(chains, key=_error)[-1]
-        whole = np.mean(best.squares <= scene.reach**2) > 0.99 and not scene.flaw(best.pose)
-        if whole or not best.error < 0.8 * record:
+        whole = np.mean(best.squares <= scene.reach**2) > WHOLE and not scene.flaw(best.pose)
+        if whole or not best.error < SCOUT_GAIN * record:
             return chains
         rotation, record = best.pose.rotation, best.error
 
@@ -133,7 +141,7 @@ def _scout(
 def _descend(
     scene: Scene, sample: np.ndarray, start: Pose, schedule: Schedule, trim: Trim
 ) -> Chain:
-    first = icp(sample, scene.target.tree, start, schedule, trim, tol=3e-3)
+    first = icp(sample, scene.target.tree, start, schedule, trim, tol=ROUGH_TOL)
     return [first, scene.settle(sample, first.pose)]
 
 

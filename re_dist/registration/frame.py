@@ -11,7 +11,7 @@ import numpy as np
 from re_dist.errors import InputError
 from re_dist.registration.pose import Pose, nearest_rotation
 
-SAMPLE = 20_000
+SAMPLE = 20_000  # points for the medians; more are steadier, and slower
 FARTHEST = 1e100
 
 

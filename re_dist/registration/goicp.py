@@ -22,6 +22,9 @@ from re_dist.registration.trim import Trim
 
 # The most evaluations in one search of translations. The clock is read between searches.
 MAX_BUDGET = 1 << 17
+# The same at depth 0. More give tighter bounds and better starts, and make each cube slower.
+BOUND_BUDGET, PLACE_BUDGET = 32, 64
+EXACT_CELLS = 2  # of slack, below which bounds ask the tree; more prune sooner, at dearer look-ups
 
 Vector = tuple[float, ...]
 
@@ -79,7 +82,9 @@ def go_icp(
             lower = max(bound, space.lower_bound(child, depth + 1, cutoff))
             estimate = math.inf
             if lower < cutoff:
-                estimate, pose = space.place(rotation_about(np.array(child)), 64 * 2**depth)
+                estimate, pose = space.place(
+                    rotation_about(np.array(child)), PLACE_BUDGET * 2**depth
+                )
                 starts.append((estimate, pose))
             children.append((lower, depth + 1, estimate, child))
             cubes += 1
@@ -127,10 +132,9 @@ class Space:
     def lower_bound(self, middle: Vector, depth: int, cutoff: float) -> float:
         """A floor under the error of any optimum in this cube. Work stops at `cutoff`."""
         slack = rotation_slack(math.pi / 2**depth) * self._norms
-        exact = bool(slack.mean() < 2 * self._field.cell)
-        return self._search(rotation_about(np.array(middle)), slack, cutoff, exact, 32 * 4**depth)[
-            0
-        ]
+        exact = bool(slack.mean() < EXACT_CELLS * self._field.cell)
+        rotation = rotation_about(np.array(middle))
+        return self._search(rotation, slack, cutoff, exact, BOUND_BUDGET * 4**depth)[0]
 
     def place(self, rotation: np.ndarray, budget: int) -> tuple[float, Pose]:
         """A floor under the error of a good pose with this rotation, and that pose."""

@@ -11,8 +11,8 @@ from numba import njit
 
 from re_dist.core.threads import each, spans
 
-LEAF = 16
-BLOCK = 8_192
+LEAF = 16  # points; more make the tree shallower, and each leaf slower to scan
+BLOCK = 8_192  # queries for a thread; fewer share the work better, at more hand-overs
 
 
 class Tree(NamedTuple):

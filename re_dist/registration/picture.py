@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-SHOWN = 6_000
+SHOWN = 6_000  # points of each cloud; more show finer shapes, and hide the other cloud
 PANEL, MARGIN, HEADING = 320, 10, 34
 TARGET, SOURCE, INK, RULE = "#2b6cb0", "#dd6b20", "#333333", "#cccccc"
 VIEWS = ((0, 1), (0, 2), (1, 2))

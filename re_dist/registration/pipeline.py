@@ -18,7 +18,7 @@ from re_dist.registration.result import Registration
 from re_dist.registration.scene import THINNED_POINTS, Scene
 from re_dist.registration.settings import TIME_LIMIT, Settings
 
-FINISHING_STEPS = 40
+FINISHING_STEPS = 40  # on the full clouds; more let a slow slide end, and take longer
 # The steps allowed on a source so large that a sample of it has converged first.
 LARGE_STEPS = 4
 # A source with this many times the target's area changes places with it for the search.

@@ -15,7 +15,7 @@ from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.surface import Surface
 from re_dist.registration.trim import ROUNDING, Trim
 
-LEAST_GRIP = 0.01
+LEAST_GRIP = 0.01  # lower fits clean surfaces more exactly, and lets flat ones slide
 # Points just past the target's rim all pull the same way, so the fit heeds less of the grip than
 # the trim does.
 PULL = 0.2

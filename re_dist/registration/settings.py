@@ -7,9 +7,9 @@ from numbers import Integral, Real
 from re_dist.core.schedule import Schedule, algorithm2
 from re_dist.errors import InputError
 
-STEPS = 30
-MU0 = 0.1
-TIME_LIMIT = 30.0
+STEPS = 30  # more escape more local minima, and take longer
+MU0 = 0.1  # lower escapes more local minima, and may leave a good start
+TIME_LIMIT = 30.0  # seconds; longer certifies harder pairs
 
 
 @dataclass(frozen=True)

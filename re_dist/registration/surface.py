@@ -9,10 +9,12 @@ from scipy.spatial import KDTree
 
 from re_dist.registration.nearest import Tree, build_tree, match
 
-NEIGHBOURS = 12
+NEIGHBOURS = 12  # in a patch; more steady the normals under noise, and round off edges
 # A stray's neighbours are this many times farther than the median point's.
 STRAY = 2.5
-PROBES = 400
+PROBES = 400  # patches that measure a cloud; more are steadier, and slower
+DENSEST = 0.9  # the share of patches that set the spacing; higher heeds the sparse, far parts more
+PARALLEL, SQUARE = 0.98, 0.2  # cosines between normals; looser suits rough walls, and blurs axes
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Grain:
         reach, scatter = _patches(points, points[:PROBES])
         # Far from a scanner the points are sparse. A median would ignore that, and a mean see
         # nothing else.
-        square = np.sort(reach**2)[: math.ceil(0.9 * len(reach))].mean() / NEIGHBOURS
+        square = np.sort(reach**2)[: math.ceil(DENSEST * len(reach))].mean() / NEIGHBOURS
         # Edges and thin walls are not noise, so the flattest quarter of the patches decides. Under
         # Gaussian noise that quartile is two thirds of the variance.
         variance = 1.5 * np.quantile(np.linalg.eigvalsh(scatter)[:, 0], 0.25)
@@ -63,9 +65,9 @@ class Surface:
         """(3, 3), orthonormal columns: the ways that most of it faces, as a room's walls do."""
         normals = self.normals[:: len(self.normals) // 1_000 + 1]
         cosines = np.abs(normals @ normals.T)
-        votes = (cosines > 0.98).sum(axis=1)
+        votes = (cosines > PARALLEL).sum(axis=1)
         first = votes.argmax()
-        second = (votes * (cosines[first] < 0.2)).argmax()
+        second = (votes * (cosines[first] < SQUARE)).argmax()
         return np.linalg.qr(normals[[first, second]].T, mode="complete")[0]
 
     def filled(self, points: np.ndarray) -> Self:

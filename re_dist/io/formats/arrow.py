@@ -1,7 +1,5 @@
 """Arrow IPC, as a file (Feather 2) or as a stream (Hugging Face's cache)."""
 
-from __future__ import annotations
-
 import itertools
 import mmap
 from collections.abc import Callable, Iterator, Sequence

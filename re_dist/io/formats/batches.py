@@ -1,7 +1,5 @@
 """A file of Arrow batches in groups, each of which can be decoded only from its start."""
 
-from __future__ import annotations
-
 import bisect
 import copy
 from abc import abstractmethod
@@ -18,7 +16,7 @@ from re_dist.io.formats.columns import SAMPLE_ROWS, Choice, choose_columns
 from re_dist.io.formats.part import Part, Selection
 from re_dist.io.rows import Faults, matrix_shape
 
-_BATCH_VALUES = 1 << 19
+_BATCH_VALUES = 1 << 19  # decoded at once; more take fewer calls, and more memory
 
 
 @dataclass

@@ -1,7 +1,5 @@
 """From Arrow's columns to vectors and ids."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

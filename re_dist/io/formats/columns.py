@@ -1,7 +1,5 @@
 """Which of a table's columns hold its vectors: one rule for text, Parquet, Arrow and frames."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,8 +21,9 @@ _NOT_A_DIMENSION = re.compile(
     r"|(?-i:.*[a-z](Id|ID))",
     re.IGNORECASE,
 )
-_FEWEST_COUNTED = 4
-_FEWEST_UNLIKELY = 16
+_FEWEST_COUNTED = 4  # rows that show a count; fewer catch more row numbers, and refuse more data
+_FEWEST_UNLIKELY = 16  # the same for a shuffled count, or a column that only rises
+_UNIT_STEPS = 0.9  # the share of a count's steps that are 1; lower allows it more gaps
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def _counts_rows(cells: np.ndarray) -> bool:
         return False
     steps = np.diff(cells) * np.sign(cells[-1] - cells[0])
     if steps.min() > 0:
-        return bool((steps == 1).mean() >= 0.9)
+        return bool((steps == 1).mean() >= _UNIT_STEPS)
     return len(cells) >= _FEWEST_UNLIKELY and bool((np.diff(np.sort(cells)) == 1).all())
 
 

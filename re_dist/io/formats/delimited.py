@@ -1,7 +1,5 @@
 """CSV, TSV and whitespace text as a `Part`."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

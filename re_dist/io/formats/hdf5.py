@@ -1,7 +1,5 @@
 """HDF5, as ann-benchmarks and MATLAB 7.3 write it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """MATLAB's .mat, of any version."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

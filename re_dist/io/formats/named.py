@@ -1,7 +1,5 @@
 """What files of named arrays share: which array holds the vectors, and which the ids."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """NumPy's .npz."""
 
-from __future__ import annotations
-
 import struct
 import zipfile
 from typing import Any

@@ -1,7 +1,5 @@
 """Parquet, decoded a few pages at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
@@ -11,7 +9,7 @@ from re_dist.io.formats.batches import BatchedPart
 from re_dist.io.formats.part import Selection
 from re_dist.io.storage import Entry
 
-_BUFFER_BYTES = 4 << 20
+_BUFFER_BYTES = 4 << 20  # more take fewer requests, and more memory
 
 
 class ParquetPart(BatchedPart):

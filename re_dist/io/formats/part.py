@@ -26,8 +26,8 @@ T = TypeVar("T")
 MAX_LOADED_BYTES = 2 * 10**9
 """For one file of a format that cannot be read by range, once it is unpacked."""
 
-_REQUESTS_AT_ONCE = 8
-_OPEN_PARTS = 2
+_REQUESTS_AT_ONCE = 8  # more open many small files sooner, and may be throttled
+_OPEN_PARTS = 2  # more reload files less often, and hold more memory
 _open: dict[str, dict[Any, Any]] = {}
 """Cursors and loaded content, by part. Kept by process: each task gets a new copy of a part."""
 

@@ -1,7 +1,5 @@
 """Which reader opens which file."""
 
-from __future__ import annotations
-
 from importlib import import_module
 
 from re_dist.errors import InputError

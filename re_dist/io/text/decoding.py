@@ -1,7 +1,5 @@
 """From a file's bytes to its lines."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

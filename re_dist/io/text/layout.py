@@ -1,7 +1,5 @@
 """Where a table begins, what its columns are called, and what they hold."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -20,8 +18,8 @@ from re_dist.io.text.records import (
 )
 
 _HEADINGS = {"id", "name", "label", "class", "sample", "country", "date"}
-_SAMPLE_CELLS = 20_000
-_SAMPLE_RECORDS = (12, 400)
+_SAMPLE_CELLS = 20_000  # that decide the layout; more are surer, and slower
+_SAMPLE_RECORDS = (12, 400)  # the fewest and the most rows in that sample
 _NEARLY_A_NUMBER = re.compile(
     r"""[\s\[({$€£¥<>=~'"+−－-]* [\d.,．]* \d ([eE][+-]?\d+)?
     ( [\s\])}%;,$€£°"-]* | \s+[^\d\s]{1,4} | \s*\#.* | [.,]\d+[^\d\s]{1,4} )""",

@@ -1,7 +1,5 @@
 """How a file spells its numbers."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Sequence

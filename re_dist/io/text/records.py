@@ -1,7 +1,5 @@
 """From lines to cells: the separator, quotes and comments."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 import re
@@ -18,8 +16,8 @@ WHITESPACE = " "
 _COMMENT = re.compile(r"\s*(#+|%+|//|```)|sep=.$")
 _WORD = re.compile(r'"([^"]*)"(?=\s|$)|(\S+)')
 _LIST = re.compile(r"\s*[\[({](.*)[\])}]\s*", re.DOTALL)
-_SNIFFED_RECORDS = 60
-_SNIFFED_CELLS = 40
+_SNIFFED_RECORDS = 60  # that decide the separator; more see past a longer title, and are slower
+_SNIFFED_CELLS = 40  # the same, across a row
 
 
 class Record(NamedTuple):

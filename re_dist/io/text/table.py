@@ -22,7 +22,7 @@ from re_dist.io.text.layout import NoRows, find_layout, fits
 from re_dist.io.text.numbers import Spelling, is_missing
 from re_dist.io.text.records import Record, list_items
 
-_BATCH_CELLS = 1 << 14
+_BATCH_CELLS = 1 << 14  # parsed at once; more are quicker, until one odd cell slows them all
 _SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|mean|average):?\s*", re.IGNORECASE)
 
 
