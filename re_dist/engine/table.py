@@ -97,7 +97,7 @@ class ShardedTable:
             parts[bisect_right(ends, start) : bisect_left(firsts, stop)]
             for start, stop in self._placed()
         ]
-        for place, share in self._left_by("recall", folder, shares):
+        for place, share in self._left_by("reload", folder, shares):
             for span in share:
                 self._pool.call("restore", {place: (self._key, span[0], folder.read(span))})
 

@@ -64,7 +64,7 @@ class Worker:
         """Write the state of these rows, if this worker can."""
         return self._transfer(folder, parts, lambda p: folder.write(p, self.export(key, *p)))
 
-    def recall(self, key: int, folder: StateFolder, parts: Sequence[Span]) -> bool:
+    def reload(self, key: int, folder: StateFolder, parts: Sequence[Span]) -> bool:
         """Read the state of these rows, if this worker can."""
         return self._transfer(folder, parts, lambda p: self.restore(key, p[0], folder.read(p)))
 

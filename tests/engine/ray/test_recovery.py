@@ -75,7 +75,7 @@ def test_a_successor_joins_at_a_checkpoint(rows, tmp_path):
         sizes.append(job.pool.size)
         deadline = time.monotonic() + 60
         while job.pool.size == 1 and not job.pool._ready and time.monotonic() < deadline:
-            job.pool._look(0.1)
+            job.pool._poll(0.1)
 
     with open_job(workers(2), observe=observe) as job:
         assert solve(job, rows, Fault("SIGKILL", tmp_path, step=2)) == expected(values())
