@@ -1,0 +1,60 @@
+"""Point-to-point ICP with residual expansion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from re_dist.core.expansion import Expansion
+from re_dist.core.loop import Fit, Outcome, iterate
+from re_dist.core.schedule import Schedule, Step
+from re_dist.registration.nearest import Tree, match
+from re_dist.registration.pose import Pose, fit_pose
+from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """`squares`, (n,), are the squared distances to the target at `pose`.
+
+    `kept`, (n,) bool, and `error` are what the trim makes of them.
+    """
+
+    pose: Pose
+    squares: np.ndarray
+    kept: np.ndarray
+    error: float
+    outcome: Outcome
+
+
+def icp(
+    points: np.ndarray,
+    target: Tree,
+    start: Pose,
+    schedule: Schedule,
+    trim: Trim = KEEP_ALL,
+    *,
+    max_plain: int = 200,
+    tol: float = 1e-4,
+) -> Alignment:
+    """Move `points`, (n, 3) float64 near the origin, onto `target`. No schedule is plain ICP."""
+    expansion = Expansion()
+    found = np.zeros(len(points), np.int64)
+    pose, moved, residual = start, start.apply(points), np.zeros_like(points)
+
+    def advance(step: Step) -> Fit:
+        nonlocal pose, moved, residual
+        push = expansion.push(residual, step)
+        kept, _ = trim.select(match(target, moved - push, found))
+        matches = target.points.take(found, axis=0)
+        count = np.count_nonzero(kept)
+        pose = fit_pose(points, matches + push, kept / count)
+        moved = pose.apply(points)
+        residual = matches - moved
+        if count < len(points):
+            residual *= kept[:, None]  # a trimmed point pulls on nothing, so nothing expands it
+        error = np.vdot(residual, residual) / count / (count / len(points)) ** trim.power
+        return Fit(error, settled=True if error < ROUNDING else None, rows=len(points))
+
+    outcome = iterate(advance, schedule, max_plain=max_plain, tol=tol)
+    squares = match(target, moved, found)
+    return Alignment(pose, squares, *trim.select(squares), outcome)
