@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.arrays import Arrays
-from re_dist.core.checks import require_whole
 from re_dist.core.loop import Fit, Record, Stop
-from re_dist.core.schedule import MAX_STEPS, Step, algorithm2
+from re_dist.core.schedule import Step, algorithm2, require_steps
 from re_dist.core.sharded import Chunk, Task
 from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import open_job
@@ -49,7 +48,7 @@ def solve_sharded(
     `update(parameters, step, sums)` runs here, and returns the new parameters and the error.
     Parameters are a dict of arrays, and `start` holds the first.
     """
-    require_whole("max_iter", max_iter, 0, MAX_STEPS)
+    require_steps("max_iter", max_iter)
     schedule, rows = algorithm2(steps, mu0), open_rows(X)
     problem, first = _Problem(statistics, update), Snapshot(_arrays(start))
     resources = Resources(workers, address, threads, worker_memory)

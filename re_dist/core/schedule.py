@@ -28,9 +28,14 @@ PLAIN = Step()
 Schedule = tuple[Step, ...]
 
 
+def require_steps(name: str, value: int, least: int = 0) -> None:
+    """False counts as none, as in `steps=expands and 30`."""
+    require_whole(name, int(value) if isinstance(value, bool) else value, least, MAX_STEPS)
+
+
 def mu_ramp(steps: int, mu0: float) -> list[float]:
     """μ⁽⁰⁾ … μ⁽ᵀ⁾, growing geometrically from `mu0` to 1."""
-    require_whole("steps", steps, 0, MAX_STEPS)
+    require_steps("steps", steps)
     if not 0 < mu0 <= 1:
         raise InputError(f"mu0 must be above 0 and at most 1, not {mu0!r}")
     return [float(mu0) ** (1 - t / steps) for t in range(steps)] + [1.0]

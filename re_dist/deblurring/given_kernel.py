@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from re_dist.deblurring import images
 from re_dist.errors import InputError
+from re_dist.io.formats.text import read_table
 from re_dist.io.storage import Location
-from re_dist.io.text import read_table
 
 MAX_KERNEL_SIZE = 151
 

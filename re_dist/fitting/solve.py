@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
-from re_dist.core.checks import require_whole
 from re_dist.core.loop import Record, Stop, iterate
-from re_dist.core.schedule import MAX_STEPS, Schedule, algorithm1, algorithm2
+from re_dist.core.schedule import Schedule, algorithm1, algorithm2, require_steps
 from re_dist.errors import InputError
 from re_dist.fitting import inputs
 from re_dist.fitting.step import LeastSquares, OwnSolver, TrustRegion
@@ -78,7 +77,7 @@ def least_squares(
     schedule = _schedule(steps, mu0, alpha, p)
     if max_plain is None:
         max_plain = MAX_PLAIN_SOLVES if update is None else MAX_PLAIN_ROUNDS
-    require_whole("max_plain", max_plain, 0 if schedule else 1, MAX_STEPS)
+    require_steps("max_plain", max_plain, 0 if schedule else 1)
     if not (isinstance(tol, Real) and 0 <= float(tol) < 1):
         raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}")
 
@@ -107,7 +106,7 @@ def least_squares(
 
 def _schedule(steps: int | None, mu0: float | None, alpha: Any, p: Any) -> Schedule:
     if steps is not None:
-        require_whole("steps", steps, 0, MAX_STEPS)
+        require_steps("steps", steps)
     if alpha is None and p is None:
         if not isinstance(mu0, Real | None):
             raise InputError(f"mu0 must be a number, not {mu0!r}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from re_dist.core.checks import require_choice, require_whole
-from re_dist.core.schedule import MAX_STEPS
+from re_dist.core.schedule import require_steps
 from re_dist.errors import InputError
 from re_dist.vectors.metric import METRICS
 
@@ -42,9 +42,9 @@ class Settings:
         if self.mu0 is not None and not (isinstance(self.mu0, Real) and LEAST_MU0 <= self.mu0 <= 1):
             raise InputError(f"mu0 must be from {LEAST_MU0:g} to 1, not {self.mu0!r}")
         if self.steps is not None:
-            require_whole("steps", self.steps, 0, MAX_STEPS)
+            require_steps("steps", self.steps)
         if self.max_iter is not None:
-            require_whole("max_iter", self.max_iter, 0, MAX_STEPS)
+            require_steps("max_iter", self.max_iter)
         if self.tol is not None and not (isinstance(self.tol, Real) and self.tol >= 0):
             raise InputError(f"tol must be 0 or more, not {self.tol!r}")
         if self.sample is not None:

@@ -14,8 +14,8 @@ from re_dist.errors import InputError
 from re_dist.io.formats.columns import SAMPLE_ROWS, choose_columns, listed
 from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.raw import npy_header
+from re_dist.io.formats.text import Table
 from re_dist.io.storage import Location
-from re_dist.io.text import Table
 from re_dist.registration.formats import read_pcd, read_ply
 
 MAX_POINTS = 20_000_000

@@ -17,9 +17,9 @@ from re_dist.engine.batch import Product
 from re_dist.engine.resources import available_cores
 from re_dist.errors import InputError
 from re_dist.io.formats.part import Selection, guarded, read_whole
+from re_dist.io.formats.text.decoding import decode_lines
+from re_dist.io.formats.text.records import WHITESPACE, records
 from re_dist.io.storage import Location
-from re_dist.io.text.decoding import decode_lines
-from re_dist.io.text.records import WHITESPACE, records
 from re_dist.registration.clouds import load_cloud
 from re_dist.registration.formats import encode_ply
 from re_dist.registration.picture import before_and_after

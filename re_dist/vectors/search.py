@@ -14,7 +14,7 @@ import numpy as np
 
 from re_dist.core.threads import spans
 from re_dist.vectors.frame import frame_around
-from re_dist.vectors.simd.subspaces import search_subspaces
+from re_dist.vectors.subspaces import search_subspaces
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from re_dist.errors import InputError
+from re_dist.io.formats.text import read_table
+from re_dist.io.formats.text.numbers import Spelling
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
-from re_dist.io.text import read_table
-from re_dist.io.text.numbers import Spelling
 from tests.io.writers import everything, sample, text
 
 CLEAN = "1234.5,-2,0.25\n7.5,3.125,-1e-3\n0.5,8,6\n-4,2.5,9\n3,1.5,2\n"

@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.part import Selection
+from re_dist.io.formats.text import read_table
+from re_dist.io.formats.text.layout import NoRows
 from re_dist.io.storage import Entry
-from re_dist.io.text import read_table
-from re_dist.io.text.layout import NoRows
 
 _INTEGER = re.compile(r"\s*(0|-?[1-9][0-9]{0,18})\s*")
 

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from re_dist import OPQ
 from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import Chunk
-from re_dist.quantisers.opq import step as opq
 from re_dist.quantisers.opq import procrustes
+from re_dist.quantisers.opq import step as opq
 from re_dist.vectors.frame import Frame
 
 

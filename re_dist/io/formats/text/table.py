@@ -15,12 +15,12 @@ import numpy as np
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import SAMPLE_ROWS, Choice, Kind, choose_columns
 from re_dist.io.formats.part import Selection, check_loadable, guarded, read_whole
+from re_dist.io.formats.text.decoding import decode_lines
+from re_dist.io.formats.text.layout import NoRows, find_layout, fits
+from re_dist.io.formats.text.numbers import Spelling, is_missing
+from re_dist.io.formats.text.records import Record, list_items
 from re_dist.io.rows import Faults
 from re_dist.io.storage import Location
-from re_dist.io.text.decoding import decode_lines
-from re_dist.io.text.layout import NoRows, find_layout, fits
-from re_dist.io.text.numbers import Spelling, is_missing
-from re_dist.io.text.records import Record, list_items
 
 _BATCH_CELLS = 1 << 14  # parsed at once; more are quicker, until one odd cell slows them all
 _SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|mean|average):?\s*", re.IGNORECASE)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import Kind
-from re_dist.io.text.numbers import Spelling, find_spelling, is_missing, is_number
-from re_dist.io.text.records import (
+from re_dist.io.formats.text.numbers import Spelling, find_spelling, is_missing, is_number
+from re_dist.io.formats.text.records import (
     WHITESPACE,
     Record,
     find_separator,

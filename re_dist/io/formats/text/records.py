@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from re_dist.errors import InputError
-from re_dist.io.text.numbers import is_missing, is_number
+from re_dist.io.formats.text.numbers import is_missing, is_number
 
 WHITESPACE = " "
 
