@@ -1,155 +1,195 @@
-"""Whole indexes beside FAISS's own, trained on the same rows: build time, and recall for the work.
+"""Indexes beside FAISS's own, on the same factory and rows: scan, recall, speed and build time.
 
-Each build is kept in --keep and made only once, so that the slow ones can be run one by one.
+Each build is measured once, and its figures are kept in --keep, so a long run can go on later.
 """
 
+import functools
 import json
-import subprocess
-import sys
 import tempfile
 import time
-from dataclasses import dataclass
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import faiss
 import numpy as np
 from matplotlib.figure import Figure
 
 import re_dist
-from benchmarks.vectors import arguments, print_table, read
-from re_dist.index.layers import Layers, faiss_metric
-from re_dist.index.recall import TOP, Curve
-from re_dist.io.neighbours import read_neighbours
+from benchmarks.search_sets import SearchSet, load
+from benchmarks.vectors import arguments, print_table, timed
+from re_dist.index.layers import Layers
 
-OURS = "re-dist"
-SHOWN = (8, 16)
-NPROBES = (4, 8, 16, 32)
-PEAK = r"""
-import re, sys, re_dist
-output, train, *files = sys.argv[1:]
-made = re_dist.build_index(files, output, factory="IVF64,SQ8", train=train, threads=1)
-peak = re.search(r"VmHWM:\s+(\d+)", open("/proc/self/status").read())
-print(made["rows"], made["bytes"]["index.faiss"], 1024 * int(peak[1]))
-"""
+TARGET = 0.9
+OURS = {
+    "re-dist": {},
+    "re-dist, fast": {"preset": "fast"},
+    "re-dist, nearest codes": {"nearest_codes": True},
+}
+FAISS, FAISS_BEST = "FAISS", "FAISS, best"
+LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread lengths")
+UNSEEN_SETS = ("SIFT, a million", "xlmr", "two clumps", "many clumps")
+PRODUCTS = {"SIFT": 16, "SIFT, a million": 16, "embeddings": 32, "gpt2": 48, "xlmr": 48}
+SIZES = {"SIFT": (8, 16, 32), "embeddings": (16, 32, 96)}
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(NamedTuple):
+    """`{}` in the factory stands for the set's IVF."""
+
+    name: str
     factory: str
-    metric: str
-    base: Path
-    queries: Path
-    truth: Path | None = None
-
-    def builders(self):
-        """np spares FAISS the polysemous training, which these searches would not use."""
-        plain = self.factory.partition(",")[2]
-        return {OURS: self.factory, "faiss-opq": f"{self.factory}np", "faiss-pq": f"{plain}np"}
+    builder: str
 
 
-def cases(data, sift1m):
-    found = {}
-    if sift1m:
-        names = ("base.fvecs", "query.fvecs", "groundtruth.ivecs")
-        base, *asked = (sift1m / f"sift_{name}" for name in names)
-        found["sift"] = Case("OPQ16,IVF1024,PQ16", "l2", base, *asked)
-    base, queries = data / "embeddings/learn.npy", data / "embeddings/heldout.npy"
-    found["embeddings"] = Case("OPQ32,IVF256,PQ32", "cosine", base, queries)
-    return found
+def build(rows: SearchSet, factory: str, builder: str):
+    """Both sides start from an array. Our time includes writing the file."""
+    began = time.perf_counter()
+    if builder in OURS:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            options = {"factory": factory, "metric": rows.metric, **OURS[builder]}
+            re_dist.build_index(rows.rows, folder, **options)
+            return time.perf_counter() - began, faiss.read_index(f"{folder}/index.faiss")
+    index = faiss.index_factory(rows.rows.shape[1], factory, rows.faiss_metric)
+    core = Layers(index).core
+    if isinstance(core, faiss.IndexIVFPQ):
+        core.do_polysemous_training = False  # these searches would not use it
+    if builder == FAISS_BEST:  # as many rounds as its own k-means takes, and a better start
+        core.cp.niter = 25
+        for transform in Layers(index).transforms:
+            if isinstance(transform, faiss.OPQMatrix):
+                faiss.copy_array_to_vector(np.eye(core.d, dtype="f").ravel(), transform.A)
+    index.train(rows.rows)
+    index.add(rows.rows)
+    return time.perf_counter() - began, index
 
 
-def build(case, builder, folder):
-    """Our time runs from the files to the written index; FAISS's is `train` and `add` alone."""
-    factory = case.builders()[builder]
-    if builder == OURS:
-        options = {"factory": factory, "metric": case.metric, "overwrite": True}
-        with tempfile.TemporaryDirectory() as spare:  # loads the compiled kernels
-            re_dist.build_index(read(case.queries)[:2048], spare, **options, preset="fast")
-        began = time.perf_counter()
-        re_dist.build_index(case.base, folder, **options)
-        seconds = time.perf_counter() - began
-    else:
-        base = read(case.base)  # the embeddings have unit length
-        index = faiss.index_factory(base.shape[1], factory, faiss_metric(case.metric))
-        began = time.perf_counter()
-        index.train(base)
-        index.add(base)
-        seconds = time.perf_counter() - began
-        folder.mkdir(parents=True, exist_ok=True)
-        faiss.write_index(index, str(folder / "index.faiss"))
-    (folder / "seconds.json").write_text(json.dumps(seconds))
-    (folder / "curve.json").unlink(missing_ok=True)
+def scan(rows: SearchSet, layers: Layers) -> tuple[float, float, int]:
+    """The mean and 99th percentile of the scan, and the nprobe, that hold 0.9 of the neighbours."""
+    core, sizes, queries = layers.core, layers.sizes(), rows.queries
+    homes = np.empty(len(rows.rows), int)
+    for number in np.flatnonzero(sizes).tolist():
+        homes[faiss.rev_swig_ptr(core.invlists.get_ids(number), int(sizes[number]))] = number
+    for transform in layers.transforms:
+        queries = transform.apply(queries)
+    order = core.quantizer.assign(queries, core.nlist)
+    ranks = np.take_along_axis(np.argsort(order), homes[rows.truth], axis=1)
+    found = np.r_[0, np.bincount(ranks.ravel(), minlength=core.nlist).cumsum() / ranks.size]
+    scanned = sizes[order].cumsum(axis=1)
+    curves = scanned.mean(axis=0), np.quantile(scanned, 0.99, axis=0)
+    mean, tail = (float(np.interp(TARGET, found, np.r_[0, curve])) for curve in curves)
+    return mean, tail, int(np.searchsorted(found, TARGET))
 
 
-def curve(case, folder):
-    if not (folder / "curve.json").exists():
-        queries = read(case.queries)
-        if case.truth:
-            truth = read_neighbours(case.truth)[:, :TOP]
-        else:
-            truth = faiss.knn(queries, read(case.base), TOP, faiss_metric(case.metric))[1]
-        measured = Curve(Layers(faiss.read_index(str(folder / "index.faiss"))), queries, truth)
-        (folder / "curve.json").write_text(json.dumps([measured.at(n) for n in NPROBES]))
-    points = json.loads((folder / "curve.json").read_text())
-    return np.array([(point["scanned"], point["recall"]["10@10"]) for point in points]).T
+def measure(rows: SearchSet, factory: str, builder: str) -> dict[str, float]:
+    seconds, index = build(rows, factory, builder)
+    layers, recall = Layers(index), 1.0
+    mean, tail, layers.core.nprobe = scan(rows, layers)
+    searching = timed(lambda: index.search(rows.queries[:1000], 10), patience=0.7)[0]
+    if not factory.endswith("Flat"):
+        layers.core.nprobe = layers.core.nlist
+        found = index.search(rows.queries, 10)[1]
+        recall = (found[:, :, None] == rows.truth[:, None]).any(axis=2).mean()
+    figures = {"mean": mean, "p99": tail, "recall": recall, "rate": 1000 / searching}
+    return figures | {"seconds": seconds, "bytes": layers.core.code_size}
 
 
-def report(name, case, keep, axes):
-    """FAISS's lists differ from ours, so its recall is interpolated to our number scanned."""
-    scanned = curve(case, keep / f"{name}.{OURS}")[0][[NPROBES.index(n) for n in SHOWN]]
-    lines = []
-    for builder, factory in case.builders().items():
-        folder = keep / f"{name}.{builder}"
-        work, recall = curve(case, folder)
-        seconds = json.loads((folder / "seconds.json").read_text())
-        level = np.interp(np.log(scanned), np.log(work), recall, left=np.nan, right=np.nan)
-        who = OURS if builder == OURS else "FAISS"
-        lines.append([f"{who} `{factory}`", f"{seconds:.1f}", *(f"{r:.3f}" for r in level)])
-        axes.plot(work, recall, marker=".", label=f"{who} {factory}")
-    shown = (f"10@10, {count:,.0f} scanned" for count in scanned)
-    print_table([name, "build, s", *shown], lines)
-    axes.set(title=name, xscale="log", xlabel="vectors scanned a query", ylabel="10@10 recall")
-    axes.legend(frameon=False, fontsize=8)
-    axes.grid(alpha=0.3)
+class Results:
+    def __init__(self, args) -> None:
+        self._file = args.keep
+        self._known = json.loads(args.keep.read_text()) if args.keep.exists() else {}
+        self._load = functools.lru_cache(1)(lambda name: load(name, args))
+
+    def __getitem__(self, case: Case) -> dict[str, float]:
+        if (key := " | ".join(case)) not in self._known:
+            rows = self._load(case.name)
+            factory = case.factory.format(f"IVF{rows.lists}")
+            self._known[key] = measure(rows, factory, case.builder) | {"factory": factory}
+            self._file.write_text(json.dumps(self._known, indent=1))
+        return self._known[key]
+
+    def table(self, cases: list[Case]) -> None:
+        def line(case: Case) -> list[str]:
+            found = self[case]
+            scans = (f"{found[name]:,.0f}" for name in ("mean", "p99"))
+            rest = f"{found['recall']:.3f}", f"{found['rate']:,.0f}", f"{found['seconds']:.1f}"
+            return [case.name, f"`{found['factory']}`", case.builder, *scans, *rest]
+
+        header = ["set", "factory", "built by", "scanned", "p99", "10@10", "queries/s", "build, s"]
+        print_table(header, map(line, cases))
 
 
-def peaks(base, train):
-    """The memory of one process that is both driver and worker, as the index grows (Linux)."""
-    lines = []
-    for copies in (1, 5):
-        with tempfile.TemporaryDirectory() as spare:
-            files = [Path(spare, f"{i}.fvecs") for i in range(copies)]
-            for file in files:
-                file.symlink_to(base.resolve())
-            words = [sys.executable, "-c", PEAK, Path(spare, "index"), train, *files]
-            rows, *sizes = map(int, subprocess.check_output(words).split())
-        lines.append([f"{rows:,}", *(f"{size / 1e6:,.0f}" for size in sizes)])
-    print_table(["rows", "index, MB", "peak memory, MB"], lines)
+def lists(results: Results, args) -> None:
+    """Each builder's scan, as a share of FAISS's."""
+    builders, lines, shares = ("re-dist", "re-dist, fast", FAISS_BEST), [], []
+    for name in (*LIST_SETS, *UNSEEN_SETS):
+        theirs, *others = (results[Case(name, "{},Flat", who)] for who in (FAISS, *builders))
+        shares.append([[other[key] / theirs[key] for key in ("mean", "p99")] for other in others])
+        cells = (f"{mean:.2f}, {tail:.2f}" for mean, tail in shares[-1])
+        ours = others[0]
+        rest = (
+            f"{ours['rate'] / theirs['rate']:.2f}",
+            f"{ours['seconds']:.1f}, {theirs['seconds']:.1f}",
+        )
+        lines.append([name, theirs["factory"][3:-5], f"{theirs['mean']:,.0f}", *cells, *rest])
+    overall = (f"{mean:.2f}, {tail:.2f}" for mean, tail in np.exp(np.log(shares).mean(axis=0)))
+    lines.append(["geometric mean", "", "", *overall, "", ""])
+    print_table(["set", "lists", "FAISS scans", *builders, "queries/s", "build, s"], lines)
 
 
-def main():
+def codes(results: Results, args) -> None:
+    cases = [Case("spread lengths", "{},PQ48", who) for who in ("re-dist", FAISS)]
+    for name, m in PRODUCTS.items():
+        builders = ["re-dist", "re-dist, nearest codes", FAISS] + [FAISS_BEST] * (name == "SIFT")
+        cases += [Case(name, f"OPQ{m},{{}},PQ{m}", builder) for builder in builders]
+    results.table([case for case in cases if case.name in (args.sets or case)])
+
+
+def rabitq(results: Results, args) -> None:
+    factories = "RR,{},RaBitQ", "RR,{},RaBitQfs4"
+    builders = "re-dist", "re-dist, fast", FAISS
+    results.table([Case("xlmr", factory, who) for factory in factories for who in builders])
+
+
+def sizes(results: Results, args) -> None:
+    """Recall against bytes, for every kind of code."""
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    for (name, ms), axes in zip(SIZES.items(), figure.subplots(1, 2, sharey=True), strict=True):
+        kinds = {
+            "OPQ": [f"OPQ{m},{{}},PQ{m}" for m in ms],
+            "PQ, fast scan": [f"{{}},PQ{2 * m}x4fsr" for m in ms],
+            "RaBitQ": [f"RR,{{}},RaBitQ{bits}" for bits in ("", 2, 4)],
+            "scalar": [f"{{}},SQ{bits}" for bits in (4, 6, 8, "fp16")],
+        }
+        for colour, (kind, factories) in enumerate(kinds.items()):
+            for who, style in (("re-dist", "o-"), (FAISS, "x--")):
+                points = [results[Case(name, factory, who)] for factory in factories]
+                line = ([point[key] for point in points] for key in ("bytes", "recall"))
+                label = f"{kind}, {who}" if name == "SIFT" else None
+                axes.plot(*line, style, color=f"C{colour}", markersize=4, label=label)
+        axes.set_xscale("log", base=2)
+        axes.set(title=name, xlabel="bytes a row", ylabel="10@10 with every list probed")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.label_outer()
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=len(kinds), frameon=False)
+    figure.savefig(args.plot, dpi=90)
+
+
+SECTIONS = {section.__name__: section for section in (lists, codes, rabitq, sizes)}
+
+
+def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--keep", type=Path, required=True, help="a folder for finished builds")
-    parser.add_argument("--build", nargs="+", metavar="CASE.BUILDER", help="only (re)build these")
-    parser.add_argument("--plot", type=Path)
-    parser.add_argument("--peaks", action="store_true", help="only measure memory; needs --sift1m")
+    parser.add_argument("--tables", type=Path, help="a folder that holds the xlmr and gpt2 sets")
+    parser.add_argument("--keep", type=Path, required=True, help="a JSON file for the figures")
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--sets", nargs="+", help="only these, in the section on codes")
+    parser.add_argument("--plot", type=Path, default=Path("docs/img/bytes.png"))
     args = parser.parse_args()
-    if args.peaks:
-        peaks(args.sift1m / "sift_base.fvecs", args.sift1m / "sift_learn.fvecs")
-        return
-    chosen = cases(args.data, args.sift1m)
-    for name, case in chosen.items():
-        for builder in case.builders():
-            folder = args.keep / f"{name}.{builder}"
-            if folder.name in args.build if args.build else not (folder / "seconds.json").exists():
-                build(case, builder, folder)
-    if args.build:
-        return
-    figure = Figure(figsize=(4.5 * len(chosen), 3.6), layout="constrained")
-    for name, axes in zip(chosen, figure.subplots(1, len(chosen), squeeze=False)[0], strict=True):
-        report(name, chosen[name], args.keep, axes)
-    if args.plot:
-        figure.savefig(args.plot, dpi=90)
+    few = np.random.default_rng(0).random((5000, 32), np.float32)
+    build(SearchSet(few, few, "l2", 64), "OPQ4,IVF64,PQ4", "re-dist, fast")  # loads the kernels
+    for name in args.sections:
+        SECTIONS[name](Results(args), args)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Frozen dataclasses of arrays, to and from the named arrays that a file holds."""
 
+import json
 from dataclasses import Field, field, fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -28,6 +29,14 @@ def from_arrays(kind: type[Value], arrays: Arrays) -> Value:
         return arrays  # type: ignore[return-value]
     found = {each.name: arrays[_name(each)] for each in fields(kind) if _name(each) in arrays}
     return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
+
+
+def json_array(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def json_of(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
 
 
 def _name(each: Field[Any]) -> str:

@@ -33,6 +33,14 @@ class Chunk:
             self.kept[name] = np.zeros((len(self.rows), *shape), dtype)
         return self.kept[name]
 
+    @property
+    def n(self) -> int:
+        return len(self.rows)
+
+    def run(self, task: "Task[Result]") -> Result:
+        """A chunk from row 0 is a table too."""
+        return task(self)
+
     def blocks(self) -> list["Chunk"]:
         """Its blocks, with no state."""
         weights = self.weights
@@ -47,10 +55,10 @@ Task = Callable[[Chunk], Result]
 
 
 class Table(Protocol):
-    """`n` rows of `d` values, wherever they are held."""
+    """`n` rows, wherever they are held."""
 
-    n: int
-    d: int
+    @property
+    def n(self) -> int: ...
 
     def run(self, task: Task[Result]) -> Result: ...
 

@@ -15,9 +15,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, Generic
 
-import numpy as np
-
-from re_dist.core.arrays import Arrays, to_arrays
+from re_dist.core.arrays import Arrays, json_array, json_of, to_arrays
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
 from re_dist.engine.archives import Damaged, Marker, StateFolder, read_arrays, write_arrays
@@ -61,6 +59,8 @@ def _changes(before: Any, now: Any, name: str) -> list[str]:
         ]
     was, current = ("not given" if value is None else value for value in (before, now))
     name = name.removeprefix("settings ").removeprefix("fingerprint ")
+    if before is None and now is False:  # a switch that an earlier release did not have
+        return []
     return [] if before == now else [f"{name} was {was} and is now {current}"]
 
 
@@ -91,6 +91,9 @@ class Checkpoints:
                 (child.delete_tree if child.is_folder() else child.delete)()
         self.save(_CLAIM, Snapshot({}))
 
+    def hold(self, stage: str) -> bool:
+        return bool((self.location / stage).list())
+
     def hold_work(self) -> bool:
         return any(child.name not in (_CLAIM, "sign") for child in self.location.list())
 
@@ -103,7 +106,7 @@ class Checkpoints:
             "stop": snapshot.stop,
             "parts": [] if table is None else table.save(StateFolder(folder, self.marker)),
         }
-        text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        text = json_array(header)
         write_arrays(folder / _COMMIT, {**to_arrays(snapshot.parameters), _HEADER: text})
         if snapshot.history:
             for old in (self.location / stage).list()[:-KEPT]:
@@ -127,7 +130,7 @@ class Checkpoints:
         arrays = read_arrays(folder / _COMMIT)
         if _HEADER not in arrays:
             raise Damaged(str(folder / _COMMIT))
-        header = json.loads(arrays.pop(_HEADER).tobytes())
+        header = json_of(arrays.pop(_HEADER))
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
         header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from re_dist.core.arrays import from_arrays
+from re_dist.core.arrays import from_arrays, json_array, json_of
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import Parameters, Problem
@@ -76,6 +76,10 @@ class Job:
         parameters = retry(compute)
         self._latency = self._save(stage, Snapshot(parameters))
         return parameters
+
+    def once_json(self, stage: str, compute: Callable[[], Any]) -> Any:
+        """`once`, for what JSON can hold."""
+        return json_of(self.once(stage, lambda: {"json": json_array(compute())})["json"])
 
     def solve(
         self,

@@ -1,6 +1,5 @@
 """A job that writes a folder: its lock, checkpoints, workers and report."""
 
-import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -30,7 +29,7 @@ Report = dict[str, Any]
 class Session:
     """Where and how a job runs. Nothing here changes its result."""
 
-    output: str | os.PathLike[str]
+    output: Any  # a path, a URL or a Location
     resources: Resources = field(default_factory=Resources)
     overwrite: bool = False
     resume: bool = False

@@ -6,7 +6,8 @@ from typing import Any
 
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
-from re_dist.index.build import make_index
+from re_dist.index.build import make_index, tune_nprobe
+from re_dist.index.evaluation import require_reached
 from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source
 from re_dist.index.stored import read_index_report
@@ -22,6 +23,8 @@ def build_index(
     memory: int | str | None = None,
     train: Any = None,
     train_only: bool = False,
+    nearest_codes: bool = False,
+    target_recall: float | None = None,
     add_to: str | os.PathLike[str] | None = None,
     column: str | None = None,
     id_column: str | None = None,
@@ -46,11 +49,19 @@ def build_index(
     """
     training = Settings(preset=preset, steps=steps, sample=sample, seed=random_state)
     settings = IndexSettings(
-        factory=factory, metric=metric, memory=memory, train_only=train_only, training=training
+        factory=factory,
+        metric=metric,
+        memory=memory,
+        train_only=train_only,
+        nearest_codes=nearest_codes,
+        target_recall=target_recall,
+        training=training,
     )
     resources = Resources(workers, address, threads, worker_memory)
     say = (lambda message: print(message, file=sys.stderr)) if verbose else (lambda message: None)
     source = Source(X, column, id_column, skip_invalid=bool(skip_invalid))
     session = Session(output, resources, overwrite, resume, say=say)
     make_index(session, source, settings, train, add_to)
+    if tuned := tune_nprobe(session, source, settings, add_to):
+        require_reached(tuned[0])
     return read_index_report(output)

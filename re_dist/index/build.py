@@ -1,7 +1,6 @@
 """The two jobs that write an index: building one, and adding rows to one."""
 
 import itertools
-import json
 import math
 import os
 from collections.abc import Iterable
@@ -11,15 +10,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.arrays import Arrays
+from re_dist.core.arrays import Arrays, json_array, json_of
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.engine.sizing import usable_memory
 from re_dist.errors import InputError, JobError
 from re_dist.index import ids
-from re_dist.index.choice import DEFAULT_MEMORY, choose_factory, size_text
+from re_dist.index.choice import (
+    DEFAULT_MEMORY,
+    choice_of_first_release,
+    measured,
+    shortlist,
+    size_text,
+)
 from re_dist.index.encoding import encode_rows
+from re_dist.index.evaluation import Evaluation, evaluate_index
 from re_dist.index.factory import Factory
+from re_dist.index.held_back import QUERY_ROWS, drawn
 from re_dist.index.ids import ID_MAP, Numbering
 from re_dist.index.model import IndexModel
 from re_dist.index.settings import IndexSettings
@@ -35,7 +42,6 @@ from re_dist.index.training import train_index
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
 
 Folder = str | os.PathLike[str]
@@ -65,6 +71,18 @@ def make_index(
     return _add(session, source, settings.memory_bytes, add_to, before, in_place)
 
 
+def tune_nprobe(
+    session: Session, source: Source, settings: IndexSettings, add_to: Folder | None
+) -> tuple[Report, Location] | None:
+    """Evaluate the new index, if it has a target. Gives the report and its folder."""
+    if settings.target_recall is None:
+        return None
+    index, base = session.output, None if add_to or source.paths() else source.data
+    asked = Evaluation(index=index, queries=None, base=base, target=settings.target_recall)
+    folder = Location.parse(index) / "evaluation"
+    return evaluate_index(replace(session, output=folder, overwrite=True), asked), folder
+
+
 def _build(session: Session, source: Source, settings: IndexSettings, train: Any) -> Report:
     metric, adds = settings.metric or "l2", not settings.train_only
     rows = source.open(need_ids=adds)
@@ -74,16 +92,11 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         _require_dimension(training_rows, rows.d, "the rows to add have")
         inputs["trained on"] = training_rows.fingerprint()
     taught = min(training_rows.n, settings.training.sample or training_rows.n)
-    memory, reason = settings.memory_bytes, None
-    if settings.factory is None:
-        memory = memory or DEFAULT_MEMORY
-        factory, reason = choose_factory(rows.n, taught, rows.d, metric, memory)
-        session.say(f"chose {factory}: {reason}")
-    else:
-        factory = Factory.parse(settings.factory)
-    factory.check(taught, rows.d)
-    on_disk = adds and _stays_on_disk(factory, rows.n, rows.d, metric, memory)
-    nprobe = round(math.sqrt(factory.lists))
+    given = None if settings.factory is None else Factory.parse(settings.factory)
+    memory = settings.memory_bytes or (None if given else DEFAULT_MEMORY)
+    if given:
+        given.check(taught, rows.d)
+        _stays_on_disk(given, rows.n * adds, rows.d, metric, memory if adds else None)
 
     def work(job: Job, folder: OutputFolder) -> Report:
         skip = source.skip_invalid
@@ -93,20 +106,33 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
             fitted = checked(job, training_rows, metric, "valid-training", skip_invalid=skip)
         numbering = Numbering.of(rows, source.id_column if adds else None)
         duplicates = _take_ids(job, folder, used, numbering, None)
-        model, training = _train_once(job, fitted, factory, metric, settings.training)
-        parts, sources = None, []
+        choice: Report = (
+            {"reason": None, "candidates": None}
+            if given
+            else _choose(job, fitted, rows.n, taught, settings)
+        )
+        factory = given or Factory.parse(choice["factory"])
+        model, training = _train_once(job, fitted, factory, settings)
+        parts, queries, sources = None, None, []
         if adds:
             parts = encode_rows(job, on_metric(used, metric), model, numbering)
-            numbering = numbering.after(used.n, rows.n)
+            numbering, queries = numbering.after(used.n, rows.n), _queries(job, used, metric)
             sources = [_record(source, inputs["added"], used)]
+        on_disk = adds and _stays_on_disk(factory, rows.n, rows.d, metric, memory)
+        nprobe = round(math.sqrt(factory.lists))
         with job.timing("writing"):
-            written = write_index(folder, model, nprobe, numbering, on_disk=on_disk, new=parts)
-        return written | {
-            "reason": reason,
-            "duplicates": duplicates,
-            "sources": sources,
-            "training": {"input": fitted.describe(), **training},
-        }
+            written = write_index(
+                folder, model, nprobe, numbering, queries, on_disk=on_disk, new=parts
+            )
+        return (
+            choice
+            | written
+            | {
+                "duplicates": duplicates,
+                "sources": sources,
+                "training": {"input": fitted.describe(), **training},
+            }
+        )
 
     chosen = settings.as_json() | {"metric": metric} | source.options()
     return session.run("index", chosen, inputs, work)
@@ -146,13 +172,14 @@ def _add(
             duplicates = _take_ids(job, folder, used, numbering, old)
             model = old.model()
             parts = encode_rows(job, on_metric(used, metric), model, numbering)
-            after = numbering.after(used.n, rows.n)
+            after, queries = numbering.after(used.n, rows.n), _queries(job, used, metric)
             with job.timing("writing"):
                 written = write_index(
-                    folder, model, old.nprobe, after, on_disk=on_disk, old=old, new=parts
+                    folder, model, old.nprobe, after, queries, on_disk=on_disk, old=old, new=parts
                 )
         return written | {
             "reason": before["reason"],
+            "candidates": before.get("candidates"),
             "duplicates": duplicates,
             "sources": [*before["sources"], _record(source, added, used)],
             "training": before["training"],
@@ -161,18 +188,44 @@ def _add(
     return session.run("index", settings, {"added": added, "added to": digest(before)}, work)
 
 
+def _choose(job: Job, rows: Rows, n: int, taught: int, settings: IndexSettings) -> Report:
+    """The `factory` for `n` rows, its `reason`, and the `candidates` that were measured."""
+    metric = settings.metric or "l2"
+    shape = n, taught, rows.d, metric, settings.memory_bytes or DEFAULT_MEMORY
+
+    def choose() -> Report:
+        if job.checkpoints and job.checkpoints.hold("centroids-survey"):
+            factory = str(choice_of_first_release(*shape))
+            return {"factory": factory, "reason": "its training had begun", "candidates": None}
+        short = shortlist(*shape)
+        if short.factories[0].codec.LOSSLESS:
+            return {"factory": str(short.factories[0]), "reason": short.reason, "candidates": None}
+        trials = measured(job, on_metric(rows, metric), short.factories, settings)
+        factory = max(trials, key=lambda trial: trial["recall"])["factory"]
+        return {"factory": factory, "reason": short.reason, "candidates": trials}
+
+    choice = job.once_json("choice", choose)
+    job.say(f"chose {choice['factory']}: {choice['reason']}")
+    return choice
+
+
 def _train_once(
-    job: Job, rows: Rows, factory: Factory, metric: str, training: Settings
+    job: Job, rows: Rows, factory: Factory, settings: IndexSettings
 ) -> tuple[IndexModel, Report]:
     """Train, unless an earlier run did: a job that resumes later on need not read the rows."""
 
     def arrays() -> Arrays:
-        model, report = train_index(job, rows, factory, metric, training)
-        return model.arrays() | {"report": np.frombuffer(json.dumps(report).encode(), np.uint8)}
+        model, report = train_index(job, rows, factory, settings)
+        return model.arrays() | {"report": json_array(report)}
 
-    parts = dict(job.once("trained", arrays))
-    report = json.loads(parts.pop("report").tobytes())
-    return IndexModel(factory, metric, rows.d).having(parts), report
+    parts = job.once("trained", arrays)
+    model = IndexModel(factory, settings.metric or "l2", rows.d).having(parts)
+    return model, json_of(parts["report"])
+
+
+def _queries(job: Job, rows: Rows, metric: str) -> np.ndarray:
+    """Rows that stand for the queries to come."""
+    return drawn(job, on_metric(rows, metric), QUERY_ROWS, 0, metric)
 
 
 def _take_ids(
@@ -198,7 +251,7 @@ def _stays_on_disk(factory: Factory, n: int, d: int, metric: str, memory: int | 
     if memory is not None and need > memory and not factory.can_stay_on_disk:
         raise InputError(
             f"{factory}: needs {size_text(need)} for {n:,} rows, over the {size_text(memory)} of "
-            "--memory, and only an IVF without fast scan or RFlat can stay on disk; "
+            "--memory, and only an IVF without fast scan or refining can stay on disk; "
             "raise --memory, or choose another factory"
         )
     return factory.can_stay_on_disk and need > (memory or usable_memory())

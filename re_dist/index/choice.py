@@ -1,11 +1,29 @@
-"""Choosing a factory: the most exact codes that fit in the memory."""
+"""Choosing a factory: of the longest codes of each kind that fit, the one that finds most."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
+import faiss
+import numpy as np
+
+from re_dist.core.threads import each, spans, thread_count
+from re_dist.engine.job import Job
+from re_dist.engine.pool import LocalPool
+from re_dist.engine.sizing import usable_memory
 from re_dist.index.codecs.protocol import kinds
-from re_dist.index.factory import Factory
+from re_dist.index.factory import FITTED, Factory
+from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn
+from re_dist.index.layers import empty_index
+from re_dist.index.settings import IndexSettings
+from re_dist.index.training import train_index
+from re_dist.index.writer import INDEX, IndexWriter
+from re_dist.io.inputs import open_rows
+from re_dist.io.rows import Rows
+from re_dist.io.scratch import scratch_folder
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
+from re_dist.quantisers.settings import Settings
+from re_dist.vectors.search import one_thread
 
 DEFAULT_MEMORY = 2 * 10**9
 FEW_ROWS = 5000
@@ -14,38 +32,119 @@ ROWS_A_LIST = 40
 """The fewest training rows that place a centroid well."""
 GRAPH_LISTS = 1 << 15
 """From here on, a graph's missed lists cost less than comparing every centroid."""
+LEAST_SHARE = 0.6
+"""A code this much shorter than the longest that fits is not worth a trial."""
+TRIAL_LISTS, TRIAL_QUERIES = 64, 512
+"""A trial probes every list, and its time grows with both."""
 
 
-def choose_factory(
-    n: int, training_rows: int, d: int, metric: str, memory: int
-) -> tuple[Factory, str]:
-    """A factory for `n` rows, and the reason for it."""
-    texts = [text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows)]
-    codes = sorted(map(Factory.parse, texts), key=lambda code: -code.code_size(d))
-    wanted = 1 if n < FEW_ROWS else 2 ** round(math.log2(2 * math.sqrt(n)))
-    options = [_with_lists(code, wanted, training_rows, d, metric, memory) for code in codes]
-    needs = [option.memory(n, d, metric) for option in options]
-    place = next((i for i, need in enumerate(needs) if need <= memory), None)
-    if place is None:
+@dataclass(frozen=True)
+class Shortlist:
+    """`factories`, the longest codes first, and the reason why they are these."""
+
+    factories: list[Factory]
+    reason: str
+
+
+def shortlist(n: int, training_rows: int, d: int, metric: str, memory: int) -> Shortlist:
+    wanted, options = _options(n, training_rows, d, metric, memory)
+    fitting = [option for option in options if option.memory(n, d, metric) <= memory]
+    why = f"within {size_text(memory)}"
+    if not fitting:
         # On a disk, size matters less: a byte for four dimensions keeps most of the recall.
-        factory = next((each for each in options if each.code_size(d) <= -(-d // 4)), options[1])
-        why = f"even the shortest codes need {size_text(min(needs))}, over {size_text(memory)}"
-    else:
-        factory = options[place]
-        kind = f"{factory.code_size(d)}-byte codes" if place else "exact vectors"
-        why = f"{kind} need {size_text(needs[place])}, within {size_text(memory)}"
-        if place:
-            why += f", and the next better ({options[place - 1]}) {size_text(needs[place - 1])}"
-    if factory.lists < wanted:
+        fitting = [option for option in options if option.code_size(d) <= -(-d // 4)]
+        fitting = fitting or [option for option in options if str(option.codec) == "SQ8"]
+        least = min(option.memory(n, d, metric) for option in options)
+        why = f"on disk, as even the shortest need {size_text(least)}, over {size_text(memory)}"
+    longest = {type(option.codec): option for option in reversed(fitting)}.values()
+    size = fitting[0].code_size(d)
+    rivals = [one for one in fitting if one in longest and one.code_size(d) >= LEAST_SHARE * size]
+    if fitting[0].lists < wanted:
         lists = "the memory or the training rows allow no more lists"
     else:
         lists = "so few rows are best scanned in full" if wanted == 1 else "lists are about 2√rows"
-    return factory, f"for {n:,} rows of {d} dimensions, {why}; {lists}"
+    exact = fitting[0].codec.LOSSLESS
+    what = "exact vectors fit" if exact else f"codes of up to {size} bytes fit"
+    reason = f"for {n:,} rows of {d} dimensions, {what} {why}; {lists}"
+    return Shortlist(fitting[:1] if exact else rivals, reason)
+
+
+def choice_of_first_release(
+    n: int, training_rows: int, d: int, metric: str, memory: int
+) -> Factory:
+    """What release 0.1 chose by size alone, and so what its checkpoints were trained for."""
+    options = _options(n, training_rows, d, metric, memory)[1]
+    known = [
+        each for each in options if str(each.codec) in ("Flat", "SQ8", f"PQ{each.code_size(d)}")
+    ]
+    short = [each for each in known if each.rotation == FITTED and each.code_size(d) <= -(-d // 4)]
+    return next(
+        (each for each in known if each.memory(n, d, metric) <= memory), (short or known[1:])[0]
+    )
+
+
+def measured(
+    job: Job, rows: Rows, factories: list[Factory], settings: IndexSettings
+) -> list[dict[str, Any]]:
+    """Each factory's bytes a row, and its 10@10 in a small index with every list probed."""
+    metric, seed = settings.metric or "l2", settings.training.seed
+    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, seed + 3, metric)
+    pool = np.random.default_rng(seed).permutation(pool)
+    # Codes suit the rows that they were trained on too well, so those are others if there are any.
+    taught, held = pool[-BASE_ROWS:], HeldBack.of(pool[: BASE_ROWS + QUERY_ROWS], metric, seed)
+    held = replace(held, queries=held.queries[:TRIAL_QUERIES])
+    quick = replace(settings, training=Settings(preset="fast", seed=seed))
+    trials = []
+    for factory in factories:
+        lists = max(1, min(factory.lists, TRIAL_LISTS, len(taught) // ROWS_A_LIST))
+        with job.timing("choosing"):
+            recall = _trial(replace(factory, lists=lists, graph=False), taught, held, quick)
+        size = factory.code_size(rows.d)
+        trials.append({"factory": str(factory), "bytes": size, "recall": recall})
+        job.say(as_line(trials[-1]))
+    return trials
+
+
+def as_line(trial: dict[str, Any]) -> str:
+    return "{factory}: {bytes} bytes a row, and a 10@10 of {recall:.3f} on a sample".format(**trial)
 
 
 def size_text(size: int) -> str:
     power = min(4, max(0, len(str(size)) - 1) // 3)
     return f"{size / 1000**power:.4g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def _trial(factory: Factory, taught: np.ndarray, held: HeldBack, settings: IndexSettings) -> float:
+    if not len(held.queries):
+        return 1.0
+    here = Job(LocalPool(usable_memory(), thread_count()))
+    model = train_index(here, open_rows(taught), factory, settings, names_odd=False)[0]
+    parts = each(lambda span: model.encode(held.base[span]), spans(len(held.base), 1024))
+    sizes = np.bincount(np.concatenate([part.lists for part in parts]), minlength=factory.lists)
+    with scratch_folder() as folder:
+        empty = empty_index(model, factory.lists, maps_ids=False)
+        with IndexWriter(empty, sizes, folder / INDEX, None) as writer:
+            for number, part in enumerate(parts):
+                writer.add(replace(part, ids=1024 * number + np.arange(len(part.lists))))
+        index = faiss.read_index(str(folder / INDEX))
+
+    def search(span: slice) -> np.ndarray:
+        with one_thread():
+            return index.search(held.queries[span].astype(np.float32), TOP)[1]
+
+    return held.recall(np.concatenate(each(search, spans(len(held.queries), 64))))
+
+
+def _options(
+    n: int, training_rows: int, d: int, metric: str, memory: int
+) -> tuple[int, list[Factory]]:
+    """The lists that `n` rows should have; and every code, the longest first, with its lists."""
+    texts = [text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows)]
+    codes = sorted(
+        map(Factory.parse, texts), key=lambda code: (not code.codec.LOSSLESS, -code.code_size(d))
+    )
+    wanted = 1 if n < FEW_ROWS else 2 ** round(math.log2(2 * math.sqrt(n)))
+    return wanted, [_with_lists(code, wanted, training_rows, d, metric, memory) for code in codes]
 
 
 def _with_lists(

@@ -59,7 +59,7 @@ class Parts:
 def encode_rows(job: Job, rows: Rows, model: IndexModel, numbering: Numbering) -> Parts:
     assert job.checkpoints is not None
     factory = model.factory
-    row_bytes = factory.code_size(model.d) + 12 + 4 * model.d * factory.refines
+    row_bytes = factory.code_size(model.d) + 12
     ranges = part_ranges(rows.n, PART_BYTES // row_bytes // BLOCK)
     # A worker holds the model and a part, each with its copies on the way in or out.
     reserve = 4 * sum(array.nbytes for array in model.arrays().values())

@@ -6,47 +6,47 @@ from typing import Self
 
 from re_dist.core.checks import require_whole
 from re_dist.errors import InputError
-from re_dist.index.codecs.protocol import NUMBER, Codec, kinds
+from re_dist.index.codecs.protocol import NUMBER, Codec, codec_for, kinds
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
+from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 
 LINKS = 32
 """Neighbours of a centroid in the HNSW graph."""
+FITTED, RANDOM, HADAMARD = "OPQ", "RR", "HR"
+"""The kinds of rotation."""
 
 _MOST_TABLE_BYTES = 1 << 31  # FAISS does without a larger precomputed table
 _GRAMMAR = re.compile(
-    rf"(?:OPQ(?P<opq>{NUMBER})(?:_(?P<dims>{NUMBER}))?,)?"
+    rf"(?:(?P<rotation>OPQ(?P<m>{NUMBER})(?:_(?P<dims>{NUMBER}))?|RR(?P<width>{NUMBER})?|HR),)?"
     rf"(?:IVF(?P<lists>{NUMBER})(?P<graph>_HNSW{LINKS})?,)?"
-    r"(?P<code>[^,]+)(?P<refine>,RFlat)?"
+    r"(?P<code>[^,]+)(?:,R(?P<flat>Flat)|,Refine\((?P<refine>[^,]+)\))?"
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factory:
-    """`lists` is 0 with no IVF, and `dims` is the d of OPQm_d."""
+    """`lists` is 0 with no IVF, and `dims` is the d of OPQm_d or RRd."""
 
     codec: Codec
     lists: int = 0
     graph: bool = False
-    rotates: bool = False
+    rotation: str = ""
     dims: int | None = None
-    refines: bool = False
+    refine: Codec | None = None
 
     @classmethod
     def parse(cls, text: str) -> Self:
         found = _GRAMMAR.fullmatch("".join(text.split())) if isinstance(text, str) else None
-        codec = found and next(filter(None, (kind.parse(found["code"]) for kind in kinds())), None)
+        if found is None or (codec := codec_for(found["code"])) is None:
+            raise _unsupported(text)
+        refine = codec_for(refining) if (refining := found["flat"] or found["refine"]) else None
         if (
-            not (found and codec)
-            or (codec.needs_lists and not found["lists"])
-            or (found["opq"] and not codec.subspaces)
-            or (found["refine"] and codec.LOSSLESS)
+            (codec.needs_lists and not found["lists"])
+            or (found["m"] and not codec.subspaces)
+            or (refining and (codec.LOSSLESS or refine is None or not refine.REFINES))
         ):
-            raise InputError(
-                f"the factory {text!r} is not supported. These are: "
-                f"{'; '.join(kind.USAGE for kind in kinds())}. OPQm may be OPQm_d, IVFn may be "
-                f"IVFn_HNSW{LINKS}, and ,RFlat may follow any but Flat"
-            )
-        if found["opq"] and int(found["opq"]) != codec.subspaces:
+            raise _unsupported(text)
+        if found["m"] and int(found["m"]) != codec.subspaces:
             raise InputError(
                 f"{text}: the rotation is fitted to the codebooks, so write "
                 f"OPQ{codec.subspaces} with {codec}"
@@ -55,19 +55,22 @@ class Factory:
             require_whole(f"{text}: the number of lists", int(found["lists"]), 1, MAX_CLUSTERS)
         return cls(
             codec=codec,
-            lists=int(found["lists"] or 0),
+            lists=int(found["lists"] or codec.ONE_LIST),
             graph=bool(found["graph"]),
-            rotates=bool(found["opq"]),
-            dims=int(found["dims"]) if found["dims"] else None,
-            refines=bool(found["refine"]),
+            rotation=(found["rotation"] or "").rstrip("0123456789_"),
+            dims=int(found["dims"] or found["width"] or 0) or None,
+            refine=refine,
         )
 
     def __str__(self) -> str:
+        rotation = f"{self.rotation}{self.dims or ''}"
+        if self.rotation == FITTED:
+            rotation = f"OPQ{self.codec.subspaces}" + (f"_{self.dims}" if self.dims else "")
         parts = (
-            self.rotates and f"OPQ{self.codec.subspaces}" + (f"_{self.dims}" if self.dims else ""),
+            rotation,
             self.lists and f"IVF{self.lists}" + (f"_HNSW{LINKS}" if self.graph else ""),
             self.codec,
-            self.refines and "RFlat",
+            self.refine and ("RFlat" if self.refine.LOSSLESS else f"Refine({self.refine})"),
         )
         return ",".join(str(part) for part in parts if part)
 
@@ -78,34 +81,53 @@ class Factory:
     @property
     def holds_ids(self) -> bool:
         """Whether ids lie beside the codes. Otherwise a search finds positions."""
-        return bool(self.lists) and not self.refines
+        return bool(self.lists) and not self.refine
 
     @property
     def can_stay_on_disk(self) -> bool:
         return self.holds_ids and not self.codec.fast_scan
 
+    def width(self, d: int) -> int:
+        """The dimensions after the rotation. Hadamard's pads to a power of two."""
+        return 1 << (d - 1).bit_length() if self.rotation == HADAMARD else self.dims or d
+
     def code_size(self, d: int) -> int:
-        return self.codec.code_size(self.dims or d)
+        """The bytes of a row's codes, with those that refine them."""
+        return self.codec.code_size(self.width(d)) + (
+            self.refine.code_size(d) if self.refine else 0
+        )
 
     def list_bytes(self, d: int, metric: str) -> int:
         """The memory of one empty list: its centroid, links, and table of distances."""
         table = self.codec.table_bytes() if self.by_residual and metric == "l2" else 0
         table *= table * self.lists <= _MOST_TABLE_BYTES
-        return 4 * (self.dims or d) + 9 * LINKS * self.graph + table
+        return 4 * self.width(d) + 9 * LINKS * self.graph + table
 
     def memory(self, n: int, d: int, metric: str) -> int:
         """About the bytes that FAISS holds once it has read an index of `n` rows."""
-        model = 4 * (self.dims or d) * (d * self.rotates + self.codec.words)
-        row = self.code_size(d) + 8 * bool(self.lists) + 4 * d * self.refines
+        model = 4 * self.width(d) * d * (self.rotation in (FITTED, RANDOM))
+        model += self.codec.model_bytes(self.width(d))
+        row = self.code_size(d) + 8 * bool(self.lists)
         return model + self.lists * self.list_bytes(d, metric) + n * row
 
     def check(self, n: int, d: int) -> None:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""
-        if fault := self.codec.fault(d, self.dims or d):
+        if fault := self.codec.fault(d, self.width(d)):
             raise InputError(f"{self}: {fault}")
+        if self.rotation and max(d, self.width(d)) > MAX_ROTATED_DIMENSION:
+            raise InputError(f"{self}: a rotation takes up to {MAX_ROTATED_DIMENSION:,} dimensions")
         for count, what in ((self.lists, "lists"), (self.codec.words, "codewords")):
             if n < count:
                 raise InputError(
                     f"{self}: {count:,} {what} need as many training rows, and there are {n:,}; "
                     "train on more, or leave out --factory to have one chosen"
                 )
+
+
+def _unsupported(text: object) -> InputError:
+    return InputError(
+        f"the factory {text!r} is not supported. These are: "
+        f"{'; '.join(kind.USAGE for kind in kinds())}. OPQm may be OPQm_d, and IVFn may be "
+        f"IVFn_HNSW{LINKS}. Any without OPQ may begin with RR, RRd or HR, and any but Flat may "
+        "end in RFlat or in Refine(…) around a scalar code"
+    )

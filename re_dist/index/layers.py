@@ -1,8 +1,8 @@
 """Between an `IndexModel` and FAISS's objects. From the outside in, an index is
 
-    ids (IndexIDMap) → normalising or centring → RFlat → rotation → the core, which holds the codes
+    ids (IndexIDMap) → normalising or centring → refining → rotation → the core
 
-and has only the layers that it needs.
+and has only the layers that it needs. The core holds the codes.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,14 +11,15 @@ from typing import Any
 import faiss
 import numpy as np
 
-from re_dist.index.factory import LINKS, Factory
-from re_dist.index.model import IndexModel
+from re_dist.index.factory import HADAMARD, LINKS, Factory
+from re_dist.index.model import IndexModel, faiss_metric
 from re_dist.vectors.search import one_thread
 
 GRAPH_SEARCH = 64
 """HNSW's efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
 REFINED = 4
-"""RFlat re-ranks this many candidates for each result. At FAISS's 1 it could only reorder them."""
+"""Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
+MOST_CENTRED_BY_MATRIX = 4096
 
 
 @dataclass
@@ -59,18 +60,36 @@ class Layers:
             return np.array([self.core.ntotal], np.int64)
         return np.array([self.core.get_list_size(i) for i in range(self.core.nlist)], np.int64)
 
+    def scanned(self, queries: np.ndarray, nprobe: int, sizes: np.ndarray) -> np.ndarray:
+        """How many codes each query is compared with, if the lists have these `sizes`."""
+        counts, sizes = [], np.append(sizes, 0)  # a list that is not found is −1
+        for points in np.array_split(queries, 1 + len(queries) * nprobe // 10**7):
+            for transform in self.transforms:
+                points = transform.apply(points)
+            counts.append(sizes[self.core.quantizer.assign(points, nprobe)].sum(axis=1))
+        return np.concatenate(counts)
+
 
 def empty_index(model: IndexModel, nprobe: int, *, maps_ids: bool) -> Any:
-    index, front, chain = _core(model, nprobe), [], []
+    index, front, chain = model.new_core(), [], []
+    if model.factory.lists:
+        index.nprobe = nprobe
     if model.metric == "cosine":
         front.append(faiss.NormalizationTransform(model.d))
     if model.centre is not None:
-        front.append(_trained(faiss.CenteringTransform(model.d), "mean", model.centre))
-    if model.rotation is not None:
-        rotation = faiss.LinearTransform(*model.rotation.shape)
-        chain.append(_trained(rotation, "A", model.rotation.T))
-    if model.factory.refines:
-        index, chain = faiss.IndexRefineFlat(_behind(chain, index)), []
+        front.append(_centring(model.centre))
+    if model.factory.rotation == HADAMARD:
+        chain.append(faiss.HadamardRotation(model.d))
+    elif model.rotation is not None:
+        chain.append(_trained(faiss.LinearTransform(*model.rotation.shape), A=model.rotation.T))
+    if model.factory.refine:
+        base, chain = _behind(chain, index), []
+        lossless = model.factory.refine.LOSSLESS
+        index = (
+            faiss.IndexRefineFlat(base)
+            if lossless
+            else faiss.IndexRefine(base, model.new_refiner())
+        )
         index.k_factor = REFINED
     index = _behind(front + chain, index)
     return faiss.IndexIDMap(index) if maps_ids else index
@@ -81,6 +100,8 @@ def model_of(layers: Layers, factory: Factory, metric: str) -> IndexModel:
     for transform in layers.transforms:
         if isinstance(transform, faiss.CenteringTransform):
             parts["centre"] = faiss.vector_to_array(transform.mean)
+        elif isinstance(transform, faiss.LinearTransform) and transform.have_bias:
+            parts["centre"] = -faiss.vector_to_array(transform.b)
         elif isinstance(transform, faiss.LinearTransform):
             matrix = faiss.vector_to_array(transform.A).reshape(transform.d_out, transform.d_in)
             parts["rotation"] = np.ascontiguousarray(matrix.T)
@@ -88,7 +109,8 @@ def model_of(layers: Layers, factory: Factory, metric: str) -> IndexModel:
         parts["centroids"] = core.quantizer.reconstruct_n(0, core.nlist)
     if factory.graph:
         parts["graph"] = faiss.serialize_index(core.quantizer)
-    trained = replace(factory, codec=factory.codec.from_faiss(core))
+    refine = factory.refine and factory.refine.from_faiss(layers.vectors)
+    trained = replace(factory, codec=factory.codec.from_faiss(core), refine=refine)
     return IndexModel(trained, metric, layers.index.d, **parts)
 
 
@@ -101,27 +123,17 @@ def link_centroids(centroids: np.ndarray, metric: str) -> np.ndarray:
     return faiss.serialize_index(graph)
 
 
-def faiss_metric(metric: str) -> int:
-    return faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+def _centring(centre: np.ndarray) -> Any:
+    """FAISS cannot clone its own centring, so it is a matrix wherever one is small enough."""
+    d = len(centre)
+    if d > MOST_CENTRED_BY_MATRIX:
+        return _trained(faiss.CenteringTransform(d), mean=centre)
+    return _trained(faiss.LinearTransform(d, d, True), A=np.eye(d, dtype=np.float32), b=-centre)
 
 
-def _core(model: IndexModel, nprobe: int) -> Any:
-    factory, metric = model.factory, faiss_metric(model.metric)
-    d, quantiser = factory.dims or model.d, None
-    if model.graph is not None:
-        quantiser = faiss.deserialize_index(model.graph)
-    elif factory.lists:
-        quantiser = faiss.IndexFlat(d, metric)
-        quantiser.add(model.centroids)
-    core = factory.codec.to_faiss(d, metric, quantiser)
-    if factory.lists:
-        core.by_residual, core.nprobe = factory.by_residual, nprobe
-    core.is_trained = True
-    return core
-
-
-def _trained(transform: Any, name: str, values: np.ndarray) -> Any:
-    faiss.copy_array_to_vector(values.reshape(-1), getattr(transform, name))
+def _trained(transform: Any, **arrays: np.ndarray) -> Any:
+    for name, values in arrays.items():
+        faiss.copy_array_to_vector(values.reshape(-1), getattr(transform, name))
     transform.is_trained = True
     return transform
 

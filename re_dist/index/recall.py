@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.index.held_back import TOP
 from re_dist.index.layers import Layers
 
-TOP = 10
 MOST_PROBES = 256
 Point = dict[str, Any]
 
@@ -37,6 +37,7 @@ class Curve:
     queries: np.ndarray
     truth: np.ndarray
     say: Callable[[str], None] = lambda message: None
+    own: np.ndarray | None = None  # the ids of queries that are rows of the index
     points: dict[int | None, Point] = field(default_factory=dict)
 
     def at(self, nprobe: int | None) -> Point:
@@ -46,12 +47,14 @@ class Curve:
             if not self.points:  # the first search starts threads and reads mapped pages
                 self.layers.index.search(self.queries[:1000], TOP)
             began = time.perf_counter()
-            found = self.layers.index.search(self.queries, TOP)[1]
+            found = self.layers.index.search(self.queries, TOP + (self.own is not None))[1]
             seconds = time.perf_counter() - began
+            scanned = self._scanned(nprobe)
             self.points[nprobe] = {
                 "nprobe": nprobe,
-                "recall": recalls(found, self.truth),
-                "scanned": self._scanned(nprobe),
+                "recall": recalls(without_own(found, self.own), self.truth),
+                "scanned": float(scanned.mean()),
+                "scanned_p99": float(np.quantile(scanned, 0.99)),
                 "queries_per_second": len(found) / seconds,
             }
             self.say("searched" + (f" with nprobe {nprobe}" if nprobe else ""))
@@ -76,16 +79,18 @@ class Curve:
     def in_order(self) -> list[Point]:
         return sorted(self.points.values(), key=lambda point: point["nprobe"] or 0)
 
-    def _scanned(self, nprobe: int | None) -> float:
-        """The mean number of codes that a query is compared with."""
+    def _scanned(self, nprobe: int | None) -> np.ndarray:
         if nprobe is None:
-            return float(self.layers.index.ntotal)
-        total, sizes = 0, np.append(self.layers.sizes(), 0)  # a list that is not found is −1
-        for points in np.array_split(self.queries, 1 + len(self.queries) * nprobe // 10**7):
-            for transform in self.layers.transforms:
-                points = transform.apply(points)
-            total += int(sizes[self.layers.core.quantizer.assign(points, nprobe)].sum())
-        return total / len(self.queries)
+            return np.array([self.layers.index.ntotal])
+        return self.layers.scanned(self.queries, nprobe, self.layers.sizes())
+
+
+def without_own(found: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+    """One result fewer for each query: its `own` id, or else the last."""
+    if own is None:
+        return found
+    order = np.argsort(found == own[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, order[:, :-1], axis=1)
 
 
 def as_table(points: Sequence[Point]) -> str:

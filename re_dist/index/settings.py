@@ -5,6 +5,7 @@ from typing import Any
 
 from re_dist.core.checks import require_choice
 from re_dist.engine.resources import parse_size
+from re_dist.errors import InputError
 from re_dist.index.factory import Factory
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import METRICS
@@ -21,6 +22,8 @@ class IndexSettings:
     metric: str | None = None
     memory: int | str | None = None
     train_only: bool = False
+    nearest_codes: bool = False
+    target_recall: float | None = None
     training: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
@@ -30,6 +33,10 @@ class IndexSettings:
             require_choice("metric", self.metric, METRICS)
         if self.memory is not None:
             parse_size(self.memory)
+        check_target(self.target_recall)
+        listless = self.factory is not None and not Factory.parse(self.factory).lists
+        if self.target_recall is not None and (listless or self.train_only):
+            raise InputError("--target-recall sets nprobe, so it needs an IVF with rows in it")
 
     @property
     def memory_bytes(self) -> int | None:
@@ -39,4 +46,10 @@ class IndexSettings:
         training = self.training.as_json()
         names = ("seed", "preset", "steps", "mu0", "search", "sample")
         own = {"factory": self.factory, "metric": self.metric, "memory": self.memory_bytes}
-        return own | {"train_only": bool(self.train_only)} | {k: training[k] for k in names}
+        switches = {"train_only": bool(self.train_only), "nearest_codes": bool(self.nearest_codes)}
+        return own | switches | {k: training[k] for k in names}
+
+
+def check_target(target: float | None) -> None:
+    if target is not None and not 0 < target <= 1:
+        raise InputError(f"--target-recall must be above 0 and at most 1, not {target}")

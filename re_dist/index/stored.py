@@ -12,6 +12,7 @@ import faiss
 import numpy as np
 
 from re_dist.core.threads import spans
+from re_dist.engine.archives import Damaged, read_arrays, write_arrays
 from re_dist.engine.shard import READ_BYTES
 from re_dist.errors import InputError
 from re_dist.index.blocks import Blocks
@@ -24,6 +25,10 @@ from re_dist.index.writer import INDEX, LISTS, IndexWriter
 from re_dist.io.output import OutputFolder, read_report
 from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
+from re_dist.vectors.search import one_thread
+
+ENCODER = "encoder.npz"
+ENCODER_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,15 @@ class StoredIndex:
     layers: Layers
 
     def model(self) -> IndexModel:
-        return model_of(self.layers, Factory.parse(self.report["factory"]), self.report["metric"])
+        model = model_of(self.layers, Factory.parse(self.report["factory"]), self.report["metric"])
+        if ENCODER not in self.report["files"]:
+            return model
+        try:
+            return model.having(read_arrays(Location.parse(self.folder / ENCODER)))
+        except Damaged:
+            raise InputError(
+                f"{ENCODER} is damaged; restore it, or build the index again"
+            ) from None
 
     @property
     def nprobe(self) -> int:
@@ -68,7 +81,8 @@ class StoredIndex:
         for span in spans(n, max(1, READ_BYTES // (4 * d))):
             vectors = None
             if layers.vectors is not None:
-                vectors = _view(layers.vectors.codes.data(), n * d * 4).reshape(n, -1)[span]
+                vectors = _view(layers.vectors.codes.data(), layers.vectors.codes.size())
+                vectors = vectors.reshape(n, -1)[span]
             writer.add_rows(self._ids_by_position(span), vectors)
 
     def _ids_by_position(self, span: slice) -> np.ndarray:
@@ -98,7 +112,7 @@ def open_index(
     """Map an index into memory, from a temporary copy if it is in a store."""
     location = Location.parse(uri)
     with nullcontext(Path(location.path)) if location.is_local else scratch_folder() as folder:
-        for name in {INDEX, LISTS, ID_MAP}.intersection(report["files"]):
+        for name in {INDEX, LISTS, ID_MAP, ENCODER}.intersection(report["files"]):
             entry = (location / name).entry()
             if entry is None or entry.size != report["bytes"].get(name, entry.size):
                 raise InputError(
@@ -120,23 +134,31 @@ def write_index(
     model: IndexModel,
     nprobe: int,
     numbering: Numbering,
+    queries: np.ndarray | None,
     *,
     on_disk: bool,
     old: StoredIndex | None = None,
     new: Parts | None = None,
 ) -> dict[str, Any]:
-    """Stage the `old` rows and then the `new`, which `numbering` follows. Gives report fields."""
+    """Stage the `old` rows and then the `new`, which `numbering` follows. Gives report fields.
+
+    The expected scan is that of `queries`.
+    """
     sizes = np.zeros(max(1, model.factory.lists), np.int64)
     sizes += (old.layers.sizes() if old else 0) + (new.sizes if new else 0)
     maps_ids = not (model.factory.holds_ids or numbering.by_position)
     empty = empty_index(model, nprobe, maps_ids=maps_ids)
+    lists = _describe(Layers(empty), sizes, nprobe, queries) if model.factory.lists else None
+    if arrays := model.factory.codec.encoder_arrays():
+        write_arrays(
+            Location.parse(folder.path(ENCODER)), arrays | {"format_version": ENCODER_VERSION}
+        )
     paths = {name: folder.path(name) for name in ((INDEX, LISTS) if on_disk else (INDEX,))}
     with IndexWriter(empty, sizes, paths[INDEX], paths.get(LISTS)) as writer:
         if old:
             old.copy_to(writer)
         for part in new or ():
             writer.add(part)
-    lists = {"smallest": sizes.min(), "largest": sizes.max(), "empty": (sizes == 0).sum()}
     return {
         "factory": str(model.factory),
         "metric": model.metric,
@@ -145,9 +167,28 @@ def write_index(
         "rows_seen": numbering.seen,
         "ids": numbering.kind,
         "nprobe": nprobe or None,
-        "lists": {k: int(v) for k, v in lists.items()} if model.factory.lists else None,
+        "lists": lists,
         "on_disk": on_disk,
         "bytes": {name: path.stat().st_size for name, path in paths.items()},
+    }
+
+
+def _describe(
+    layers: Layers, sizes: np.ndarray, nprobe: int, queries: np.ndarray | None
+) -> dict[str, Any]:
+    """The imbalance is FAISS's: how much more a row's own list holds than an even one would."""
+    scan = None
+    if queries is not None:
+        with one_thread():
+            counts = layers.scanned(np.ascontiguousarray(queries, np.float32), nprobe, sizes)
+        scan = {"mean": counts.mean(), "p99": np.quantile(counts, 0.99), "queries": len(counts)}
+    return {
+        "smallest": int(sizes.min()),
+        "median": float(np.median(sizes)),
+        "largest": int(sizes.max()),
+        "empty": int((sizes == 0).sum()),
+        "imbalance": float(len(sizes) * np.square(sizes / max(sizes.sum(), 1)).sum()),
+        "expected_scan": scan,
     }
 
 

@@ -12,7 +12,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.shard import READ_BYTES
 from re_dist.index.ids import Numbering
-from re_dist.index.layers import faiss_metric
+from re_dist.index.model import faiss_metric
 from re_dist.io.rows import Rows
 from re_dist.vectors.frame import robust_centre
 from re_dist.vectors.search import one_thread

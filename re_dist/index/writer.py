@@ -56,7 +56,7 @@ class IndexWriter:
         """The next rows."""
         lists, count = part.lists, len(part.ids)
         inner = part.ids
-        if self._layers.vectors is not None:  # RFlat finds a vector by its position
+        if self._layers.vectors is not None:  # refining finds a vector by its position
             inner = np.arange(self._rows, self._rows + count, dtype=np.int64)
         order = np.argsort(lists, kind="stable")
         found, starts = np.unique(lists[order], return_index=True)
@@ -85,9 +85,12 @@ class IndexWriter:
         self._rows += len(ids)
 
     def _lay_out(self, n: int) -> None:
-        file, d = self._file, self._layers.index.d
+        file = self._file
         # An array's count of elements, which comes before it, and an element's bytes.
-        arrays = {_CODES: (self._blocks.bytes_for(n), 1), _VECTORS: (n * d, 4), _IDS: (n, 8)}
+        arrays = {_CODES: (self._blocks.bytes_for(n), 1), _IDS: (n, 8)}
+        if (vectors := self._layers.vectors) is not None:
+            width = 4 if isinstance(vectors, faiss.IndexFlat) else 1
+            arrays[_VECTORS] = n * vectors.code_size // width, width
         for chunk in self._marked(n):
             if chunk == _NO_LISTS:
                 self._lay_out_lists()

@@ -19,8 +19,10 @@ from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
+from re_dist.quantisers.screening import Screening
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
+from re_dist.vectors.odd import Bulk, OddRows
 from re_dist.vectors.survey import Survey, draw, gather
 
 
@@ -105,13 +107,18 @@ OwnPlan = TypeVar("OwnPlan", bound=Plan)
 
 @dataclass
 class Setup(Generic[OwnPlan]):
-    """What a quantiser draws its starts from. `best` is the best model of the runs so far."""
+    """What a quantiser draws its starts from. `best` is the best model of the runs so far.
+
+    The `odd` rows, which lie outside the `bulk`, weigh nothing in the table.
+    """
 
     job: Job
     stage: str
     table: ShardedTable
     survey: Survey
     plan: OwnPlan
+    bulk: Bulk
+    odd: OddRows | None
     best: Any = None
 
     def pool(self, count: int, seed: int) -> np.ndarray:
@@ -119,7 +126,10 @@ class Setup(Generic[OwnPlan]):
 
         def drawn() -> Arrays:
             rng = np.random.default_rng([seed, 2])
-            rows = rng.permutation(gather(self.table, draw(rng, self.table.n, count))[0])
+            rows, weights = gather(self.table, draw(rng, self.table.n, count))
+            if (weights < weights.max()).any():  # the same number again, each by its weight
+                rows = rng.choice(rows, len(rows), p=weights / weights.sum())
+            rows = rng.permutation(rows)
             return {"rows": self.survey.frame.enter(rows).astype(np.float32, copy=False)}
 
         return self.job.once(f"{self.stage}-pool", drawn)["rows"]
@@ -161,9 +171,19 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
         """The rows as its models see them."""
         return on_metric(rows, metric)
 
+    @property
+    def screening(self) -> Screening:
+        """Long rows matter most to an inner product, and the paper's algorithm takes all alike."""
+        literal = self.metric == "ip" or self.pure or self.steps == 0
+        return Screening(only_sentinels=literal, tempers=not literal)
+
     def to_fit(self, rows: Rows) -> Rows:
         """Rows that stand for these in training."""
         return rows
+
+    def odd_fate(self) -> str:
+        """What becomes of odd rows, as the end of a warning."""
+        return "the model is fitted to the others; such values may be faulty"
 
     def doubts(self, model: Any) -> list[str]:
         """Warnings about a trained model."""

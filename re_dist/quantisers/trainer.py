@@ -1,7 +1,7 @@
 """The one trainer: plan, survey, then start, solve and score each run."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from re_dist.io.rows import Rows
 from re_dist.io.subset import sample_of
 from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
 from re_dist.quantisers.score import Score, measure
+from re_dist.quantisers.screening import screen
 from re_dist.vectors.survey import Survey, look
 
 
@@ -46,6 +47,7 @@ def train(
     *,
     keep_codes: bool = False,
     score_all: bool = True,
+    names_odd: bool = True,
 ) -> Trained:
     """The best of the quantiser's runs. `stage` names their checkpoints.
 
@@ -57,13 +59,23 @@ def train(
     fitted = quantiser.to_fit(rows)
     plan = quantiser.plan(fitted.n, rows.d)
     sampled = quantiser.preset == "fast" or not score_all
-    with (
-        _load(job, rows, quantiser, plan) as scored,
-        nullcontext(scored) if fitted is rows else _load(job, fitted, quantiser, plan) as table,
-    ):
+    with ExitStack() as tables:
+
+        def load(some: Rows) -> ShardedTable:
+            return tables.enter_context(_load(job, some, quantiser, plan))
+
+        scored = load(rows)
+        table = scored if fitted is rows else load(fitted)
         with job.timing("reading"):
-            survey = job.once(f"{stage}-survey", lambda: look(table, seed), Survey)
-        setup = Setup(job, stage, table, survey, plan)
+            screened = screen(job, stage, table, quantiser.screening, seed)
+            survey, odd = screened.survey, screened.odd
+            if screened.rows is not table.rows:
+                table = load(screened.rows)
+                survey = job.once(f"{stage}-bulk", lambda: look(table, seed), Survey)
+            if odd and names_odd:
+                named = odd if fitted is rows else scored.total(screened.bulk)
+                replace(screened, odd=named).warn(rows, quantiser.odd_fate())
+        setup = Setup(job, stage, table, survey, plan, screened.bulk, odd)
         for run in job.timed("start", quantiser.runs(setup)):
             with job.timing("steps"):
                 ended = _solve(setup, run, quantiser)

@@ -16,6 +16,8 @@ from re_dist.vectors.simd.lanes import LANES, inlined, kernel, padded
 
 STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
 LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
+WILD = 1000
+"""A centre this many times the rows' spread away from them would cost three of their digits."""
 
 
 class Stored(NamedTuple):
@@ -86,10 +88,12 @@ def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
 
 
 def robust_centre(rows: np.ndarray) -> np.ndarray:
-    """A mean that a few wild values cannot drag away from the bulk."""
-    rows = rows[:: max(1, len(rows) // 256)]
-    cut = len(rows) // 32
-    return np.sort(rows.astype(np.float64), axis=0)[cut : len(rows) - cut].mean(axis=0)
+    """A trimmed mean; or the median, in a column where wild values outlast the trimming."""
+    ordered = np.sort(rows[:: max(1, len(rows) // 256)].astype(np.float64), axis=0)
+    n, cut = len(ordered), len(ordered) // 32
+    mean, median = ordered[cut : n - cut].mean(axis=0), ordered[n // 2]
+    spread = (ordered[2 * n // 3] - ordered[n // 3]).max()
+    return np.where((np.abs(mean - median) > WILD * spread) & (spread > 0), median, mean)
 
 
 def scale_for(extent: float, dtype: np.dtype) -> float:

@@ -33,8 +33,16 @@ def one_thread() -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
-def nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (n, d) points in a frame: the nearest centroid (int32), and its squared margin."""
+def nearest(
+    points: np.ndarray, centroids: np.ndarray, penalties: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For (n, d) points in a frame: the nearest centroid (int32), and its squared margin.
+
+    `penalties` add to each centroid's squared distances, as one more dimension would.
+    """
+    if penalties is not None:
+        heights = np.sqrt(penalties - penalties.min()).astype(centroids.dtype)
+        points, centroids = np.pad(points, ((0, 0), (0, 1))), np.column_stack([centroids, heights])
     if len(centroids) == 1:
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
     with one_thread():

@@ -1,7 +1,8 @@
-"""A first look at a table: its frame, its heaviest weight, and a probe of rows for the driver."""
+"""A first look at a table: its frame, its spread, and a probe of rows for the driver."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from re_dist.vectors.frame import (
     scale_for,
     working_type,
 )
-from re_dist.vectors.simd.lanes import kernel
+from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, total
 
 PROBE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
+SHELLS, SHELLS_AN_OCTAVE = 512, 4
+"""Rows are counted by their distance from the centre, over all that float32 can square."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Survey:
     numbers: np.ndarray
     rows: np.ndarray
     weights: np.ndarray
+    shells: np.ndarray | None = None
+    unit: float = 0.0  # the distance of the middle shell; 0 if nearly all rows are the same
 
     @property
     def frame(self) -> Frame:
@@ -43,15 +48,19 @@ class Survey:
         return self.frame.enter(self.rows)
 
 
-def look(table: Table, seed: int) -> Survey:
+def look(table: Table, seed: int, by_weight: bool = False) -> Survey:
+    """With `by_weight`, the shells count a row's weight as its distance."""
     numbers = draw(np.random.default_rng(seed), table.n, PROBE_ROWS)
     rows, weights = gather(table, numbers)
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
-    extent, heaviest = np.max(table.run(Extent(centre)), axis=0).tolist()
-    if heaviest == 0:
+    sizes = weights if by_weight else np.abs(rows - centre).max(axis=1)
+    unit = float(np.median(sizes[sizes > 0])) if np.mean(sizes > 0) > 0.05 else 0.0
+    seen = table.run(Extent(centre, unit or 1.0, by_weight))
+    if seen.heaviest == 0:
         raise InputError("every row has a weight of zero, so there is nothing to fit")
-    return Survey(centre, scale_for(extent, dtype), heaviest, numbers, rows, weights)
+    scale = scale_for(seen.extent, dtype)
+    return Survey(centre, scale, seen.heaviest, numbers, rows, weights, seen.shells, unit)
 
 
 def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
@@ -81,26 +90,52 @@ class Gather:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """The farthest that a value lies from the centre, the heaviest weight, and rows by shell."""
+
+    extent: float
+    heaviest: float
+    shells: np.ndarray
+
+    def __add__(self, other: Self) -> Self:
+        extent, heaviest = max(self.extent, other.extent), max(self.heaviest, other.heaviest)
+        return type(self)(extent, heaviest, self.shells + other.shells)
+
+
+@dataclass(frozen=True)
 class Extent:
-    """How far a chunk's values lie from `centre`, and its heaviest weight."""
-
     centre: np.ndarray
+    unit: float
+    by_weight: bool
 
-    def __call__(self, chunk: Chunk) -> list[tuple[float, float]]:
+    def __call__(self, chunk: Chunk) -> Spread:
         frame = Frame(self.centre, 1.0)
 
-        def reach(span: slice) -> float:
-            row, most = np.zeros((2, len(self.centre)), frame.dtype)
-            _largest(frame.stored(chunk.rows[span]), row, most)
-            return float(most.max())
+        def reach(span: slice) -> Spread:
+            row, most = np.zeros((2, padded(len(self.centre))), frame.dtype)
+            squares = np.empty(span.stop - span.start)
+            weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
+            _reach(frame.stored(chunk.rows[span]), 1 / self.unit, row, most, squares)
+            with np.errstate(divide="ignore"):
+                octaves = np.log2(weights / self.unit) if self.by_weight else np.log2(squares) / 2
+            shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)
+            counts = np.bincount(shells.astype(np.intp), minlength=SHELLS)
+            return Spread(float(most.max()), float(weights.max()), counts)
 
-        heaviest = 1.0 if chunk.weights is None else float(chunk.weights.max())
-        return [(max(each(reach, spans(len(chunk.rows), 4 * BLOCK))), heaviest)]
+        first, *rest = each(reach, spans(len(chunk.rows), 4 * BLOCK))
+        return sum(rest, first)
 
 
 @kernel
-def _largest(stored: Stored, row: np.ndarray, most: np.ndarray) -> None:
+def _reach(
+    stored: Stored, factor: float, row: np.ndarray, most: np.ndarray, squares: np.ndarray
+) -> None:
     for i in range(len(stored.raw)):
         read_row(stored, i, row)
         for j in range(len(row)):
             most[j] = max(most[j], abs(row[j]))
+        sums = splat(row, 0.0)
+        for at in range(0, len(row), LANES):
+            part = load(row, at) * splat(row, factor)
+            sums = sums + part * part
+        squares[i] = total(sums)

@@ -109,8 +109,8 @@ class LevelsCodec(Codec):
     def train(self, training):
         return TrainedCodec(replace(self, levels=training.fit(LevelsQuantiser).levels.astype("f")))
 
-    def encode(self, points):
-        return Levels(self.levels).encode(points)
+    def encode(self, block):
+        return Levels(self.levels).encode(block.targets)
 
     def to_faiss(self, d, metric, quantiser):
         core = faiss.IndexIVFPQ(quantiser, d, quantiser.ntotal, d, 8, metric)

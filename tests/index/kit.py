@@ -74,3 +74,12 @@ def probe_all(index):
     if (ivf := faiss.try_extract_index_ivf(index)) is not None:
         ivf.nprobe = ivf.nlist
     return index
+
+
+def recall(found, queries, rows, metric="l2"):
+    """10@10."""
+    rows = rows.astype("f8")
+    if metric == "cosine":
+        rows = unit(rows)
+    scores = queries @ rows.T - (metric == "l2") * np.square(rows).sum(axis=1) / 2
+    return (np.argpartition(-scores, 10)[:, :10, None] == found[:, None]).any(axis=2).mean()

@@ -9,9 +9,22 @@ import pytest
 
 from re_dist import InputError, build_index
 from re_dist.index import training
-from re_dist.index.choice import choose_factory
+from re_dist.index.choice import shortlist
 from re_dist.index.factory import Factory
-from tests.index.kit import build, index_bytes, nearest, probe_all, read, report, unit, vectors
+from tests.index.kit import (
+    QUICK,
+    build,
+    index_bytes,
+    nearest,
+    probe_all,
+    read,
+    recall,
+    report,
+    run,
+    saved,
+    unit,
+    vectors,
+)
 
 FACTORIES = [
     "PQ4",
@@ -32,6 +45,10 @@ FACTORIES = [
     "PQ4,RFlat",
     "IVF8,SQ8,RFlat",
     "OPQ4_8,IVF8_HNSW32,PQ4x4fs,RFlat",
+    "SQ6",
+    "IVF8,SQ4",
+    "IVF8,SQfp16",
+    "RR12,IVF8,SQ4",
 ]
 ROWS, QUERIES = vectors(1111), vectors(30, seed=1)
 
@@ -122,6 +139,14 @@ def test_the_file_is_what_faiss_itself_would_write(built):
     assert faiss.serialize_index(read(folder)).tobytes() == index_bytes(folder)
 
 
+def test_faiss_clones_it(built, request):
+    folder, _, metric = built
+    if metric == "cosine":
+        reason = "FAISS 1.16 cannot clone the transform that normalises queries"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=RuntimeError))
+    assert faiss.serialize_index(faiss.clone_index(read(folder))).tobytes() == index_bytes(folder)
+
+
 def test_adding_in_unequal_shards_gives_the_index_of_one_build(built, tmp_path):
     folder, *_ = built
     build_index(ROWS[:45], tmp_path, add_to=folder / "empty")
@@ -149,7 +174,7 @@ def test_a_cosine_index_normalises_its_queries(tmp_path):
 @pytest.mark.parametrize("factory", ["IVF8,Flat", "OPQ8,IVF8,PQ8,RFlat"])
 def test_a_large_offset_does_not_blind_the_search(factory, tmp_path):
     rows, queries = ROWS + 1e4, vectors(300, seed=1) + 1e4
-    found = build(rows, tmp_path, factory).search(queries, 5)[1]
+    found = faiss.clone_index(build(rows, tmp_path, factory)).search(queries, 5)[1]
     assert (found[:, :1] == nearest(queries, rows, k=1)).mean() > 0.97
 
 
@@ -199,7 +224,18 @@ def test_a_presets_bound_is_told_and_can_be_lifted(sample, used, tmp_path, monke
 
 @pytest.mark.parametrize(
     "factory",
-    ["", "Flat", "HNSW32", "SQ8", "IVF8", "IVF0,Flat", "IVF8,SQ4", "OPQ4,IVF8,Flat", "PQ4x6", 7],
+    [
+        "",
+        "Flat",
+        "HNSW32",
+        "SQ5",
+        "IVF8",
+        "IVF0,Flat",
+        "PQ4,Refine(PQ8)",
+        "OPQ4,IVF8,Flat",
+        "PQ4x6",
+        7,
+    ],
 )
 def test_other_strings_are_refused_with_the_list(factory, tmp_path):
     with pytest.raises(InputError, match=r"not supported.*OPQm,IVFn,PQm.*RFlat"):
@@ -227,17 +263,30 @@ def test_a_factory_that_does_not_suit_the_rows_is_refused(factory, message, tmp_
 def test_a_chosen_factory_can_be_trained_and_fits_or_stays_on_disk(n, d):
     sizes = []
     for memory in (10**5, 10**8, 2 * 10**9, 10**12):
-        factory, _ = choose_factory(n, n, d, "l2", memory)
-        assert Factory.parse(str(factory)) == factory and factory.can_stay_on_disk
-        factory.check(n, d)
+        for factory in reversed(shortlist(n, n, d, "l2", memory).factories):
+            assert Factory.parse(str(factory)) == factory and factory.can_stay_on_disk
+            factory.check(n, d)
         if factory.memory(n, d, "l2") <= memory:
             sizes.append(factory.code_size(d))
     assert sizes == sorted(sizes)
 
 
-@pytest.mark.parametrize(("memory", "codec"), [(None, "Flat"), (500_000, "SQ8"), (200_000, "PQ")])
+@pytest.mark.parametrize(("memory", "codec"), [(None, "Flat"), (500_000, "SQ8"), (200_000, "SQ4")])
 def test_the_chosen_index_keeps_to_the_memory(memory, codec, tmp_path):
     build(vectors(6000, 32), tmp_path, None, memory=memory)
     made = report(tmp_path)
     assert codec in made["factory"].split(",")[-1] and "6,000 rows" in made["reason"]
     assert len(index_bytes(tmp_path)) <= (memory or 2e9) and not made["on_disk"]
+
+
+def test_the_choice_is_the_candidate_that_finds_most_and_says_so(tmp_path, capsys):
+    file = saved(tmp_path / "rows.npy", vectors(6000, 64))
+    assert run("index", file, "--memory", "360kB", *QUICK, "-o", tmp_path / "index") == 0
+    made, said = report(tmp_path / "index"), capsys.readouterr().out
+    assert len({trial["factory"][:2] for trial in made["candidates"]}) == 3
+    best = max(made["candidates"], key=lambda trial: trial["recall"])
+    assert made["factory"] == best["factory"]
+    assert f"{best['bytes']} bytes a row, and a 10@10 of {best['recall']:.3f}" in said
+    queries = vectors(200, 64, seed=1)
+    found = probe_all(read(tmp_path / "index")).search(queries, 10)[1]
+    assert recall(found, queries, np.load(file)) == pytest.approx(best["recall"], abs=0.08)

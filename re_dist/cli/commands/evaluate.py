@@ -1,12 +1,12 @@
 """`re-dist evaluate`."""
 
 import argparse
+from typing import Any
 
 from re_dist.cli.inputs import add_text_options, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session
-from re_dist.errors import InputError
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -19,7 +19,11 @@ def add_parser(commands: Commands) -> Parser:
     )
     parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
     group = parser.add_argument_group("input")
-    group.add_argument("--queries", required=True, metavar="FILE", help="vectors to search for")
+    group.add_argument(
+        "--queries",
+        metavar="FILE",
+        help="vectors to search for (default: rows of the index, held back)",
+    )
     group.add_argument(
         "--column", metavar="NAME", help="the queries' column or dataset (in HDF5, test)"
     )
@@ -62,7 +66,6 @@ def whole_numbers(text: str) -> list[int]:
 
 def run(args: argparse.Namespace) -> None:
     from re_dist.index.evaluation import Evaluation, evaluate_index
-    from re_dist.index.recall import as_table
     from re_dist.index.sources import Source
     from re_dist.io.storage import Location
 
@@ -70,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
         args.output, args.overwrite = Location.parse(args.index) / "evaluation", True
     asked = Evaluation(
         index=args.index,
-        queries=Source(args.queries, args.column, **text_options(args)),
+        queries=args.queries and Source(args.queries, args.column, **text_options(args)),
         truth=args.truth,
         base=args.base,
         nprobes=args.nprobe and sorted({number for some in args.nprobe for number in some}),
@@ -78,13 +81,21 @@ def run(args: argparse.Namespace) -> None:
     )
     with Progress("evaluate", quiet=args.quiet) as progress:
         report = evaluate_index(session(args, progress), asked)
+    summarise(report, args.output)
+
+
+def summarise(report: dict[str, Any], folder: Any) -> None:
+    from re_dist.index.evaluation import require_reached
+    from re_dist.index.recall import as_table
+    from re_dist.io.storage import Location
+
+    if report["queries"].get("held_back"):
+        print(
+            f"the queries are {report['queries']['rows']:,} rows of the index, each held back from "
+            "its own search; real queries may differ"
+        )
     print(as_table(report["results"]))
-    print(f"see {Location.parse(args.output)}")
+    print(f"see {Location.parse(folder)}")
+    require_reached(report)
     if report["chosen_nprobe"]:
         print(f"stored nprobe {report['chosen_nprobe']} in the index")
-    elif asked.target is not None:
-        best = max(point["recall"]["10@10"] for point in report["results"])
-        raise InputError(
-            f"no nprobe reaches a 10@10 of {asked.target:g}: the best is {best:.4f}, and the index "
-            "is unchanged; lower the target, or build with longer codes or RFlat"
-        )

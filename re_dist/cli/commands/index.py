@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from re_dist.cli.commands import evaluate
 from re_dist.cli.inputs import add_inputs, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
@@ -28,6 +29,17 @@ def add_parser(commands: Commands) -> Parser:
         help="what the index may take when searched; a larger one keeps its lists on disk "
         "(2GB; with --factory, most of this machine's memory)",
     )
+    group.add_argument(
+        "--nearest-codes",
+        action="store_true",
+        help="give each row its nearest code, as FAISS's add does, and not the best for search",
+    )
+    group.add_argument(
+        "--target-recall",
+        type=float,
+        metavar="R",
+        help="then store the smallest nprobe whose 10@10 reaches R, on rows held back",
+    )
     group.add_argument("--train", nargs="+", metavar="FILES", help="train on these, not on INPUT")
     group.add_argument(
         "--train-only", action="store_true", help="write the trained index with no rows in it"
@@ -50,7 +62,7 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.build import make_index
+    from re_dist.index.build import make_index, tune_nprobe
     from re_dist.index.settings import IndexSettings
     from re_dist.index.sources import Source
     from re_dist.quantisers.settings import Settings
@@ -60,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
         metric=args.metric,
         memory=args.memory,
         train_only=args.train_only,
+        nearest_codes=args.nearest_codes,
+        target_recall=args.target_recall,
         training=Settings.taken_from(args, metric="l2"),
     )
     source = Source(
@@ -71,19 +85,28 @@ def run(args: argparse.Namespace) -> None:
     )
     with Progress("index", quiet=args.quiet) as progress:
         report = make_index(session(args, progress), source, settings, args.train, args.add_to)
-    _summarise(args, report)
+        _summarise(args, report)
+        if tuned := tune_nprobe(session(args, progress), source, settings, args.add_to):
+            evaluate.summarise(*tuned)
 
 
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
-    from re_dist.index.choice import size_text
+    from re_dist.index.choice import as_line, size_text
     from re_dist.io.storage import Location
 
     if report["reason"] and not args.add_to:
+        for trial in report.get("candidates") or ():
+            print(as_line(trial))
         print(f"chose {report['factory']}: {report['reason']}")
     print(
         f"{report['factory']} holds {report['rows']:,} rows in "
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
         f"see {Location.parse(args.output)}"
     )
+    if scan := (lists := report["lists"] or {}).get("expected_scan"):
+        print(
+            f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
+            f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
+        )
     if report["on_disk"]:
         print("its lists are on disk: faiss.read_index(path, faiss.IO_FLAG_ONDISK_SAME_DIR)")

@@ -21,6 +21,11 @@ def add_parser(commands: Commands) -> Parser:
     method.add_argument(
         "--n-init", type=int, default=1, metavar="N", help="keep the best of N runs"
     )
+    method.add_argument(
+        "--balance",
+        action="store_true",
+        help="train the centroids as `index` trains its lists: for a short scan, not least error",
+    )
     add_resources(parser, sharded=True)
     return parser
 

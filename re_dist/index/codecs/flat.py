@@ -6,13 +6,13 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.index.codecs.protocol import Codec, CodeTraining, TrainedCodec
+from re_dist.index.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec
 
 
 @dataclass(frozen=True)
 class Flat(Codec):
     USAGE = "IVFn,Flat"
-    LOSSLESS = needs_lists = True
+    LOSSLESS = REFINES = needs_lists = True
     by_residual = False
 
     @classmethod
@@ -32,10 +32,12 @@ class Flat(Codec):
     def train(self, training: CodeTraining) -> TrainedCodec:
         return TrainedCodec(self)
 
-    def encode(self, points: np.ndarray) -> np.ndarray:
-        return points.view(np.uint8)
+    def encode(self, block: Block) -> np.ndarray:
+        return block.points.view(np.uint8)
 
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
+        if quantiser is None:
+            return faiss.IndexFlat(d, metric)
         return faiss.IndexIVFFlat(quantiser, d, quantiser.ntotal, metric)
 
     def from_faiss(self, core: Any) -> Self:

@@ -1,14 +1,25 @@
 """`PQm`: a codeword for each of m subspaces, in a byte or, for fast scan, in four bits."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import faiss
 import numpy as np
 
-from re_dist.index.codecs.protocol import NUMBER, Codec, CodeTraining, TrainedCodec, trained_array
+from re_dist.core.arrays import Arrays, from_arrays, to_arrays
+from re_dist.index.codecs.protocol import (
+    NUMBER,
+    Block,
+    Codec,
+    CodeTraining,
+    TrainedCodec,
+    trained_array,
+)
+from re_dist.index.held_back import HeldBack
+from re_dist.index.weighting.choice import choose_weighting
+from re_dist.index.weighting.search import WeightedSearch, Weighting
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
 from re_dist.vectors.search import Codebooks
 from re_dist.vectors.simd.lanes import padded
@@ -25,9 +36,12 @@ class Product(Codec):
 
     USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
 
+    WEIGHS = True
+
     m: int
     scan: str = ""
     codebooks: np.ndarray = trained_array()
+    weighting: Weighting | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -93,8 +107,23 @@ class Product(Codec):
         codec = replace(self, codebooks=model.codebooks.astype(np.float32))
         return TrainedCodec(codec, model.rotation if rotates else None)
 
-    def encode(self, points: np.ndarray) -> np.ndarray:
-        codes = self._search.nearest(points).astype(np.uint8, order="C")
+    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any]]:
+        weighting, report = choose_weighting(
+            held, block.targets, self.codebooks, self._nearest(block)
+        )
+        return replace(self, weighting=weighting), report
+
+    def encoder_arrays(self) -> Arrays:
+        return to_arrays(self.weighting) if self.weighting else {}
+
+    def having(self, arrays: Arrays) -> Self:
+        weighting = from_arrays(Weighting, arrays) if "spread" in arrays else None
+        return replace(super().having(arrays), weighting=weighting)
+
+    def encode(self, block: Block) -> np.ndarray:
+        codes = self._nearest(block)
+        if self._weighted:
+            codes = self._weighted(block.points, block.targets, codes)
         if not self.scan:
             return codes
         codes = np.pad(codes, ((0, 0), (0, self.m % 2)))
@@ -115,6 +144,13 @@ class Product(Codec):
     def from_faiss(self, core: Any) -> Self:
         words = faiss.vector_to_array(core.pq.centroids)
         return replace(self, codebooks=words.reshape(self.m, self.words, -1))
+
+    def _nearest(self, block: Block) -> np.ndarray:
+        return self._search.nearest(block.targets).astype(np.uint8, order="C")
+
+    @cached_property
+    def _weighted(self) -> WeightedSearch | None:
+        return WeightedSearch(self.codebooks, self.weighting) if self.weighting else None
 
     @cached_property
     def _search(self) -> Codebooks:

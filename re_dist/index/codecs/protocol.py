@@ -2,19 +2,24 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
+import faiss
 import numpy as np
 
 from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
 from re_dist.index import codecs
+from re_dist.index.held_back import HeldBack
 from re_dist.io.rows import Rows
 from re_dist.quantisers.protocol import Quantiser
 from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import train
+from re_dist.vectors.search import one_thread
 
 NUMBER = r"[1-9][0-9]{0,11}"
 
@@ -29,22 +34,47 @@ class CodeTraining:
     """The `rows` that a codec will be given, which a progress line calls `seen`.
 
     If the factory `rotates`, the codec fits that rotation too, into `dims` dimensions if given.
+    `stage` names its checkpoints. It `names_odd` rows unless an earlier part has.
     """
 
     job: Job
+    stage: str
     rows: Rows
     seen: str
+    metric: str
     settings: Settings
-    rotates: bool
-    dims: int | None
     report: dict[str, Any]
+    names_odd: bool = False
+    rotates: bool = False
+    dims: int | None = None
 
     def fit(self, kind: type[Quantiser[Any]], **own: Any) -> Any:
         """A quantiser's model for the rows. Its report joins the index's."""
-        quantiser = kind.taken_from(self.settings, metric="l2", sample=None, **own)
-        trained = train(self.job, self.rows, quantiser, "codebooks", score_all=False)
+        metric = "ip" if self.metric == "ip" else "l2"  # residuals are never scaled
+        quantiser = kind.taken_from(self.settings, metric=metric, sample=None, **own)
+        trained = train(
+            self.job, self.rows, quantiser, self.stage, score_all=False, names_odd=self.names_odd
+        )
         self.report["codebooks"] = trained.report()
         return trained.model
+
+
+@dataclass(frozen=True)
+class Block:
+    """About a block of float32 `points` to encode, after any rotation.
+
+    `targets` are what the codes must describe: the points, or their offsets from the centroids of
+    their `lists`. `core` gives the empty FAISS index that the codes are for.
+    """
+
+    points: np.ndarray
+    lists: np.ndarray
+    centroids: np.ndarray | None
+    core: Callable[[], Any]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return self.points if self.centroids is None else self.points - self.centroids[self.lists]
 
 
 class TrainedCodec(NamedTuple):
@@ -59,6 +89,12 @@ class Codec(ABC):
     USAGE: ClassVar[str]
     """Its strings, for the message that lists them."""
     LOSSLESS: ClassVar[bool] = False
+    REFINES: ClassVar[bool] = False
+    """Whether it may re-rank what another code finds."""
+    WEIGHS: ClassVar[bool] = False
+    """Whether it has a `for_search` of its own."""
+    ONE_LIST: ClassVar[bool] = False
+    """Whether a factory with no IVF gets one of a single list."""
 
     @classmethod
     @abstractmethod
@@ -74,9 +110,15 @@ class Codec(ABC):
     @abstractmethod
     def train(self, training: CodeTraining) -> TrainedCodec: ...
 
-    @abstractmethod
-    def encode(self, points: np.ndarray) -> np.ndarray:
-        """(n, code size) bytes, as FAISS lays them out, for about a block of float32 points."""
+    def encode(self, block: Block) -> np.ndarray:
+        """(n, code size) bytes, as FAISS lays them out. Unless a kind knows better, FAISS's own."""
+        core, lists = block.core(), block.lists.astype(np.int64)
+        with one_thread():
+            if not isinstance(core, faiss.IndexIVF):
+                return core.sa_encode(block.points)
+            codes = np.zeros((len(lists), core.code_size), np.uint8)
+            core.encode_vectors(len(lists), *map(faiss.swig_ptr, (block.points, lists, codes)))
+        return codes
 
     @abstractmethod
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
@@ -114,6 +156,9 @@ class Codec(ABC):
     def fast_scan(self) -> bool:
         return False
 
+    def model_bytes(self, d: int) -> int:
+        return 4 * d * self.words
+
     def table_bytes(self) -> int:
         """Of the distances that FAISS works out ahead for each list, under l2."""
         return 0
@@ -122,8 +167,19 @@ class Codec(ABC):
         """Why it cannot take rows of `d` dimensions that reach it with `dims`, if it cannot."""
         return None
 
+    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any] | None]:
+        """Choosing its codes for search, if that finds more; and a report, if it tried.
+
+        `block` is that of the base rows.
+        """
+        return self, None
+
+    def encoder_arrays(self) -> Arrays:
+        """What encoding needs and FAISS's file lacks. It is stored beside that, for `having`."""
+        return {}
+
     def arrays(self) -> Arrays:
-        return {
+        return self.encoder_arrays() | {
             name: array for name in self._trained() if (array := getattr(self, name)) is not None
         }
 
@@ -138,3 +194,7 @@ def kinds() -> list[type[Codec]]:
     for found in pkgutil.iter_modules(codecs.__path__):
         import_module(f"{codecs.__name__}.{found.name}")
     return sorted(Codec.__subclasses__(), key=lambda kind: kind.USAGE)
+
+
+def codec_for(text: str) -> Codec | None:
+    return next(filter(None, (kind.parse(text) for kind in kinds())), None)

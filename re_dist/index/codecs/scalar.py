@@ -1,4 +1,4 @@
-"""`SQ8`: a byte for each dimension, spread evenly over its range."""
+"""`SQ8`, `SQ6`, `SQ4` and `SQfp16`: each dimension on its own, in so many bits."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -6,61 +6,124 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.engine.parts import pieces
-from re_dist.index.codecs.protocol import Codec, CodeTraining, TrainedCodec, trained_array
-from re_dist.io.rows import Rows
+from re_dist.core.sharded import Chunk
+from re_dist.core.threads import each
+from re_dist.errors import InputError
+from re_dist.index.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec, trained_array
+from re_dist.quantisers.screening import Screening, screen
 from re_dist.vectors.search import one_thread
+from re_dist.vectors.survey import draw, gather
+
+KINDS = {
+    "SQfp16": (16, "QT_fp16"),
+    "SQ8": (8, "QT_8bit"),
+    "SQ6": (6, "QT_6bit"),
+    "SQ4": (4, "QT_4bit"),
+}
+LARGEST_HALF = 65_504
+CLIPPED_SHARES = (0.0002, 0.001, 0.003, 0.01, 0.02)
+"""Of the rows, that a range may leave out at each end. It then has finer levels for the rest."""
+CLIPPING_VALUES = 1 << 22
+"""The driver judges the shares on so many values."""
 
 
 @dataclass(frozen=True)
 class Scalar(Codec):
-    """`ranges`: (2, d), each dimension's least value and span."""
+    """`ranges`: (2, d), each dimension's least value and span. Half floats need none."""
 
-    USAGE = "IVFn,SQ8"
-    needs_lists = True
+    USAGE = "SQ8; IVFn,SQ8 (also with SQ4, SQ6 or SQfp16)"
+    REFINES = True
 
+    name: str
     ranges: np.ndarray = trained_array()
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        return cls() if text == "SQ8" else None
+        return cls(text) if text in KINDS else None
 
     @classmethod
     def choices(cls, d: int, training_rows: int) -> list[str]:
-        return ["{},SQ8"]
+        """Half floats find little more than bytes do, and cannot hold every value."""
+        return ["{},SQ8", "{},SQ6", "{},SQ4"]
 
     def __str__(self) -> str:
-        return "SQ8"
+        return self.name
+
+    @property
+    def bits(self) -> int:
+        return KINDS[self.name][0]
 
     def code_size(self, d: int) -> int:
-        return d
+        return -(-d * self.bits // 8)
 
     def train(self, training: CodeTraining) -> TrainedCodec:
-        job, rows = training.job, training.rows
+        if self.bits == 16:
+            return TrainedCodec(self)
+        job, seed = training.job, training.settings.seed
         job.say(f"finding the ranges of {training.seen}")
-        training.report["ranges"] = {"rows_used": rows.n}
-        least, most = np.full(rows.d, np.inf, np.float32), np.full(rows.d, -np.inf, np.float32)
-        with job.timing("ranges"):
-            for low, high in job.map(_extremes, rows, pieces(rows)):
-                least, most = np.minimum(least, low), np.maximum(most, high)
-        return TrainedCodec(replace(self, ranges=np.stack([least, most - least])))
+        training.report["ranges"] = {"rows_used": training.rows.n}
+        wanted = Screening(only_sentinels=training.metric == "ip")
+        with job.timing("ranges"), job.load(training.rows, state=0) as whole:
+            screened = screen(job, f"{training.stage}-ranges", whole, wanted, seed)
+            if training.names_odd:
+                screened.warn(whole.rows, "the ranges are fitted to the others")
+            with job.load(screened.rows, state=0) as bulk:
+                table = whole if screened.rows is whole.rows else bulk
+                ends = np.concatenate(table.total(_extremes))
+                ranges = _ranges(ends.min(axis=0), ends.max(axis=0))
+                if self.bits < 8:
+                    numbers = draw(np.random.default_rng(seed), table.n, CLIPPING_VALUES // table.d)
+                    some = job.once(
+                        f"{training.stage}-clip", lambda: {"rows": gather(table, numbers)[0]}
+                    )
+                    ranges = self._clipped(ranges, some["rows"].astype(np.float32))
+        return TrainedCodec(replace(self, ranges=ranges))
 
-    def encode(self, points: np.ndarray) -> np.ndarray:
-        scalar = faiss.ScalarQuantizer(points.shape[1], faiss.ScalarQuantizer.QT_8bit)
-        faiss.copy_array_to_vector(self.ranges.reshape(-1), scalar.trained)
-        with one_thread():
-            return scalar.compute_codes(points)
+    def encode(self, block: Block) -> np.ndarray:
+        if self.bits == 16 and (largest := np.abs(block.targets).max()) > LARGEST_HALF:
+            raise InputError(
+                f"SQfp16 holds values up to {LARGEST_HALF:,}, and must hold {largest:.3g}; "
+                "rescale the rows, or use SQ8"
+            )
+        return super().encode(block)
 
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
-        kind = faiss.ScalarQuantizer.QT_8bit
-        core = faiss.IndexIVFScalarQuantizer(quantiser, d, quantiser.ntotal, kind, metric)
-        faiss.copy_array_to_vector(self.ranges.reshape(-1), core.sq.trained)
+        core: Any
+        if quantiser is None:
+            core = faiss.IndexScalarQuantizer(d, self._kind, metric)
+        else:
+            core = faiss.IndexIVFScalarQuantizer(quantiser, d, quantiser.ntotal, self._kind, metric)
+        if self.bits < 16:
+            faiss.copy_array_to_vector(self.ranges.reshape(-1), core.sq.trained)
         return core
 
     def from_faiss(self, core: Any) -> Self:
         return replace(self, ranges=faiss.vector_to_array(core.sq.trained).reshape(2, -1))
 
+    @property
+    def _kind(self) -> int:
+        return getattr(faiss.ScalarQuantizer, KINDS[self.name][1])
 
-def _extremes(rows: Rows, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    block = rows.read(start, stop)
-    return block.min(axis=0), block.max(axis=0)
+    def _clipped(self, whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For each dimension, the range that leaves these rows the least error."""
+        lows, highs = np.quantile(rows, [CLIPPED_SHARES, 1 - np.array(CLIPPED_SHARES)], axis=0)
+        options = np.array([whole, *map(_ranges, lows, highs)])
+
+        def errors(ranges: np.ndarray) -> np.ndarray:
+            scalar = faiss.ScalarQuantizer(rows.shape[1], self._kind)
+            faiss.copy_array_to_vector(ranges.reshape(-1), scalar.trained)
+            with one_thread():
+                gaps = scalar.decode(scalar.compute_codes(rows)) - rows
+            return np.square(gaps, dtype=np.float64).sum(axis=0)
+
+        best = np.argmin(each(errors, list(options)), axis=0)
+        return np.ascontiguousarray(options[best, :, np.arange(len(best))].T)
+
+
+def _ranges(least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    least, most = least.astype(np.float32), most.astype(np.float32)
+    return np.stack([least, most - least])
+
+
+def _extremes(chunk: Chunk) -> list[np.ndarray]:
+    return [np.stack([chunk.rows.min(axis=0), chunk.rows.max(axis=0)])]

@@ -33,6 +33,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     n_clusters: int = 8
     _: KW_ONLY
     n_init: int | str = "auto"
+    balance: bool = False
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         runs = 1 if self.n_init == "auto" else self.n_init

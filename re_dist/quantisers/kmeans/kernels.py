@@ -27,7 +27,8 @@ from re_dist.vectors.simd.lanes import (
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 from re_dist.vectors.sums import Units, tally
 
-MASS, ERROR, UTILITY, HALF_MASS = range(4)
+TALLIES = MASS, ERROR, UTILITY, HALF_MASS, WEIGHT, SIZE = range(6)
+"""WEIGHT is a row's own, and MASS what it counts for in a mean. They differ when balancing."""
 
 
 class Tables(NamedTuple):
@@ -39,6 +40,8 @@ class Tables(NamedTuple):
     directions: np.ndarray  # along which each cluster would split; empty unless that is asked
     cuts: np.ndarray  # (k,) where along its direction
     pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
+    penalties: np.ndarray  # (k,) float32, added to squared distances
+    softness: float  # the error at which a row's weight has halved, or 0
     alpha: float
     p: float
 
@@ -69,7 +72,7 @@ class Batch(NamedTuple):
 class Totals(NamedTuple):
     sums: np.ndarray  # (k, padded d) Σ ŷ
     halves: np.ndarray  # Σ (x − c) over the rows beyond the cut
-    tallies: np.ndarray  # (k, 4, 2)
+    tallies: np.ndarray  # (k, tallies, 2)
     changed: np.ndarray  # (1,)
 
 
@@ -119,7 +122,8 @@ def _list_candidates(anchor: int, listed: np.ndarray, model: Tables, batch: Batc
             apart = pack_candidate(centroids, anchor, listed[j], batch.screen, j)
         else:
             apart = squared_distance(centroids, anchor, centroids, listed[j])
-        batch.bias[j] = np.inf if j and listed[j] == anchor else apart / 2
+        cost = apart + model.penalties[listed[j]]
+        batch.bias[j] = np.inf if j and listed[j] == anchor else cost / 2
     batch.biased[0] = anchor
 
 
@@ -176,11 +180,16 @@ def accumulate(
         i, label = numbers[b], batch.labels[b]
         _fetch(held, coming, b, 2)
         weight = held.weights[i] if len(held.weights) else 1.0
-        factor, tallies = weight * units.vector, totals.tallies[label]
+        error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
+        tally(tallies[ERROR], weight * error, units)
+        tally(tallies[WEIGHT], weight, units)
+        tally(tallies[SIZE], weight > 0, units)
+        if model.softness:
+            weight *= model.softness / (model.softness + error)
+        factor = weight * units.vector
         for at in range(0, width, LANES):
             add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
         tally(tallies[MASS], weight, units)
-        tally(tallies[ERROR], weight * squared_distance(x, b, model.centroids, label), units)
         if len(model.directions):
             tally(tallies[UTILITY], weight * batch.margins[b], units)
             side = splat(x, 0.0)

@@ -22,12 +22,24 @@ class Parameters:
     successors: np.ndarray | None = stored_as("heirs", default=None)  # (k,) renames old labels
     directions: np.ndarray | None = None  # along which each cluster would split
     cuts: np.ndarray | None = None  # (k,) where along its direction
+    penalties: np.ndarray | None = None  # (k,) added to squared distances, when balancing
+    softness: float = 0.0  # when balancing, the error at which a row's weight has halved
 
 
-def constrained(centroids: np.ndarray, frame: Frame, spherical: bool) -> np.ndarray:
-    """In the frame's precision, and of length 1 if `spherical`. The origin goes to an axis."""
-    if not spherical:
-        return centroids.astype(frame.dtype)
-    points = frame.leave(centroids)
-    points[~points.any(axis=1), 0] = 1
-    return frame.enter(points / np.linalg.norm(points, axis=1, keepdims=True))
+@dataclass(frozen=True)
+class Constraint:
+    """Centroids may have to lie on a sphere: of radius 1 if `unit`, else of their mean length."""
+
+    frame: Frame
+    spherical: bool = False
+    unit: bool = True
+
+    def __call__(self, centroids: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """In the frame's precision; as long as those that they are `like`, if they join some."""
+        if not self.spherical:
+            return centroids.astype(self.frame.dtype)
+        points = self.frame.leave(centroids)
+        points[~points.any(axis=1), 0] = 1  # the origin has no direction
+        lengths = np.linalg.norm(points, axis=1, keepdims=True)
+        radius = lengths.mean() if like is None else np.linalg.norm(self.frame.leave(like[0]))
+        return self.frame.enter(points / lengths * (1 if self.unit else radius))

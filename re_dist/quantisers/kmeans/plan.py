@@ -16,6 +16,8 @@ MU0_BY_STEPS = (30, 120), (USUAL_MU0, 0.3)
 """A long run gains from a harder push, from which a short one has no time to recover."""
 MOVING_SHARE = 0.75
 """Of the schedule, in which centroids may move. The rest lets the last moves settle."""
+BALANCING_STEPS = 9
+"""The fewest steps that leave room for two rounds of splitting large lists."""
 LLOYD_STEPS = 300
 START_SHARE = 0.02
 """Of the budget, that k-means++ may take. Beyond it, more steps from random rows gain more."""
@@ -50,21 +52,22 @@ class KMeansPlan(Plan):
     last_move: int
     stores_residuals: bool
     spherical: bool
+    balances: bool
 
     @property
     def sweeps(self) -> int:
         return self.steps + bool(self.steps) + self.max_iter
 
 
-def plan_for(settings: Settings, k: int, init: str, n: int, d: int) -> KMeansPlan:
+def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: int) -> KMeansPlan:
     budget, plain, misses = PRESETS[settings.preset]
     affordable = budget.steps(n * padded(d) * (min(k, 64) + 48))  # a usual list, and the sums
-    steps = given_or(settings.steps, affordable)
+    steps = given_or(settings.steps, max(affordable, BALANCING_STEPS * balances))
     mu0 = settings.mu0 or round(float(np.interp(steps, *MU0_BY_STEPS)), 3)
     textbook = settings.pure or steps == 0
     max_iter = LLOYD_STEPS if textbook else max(plain, (affordable - budget.least) // 2)
-    if init == "auto":
-        cheap = pool_rows(k) * k * (d + 16) <= START_SHARE * budget.work
+    if init == "auto":  # k-means++ favours sparse rows, as lists must not
+        cheap = not balances and pool_rows(k) * k * (d + 16) <= START_SHARE * budget.work
         init = "k-means++ on a pool" if cheap else "random"
     return KMeansPlan(
         init=init.replace("kmeans", "k-means"),
@@ -78,6 +81,7 @@ def plan_for(settings: Settings, k: int, init: str, n: int, d: int) -> KMeansPla
         last_move=0 if textbook or k == 1 else int(steps * MOVING_SHARE),
         stores_residuals=steps > 0 and (settings.pure or mu0 < LEAST_REMEMBERED_MU),
         spherical=settings.metric != "l2",
+        balances=balances,
     )
 
 

@@ -11,12 +11,14 @@ from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.io.views import UnitRows
+from re_dist.quantisers.kmeans import outposts
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan, plan_for
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
+from re_dist.quantisers.screening import Screening
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.simd.lanes import padded
 from re_dist.vectors.survey import PROBE_ROWS
@@ -33,10 +35,16 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
 
     k: int
     n_init: int = 1
+    balance: bool = False
 
     def __post_init__(self) -> None:
         require_whole("k, the number of clusters,", self.k, 1, MAX_CLUSTERS)
         require_whole("n_init", self.n_init, 1, 10_000)
+        object.__setattr__(self, "balance", bool(self.balance))
+        if self.balance and (self.pure or self.n_init > 1):
+            raise InputError(
+                "balance does not minimise squared error, so it takes neither pure nor n_init"
+            )
         super().__post_init__()
 
     def check(self, n: int, d: int) -> None:
@@ -53,24 +61,44 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
             raise InputError(f"k-means++ takes k up to {MAX_PLUS_PLUS:,}; leave init at auto")
 
     def plan(self, n: int, d: int) -> KMeansPlan:
-        return plan_for(self, self.k, self.init if isinstance(self.init, str) else "given", n, d)
+        init = self.init if isinstance(self.init, str) else "given"
+        return plan_for(self, self.k, init, self.balance, n, d)
 
     def memory(self, plan: KMeansPlan, rows: Rows, threads: int) -> Memory:
         residual = plan.stores_residuals * padded(rows.d) * max(4, rows.dtype.itemsize)
         return Memory(model_memory(self.k, rows.d, threads), STATE_BYTES + residual)
 
     def runs(self, setup: Setup[KMeansPlan]) -> Iterator[Run]:
+        far = None
+        if setup.odd and not isinstance(self.init, str):
+            far = outposts.given(setup, self.init)
+        elif setup.odd and self._has_outposts:
+            far = outposts.chosen(setup, self.k)
         for number in range(self.n_init if isinstance(self.init, str) else 1):
-            yield self._run(setup, number)
+            yield self._run(setup, number, far)
 
     @staticmethod
     def on_metric(rows: Rows, metric: str) -> Rows:
         """Spherical k-means clusters directions. By inner product, a longer row counts for more."""
         return rows if metric == "l2" else UnitRows(rows, weighs=metric == "ip")
 
+    @property
+    def screening(self) -> Screening:
+        literal = self.metric == "ip" or ((self.pure or self.steps == 0) and not self.balance)
+        return Screening(only_sentinels=literal, by_weight=self.metric == "ip")
+
+    def odd_fate(self) -> str:
+        if self._has_outposts:
+            return f"at most {outposts.most(self.k):,} of the centroids go to such rows"
+        return super().odd_fate()
+
+    @property
+    def _has_outposts(self) -> bool:
+        return self.metric == "l2" and not self.balance
+
     def to_fit(self, rows: Rows) -> Rows:
         """A tiny input as its sorted distinct rows, so that a weight of 2 equals a repeated row."""
-        if rows.n >= PROBE_ROWS:
+        if rows.n >= PROBE_ROWS or self.balance:
             return rows
         values, places = np.unique(rows.read(0, rows.n), axis=0, return_inverse=True)
         weights = np.bincount(places.reshape(-1), rows.weights(0, rows.n))
@@ -82,14 +110,16 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         few = f"only {found:,} of the {self.k:,} centroids differ: too few distinct rows"
         return [few] if found < self.k else []
 
-    def _run(self, setup: Setup[KMeansPlan], number: int) -> Run:
+    def _run(self, setup: Setup[KMeansPlan], number: int, far: outposts.Outposts | None) -> Run:
         seed = int(np.random.default_rng([self.seed, 2, number]).integers(2**63))
-        problem = KMeansProblem(setup.plan, setup.survey, setup.table.n, seed)
+        problem = KMeansProblem(setup.plan, setup.survey, setup.table.n, seed, far)
+        taken = far.places if far else np.empty(0, np.intp)
 
         def start() -> Parameters:
             if not isinstance(self.init, str):
-                return problem.start(setup.survey.frame.enter(self.init))
-            return problem.start(first_centroids(setup, self.k, np.random.default_rng(seed)))
+                return problem.start(setup.survey.frame.enter(np.delete(self.init, taken, axis=0)))
+            rng = np.random.default_rng(seed)
+            return problem.start(first_centroids(setup, self.k - len(taken), rng))
 
         first = setup.job.once(f"{setup.stage}-{number}-start", start, Parameters)
         return Run(f"-{number}", problem, first)

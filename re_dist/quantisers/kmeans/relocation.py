@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from re_dist.core.schedule import Step
-from re_dist.quantisers.kmeans import candidates, moves
+from re_dist.quantisers.kmeans import balance, candidates, moves
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.quantisers.kmeans.parameters import Parameters, constrained
+from re_dist.quantisers.kmeans.parameters import Constraint, Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
 from re_dist.quantisers.kmeans.sweep import Measured
-from re_dist.vectors.frame import Frame
 from re_dist.vectors.refill import refills
 
 SPLIT_ROUNDS = 3
@@ -27,7 +26,7 @@ CLUSTERS_A_MOVE = 5
 @dataclass(frozen=True)
 class Relocation:
     plan: KMeansPlan
-    frame: Frame
+    constraint: Constraint
     seed: int
 
     def apply(self, new: Parameters, old: Parameters, step: Step, seen: Measured) -> Parameters:
@@ -36,7 +35,7 @@ class Relocation:
         due, halves = t % period == 0, None
         if seen.half_sums is not None:
             halves = moves.halve(mass, seen.half_mass, seen.half_sums)
-        if due and halves is not None:
+        if due and halves is not None and len(mass) > 1:
             new, halves = self._move(new, seen, halves)
         elif (due or not step.alpha) and not (mass > 0).all():
             found = refills(old.centroids, new.centroids, mass, seen.errors, self._rng(t))
@@ -46,7 +45,7 @@ class Relocation:
             return new
         halves = halves or moves.halve(mass, 0 * mass, 0 * seen.means)
         directions, cuts = halves.boundaries(self._rng(t))
-        return replace(new, directions=directions.astype(self.frame.dtype), cuts=cuts)
+        return replace(new, directions=directions.astype(new.centroids.dtype), cuts=cuts)
 
     def _move(
         self, new: Parameters, seen: Measured, halves: moves.Halves
@@ -54,9 +53,13 @@ class Relocation:
         k = len(new.centroids)
         ordered = candidates.audits(self.plan, k) and new.lists.size
         close = (new.lists if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
-        costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
-        boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
-        taken, split = moves.choose(costs, halves.gains, close, boldness, 1 + k // CLUSTERS_A_MOVE)
+        most = 1 + k // CLUSTERS_A_MOVE
+        if self.plan.balances:
+            taken, split = balance.choose(seen.sizes, halves.gains, min(most, k // 2))
+        else:
+            costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
+            boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
+            taken, split = moves.choose(costs, halves.gains, close, boldness, most)
         near, far = halves.near[split], halves.far[split]
         new = self._relocate(new, taken, split, near, far, close[taken, 0])
         return new, halves.without(np.concatenate([taken, split]))
@@ -73,9 +76,11 @@ class Relocation:
         """The `taken` centroids join the `split` ones, and their rows are `left_to` others."""
         if not len(taken):
             return new
-        centroids, averages, spherical = new.centroids, new.averages.copy(), self.plan.spherical
-        centroids[taken] = constrained(centroids[split] + far, self.frame, spherical)
-        centroids[split] = constrained(centroids[split] + near, self.frame, spherical)
+        centroids, averages = new.centroids, new.averages.copy()
+        centroids[taken] = self.constraint(centroids[split] + far, like=centroids)
+        centroids[split] = self.constraint(centroids[split] + near, like=centroids)
+        if new.penalties is not None:
+            new.penalties[taken] = new.penalties[split] = 0
         averages[taken], averages[split] = centroids[taken], centroids[split]
         successors = np.arange(len(centroids), dtype=np.int32)
         successors[taken] = left_to

@@ -37,7 +37,7 @@ def random_rows(table: Table, survey: Survey, k: int, rng: np.random.Generator) 
         if len(more) == len(chosen):
             break
         chosen = more
-    return np.resize(chosen, (k, table.d))
+    return np.resize(chosen, (k, len(survey.centre)))
 
 
 def plus_plus(

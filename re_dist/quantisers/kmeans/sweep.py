@@ -38,6 +38,8 @@ class Measured(NamedTuple):
     errors: np.ndarray
     utility: np.ndarray  # what its rows would lose at their second centroids
     half_mass: np.ndarray
+    weights: np.ndarray
+    sizes: np.ndarray
     half_sums: np.ndarray | None
 
 
@@ -52,11 +54,12 @@ class Statistics(Summable):
     probe_labels: np.ndarray
 
     def measured(self, old: np.ndarray, units: Units) -> Measured:
-        d, (mass, errors, utility, half_mass) = old.shape[1], units.tallied(self.tallies).T
+        d, tallies = old.shape[1], units.tallied(self.tallies).T
+        mass = tallies[kernels.MASS]
         means = self.sums[:, :d] / (np.where(mass > 0, mass, 1) * units.vector)[:, None]
         means[mass <= 0] = old[mass <= 0]
         half_sums = self.halves[:, :d] / units.vector if len(self.halves) else None
-        return Measured(means, mass, errors, utility, half_mass, half_sums)
+        return Measured._make([means, *tallies, half_sums])
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,9 @@ class Sweep:
             batch, totals = scratch
             numbers = np.arange(span.start, span.stop, dtype=np.int32)
             kernels.expand(held, numbers, numbers[:0], model, batch)
-            found = nearest(batch.expanded[: len(numbers), :d], self.now.centroids)
+            found = nearest(
+                batch.expanded[: len(numbers), :d], self.now.centroids, self.now.penalties
+            )
             batch.labels[: len(numbers)], batch.margins[: len(numbers)] = found
             kernels.accumulate(held, numbers, numbers[:0], model, batch, self.units, totals)
 
@@ -157,6 +162,8 @@ class Sweep:
             centroids[:0] if now.directions is None else pad_columns(now.directions, dtype),
             np.empty(0, dtype) if now.cuts is None else now.cuts.astype(dtype),
             (self.step.alpha * now.blend).astype(dtype),
+            np.zeros(len(centroids), "f") if now.penalties is None else now.penalties.astype("f"),
+            now.softness,
             self.step.alpha,
             self.step.p,
         )
@@ -177,5 +184,5 @@ class Sweep:
             screen.new_screen(d, candidates if self.screened else 0),
         )
         halves = aligned((0 if self.now.directions is None else k, width), np.int64)
-        tallies, changed = np.zeros((k, 4, 2), np.int64), np.zeros(1, np.int64)
+        tallies, changed = np.zeros((k, len(kernels.TALLIES), 2), np.int64), np.zeros(1, np.int64)
         return batch, Totals(aligned((k, width), np.int64), halves, tallies, changed)

@@ -30,17 +30,18 @@ class Batch(NamedTuple):
 
     rotated: np.ndarray  # x·R
     expanded: np.ndarray  # ŷ·R
-    words: np.ndarray  # the chosen codewords, side by side
+    words: np.ndarray  # the chosen codewords, side by side, times the row's weight
     codes: np.ndarray  # (size + 16, M) uint8
     tile: np.ndarray  # (padded d′, 16)
     best: np.ndarray  # (16,) int32
+    weights: np.ndarray  # (size + 16,) float32, at most 1
     cell_sums: np.ndarray  # (K, padded d′), zero between uses
 
 
 class Totals(NamedTuple):
     """One block's sums by codeword. Lanes past the subspace's length mean nothing."""
 
-    counts: np.ndarray  # (M, K) int64
+    mass: np.ndarray  # (M, K) float32
     shifts: np.ndarray  # (M, K, padded length) Σ (ŷ·R − codeword)
     errors: np.ndarray  # Σ (x·R − codeword)²
 
@@ -77,16 +78,17 @@ def accumulate(count: int, model: Tables, batch: Batch, totals: Totals) -> None:
     width = batch.rotated.shape[1]
     subspaces, size, span = model.codebooks.shape
     for i in range(count):
+        weight = splat(batch.weights, batch.weights[i])
         for m in range(subspaces):
             code = batch.codes[i, m]
-            totals.counts[m, code] += 1
+            totals.mass[m, code] += batch.weights[i]
             for at in range(0, span, LANES):
                 place, cell = i * width + m * model.length + at, (m * size + code) * span + at
                 word = load(model.codebooks, cell)
                 shift, gap = load(batch.expanded, place) - word, load(batch.rotated, place) - word
-                store(totals.shifts, cell, load(totals.shifts, cell) + shift)
-                store(totals.errors, cell, load(totals.errors, cell) + gap * gap)
-                store(batch.words, place, word)
+                store(totals.shifts, cell, load(totals.shifts, cell) + weight * shift)
+                store(totals.errors, cell, load(totals.errors, cell) + weight * gap * gap)
+                store(batch.words, place, weight * word)
 
 
 @kernel
@@ -95,11 +97,10 @@ def sum_by_codeword(count: int, batch: Batch, unit: float, sums: np.ndarray) -> 
     cells, (size, width) = batch.cell_sums, batch.cell_sums.shape
     for m in range(len(sums)):
         for i in range(count):
-            cell = batch.codes[i, m] * width
+            cell, weight = batch.codes[i, m] * width, splat(cells, batch.weights[i])
             for at in range(0, width, LANES):
-                store(
-                    cells, cell + at, load(cells, cell + at) + load(batch.expanded, i * width + at)
-                )
+                part = weight * load(batch.expanded, i * width + at)
+                store(cells, cell + at, load(cells, cell + at) + part)
         for at in range(0, size * width, LANES):
             add_rounded(sums, m * size * width + at, load(cells, at), unit)
             store(cells, at, splat(cells, 0.0))

@@ -25,7 +25,7 @@ def cross_product(sums: Statistics, units: Units, means: np.ndarray) -> np.ndarr
         blocks = [cells[:, :dims].T @ words for cells, words in zip(sums.cross, means, strict=True)]
         return np.hstack(blocks) / units.vector
     cross = sums.cross[:dims, :dims] / units.coarse
-    for m, block in enumerate((means * sums.counts[..., None]).mT @ means):
+    for m, block in enumerate((means * sums.mass[..., None]).mT @ means):
         cross[m * length : (m + 1) * length, m * length : (m + 1) * length] = block
     # Between subspaces the old codewords stand in, so the turn and the averaging may both
     # correct the same error. Half a turn keeps that from overshooting.

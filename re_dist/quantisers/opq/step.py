@@ -79,7 +79,10 @@ class OPQProblem:
     def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
         """Each codeword goes to the mean of its parts, and R turns to bring ŷ nearest to them."""
         units, blend, t = self._units(now, step), next_blend(now.blend, step), now.t + 1
-        means = now.codebooks + sums.shifts / (np.maximum(sums.counts, 1) * units.vector)[..., None]
+        mass = sums.mass
+        means = (
+            now.codebooks + sums.shifts / (np.where(mass > 0, mass, 1) * units.vector)[..., None]
+        )
         rotation, mean = now.rotation, next_average(now.mean_rotation, now.rotation, blend, step)
         if self.rotates:
             cross = procrustes.cross_product(sums, units, means)
@@ -89,7 +92,7 @@ class OPQProblem:
 
         codebooks, errors = means.astype(np.float32), sums.errors / units.coarse
         rng = np.random.default_rng([self.seed, t])
-        refilled = refill_books(now.codebooks, codebooks, sums.counts, errors, rng)
+        refilled = refill_books(now.codebooks, codebooks, mass, errors, rng)
         averages = next_average(now.averages, now.codebooks, blend, step)
         averages[refilled] = codebooks[refilled]
         new = Parameters(
@@ -102,7 +105,7 @@ class OPQProblem:
             blend=blend,
             reach=max(now.reach, float(np.abs(codebooks).max())),
         )
-        error = errors.sum() / self.n / self.frame.scale**2
+        error = errors.sum() / mass[0].sum() / self.frame.scale**2
         return new, Fit(error, False if refilled.any() else None, self.n)
 
     def model(self, ended: Parameters) -> ProductQuantiser:

@@ -22,6 +22,9 @@ from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, padded
 from re_dist.vectors.sums import Summable, Units
 
+COUNT_UNIT = 2.0**24
+"""What a row of weight 1 counts for. It leaves room for 2³⁹ rows."""
+
 
 class Crossing(Enum):
     """What the rotation is fitted from."""
@@ -39,6 +42,10 @@ class Statistics(Summable):
     shifts: np.ndarray
     errors: np.ndarray
     cross: np.ndarray
+
+    @property
+    def mass(self) -> np.ndarray:
+        return self.counts / COUNT_UNIT
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,8 @@ class Sweep:
         def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
             batch, totals, sums = scratch
             rows = self.frame.enter(chunk.rows[span]).astype(np.float32, copy=False)
+            if chunk.weights is not None:
+                batch.weights[: len(rows)] = chunk.weights[span]
             if matrix is None:
                 batch.rotated[: len(rows), : rows.shape[1]] = rows
             else:
@@ -112,7 +121,7 @@ class Sweep:
         for array in totals:
             array.fill(0)
         kernels.accumulate(count, model, batch, totals)
-        sums.counts[...] += totals.counts
+        sums.counts[...] += _fixed(totals.mass, COUNT_UNIT)
         sums.shifts[...] += _fixed(totals.shifts[..., : model.length], self.units.vector)
         sums.errors[...] += _fixed(totals.errors[..., : model.length].sum(2), self.units.coarse)
         if self.crossing is Crossing.BY_CODEWORD:
@@ -149,8 +158,10 @@ class Sweep:
         shapes = cells, self.codebooks.shape, cells, crosses.get(self.crossing, (0,))
         tile, cell_sums = aligned((width, LANES), np.float32), aligned((size, width), np.float32)
         return (
-            Batch(rotated, expanded, words, codes, tile, best, cell_sums),
-            Totals(np.zeros((subspaces, size), np.int64), shifts, errors),
+            Batch(
+                rotated, expanded, words, codes, tile, best, np.ones(rows, np.float32), cell_sums
+            ),
+            Totals(np.zeros(cells, np.float32), shifts, errors),
             Statistics(*(aligned(shape, np.int64) for shape in shapes)),
         )
 

@@ -133,6 +133,38 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a · b + c."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return multiply_add(builder, *args)
+
+    return a(a, b, c), build
+
+
+def lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return lesser(builder, *args)
+
+    return a(a, b), build
+
+
+@intrinsic
+def least(typing: Any, value: Any) -> Any:
+    """The smallest of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return fold_lanes(builder, args[0], lambda a, b: lesser(builder, a, b))
+
+    return value.dtype(value), build
+
+
+@intrinsic
 def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) -> Any:
     """sums[offset:] += round(value · factor), for int64 sums and products below 2⁵¹."""
 

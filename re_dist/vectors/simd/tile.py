@@ -19,6 +19,7 @@ from re_dist.vectors.simd.lanes import (
     broadcast,
     inlined,
     intrinsic,
+    lesser,
     multiply_add,
     shuffle,
     supports,
@@ -130,17 +131,13 @@ def arg_min(
             wins = builder.fcmp_ordered("<", new, old)
             number = broadcast(builder, builder.trunc(place, I32))
             builder.store(builder.select(wins, number, builder.load(winner)), winner)
-            builder.store(_smaller(builder, new, old), lowest)
+            builder.store(lesser(builder, new, old), lowest)
             if gap[0] != types.none:
                 loser = builder.select(wins, old, new)
-                builder.store(_smaller(builder, loser, builder.load(second)), second)
+                builder.store(lesser(builder, loser, builder.load(second)), second)
 
     place = as_vector(builder, address(context, builder, best[0], best[1], index(0)), I32)
     builder.store(builder.load(winner), place, align=1)
     if gap[0] != types.none:
         place = as_vector(builder, address(context, builder, gap[0], gap[1], index(0)), F32)
         builder.store(builder.fsub(builder.load(second), builder.load(lowest)), place, align=1)
-
-
-def _smaller(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), a, b)

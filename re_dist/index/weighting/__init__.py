@@ -1,0 +1,1 @@
+"""Choosing product codes for search, and not only for reconstruction."""
