@@ -30,7 +30,7 @@ FAISS, FAISS_BEST = "FAISS", "FAISS, best"
 LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread lengths")
 UNSEEN_SETS = ("SIFT, a million", "xlmr", "two clumps", "many clumps")
 PRODUCTS = {"SIFT": 16, "SIFT, a million": 16, "embeddings": 32, "gpt2": 48, "xlmr": 48}
-SIZES = {"SIFT": (8, 16, 32), "embeddings": (16, 32, 96)}
+SIZES = {"SIFT": (8, 16, 32), "embeddings": (32, 96)}
 
 
 class Case(NamedTuple):
@@ -141,7 +141,9 @@ def codes(results: Results, args) -> None:
     for name, m in PRODUCTS.items():
         builders = ["re-dist", "re-dist, nearest codes", FAISS] + [FAISS_BEST] * (name == "SIFT")
         cases += [Case(name, f"OPQ{m},{{}},PQ{m}", builder) for builder in builders]
-    results.table([case for case in cases if case.name in (args.sets or case)])
+    results.table(
+        [case for case in cases if not {case.name, f"{case.name}: {case.builder}"} & {*args.skip}]
+    )
 
 
 def rabitq(results: Results, args) -> None:
@@ -183,7 +185,7 @@ def main() -> None:
     parser.add_argument("--tables", type=Path, help="a folder that holds the xlmr and gpt2 sets")
     parser.add_argument("--keep", type=Path, required=True, help="a JSON file for the figures")
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--sets", nargs="+", help="only these, in the section on codes")
+    parser.add_argument("--skip", nargs="+", default=[], help="among codes: SET, or SET: BUILDER")
     parser.add_argument("--plot", type=Path, default=Path("docs/img/bytes.png"))
     args = parser.parse_args()
     few = np.random.default_rng(0).random((5000, 32), np.float32)

@@ -47,15 +47,14 @@ def nearest(
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
     with one_thread():
         labels, first, second = _two_nearest(_single(points), _single(centroids))
-    margins = second - first
-    doubtful = np.flatnonzero(
-        ~(margins > _rounding(points.shape[1], squared_norms(points) + second))
-    )
+    with np.errstate(over="ignore", invalid="ignore"):  # a row that overflows is in doubt
+        margins, sizes = second - first, squared_norms(points) + second
+        doubtful = np.flatnonzero(~(margins > _rounding(points.shape[1], sizes)))
     for span in matrix_spans(len(doubtful), len(centroids)):
         rows = doubtful[span]
         exact = _distances64(points[rows], centroids)
         labels[rows] = exact.argmin(axis=1)
-        margins[rows] = np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0]
+        margins[rows] = np.minimum(np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0], 1e38)
     return labels, margins
 
 

@@ -23,6 +23,8 @@ WIDEST_PENALTY = 1.5
 """The most e-folds of size that count. Beyond them, splitting does better."""
 UNEVEN = 5
 """A list is split if it is so many times another. Lower evens more, and undoes good clusters."""
+STRADDLING = 16
+"""A list with this many times the usual error may span two clusters, so its size counts twice."""
 EQUAL_LENGTHS = 0.1
 """Rows have one length if their lengths spread by less than this share of a dimension's values."""
 
@@ -38,11 +40,15 @@ def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndar
     return (PENALTY * soft / SOFTNESS * excess + (0 if old is None else old)) / 2
 
 
-def choose(sizes: np.ndarray, gains: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def choose(
+    sizes: np.ndarray, errors: np.ndarray, gains: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a small list to give up and a large one to split, among those that a cut `gains`."""
-    order = np.argsort(sizes, kind="stable")
+    usual = np.median(errors[sizes > 0] / sizes[sizes > 0])
+    claims = np.where(errors > STRADDLING * usual * sizes, 2 * sizes, sizes)
+    order = np.argsort(claims, kind="stable")
     split = order[::-1][gains[order[::-1]] > 0][:most]
-    count = np.count_nonzero(sizes[split] > UNEVEN * sizes[order[: len(split)]])
+    count = np.count_nonzero(claims[split] > UNEVEN * claims[order[: len(split)]])
     return order[:count], split[:count]
 
 

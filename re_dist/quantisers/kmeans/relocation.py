@@ -55,7 +55,7 @@ class Relocation:
         close = (new.lists if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
         most = 1 + k // CLUSTERS_A_MOVE
         if self.plan.balances:
-            taken, split = balance.choose(seen.sizes, halves.gains, min(most, k // 2))
+            taken, split = balance.choose(seen.sizes, seen.errors, halves.gains, min(most, k // 2))
         else:
             costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
             boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
