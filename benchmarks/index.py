@@ -31,6 +31,7 @@ LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread length
 UNSEEN_SETS = ("SIFT, a million", "xlmr", "two clumps", "many clumps")
 PRODUCTS = {"SIFT": 16, "SIFT, a million": 16, "embeddings": 32, "gpt2": 48, "xlmr": 48}
 SIZES = {"SIFT": (8, 16, 32), "embeddings": (32, 96)}
+ADDITIVE = {"SIFT": ["{},RQ7x8_Nqint8"], "embeddings": ["OPQ4,{},PRQ4x8x8"]}
 
 
 class Case(NamedTuple):
@@ -87,8 +88,8 @@ def measure(rows: SearchSet, factory: str, builder: str) -> dict[str, float]:
     searching = timed(lambda: index.search(rows.queries[:1000], 10), patience=0.7)[0]
     if not factory.endswith("Flat"):
         layers.core.nprobe = layers.core.nlist
-        found = index.search(rows.queries, 10)[1]
-        recall = (found[:, :, None] == rows.truth[:, None]).any(axis=2).mean()
+        found = index.search(rows.queries[: 1000 if "RQ" in factory else None], 10)[1]  # it is slow
+        recall = (found[:, :, None] == rows.truth[: len(found), None]).any(axis=2).mean()
     figures = {"mean": mean, "p99": tail, "recall": recall, "rate": 1000 / searching}
     return figures | {"seconds": seconds, "bytes": layers.core.code_size}
 
@@ -152,6 +153,15 @@ def rabitq(results: Results, args) -> None:
     results.table([Case("xlmr", factory, who) for factory in factories for who in builders])
 
 
+def additive(results: Results, args) -> None:
+    """Beside OPQ in the same bytes."""
+    pairs = [
+        ("SIFT", "OPQ8,{},PQ8", "{},RQ7x8_Nqint8"),
+        ("embeddings", "OPQ32,{},PQ32", "OPQ4,{},PRQ4x8x8"),
+    ]
+    results.table([Case(name, one, "re-dist") for name, *factories in pairs for one in factories])
+
+
 def sizes(results: Results, args) -> None:
     """Recall against bytes, for every kind of code."""
     figure = Figure(figsize=(10, 4.4), layout="constrained")
@@ -159,6 +169,7 @@ def sizes(results: Results, args) -> None:
         kinds = {
             "OPQ": [f"OPQ{m},{{}},PQ{m}" for m in ms],
             "PQ, fast scan": [f"{{}},PQ{2 * m}x4fsr" for m in ms],
+            "additive": ADDITIVE[name],
             "RaBitQ": [f"RR,{{}},RaBitQ{bits}" for bits in ("", 2, 4)],
             "scalar": [f"{{}},SQ{bits}" for bits in (4, 6, 8, "fp16")],
         }
@@ -177,7 +188,7 @@ def sizes(results: Results, args) -> None:
     figure.savefig(args.plot, dpi=90)
 
 
-SECTIONS = {section.__name__: section for section in (lists, codes, rabitq, sizes)}
+SECTIONS = {section.__name__: section for section in (lists, codes, rabitq, additive, sizes)}
 
 
 def main() -> None:

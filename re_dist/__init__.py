@@ -18,6 +18,7 @@ _HOMES = {
     "JobError": "re_dist.errors",
     "KMeans": "re_dist.quantisers.kmeans.estimator",
     "OPQ": "re_dist.quantisers.opq.estimator",
+    "RQ": "re_dist.quantisers.residual.estimator",
     "build_index": "re_dist.index",
     "deblur": "re_dist.deblurring",
     "least_squares": "re_dist.fitting",

@@ -39,9 +39,11 @@ def add_training(parser: Parser) -> argparse._ArgumentGroup:
     return group
 
 
-def add_solver(parser: Parser, starts: str) -> argparse._ArgumentGroup:
+def add_solver(parser: Parser, starts: str = "") -> argparse._ArgumentGroup:
     group = add_training(parser)
-    group.add_argument("--init", default="auto", metavar="START", help=starts)
+    parser.set_defaults(init="auto")
+    if starts:
+        group.add_argument("--init", default="auto", metavar="START", help=starts)
     group.add_argument(
         "--max-iter", type=int, metavar="N", help="the most plain steps after the expanded ones"
     )
@@ -77,7 +79,7 @@ def session(args: argparse.Namespace, progress: Progress) -> Session:
     )
 
 
-def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> None:
+def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> dict[str, Any]:
     from re_dist.engine.session import valid_rows
     from re_dist.io.plots import plot_convergence
     from re_dist.quantisers.stored import write_model
@@ -99,6 +101,7 @@ def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> None:
         chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
         report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work)
     summarise(args, report)
+    return report
 
 
 def summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:

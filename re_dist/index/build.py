@@ -20,6 +20,7 @@ from re_dist.index.choice import (
     DEFAULT_MEMORY,
     choice_of_first_release,
     measured,
+    merit,
     shortlist,
     size_text,
 )
@@ -95,7 +96,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
     given = None if settings.factory is None else Factory.parse(settings.factory)
     memory = settings.memory_bytes or (None if given else DEFAULT_MEMORY)
     if given:
-        given.check(taught, rows.d)
+        given.check(taught, rows.d, metric)
         _stays_on_disk(given, rows.n * adds, rows.d, metric, memory if adds else None)
 
     def work(job: Job, folder: OutputFolder) -> Report:
@@ -200,8 +201,8 @@ def _choose(job: Job, rows: Rows, n: int, taught: int, settings: IndexSettings) 
         short = shortlist(*shape)
         if short.factories[0].codec.LOSSLESS:
             return {"factory": str(short.factories[0]), "reason": short.reason, "candidates": None}
-        trials = measured(job, on_metric(rows, metric), short.factories, settings)
-        factory = max(trials, key=lambda trial: trial["recall"])["factory"]
+        trials = measured(job, on_metric(rows, metric), n, short.factories, settings)
+        factory = max(trials, key=merit)["factory"]
         return {"factory": factory, "reason": short.reason, "candidates": trials}
 
     choice = job.once_json("choice", choose)

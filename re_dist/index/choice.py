@@ -34,6 +34,8 @@ GRAPH_LISTS = 1 << 15
 """From here on, a graph's missed lists cost less than comparing every centroid."""
 LEAST_SHARE = 0.6
 """A code this much shorter than the longest that fits is not worth a trial."""
+RECALL_A_DOUBLING = 0.015
+"""What a code must gain to be worth twice the search time."""
 TRIAL_LISTS, TRIAL_QUERIES = 64, 512
 """A trial probes every list, and its time grows with both."""
 
@@ -84,9 +86,11 @@ def choice_of_first_release(
 
 
 def measured(
-    job: Job, rows: Rows, factories: list[Factory], settings: IndexSettings
+    job: Job, rows: Rows, n: int, factories: list[Factory], settings: IndexSettings
 ) -> list[dict[str, Any]]:
-    """Each factory's bytes a row, and its 10@10 in a small index with every list probed."""
+    """Each factory's bytes a row, its 10@10 in a small index with every list probed, and the
+    time that it would take to search `n` rows, beside the quickest.
+    """
     metric, seed = settings.metric or "l2", settings.training.seed
     pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, seed + 3, metric)
     pool = np.random.default_rng(seed).permutation(pool)
@@ -94,19 +98,33 @@ def measured(
     taught, held = pool[-BASE_ROWS:], HeldBack.of(pool[: BASE_ROWS + QUERY_ROWS], metric, seed)
     held = replace(held, queries=held.queries[:TRIAL_QUERIES])
     quick = replace(settings, training=Settings(preset="fast", seed=seed))
-    trials = []
-    for factory in factories:
+    trials, works = [], [factory.search_work(n, rows.d, metric) for factory in factories]
+    for factory, work in zip(factories, works, strict=True):
         lists = max(1, min(factory.lists, TRIAL_LISTS, len(taught) // ROWS_A_LIST))
         with job.timing("choosing"):
             recall = _trial(replace(factory, lists=lists, graph=False), taught, held, quick)
         size = factory.code_size(rows.d)
-        trials.append({"factory": str(factory), "bytes": size, "recall": recall})
+        trials.append(
+            {
+                "factory": str(factory),
+                "bytes": size,
+                "recall": recall,
+                "search_time": work / min(works),
+            }
+        )
         job.say(as_line(trials[-1]))
     return trials
 
 
+def merit(trial: dict[str, Any]) -> float:
+    return trial["recall"] - RECALL_A_DOUBLING * math.log2(trial["search_time"])
+
+
 def as_line(trial: dict[str, Any]) -> str:
-    return "{factory}: {bytes} bytes a row, and a 10@10 of {recall:.3f} on a sample".format(**trial)
+    found = "{factory}: {bytes} bytes a row, and a 10@10 of {recall:.3f} on a sample".format(
+        **trial
+    )
+    return f"{found}; about {trial['search_time']:.1f} times the least search time"
 
 
 def size_text(size: int) -> str:
@@ -139,7 +157,9 @@ def _options(
     n: int, training_rows: int, d: int, metric: str, memory: int
 ) -> tuple[int, list[Factory]]:
     """The lists that `n` rows should have; and every code, the longest first, with its lists."""
-    texts = [text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows)]
+    texts = [
+        text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows, metric)
+    ]
     codes = sorted(
         map(Factory.parse, texts), key=lambda code: (not code.codec.LOSSLESS, -code.code_size(d))
     )

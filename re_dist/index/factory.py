@@ -110,9 +110,15 @@ class Factory:
         row = self.code_size(d) + 8 * bool(self.lists)
         return model + self.lists * self.list_bytes(d, metric) + n * row
 
-    def check(self, n: int, d: int) -> None:
+    def search_work(self, n: int, d: int, metric: str) -> float:
+        """For a query among `n` rows, at the usual nprobe. See `SearchWork`."""
+        work, lists = self.codec.search_work(self.width(d), metric), max(1, self.lists)
+        finding = self.width(d) * (lists + d * bool(self.rotation))
+        return finding + work.query + lists**0.5 * (work.list + work.row * n / lists)
+
+    def check(self, n: int, d: int, metric: str = "l2") -> None:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""
-        if fault := self.codec.fault(d, self.width(d)):
+        if fault := self.codec.fault(d, self.width(d), metric):
             raise InputError(f"{self}: {fault}")
         if self.rotation and max(d, self.width(d)) > MAX_ROTATED_DIMENSION:
             raise InputError(f"{self}: a rotation takes up to {MAX_ROTATED_DIMENSION:,} dimensions")

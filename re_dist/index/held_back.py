@@ -45,12 +45,12 @@ class HeldBack:
     def truth(self) -> np.ndarray:
         return self.nearest(self.base)
 
-    def nearest(self, rows: np.ndarray) -> np.ndarray:
-        """(queries, 10): each query's best among `rows`, in no order."""
+    def nearest(self, rows: np.ndarray, added: np.ndarray | float = 0.0) -> np.ndarray:
+        """(queries, 10): the best of `rows`, in no order. `added` joins their distances."""
         centre = np.median(self.base[:256], axis=0)
         rows, top = (rows - centre).astype(np.float32), min(TOP, len(rows))
         queries = (self.queries - centre * (self.metric == "l2")).astype(np.float32)
-        halves = squared_norms(rows) / 2 if self.metric == "l2" else 0
+        halves = (squared_norms(rows) + added) / 2 if self.metric == "l2" else 0
 
         def search(span: slice) -> np.ndarray:
             return np.argpartition(halves - queries[span] @ rows.T, top - 1)[:, :top].copy()

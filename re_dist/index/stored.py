@@ -44,11 +44,14 @@ class StoredIndex:
         if ENCODER not in self.report["files"]:
             return model
         try:
-            return model.having(read_arrays(Location.parse(self.folder / ENCODER)))
+            arrays = read_arrays(Location.parse(self.folder / ENCODER))
         except Damaged:
             raise InputError(
                 f"{ENCODER} is damaged; restore it, or build the index again"
             ) from None
+        if arrays["format_version"] > ENCODER_VERSION:
+            raise InputError(f"{ENCODER} was written by a later re-dist; upgrade to use it")
+        return model.having(arrays)
 
     @property
     def nprobe(self) -> int:

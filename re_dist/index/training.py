@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.engine.job import Job
-from re_dist.index.codecs.protocol import CodeTraining
+from re_dist.index.codecs.protocol import Block, CodeTraining
 from re_dist.index.factory import FITTED, HADAMARD, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, HeldBack, drawn
 from re_dist.index.layers import link_centroids
@@ -75,7 +75,7 @@ def train_index(
     """
     metric, training = settings.metric or "l2", settings.training
     used = on_metric(sample_of(rows, training.sample, training.seed), metric)
-    factory.check(used.n, used.d)
+    factory.check(used.n, used.d, metric)
     parts = _Parts(job, used, rows.n, metric, training, names_odd)
     reduces = factory.width(rows.d) < rows.d
     pool = parts.drawn(AXES_ROWS if reduces else GLANCE_ROWS, 0).astype(np.float64)
@@ -95,7 +95,7 @@ def train_index(
     weighs = factory.codec.WEIGHS and factory.width(rows.d) <= MOST_DIMENSIONS
     if weighs and not settings.nearest_codes and used.n >= LEAST_WEIGHED_ROWS:
         model = parts.for_search(model)
-    return model, parts.report
+    return parts.calibrated(model), parts.report
 
 
 @dataclass(frozen=True)
@@ -162,6 +162,13 @@ class _Parts:
         rows, seen = self._sample(most, 1, Projection(model.centre, None))
         refine = model.factory.refine.train(self._training("refining", rows, seen, report)).codec
         return replace(model, factory=replace(model.factory, refine=refine))
+
+    def calibrated(self, model: IndexModel) -> IndexModel:
+        def block(count: int) -> Block:
+            return model.block(model.rotated(model.centred(self.drawn(count, 5))))
+
+        codec = model.factory.codec.calibrated(block)
+        return replace(model, factory=replace(model.factory, codec=codec))
 
     def for_search(self, model: IndexModel) -> IndexModel:
         rows = self.drawn(BASE_ROWS + QUERY_ROWS, 2)

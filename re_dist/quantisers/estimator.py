@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from re_dist.core.arrays import to_arrays
 from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
@@ -87,15 +86,17 @@ class Estimator(BaseEstimator):
     def _stored(self) -> StoredModel:
         kind = self._QUANTISER
         arrays = (getattr(self, self._attribute(each.name)) for each in fields(kind.MODEL))
-        return StoredModel(kind, kind.MODEL(*map(np.asarray, arrays)), self.report_)
+        return StoredModel(
+            kind, kind.MODEL(*(a if a is None else np.asarray(a) for a in arrays)), self.report_
+        )
 
     def _adopt(self, model: Model, report: dict[str, Any]) -> None:
         self.report_ = report
         self.n_features_in_ = model.d
         self.n_iter_ = len(report["history"])
         self.error_ = report["error"]
-        for name, array in to_arrays(model).items():
-            setattr(self, self._attribute(name), array)
+        for each in fields(model):
+            setattr(self, self._attribute(each.name), getattr(model, each.name))
 
     def _attribute(self, array: str) -> str:
         return f"{self._RENAMED.get(array, array)}_"
@@ -158,7 +159,11 @@ class Encoder(Estimator):
         check_is_fitted(self)
         codes, model = np.asarray(codes), self._stored().model
         books, size = model.books
-        if codes.ndim != 2 or codes.shape[1] != books or codes.dtype.kind not in "iu":
+        if (
+            codes.ndim != 2
+            or codes.shape[1] not in self._lengths(books)
+            or codes.dtype.kind not in "iu"
+        ):
             raise InputError(
                 f"codes must be integers of shape (n, {books}), not {codes.dtype} {codes.shape}"
             )
@@ -169,6 +174,10 @@ class Encoder(Estimator):
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the sum of squared errors between the rows and their decoded codes."""
         return -float(self._measure(self._rows(X), keep_codes=False).error)
+
+    def _lengths(self, books: int) -> range:
+        """Those of the codes that can be decoded."""
+        return range(books, books + 1)
 
 
 def _is_numeric(frame: Any) -> bool:

@@ -28,7 +28,7 @@ from re_dist.vectors.survey import Survey, draw, gather
 
 @dataclass(frozen=True)
 class Model(ABC):
-    """A trained quantiser. Each field is an array of floats, stored as NAME.npy."""
+    """A trained quantiser. Each field is an array of floats, stored as NAME.npy, or None."""
 
     AXES: ClassVar[tuple[int, ...]]
     """Of each field, in order."""
@@ -180,6 +180,10 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
     def to_fit(self, rows: Rows) -> Rows:
         """Rows that stand for these in training."""
         return rows
+
+    def describe(self, table: ShardedTable, model: Any) -> dict[str, Any]:
+        """What else the report should say of a trained model on these rows."""
+        return {}
 
     def odd_fate(self) -> str:
         """What becomes of odd rows, as the end of a warning."""

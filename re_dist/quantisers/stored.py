@@ -48,8 +48,12 @@ def read_model(uri: str | os.PathLike[str]) -> StoredModel:
     folder, report = Location.parse(uri), read_report(uri)
     if (kind := quantiser_for(report.get("command"))) is None:
         raise InputError(f"{folder}: holds the result of `{report.get('command')}`, not a model")
-    names = [f"{each.name}.npy" for each in fields(kind.MODEL)]
-    model = kind.MODEL(*map(_read, (folder / name for name in names), kind.MODEL.AXES))
+    arrays: dict[str, Any] = {
+        each.name: _read(folder / f"{each.name}.npy", axes)
+        for each, axes in zip(fields(kind.MODEL), kind.MODEL.AXES, strict=True)
+        if each.default is not None or f"{each.name}.npy" in report["files"]
+    }
+    model, names = kind.MODEL(**arrays), [f"{name}.npy" for name in arrays]
     if not model.is_whole():
         raise InputError(f"{folder}: {' and '.join(names)} are not of the same model")
     return StoredModel(kind, model, report)

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from re_dist.core.loop import Record, Stop
@@ -27,6 +27,7 @@ class Trained:
     history: tuple[Record, ...]
     stop: Stop | None
     score: Score
+    described: dict[str, Any] = field(default_factory=dict)
 
     def report(self) -> dict[str, Any]:
         return {
@@ -34,6 +35,7 @@ class Trained:
             "rows_used": self.rows,
             "error": self.score.mean,
             "error_rows": self.score.rows,
+            **self.described,
             "stop": self.stop,
             "history": [asdict(record) for record in self.history],
         }
@@ -84,7 +86,9 @@ def train(
             if best is None or score.error < best.score.error:
                 chosen, setup.best = run.chosen | asdict(plan), model
                 best = Trained(model, chosen, rows.n, ended.history, ended.stop, score)
-    assert best is not None
+        assert best is not None
+        with job.timing("exact error"):
+            best = replace(best, described=quantiser.describe(scored, best.model))
     for doubt in quantiser.doubts(best.model):
         warnings.warn(doubt, stacklevel=2)
     return best

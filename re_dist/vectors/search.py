@@ -14,7 +14,7 @@ import numpy as np
 
 from re_dist.core.threads import spans
 from re_dist.vectors.frame import frame_around
-from re_dist.vectors.subspaces import search_subspaces
+from re_dist.vectors.subspaces import Subspaces
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
@@ -70,19 +70,19 @@ def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray,
 
 
 def nearest_codewords(
-    points: np.ndarray, codebooks: np.ndarray, *, shortcut: bool = True
+    points: np.ndarray, codebooks: np.ndarray, shortcut: Subspaces | None = None
 ) -> np.ndarray:
     """(n, M) int32: `nearest` in each subspace, for (M, K, length) codebooks.
 
-    FAISS takes several times as long on short parts. So the `shortcut` has a compiled search
-    settle the parts that have a clear winner, which changes no answer.
+    FAISS takes several times as long on short parts. So a compiled `shortcut` for these codebooks
+    may settle the parts that have a clear winner, which changes no answer.
     """
     subspaces, _, length = codebooks.shape
     found = np.empty((subspaces, len(points)), np.int32)
     doubtful: list[Any] = [slice(None)] * subspaces
-    if shortcut and subspaces > 1:
+    if shortcut:
         # A close rival is no longer than the winner and twice the part, so the bound covers it.
-        found, margins, sizes = search_subspaces(points, codebooks)
+        found, margins, sizes = shortcut(points)
         doubtful = list(~(margins > _rounding(length, sizes)))
     for m, (words, rows) in enumerate(zip(codebooks, doubtful, strict=True)):
         if len(parts := points[rows, m * length : (m + 1) * length]):
@@ -93,16 +93,19 @@ def nearest_codewords(
 class Codebooks:
     """(M, K, length) codewords in a frame around them. Centroids are one codebook."""
 
-    def __init__(self, words: np.ndarray, dtype: Any = np.float32) -> None:
+    def __init__(
+        self, words: np.ndarray, dtype: Any = np.float32, *, shortcut: bool = True
+    ) -> None:
         subspaces, size, length = words.shape
         side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
         self._frame = frame_around(side_by_side, np.dtype(dtype))
         framed = self._frame.enter(side_by_side).reshape(size, subspaces, length)
         self._words = np.ascontiguousarray(framed.transpose(1, 0, 2))
+        self._shortcut = Subspaces(self._words) if shortcut else None
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """(n, M) int32."""
-        return nearest_codewords(self._frame.enter(rows), self._words)
+        return nearest_codewords(self._frame.enter(rows), self._words, self._shortcut)
 
 
 def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:

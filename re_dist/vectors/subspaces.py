@@ -7,20 +7,28 @@ from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, store
 from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
 
 
-def search_subspaces(points: np.ndarray, codebooks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(M, n) each: the winners, half their margins, and their squared lengths plus the parts'."""
-    (subspaces, size, _), n = codebooks.shape, len(points)
-    if n % LANES or points.shape[1] % LANES or points.dtype != np.float32:
-        points = pad_columns(np.pad(points, ((0, -n % LANES), (0, 0))), np.float32)
-    negated = np.negative(codebooks, dtype=np.float32, order="C")
-    numbers = np.minimum(np.arange(padded(size, GROUP), dtype=np.int32), size - 1)
-    bias = np.full((subspaces, len(numbers)), np.inf, np.float32)
-    bias[:, :size] = np.einsum("mij,mij->mi", negated, negated) / 2
-    found = np.zeros((subspaces, len(points)), np.int32)
-    margins, norms = np.empty((2, *found.shape), np.float32)
-    tile = aligned((points.shape[1], LANES), np.float32)
-    _search(frozen(points), negated, numbers, bias, tile, found, margins, norms)
-    return found[:, :n], margins[:, :n], norms[:, :n]
+class Subspaces:
+    """For (M, K, length) codebooks."""
+
+    def __init__(self, codebooks: np.ndarray) -> None:
+        subspaces, size, _ = codebooks.shape
+        self._negated = negated = np.negative(codebooks, dtype=np.float32, order="C")
+        self._numbers = np.minimum(np.arange(padded(size, GROUP), dtype=np.int32), size - 1)
+        self._bias = np.full((subspaces, len(self._numbers)), np.inf, np.float32)
+        self._bias[:, :size] = np.einsum("mij,mij->mi", negated, negated) / 2
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(M, n) each: the winners, half their margins, and squared lengths of winner and part."""
+        n = len(points)
+        if n % LANES or points.shape[1] % LANES or points.dtype != np.float32:
+            points = pad_columns(np.pad(points, ((0, -n % LANES), (0, 0))), np.float32)
+        found = np.zeros((len(self._bias), len(points)), np.int32)
+        margins, norms = np.empty((2, *found.shape), np.float32)
+        tile = aligned((points.shape[1], LANES), np.float32)
+        _search(
+            frozen(points), self._negated, self._numbers, self._bias, tile, found, margins, norms
+        )
+        return found[:, :n], margins[:, :n], norms[:, :n]
 
 
 @kernel

@@ -8,6 +8,9 @@ import numpy as np
 
 from re_dist.vectors.simd.lanes import inlined
 
+COUNT_UNIT = 2.0**24
+"""What a row of weight 1 adds to a count. It leaves room for 2³⁹ rows."""
+
 
 class Units(NamedTuple):
     """How many integer units make 1, in a sum of vectors and in the two limbs of a tally.

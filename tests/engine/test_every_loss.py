@@ -11,6 +11,7 @@ COMMANDS = [
     "kmeans -k 40 --steps 4 --max-iter 1 --init random",
     "kmeans -k 5 --steps 2 --max-iter 1 --init k-means++",
     "opq -m 2 --bits 4 --steps 2",
+    "rq -m 4 --bits 4 --splits 2 --steps 2 --max-iter 1",
     "index --factory OPQ2,IVF8,PQ2x4fs --steps 1 --preset fast",
 ]
 

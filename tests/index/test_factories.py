@@ -279,12 +279,14 @@ def test_the_chosen_index_keeps_to_the_memory(memory, codec, tmp_path):
     assert len(index_bytes(tmp_path)) <= (memory or 2e9) and not made["on_disk"]
 
 
-def test_the_choice_is_the_candidate_that_finds_most_and_says_so(tmp_path, capsys):
+def test_the_choice_is_the_candidate_that_finds_most_for_its_time_and_says_so(tmp_path, capsys):
     file = saved(tmp_path / "rows.npy", vectors(6000, 64))
     assert run("index", file, "--memory", "360kB", *QUICK, "-o", tmp_path / "index") == 0
     made, said = report(tmp_path / "index"), capsys.readouterr().out
     assert len({trial["factory"][:2] for trial in made["candidates"]}) == 3
-    best = max(made["candidates"], key=lambda trial: trial["recall"])
+    best = max(
+        made["candidates"], key=lambda one: one["recall"] - 0.015 * np.log2(one["search_time"])
+    )
     assert made["factory"] == best["factory"]
     assert f"{best['bytes']} bytes a row, and a 10@10 of {best['recall']:.3f}" in said
     queries = vectors(200, 64, seed=1)

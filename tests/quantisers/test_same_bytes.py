@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from re_dist import OPQ, KMeans
+from re_dist import OPQ, RQ, KMeans
 from re_dist.quantisers.opq import plan as opq
 
 ROWS = np.random.default_rng(0).gamma(2, 20, (13_000, 35)).astype(np.float32)
@@ -16,14 +16,14 @@ JOBS = {
     "exact": lambda **where: KMeans(
         20, steps=3, search="exact", init="k-means++", metric="ip", random_state=1, **where
     ),
+    "rq": lambda **where: RQ(4, bits=5, splits=2, steps=3, random_state=1, **where),
     "opq": lambda **where: OPQ(5, bits=6, steps=4, random_state=1, **where),
 }
 
 
 def bytes_of(model):
-    arrays = (
-        [model.rotation_, model.codebooks_] if isinstance(model, OPQ) else [model.cluster_centers_]
-    )
+    names = "rotation_", "codebooks_", "cluster_centers_"
+    arrays = [getattr(model, name) for name in names if hasattr(model, name)]
     return [array.tobytes() for array in arrays], model.error_
 
 
@@ -46,7 +46,8 @@ def test_threads_and_files_change_nothing(job, files):
 
 
 @pytest.mark.parametrize(
-    ("job", "workers"), [("kmeans", 1), ("kmeans", 2), ("kmeans", 3), ("exact", 2), ("opq", 3)]
+    ("job", "workers"),
+    [("kmeans", 1), ("kmeans", 2), ("kmeans", 3), ("exact", 2), ("opq", 3), ("rq", 3)],
 )
 def test_actors_change_nothing(job, workers, files, ray_address):
     source = ROWS if workers == 2 else files

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from re_dist.vectors.search import Codebooks, nearest, nearest_codewords
+from re_dist.vectors.subspaces import Subspaces
 
 
 def tight_clumps(rng, n):
@@ -39,5 +40,5 @@ def test_the_compiled_shortcut_gives_faisss_answers_even_for_ties(dtype):
     words, rows = (
         rng.integers(-3, 4, shape).astype(dtype) / 4 for shape in [(5, 64, 3), (999, 15)]
     )
-    expected = nearest_codewords(rows, words, shortcut=False)
-    np.testing.assert_array_equal(nearest_codewords(rows, words), expected)
+    expected = nearest_codewords(rows, words)
+    np.testing.assert_array_equal(nearest_codewords(rows, words, Subspaces(words)), expected)

@@ -17,7 +17,7 @@ def add_parser(commands: Commands) -> Parser:
         "write each row's label or code to Parquet",
         "re-dist kmeans vectors.npy -k 64 -o model && re-dist encode model vectors.npy -o labels",
     )
-    parser.add_argument("model", metavar="MODEL_DIR", help="the output of `kmeans` or `opq`")
+    parser.add_argument("model", metavar="MODEL_DIR", help="the output of `kmeans`, `opq` or `rq`")
     add_inputs(parser, ids=True)
     add_output(parser, resumable=True)
     add_resources(parser, sharded=True)

@@ -20,7 +20,7 @@ class Flat(Codec):
         return cls() if text == "Flat" else None
 
     @classmethod
-    def choices(cls, d: int, training_rows: int) -> list[str]:
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
         return ["{},Flat"]
 
     def __str__(self) -> str:

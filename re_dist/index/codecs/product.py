@@ -1,25 +1,26 @@
 """`PQm`: a codeword for each of m subspaces, in a byte or, for fast scan, in four bits."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import faiss
 import numpy as np
 
-from re_dist.core.arrays import Arrays, from_arrays, to_arrays
+from re_dist.core.threads import each, spans
 from re_dist.index.codecs.protocol import (
     NUMBER,
     Block,
     Codec,
     CodeTraining,
+    SearchWork,
     TrainedCodec,
     trained_array,
 )
 from re_dist.index.held_back import HeldBack
 from re_dist.index.weighting.choice import choose_weighting
-from re_dist.index.weighting.search import WeightedSearch, Weighting
+from re_dist.index.weighting.search import Weighs, WeightedSearch, Weighting, decoded
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
 from re_dist.vectors.search import Codebooks
 from re_dist.vectors.simd.lanes import padded
@@ -31,17 +32,14 @@ LEAST_SUBSPACES = 8
 
 
 @dataclass(frozen=True)
-class Product(Codec):
+class Product(Weighs, Codec):
     """`scan` is x4fs, x4fsr or nothing. `codebooks`: (m, K, d′/m)."""
 
     USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
 
-    WEIGHS = True
-
     m: int
     scan: str = ""
     codebooks: np.ndarray = trained_array()
-    weighting: Weighting | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -49,7 +47,7 @@ class Product(Codec):
         return cls(int(found[1]), found[2] or "") if found else None
 
     @classmethod
-    def choices(cls, d: int, training_rows: int) -> list[str]:
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
         if training_rows < 256 or d + max(LENGTHS) > MAX_ROTATED_DIMENSION:
             return []
         shapes = [(-(-d // size), size) for size in LENGTHS if d >= size * LEAST_SUBSPACES]
@@ -85,10 +83,13 @@ class Product(Codec):
     def code_size(self, d: int) -> int:
         return -(-self.m * self.bits // 8)
 
+    def search_work(self, d: int, metric: str) -> SearchWork:
+        return SearchWork(self.words * d, 4 * self.m * self.words * (metric == "l2"), 8 * self.m)
+
     def table_bytes(self) -> int:
         return 4 * self.m * self.words
 
-    def fault(self, d: int, dims: int) -> str | None:
+    def fault(self, d: int, dims: int, metric: str) -> str | None:
         if max(d, dims) > MAX_ROTATED_DIMENSION:
             return f"PQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions"
         if dims % self.m:
@@ -108,17 +109,17 @@ class Product(Codec):
         return TrainedCodec(codec, model.rotation if rotates else None)
 
     def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any]]:
-        weighting, report = choose_weighting(
-            held, block.targets, self.codebooks, self._nearest(block)
-        )
+        points, targets, nearest = block.points, block.targets, self._nearest(block)
+
+        def errors(weighting: Weighting | None) -> np.ndarray:
+            if weighting is None:
+                return targets - decoded(self.codebooks, nearest)
+            search, cuts = WeightedSearch(self.codebooks, weighting), spans(len(points), 1024)
+            codes = each(lambda at: search(points[at], targets[at], nearest[at]), cuts)
+            return targets - decoded(self.codebooks, np.concatenate(codes))
+
+        weighting, report = choose_weighting(held, targets, errors)
         return replace(self, weighting=weighting), report
-
-    def encoder_arrays(self) -> Arrays:
-        return to_arrays(self.weighting) if self.weighting else {}
-
-    def having(self, arrays: Arrays) -> Self:
-        weighting = from_arrays(Weighting, arrays) if "spread" in arrays else None
-        return replace(super().having(arrays), weighting=weighting)
 
     def encode(self, block: Block) -> np.ndarray:
         codes = self._nearest(block)

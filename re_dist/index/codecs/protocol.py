@@ -77,6 +77,14 @@ class Block:
         return self.points if self.centroids is None else self.points - self.centroids[self.lists]
 
 
+class SearchWork(NamedTuple):
+    """About the time that FAISS takes, in multiply-adds: once a query, a list and a row."""
+
+    query: int
+    list: int
+    row: int
+
+
 class TrainedCodec(NamedTuple):
     codec: "Codec"
     rotation: np.ndarray | None = None
@@ -129,7 +137,7 @@ class Codec(ABC):
         """With the arrays of an index that `to_faiss` made."""
 
     @classmethod
-    def choices(cls, d: int, training_rows: int) -> list[str]:
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
         """What the automatic choice may take: factory strings in which `{}` stands for the IVF."""
         return []
 
@@ -159,13 +167,20 @@ class Codec(ABC):
     def model_bytes(self, d: int) -> int:
         return 4 * d * self.words
 
+    def search_work(self, d: int, metric: str) -> SearchWork:
+        return SearchWork(0, 0, 3 * d)
+
     def table_bytes(self) -> int:
         """Of the distances that FAISS works out ahead for each list, under l2."""
         return 0
 
-    def fault(self, d: int, dims: int) -> str | None:
+    def fault(self, d: int, dims: int, metric: str) -> str | None:
         """Why it cannot take rows of `d` dimensions that reach it with `dims`, if it cannot."""
         return None
+
+    def calibrated(self, block: Callable[[int], Block]) -> Self:
+        """With what can be fitted only to finished codes. `block` gives so many sample rows."""
+        return self
 
     def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any] | None]:
         """Choosing its codes for search, if that finds more; and a report, if it tried.
@@ -177,6 +192,10 @@ class Codec(ABC):
     def encoder_arrays(self) -> Arrays:
         """What encoding needs and FAISS's file lacks. It is stored beside that, for `having`."""
         return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What it has cached does not travel."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def arrays(self) -> Arrays:
         return self.encoder_arrays() | {

@@ -42,7 +42,7 @@ class Scalar(Codec):
         return cls(text) if text in KINDS else None
 
     @classmethod
-    def choices(cls, d: int, training_rows: int) -> list[str]:
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
         """Half floats find little more than bytes do, and cannot hold every value."""
         return ["{},SQ8", "{},SQ6", "{},SQ4"]
 

@@ -1,13 +1,13 @@
 """Which weighting of a code's error finds most, if any does, on rows that are held back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
 from re_dist.index.held_back import HeldBack
-from re_dist.index.weighting.search import WeightedSearch, Weighting
+from re_dist.index.weighting.search import Weighting
 
 MOST_DIMENSIONS = 2048
 """Weighing a row costs d² more than encoding it."""
@@ -37,30 +37,37 @@ RULES = {
 
 
 def choose_weighting(
-    held: HeldBack, targets: np.ndarray, codebooks: np.ndarray, codes: np.ndarray
+    held: HeldBack, targets: np.ndarray, errors: Callable[[Weighting | None], np.ndarray]
 ) -> tuple[Weighting | None, dict[str, Any]]:
-    """The best, and a report. `targets` and their nearest `codes` are those of the base rows."""
-    points, near = held.base, _near_queries(held, targets)
-    plain = WeightedSearch(codebooks, near)
-    errors = plain.errors(targets, codes)
+    """The best, and a report. `errors` gives what the base rows' `targets` keep under each."""
+    points, near, plain = held.base, _near_queries(held, targets), errors(None)
     weightings = {
-        name: _by_rule(rule, near, points, targets, errors)
+        name: _by_rule(rule, near, points, targets, plain)
         for name, rule in RULES.items()
         if rule.local or not near.by_distance
     }
+    recalls = {k: held.recall(held.nearest(points - errors(v))) for k, v in weightings.items()}
+    return _best(held, plain, weightings, recalls)
 
-    def recall(weighting: Weighting) -> float:
-        search = WeightedSearch(codebooks, weighting)
-        found = each(lambda at: search(points[at], targets[at], codes[at]), spans(len(codes), 1024))
-        return held.recall(held.nearest(points - plain.errors(targets, np.concatenate(found))))
 
-    recalls = {name: recall(weighting) for name, weighting in weightings.items()}
+def choose_correction(
+    held: HeldBack, targets: np.ndarray, errors: np.ndarray
+) -> tuple[Weighting | None, dict[str, Any]]:
+    """The same for the nearest codes, whose stored lengths can cancel their bias at no cost."""
+    near, name = replace(_near_queries(held, targets), spread=np.empty((0, 0))), "corrected lengths"
+    found = held.nearest(held.base - errors, near.corrections(held.base, targets, errors))
+    return _best(held, errors, {name: near}, {name: held.recall(found)})
+
+
+def _best(
+    held: HeldBack, plain: np.ndarray, weightings: dict[str, Weighting], recalls: dict[str, float]
+) -> tuple[Weighting | None, dict[str, Any]]:
     nearest, best = (
-        held.recall(held.nearest(points - errors)),
+        held.recall(held.nearest(held.base - plain)),
         max(recalls, key=recalls.__getitem__),
     )
     chosen = best if recalls[best] >= nearest + CLEAR_GAIN else "nearest"
-    report = {"chosen": chosen, "recall": {"nearest": nearest} | recalls, "rows_used": len(points)}
+    report = {"chosen": chosen, "recall": {"nearest": nearest} | recalls, "rows_used": len(plain)}
     return weightings.get(chosen), report
 
 

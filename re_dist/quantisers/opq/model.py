@@ -8,6 +8,7 @@ import numpy as np
 from re_dist.quantisers.protocol import Model
 from re_dist.vectors.frame import Frame, scale_for, working_type
 from re_dist.vectors.search import nearest_codewords
+from re_dist.vectors.subspaces import Subspaces
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class ProductQuantiser(Model):
     def encode(self, rows: np.ndarray) -> np.ndarray:
         centre, scale, codebooks, _ = self._centred
         frame = Frame(centre.astype(working_type(rows.dtype, centre.dtype)), scale)
-        return nearest_codewords(frame.enter(rows) @ self.rotation, codebooks).astype(np.uint8, "C")
+        points = frame.enter(rows) @ self.rotation
+        return nearest_codewords(points, codebooks, Subspaces(codebooks)).astype(np.uint8, "C")
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         _, scale, codebooks, origin = self._centred

@@ -20,10 +20,7 @@ from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import Frame, aligned, pad_columns
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, padded
-from re_dist.vectors.sums import Summable, Units
-
-COUNT_UNIT = 2.0**24
-"""What a row of weight 1 counts for. It leaves room for 2³⁹ rows."""
+from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
 
 
 class Crossing(Enum):
@@ -109,7 +106,7 @@ class Sweep:
         count = len(history)
         if self.exact_search:
             expanded = batch.expanded[:count]
-            batch.codes[:count] = nearest_codewords(expanded, self.codebooks, shortcut=False)
+            batch.codes[:count] = nearest_codewords(expanded, self.codebooks)
         else:
             kernels.assign(count, model, batch)
         if history.size:

@@ -165,6 +165,30 @@ def least(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lanes_within(typing: Any, value: Any, limit: Any) -> Any:
+    """An integer with a bit set for each lane that is at most the limit."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(value, limit), build
+
+
+@intrinsic
+def bits_set(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
 def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) -> Any:
     """sums[offset:] += round(value · factor), for int64 sums and products below 2⁵¹."""
 

@@ -1,0 +1,46 @@
+"""`re-dist rq`."""
+
+import argparse
+
+from re_dist.cli.inputs import add_inputs
+from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
+from re_dist.cli.training import add_solver, run_training
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "rq",
+        "train additive codebooks, of which a row is the sum of one word from each",
+        "re-dist rq vectors.npy -m 2 --bits 6 -o quantiser",
+    )
+    parser.add_argument("-m", type=int, required=True, help="the number of books")
+    parser.add_argument("--bits", type=int, default=8, help="bits a book, from 4 to 8 (8)")
+    add_inputs(parser)
+    add_output(parser, resumable=True)
+    method = add_solver(parser)
+    method.add_argument(
+        "--splits",
+        type=int,
+        metavar="S",
+        help="rotate the rows and give each of S parts its own books (default: by their size)",
+    )
+    method.add_argument(
+        "--ordered",
+        action="store_true",
+        help="keep the books from coarse to fine, so that each prefix of a code is a good code",
+    )
+    add_resources(parser, sharded=True)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.quantisers.residual.quantiser import RQQuantiser
+
+    if found := run_training(args, RQQuantiser).get("prefixes"):
+        for m, (error, words) in enumerate(
+            zip(found["errors"], found["words_in_use"], strict=True)
+        ):
+            print(f"after book {m + 1}: error {error:.6g}, {words} words in use")
+        about = "about " * found["estimated"]
+        print(f"{about}{found['rows_sharing_a_code']:,} rows share their code with another")

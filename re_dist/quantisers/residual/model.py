@@ -1,0 +1,77 @@
+"""Trained additive books."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from re_dist.quantisers.protocol import Model
+from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, shares_of, side_by_side
+from re_dist.vectors.frame import Frame, scale_for, working_type
+
+
+@dataclass(frozen=True)
+class AdditiveQuantiser(Model):
+    """`codebooks`: (M, K, d). A row is the sum of one word from each.
+
+    With splits, each run of M/S books lies in the span of one of the `bases`: (S, d, d′/S). With
+    `prefix_weights`: (M,), a code minimises the errors after each book, under those weights.
+    """
+
+    AXES = (3, 3, 1)
+
+    codebooks: np.ndarray
+    bases: np.ndarray | None = None
+    prefix_weights: np.ndarray | None = None
+
+    @property
+    def d(self) -> int:
+        return self.codebooks.shape[2]
+
+    @property
+    def books(self) -> tuple[int, int]:
+        return self.codebooks.shape[0], self.codebooks.shape[1]
+
+    def is_whole(self) -> bool:
+        (count, size), bases, weights = self.books, self.bases, self.prefix_weights
+        return (
+            size in (16, 32, 64, 128, 256)
+            and (bases is None or (count % len(bases) == 0 and bases.shape[1] == self.d))
+            and (weights is None or (bases is None and len(weights) == count))
+        )
+
+    def encode(self, rows: np.ndarray) -> np.ndarray:
+        frame, encoder = self._centred
+        frame = Frame(frame.centre.astype(working_type(rows.dtype, frame.dtype)), frame.scale)
+        points = frame.enter(rows) if self.bases is None else frame.enter(rows) @ self.rotation
+        return side_by_side(encoder(points.astype(np.float32, copy=False), FULL_EFFORT))
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        """`codes` may be prefixes. The first book, which holds the offset, is added last."""
+        rows = np.zeros((len(codes), self.d), self.codebooks.dtype)
+        for m in reversed(range(codes.shape[1])):
+            rows += self.codebooks[m, codes[:, m]]
+        return rows
+
+    @cached_property
+    def rotation(self) -> np.ndarray:
+        assert self.bases is not None
+        return np.hstack(list(self.bases))
+
+    def in_parts(self, codebooks: np.ndarray) -> np.ndarray:
+        """(S, B, K, length): `codebooks` in the coordinates of their own parts."""
+        if self.bases is None:
+            return codebooks[None]
+        return codebooks.reshape(len(self.bases), -1, *codebooks.shape[1:]) @ self.bases[:, None]
+
+    @cached_property
+    def _centred(self) -> tuple[Frame, Encoder]:
+        """The first word of a part takes in the offset. The later ones keep their origin."""
+        books, dtype = self.codebooks.astype(np.float64), self.codebooks.dtype
+        firsts = slice(None, None, len(books) // (1 if self.bases is None else len(self.bases)))
+        centre = np.median(books[firsts], axis=1).sum(axis=0).astype(dtype)
+        books[firsts] -= centre
+        parts = self.in_parts(books)
+        scale = scale_for(float(np.abs(parts).max()), dtype)
+        shares = shares_of(self.prefix_weights, parts.shape[1])
+        return Frame(centre, scale), Encoder((parts * scale).astype(np.float32), shares)

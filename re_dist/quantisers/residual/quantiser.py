@@ -1,0 +1,119 @@
+"""Additive quantisation as a quantiser: its settings, its limits and its run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from re_dist.core.checks import require_whole
+from re_dist.engine.table import ShardedTable
+from re_dist.errors import InputError
+from re_dist.io.rows import Rows
+from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
+from re_dist.quantisers.opq.start import Trials
+from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
+from re_dist.quantisers.residual import plan as plans
+from re_dist.quantisers.residual import prefixes
+from re_dist.quantisers.residual.model import AdditiveQuantiser
+from re_dist.quantisers.residual.plan import RQPlan
+from re_dist.quantisers.residual.start import greedy
+from re_dist.quantisers.residual.step import Parameters, RQProblem
+from re_dist.vectors.expansion import DEPTH
+from re_dist.vectors.simd.lanes import padded
+
+MOST_BOOKS = 1024
+POOL_ROWS = 16_384
+"""The driver finds the start from these. More give a better one, which the steps soon match."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RQQuantiser(Quantiser[RQPlan]):
+    """Without `rotate`, the parts are runs of the rows' own dimensions. `dims` pads them."""
+
+    COMMAND = "rq"
+    MODEL = AdditiveQuantiser
+
+    m: int
+    bits: int = 8
+    splits: int | None = None
+    ordered: bool = False
+    rotate: bool = True
+    dims: int | None = None
+
+    def __post_init__(self) -> None:
+        require_whole("m, the number of books,", self.m, 1, MOST_BOOKS)
+        require_whole("bits", self.bits, 4, 8)
+        object.__setattr__(self, "ordered", bool(self.ordered))
+        if self.splits is not None:
+            require_whole("splits", self.splits, 1, self.m)
+            if self.m % self.splits:
+                raise InputError(f"splits = {self.splits} does not divide the {self.m} books")
+            if self.ordered and self.splits > 1:
+                raise InputError("ordered books each see the whole row; leave out splits")
+        if not isinstance(self.init, str):
+            raise InputError("rq always starts greedily; leave init at auto")
+        super().__post_init__()
+
+    def check(self, n: int, d: int) -> None:
+        size, used, splits = 2**self.bits, self.rows_used(n), self._splits(d)
+        if used < size:
+            raise InputError(
+                f"{size} words need as many rows, and there are {used}; add rows or lower bits"
+            )
+        if d > MAX_ROTATED_DIMENSION:
+            raise InputError(f"rq takes up to {MAX_ROTATED_DIMENSION:,} dimensions, not {d:,}")
+        if splits > max(d, self.dims or 0):
+            raise InputError(f"splits = {splits} is more than the {d} dimensions; lower it")
+        if not plans.fits(self.m, size, splits):
+            more = [s for s in plans.splits_that_fit(self.m, size, d) if s > splits]
+            remedy = f"use --splits {more[0]}" if more and not self.ordered else "lower m or bits"
+            raise InputError(
+                f"{self.m // splits} books of {size} words in each of {splits} parts are too many "
+                f"to fit together: the limits are {plans.MOST_WORDS:,} words a part and "
+                f"{plans.MOST_PAIRS:,} pairs of words in all; {remedy}"
+            )
+
+    def plan(self, n: int, d: int) -> RQPlan:
+        return plans.plan_for(self, self._splits(d), n)
+
+    def memory(self, plan: RQPlan, rows: Rows, threads: int) -> Memory:
+        words = self.m * 2**self.bits
+        pairs, width = words * words // plan.splits, rows.d + 16 * plan.splits
+        # Each thread has its own sums, and the worker holds the tables and three more sums.
+        tables = (4 * pairs + 8 * words * width // plan.splits) * (
+            threads + 4
+        ) + 16 * words * rows.d
+        return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * width)
+
+    def runs(self, setup: Setup[RQPlan]) -> Iterator[Run]:
+        plan, n, size = setup.plan, setup.table.n, 2**self.bits
+
+        def start() -> Parameters:
+            pool, shape = (
+                setup.pool(POOL_ROWS, self.seed),
+                (plan.splits, self.m // plan.splits, size),
+            )
+            return greedy(pool, self._rotation(pool, plan.splits), shape, self.ordered, self.seed)
+
+        first = setup.job.once(f"{setup.stage}-start", start, Parameters)
+        early = RQProblem(plan, setup.survey.frame, plan.early_rows, self.seed, remembers=True)
+        late = replace(early, n=n, remembers=False) if plan.early_rows < n else early
+        yield Run("", late, first, early)
+
+    def describe(self, table: ShardedTable, model: AdditiveQuantiser) -> dict[str, Any]:
+        return {"prefixes": prefixes.describe(table, model)} if self.ordered else {}
+
+    def _splits(self, d: int) -> int:
+        return self.splits or (1 if self.ordered else plans.usual_splits(self.m, 2**self.bits, d))
+
+    def _rotation(self, pool: np.ndarray, splits: int) -> np.ndarray | None:
+        """OPQ's start, which shares the variance out among the parts unless the axes do better."""
+        d = pool.shape[1]
+        dims = self.dims or padded(d, splits)
+        if splits == 1 and dims == d:
+            return None
+        if not self.rotate:
+            return np.eye(d, dims)
+        start = Trials(pool, splits, min(256, 2**self.bits), self.seed).start("auto", dims)
+        return start.basis @ start.parameters.rotation

@@ -1,0 +1,120 @@
+"""One additive step: the workers expand and encode, and the driver refits all books at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from re_dist.core.loop import Fit
+from re_dist.core.schedule import Step
+from re_dist.core.threads import each
+from re_dist.quantisers.residual.encoder import Effort, shares_of
+from re_dist.quantisers.residual.model import AdditiveQuantiser
+from re_dist.quantisers.residual.plan import RQPlan
+from re_dist.quantisers.residual.sweep import Statistics, Sweep
+from re_dist.vectors.expansion import next_average, next_blend
+from re_dist.vectors.frame import Frame
+from re_dist.vectors.refill import refill_books
+from re_dist.vectors.sums import COUNT_UNIT, Units, units_for
+
+RIDGE = 0.1
+"""λ, in rows. It holds still what the codes leave free, and more would slow the rare words."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """After `t` steps. Books are (S, B, K, length), in the frame and after the `rotation`."""
+
+    t: int
+    books: np.ndarray
+    averages: np.ndarray  # with `blend`, these rebuild r from a row's history
+    blend: np.ndarray
+    reach: float  # the largest value that any sum of words could have had, which bounds the sums
+    rotation: np.ndarray | None = None  # (d, S·length), which stays
+    prefix_weights: np.ndarray | None = None  # (B,), which stay
+
+
+@dataclass(frozen=True)
+class RQProblem:
+    """`remembers` keeps the rows' codes, which an expansion needs."""
+
+    plan: RQPlan
+    frame: Frame
+    n: int
+    seed: int
+    remembers: bool
+
+    def sweep(self, now: Parameters, step: Step) -> Sweep:
+        """ŷ ← x + α·r; each ŷ is encoded, which marks a row of A; AᵀA and Aᵀ(ŷ − AB) are summed."""
+        plan, blend = self.plan, next_blend(now.blend, step)
+        return Sweep(
+            self.frame,
+            step,
+            self._units(now, step),
+            None if now.rotation is None else now.rotation.astype(np.float32),
+            now.books,
+            shares_of(now.prefix_weights, now.books.shape[1]),
+            next_average(now.averages, now.books, blend, step) if self.remembers else None,
+            blend,
+            self.remembers and plan.stores_residuals,
+            Effort(plan.beam, 1),
+            self.remembers and now.t > 0,
+            plan.exact_search,
+        )
+
+    def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
+        """B ← B + ΔB, where (AᵀA + λI)·ΔB = Aᵀ(ŷ − AB), in each part."""
+        units, shares = self._units(now, step), shares_of(now.prefix_weights, now.books.shape[1])
+        (splits, _, size, length), mass = now.books.shape, sums.mass / COUNT_UNIT
+
+        def change(s: int) -> np.ndarray:
+            gaps = sums.gaps[s, ..., :length].reshape(-1, length) / units.vector
+            return np.linalg.solve(_normal_matrix(mass[s], sums.pairs[s], shares), gaps)
+
+        books = (now.books + np.reshape(each(change, range(splits)), now.books.shape)).astype("f")
+
+        errors, rng = units.tallied(sums.errors), np.random.default_rng([self.seed, now.t])
+        flat = (
+            array.reshape(-1, size, *array.shape[3:]) for array in (now.books, books, mass, errors)
+        )
+        old, new, masses, summed = flat
+        refilled = refill_books(old, new, masses, summed, rng).reshape(mass.shape)
+        blend = next_blend(now.blend, step)
+        averages = next_average(now.averages, now.books, blend, step)
+        averages[refilled] = books[refilled]
+        reach, stay = max(now.reach, reach_of(books)), (now.rotation, now.prefix_weights)
+        error = errors[:, 0].sum() / mass[0, 0].sum() / self.frame.scale**2
+        fit = Fit(error, False if refilled.any() else None, self.n)
+        return Parameters(now.t + 1, books, averages, blend, reach, *stay), fit
+
+    def model(self, ended: Parameters) -> AdditiveQuantiser:
+        """Out of the frame: the first book of each part takes in its share of the centre."""
+        books, dtype = ended.books.astype(np.float64) / self.frame.scale, self.frame.dtype
+        centre, bases = self.frame.centre.astype(np.float64), None
+        if ended.rotation is None:
+            books[0, 0] += centre
+        else:
+            bases = np.array(np.split(ended.rotation, len(books), axis=1))
+            books[:, 0] += (centre @ bases)[:, None]
+            books, bases = books @ bases.mT[:, None], bases.astype(dtype)
+        codebooks = books.reshape(-1, *books.shape[2:]).astype(dtype)
+        return AdditiveQuantiser(codebooks, bases, ended.prefix_weights)
+
+    def _units(self, now: Parameters, step: Step) -> Units:
+        d = len(self.frame.centre)
+        largest = ((1 if now.rotation is None else d**0.5) + now.reach) * (1 + step.alpha)
+        return units_for(self.n, largest, now.books.shape[3] * largest**2)
+
+
+def reach_of(books: np.ndarray) -> float:
+    return float(np.abs(books).max(axis=2).sum(axis=1).max())
+
+
+def _normal_matrix(mass: np.ndarray, pairs: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """AᵀA + λI. Two books meet in the prefixes that hold the later of them."""
+    count, size = mass.shape
+    matrix = np.diag((mass * shares[:, None] + RIDGE * shares[-1]).reshape(-1))
+    blocks = matrix.reshape(count, size, count, size)
+    for together, m, j in zip(pairs, *np.tril_indices(count, -1), strict=True):
+        blocks[m, :, j] = together * (shares[m] / COUNT_UNIT)
+        blocks[j, :, m] = blocks[m, :, j].T
+    return matrix
