@@ -19,7 +19,7 @@ from re_dist.errors import InputError, JobError
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="re-dist",
-        description="Train k-means, OPQ and ANN indexes with residual expansion.",
+        description="Train k-means, quantisers and ANN indexes with residual expansion.",
         epilog="Run `re-dist COMMAND --help` for a command's options and an example.",
     )
     parser.add_argument("--version", action="version", version=f"re-dist {__version__}")

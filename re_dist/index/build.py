@@ -78,7 +78,7 @@ def tune_nprobe(
     """Evaluate the new index, if it has a target. Gives the report and its folder."""
     if settings.target_recall is None:
         return None
-    index, base = session.output, None if add_to or source.paths() else source.data
+    index, base = session.output, None if add_to else source.data
     asked = Evaluation(index=index, queries=None, base=base, target=settings.target_recall)
     folder = Location.parse(index) / "evaluation"
     return evaluate_index(replace(session, output=folder, overwrite=True), asked), folder

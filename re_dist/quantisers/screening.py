@@ -9,11 +9,15 @@ import numpy as np
 from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows
-from re_dist.vectors.odd import Bulk, OddRows, TemperedRows, odd_radius, quantile
+from re_dist.vectors.odd import Bulk, OddRows, TemperedRows, odd_radius
+from re_dist.vectors.refill import distinct
 from re_dist.vectors.survey import Survey, look
 
-WIDE_SPREAD = 3
-"""Lengths are widely spread if one row in fifty lies this many times as far out as the median."""
+WIDE_SPREAD = 5
+"""Lengths are widely spread if one row in fifty lies this many times as far out as the median.
+
+Lower would trade squared error away on data that is merely sparse.
+"""
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,18 @@ class Screened:
 def screen(job: Job, stage: str, table: ShardedTable, wanted: Screening, seed: int) -> Screened:
     survey = job.once(f"{stage}-survey", lambda: look(table, seed, wanted.by_weight), Survey)
     radius = odd_radius(survey, only_sentinels=wanted.only_sentinels)
-    bulk, median = Bulk(None if wanted.by_weight else survey.centre, radius), quantile(survey, 0.5)
-    spread = wanted.tempers and 0 < WIDE_SPREAD * median < min(quantile(survey, 0.98), radius)
-    if radius == math.inf and not spread:
+    bulk = Bulk(None if wanted.by_weight else survey.centre, radius)
+    soft = _soft_radius(survey, bulk) if wanted.tempers else math.inf
+    if radius == soft == math.inf:
         return Screened(table.rows, survey, bulk)
     odd = job.once(f"{stage}-odd", lambda: table.total(bulk), OddRows)
     stand_in = survey.rows[np.argmin(bulk.distances(survey.rows))]
-    rows = TemperedRows(table.rows, bulk, stand_in, median if spread else math.inf)
+    rows = TemperedRows(table.rows, bulk, stand_in, soft)
     return Screened(rows, survey, bulk, odd if odd.count else None)
+
+
+def _soft_radius(survey: Survey, bulk: Bulk) -> float:
+    """The median distance, if lengths are widely spread. A repeated row counts once."""
+    distances = bulk.distances(distinct(survey.rows.astype(np.float64)))
+    median, far = np.quantile(distances[distances <= bulk.radius], [0.5, 0.98]).tolist()
+    return median if 0 < WIDE_SPREAD * median < far else math.inf

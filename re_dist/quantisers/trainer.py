@@ -78,13 +78,16 @@ def train(
                 named = odd if fitted is rows else scored.total(screened.bulk)
                 replace(screened, odd=named).warn(rows, quantiser.odd_fate())
         setup = Setup(job, stage, table, survey, plan, screened.bulk, odd)
+        lowest: Any = None
         for run in job.timed("start", quantiser.runs(setup)):
             with job.timing("steps"):
                 ended = _solve(setup, run, quantiser)
             model = run.problem.model(ended.parameters)
             score = measure(job, scored, model, seed, sampled=sampled, keep_codes=keep_codes)
-            if best is None or score.error < best.score.error:
-                chosen, setup.best = run.chosen | asdict(plan), model
+            # Odd rows would drown the difference between two runs.
+            error = ended.history[-1].error if odd and ended.history else score.error
+            if best is None or error < lowest:
+                chosen, setup.best, lowest = run.chosen | asdict(plan), model, error
                 best = Trained(model, chosen, rows.n, ended.history, ended.stop, score)
         assert best is not None
         with job.timing("exact error"):

@@ -39,14 +39,6 @@ def odd_radius(survey: Survey, *, only_sentinels: bool) -> float:
     return _distance(survey, filled[found[0]] + 2) if len(found) else math.inf
 
 
-def quantile(survey: Survey, share: float) -> float:
-    """About the distance from the centre within which this share of the rows lie."""
-    if survey.shells is None:
-        return 0.0
-    shell = np.searchsorted(np.cumsum(survey.shells), share * survey.shells.sum())
-    return _distance(survey, shell + 0.5) if shell else 0.0
-
-
 def _distance(survey: Survey, shell: float) -> float:
     return survey.unit * 2.0 ** float((shell - SHELLS // 2) / SHELLS_AN_OCTAVE)
 

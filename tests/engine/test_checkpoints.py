@@ -58,12 +58,12 @@ def test_unfinished_work_is_not_thrown_away_unasked(run, stage):
     assert steps == list(range(STEPS))
 
 
-def test_a_changed_setting_input_or_version_is_refused_by_name(run, stage, tmp_path, monkeypatch):
+def test_a_changed_setting_input_or_format_is_refused_by_name(run, stage, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="differs: k was 1 and is now 2"):
         run(settings={"k": 2})
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "__version__", "99")
-        with pytest.raises(InputError, match=r"the version of re-dist was .* and is now 99"):
+        patch.setattr(checkpoints, "FORMAT_VERSION", 0)
+        with pytest.raises(InputError, match="written by a later re-dist"):
             run()
     changed = values()
     changed[12345, 2] += 1
