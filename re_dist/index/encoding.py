@@ -63,6 +63,7 @@ def encode_rows(job: Job, rows: Rows, model: IndexModel, numbering: Numbering) -
     ranges = part_ranges(rows.n, PART_BYTES // row_bytes // BLOCK)
     # A worker holds the model and a part, each with its copies on the way in or out.
     reserve = 4 * sum(array.nbytes for array in model.arrays().values())
+    reserve += 2 * factory.codec.model_bytes(factory.width(model.d))  # and its encoder's tables
     reserve += 3 * row_bytes * ranges[0].stop
     parts = Parts(job.checkpoints, len(ranges), np.zeros(max(1, factory.lists), np.int64))
     for lists in encode_parts(job, rows, ranges, EncodePart(model, numbering), parts, reserve):

@@ -258,7 +258,7 @@ def test_a_factory_that_does_not_suit_the_rows_is_refused(factory, message, tmp_
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("d", [1, 7, 100, 128, 1536, 20_000])
+@pytest.mark.parametrize("d", [1, 7, 100, 128, 1536, 6144, 20_000])
 @pytest.mark.parametrize("n", [1, 255, 10**4, 10**6, 10**9])
 def test_a_chosen_factory_can_be_trained_and_fits_or_stays_on_disk(n, d):
     sizes = []

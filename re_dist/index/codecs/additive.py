@@ -87,8 +87,9 @@ class Additive(Weighs, Codec):
         """Four books to a part gain most of what more would, and train in a third of the time."""
         if training_rows < 16 * 256 or d + 4 * max(LENGTHS) > MAX_ROTATED_DIMENSION:
             return []
-        norm, parts = "_Nqint8" * (metric == "l2"), {d // (4 * size) for size in LENGTHS}
-        fronts = {s: f"OPQ{s}{f'_{-(-d // s) * s}' * bool(d % s)}" for s in sorted(parts) if s > 1}
+        norm, parts = "_Nqint8" * (metric == "l2"), sorted({d // (4 * size) for size in LENGTHS})
+        parts = [s for s in parts if s > 1 and plan.fits(4 * s, 256, s)]
+        fronts = {s: f"OPQ{s}{f'_{-(-d // s) * s}' * bool(d % s)}" for s in parts}
         return [f"{front},{{}},PRQ{s}x4x8{norm}" for s, front in fronts.items()]
 
     def __str__(self) -> str:
