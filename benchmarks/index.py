@@ -30,7 +30,7 @@ FAISS, FAISS_BEST = "FAISS", "FAISS, best"
 LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread lengths")
 UNSEEN_SETS = ("SIFT, a million", "xlmr", "two clumps", "many clumps")
 PRODUCTS = {"SIFT": 16, "SIFT, a million": 16, "embeddings": 32, "gpt2": 48, "xlmr": 48}
-SIZES = {"SIFT": (8, 16, 32), "embeddings": (32, 96)}
+SIZES = {"SIFT": (8, 16, 32), "embeddings": (32,)}
 ADDITIVE = {"SIFT": ["{},RQ7x8_Nqint8"], "embeddings": ["OPQ4,{},PRQ4x8x8"]}
 
 
@@ -142,9 +142,7 @@ def codes(results: Results, args) -> None:
     for name, m in PRODUCTS.items():
         builders = ["re-dist", "re-dist, nearest codes", FAISS] + [FAISS_BEST] * (name == "SIFT")
         cases += [Case(name, f"OPQ{m},{{}},PQ{m}", builder) for builder in builders]
-    results.table(
-        [case for case in cases if not {case.name, f"{case.name}: {case.builder}"} & {*args.skip}]
-    )
+    results.table([case for case in cases if " | ".join(case) not in args.skip])
 
 
 def rabitq(results: Results, args) -> None:
@@ -168,14 +166,15 @@ def sizes(results: Results, args) -> None:
     for (name, ms), axes in zip(SIZES.items(), figure.subplots(1, 2, sharey=True), strict=True):
         kinds = {
             "OPQ": [f"OPQ{m},{{}},PQ{m}" for m in ms],
-            "PQ, fast scan": [f"{{}},PQ{2 * m}x4fsr" for m in ms],
+            "PQ, fast scan": [f"{{}},PQ{m}x4fsr" for m in (32, 64, 128)],
             "additive": ADDITIVE[name],
             "RaBitQ": [f"RR,{{}},RaBitQ{bits}" for bits in ("", 2, 4)],
             "scalar": [f"{{}},SQ{bits}" for bits in (4, 6, 8, "fp16")],
         }
         for colour, (kind, factories) in enumerate(kinds.items()):
             for who, style in (("re-dist", "o-"), (FAISS, "x--")):
-                points = [results[Case(name, factory, who)] for factory in factories]
+                cases = [Case(name, factory, who) for factory in factories]
+                points = [results[case] for case in cases if " | ".join(case) not in args.skip]
                 line = ([point[key] for point in points] for key in ("bytes", "recall"))
                 label = f"{kind}, {who}" if name == "SIFT" else None
                 axes.plot(*line, style, color=f"C{colour}", markersize=4, label=label)
@@ -196,7 +195,9 @@ def main() -> None:
     parser.add_argument("--tables", type=Path, help="a folder that holds the xlmr and gpt2 sets")
     parser.add_argument("--keep", type=Path, required=True, help="a JSON file for the figures")
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--skip", nargs="+", default=[], help="among codes: SET, or SET: BUILDER")
+    parser.add_argument(
+        "--skip", nargs="+", default=[], help="cases to leave out, as --keep names them"
+    )
     parser.add_argument("--plot", type=Path, default=Path("docs/img/bytes.png"))
     args = parser.parse_args()
     few = np.random.default_rng(0).random((5000, 32), np.float32)
