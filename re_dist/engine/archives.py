@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.arrays import Arrays
 from re_dist.engine.heartbeat import beat
 from re_dist.errors import JobError
 from re_dist.io.storage import Inaccessible, Location
@@ -17,7 +18,6 @@ from re_dist.io.storage import Inaccessible, Location
 PART_BYTES = 16 << 20  # of state in a file; larger takes fewer requests, and more memory
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError)
 
-Arrays = dict[str, np.ndarray]
 Span = tuple[int, int]
 
 

@@ -75,9 +75,9 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
-    """A copy of (k, d) points whose rows are whole vectors, filled with zeros."""
-    out = aligned((len(points), padded(points.shape[1], LANES)), dtype)
-    out[:, : points.shape[1]] = points
+    """A copy of (…, d) points whose rows are whole vectors, filled with zeros."""
+    out = aligned((*points.shape[:-1], padded(points.shape[-1], LANES)), dtype)
+    out[..., : points.shape[-1]] = points
     return out
 
 

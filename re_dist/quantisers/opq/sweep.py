@@ -128,17 +128,13 @@ class Sweep:
             sums.cross[...] += _fixed(product, self.units.coarse)
 
     def _tables(self) -> Tables:
-        subspaces, size, length = self.codebooks.shape
-
-        def table(words: np.ndarray) -> np.ndarray:
-            return pad_columns(words.reshape(-1, length), np.float32).reshape(subspaces, size, -1)
-
-        codebooks = table(self.codebooks)
+        _, size, length = self.codebooks.shape
+        codebooks = pad_columns(self.codebooks, np.float32)
         return Tables(
             length,
             codebooks,
             -codebooks,
-            codebooks if self.averages is None else table(self.averages),
+            codebooks if self.averages is None else pad_columns(self.averages, np.float32),
             np.square(codebooks).sum(axis=2) / 2,
             np.arange(size, dtype=np.int32),
             (self.step.alpha * self.blend).astype(np.float32),

@@ -53,8 +53,9 @@ class Sweep:
     def __call__(self, chunk: Chunk) -> Statistics:
         (splits, count, _, length), n = self.books.shape, len(chunk.rows)
         encoder = None if self.exact_search else Encoder(self.books, self.shares)
-        books = _padded(self.books)
-        past = books if self.stores_residuals or self.averages is None else _padded(self.averages)
+        books = pad_columns(self.books, "f")
+        averages = None if self.stores_residuals else self.averages
+        past = books if averages is None else pad_columns(averages, "f")
         history, stored = np.empty((n, 0, splits, count), np.uint8), np.empty((n, splits, 0), "f")
         if self.averages is not None:
             history = chunk.state("codes", (DEPTH, splits, count), np.uint8)
@@ -100,7 +101,3 @@ class Sweep:
         words, pairs = (splits, count, size), (splits, count * (count - 1) // 2, size, size)
         shapes = words, pairs, (*words, padded(length)), (*words, 2)
         return Statistics(*(aligned(shape, np.int64) for shape in shapes))
-
-
-def _padded(books: np.ndarray) -> np.ndarray:
-    return pad_columns(books.reshape(-1, books.shape[3]), np.float32).reshape(*books.shape[:3], -1)
