@@ -7,7 +7,7 @@ demo: $(VENV)/has-demo
 	$(VENV)/bin/re-dist demo
 
 test: $(VENV)/has-test
-	$(VENV)/bin/python -m pytest -q
+	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/has-test
 	$(VENV)/bin/ruff check .

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.arrays import Arrays
-from re_dist.engine.heartbeat import beat
+from re_dist.core.heartbeat import beat
 from re_dist.errors import JobError
 from re_dist.io.storage import Inaccessible, Location
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from re_dist.core.heartbeat import beat
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.engine.archives import Arrays, Span
-from re_dist.engine.heartbeat import beat
 from re_dist.io.rows import Rows
 
 READ_BYTES = 16 << 20  # at once; larger takes fewer requests, more memory and longer between beats

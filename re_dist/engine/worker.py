@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from re_dist.core.heartbeat import beat
 from re_dist.core.sharded import Task
 from re_dist.engine.archives import Arrays, Marker, Span, StateFolder
-from re_dist.engine.heartbeat import beat
 from re_dist.engine.shard import Shard, row_bytes, whole_blocks
 from re_dist.engine.sizing import process_memory
 from re_dist.errors import InputError

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import ray
 
 from re_dist import __version__
+from re_dist.core.heartbeat import beats
 from re_dist.core.threads import cores
-from re_dist.engine.heartbeat import beats
 from re_dist.engine.ray.cluster import restore_home
 from re_dist.engine.resources import limit_cores
 from re_dist.engine.sizing import usable_memory

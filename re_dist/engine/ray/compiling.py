@@ -9,7 +9,7 @@ from typing import Any
 from numba.core import event
 from numba.core.registry import cpu_target
 
-from re_dist.engine.heartbeat import beat
+from re_dist.core.heartbeat import beat
 
 LONGEST_WAIT = 60.0  # seconds; longer saves more compiling, and waits longer behind a hung worker
 
