@@ -40,7 +40,7 @@ class Batch:
 
     def one(self, task: Callable[[], Product], noun: str, many: str) -> tuple[Report, str]:
         """`noun` is what an item is called, and `many` how a user gives several."""
-        from re_dist.engine.resources import limit_cores
+        from re_dist.engine.machine import limit_cores
 
         if self._args.workers is not None or self._args.address is not None:
             warnings.warn(f"one {noun} runs in this process; Ray is for {many}", stacklevel=1)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from re_dist.deblurring import images
 from re_dist.deblurring.pipeline import Deblurred, run_pipeline
 from re_dist.deblurring.settings import checked_settings
-from re_dist.engine.resources import Resources, limit_cores
+from re_dist.engine.machine import limit_cores
+from re_dist.engine.resources import Resources
 from re_dist.io.storage import Location
 
 

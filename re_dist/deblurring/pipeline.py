@@ -14,7 +14,7 @@ from re_dist.deblurring.kernel import identity, is_point
 from re_dist.deblurring.measures import best_crop, is_blank
 from re_dist.deblurring.restore import choose_smoothing, restore
 from re_dist.deblurring.settings import Settings
-from re_dist.engine.resources import available_cores
+from re_dist.engine.machine import available_cores
 from re_dist.errors import InputError
 
 _MIN_SIDE = 16

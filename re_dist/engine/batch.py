@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from re_dist.engine.resources import Resources, limit_cores
+from re_dist.engine.machine import limit_cores
+from re_dist.engine.resources import Resources
 from re_dist.errors import InputError, JobError
 
 Item = TypeVar("Item")

@@ -12,10 +12,11 @@ from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import Parameters, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
+from re_dist.engine.machine import available_cores, limit_cores, usable_memory
 from re_dist.engine.pool import LocalPool, Pool, Retries, WorkerLost, retry
 from re_dist.engine.ray.cluster import connect
-from re_dist.engine.resources import Resources, available_cores, limit_cores
-from re_dist.engine.sizing import STATE_BYTES, usable_memory
+from re_dist.engine.resources import Resources
+from re_dist.engine.sizing import STATE_BYTES
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows, Unreachable
 from re_dist.io.scratch import scratch_folder

@@ -3,19 +3,13 @@
 import math
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral
-from pathlib import Path
 
 from re_dist.errors import InputError
 
 DEFAULT_TIMEOUT = 120.0  # seconds; shorter finds a hung worker sooner, and may drop a slow one
-
-_granted: ContextVar[int | None] = ContextVar("granted", default=None)
 
 
 @dataclass(frozen=True)
@@ -70,28 +64,3 @@ def parse_size(size: int | str) -> int:
         raise InputError(f"{size!r} is not a size; write it like 500MB or 2GiB")
     power = "kmgt".index(match[2]) + 1 if match[2] else 0
     return math.ceil(Fraction(match[1]) * (1024 if match[3] else 1000) ** power)
-
-
-@contextmanager
-def limit_cores(count: int | None) -> Iterator[None]:
-    """Have `available_cores` answer `count`, unless that is None."""
-    token = _granted.set(count)
-    try:
-        yield
-    finally:
-        _granted.reset(token)
-
-
-def available_cores() -> int:
-    """The cores that this process was given: by affinity, container quota and OMP_NUM_THREADS."""
-    if granted := _granted.get():
-        return granted
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
-    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
-        limits.append(int(asked))
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):  # no cgroup, or no quota ("max")
-        pass
-    return min((limit for limit in limits if limit), default=1)

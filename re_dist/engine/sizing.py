@@ -1,9 +1,5 @@
 """How much memory a worker needs, and how many rows it can keep within a budget."""
 
-from pathlib import Path
-
-import psutil
-
 from re_dist.core.sharded import BLOCK
 
 PROCESS_BYTES = 410 * 10**6
@@ -17,9 +13,6 @@ THREAD_BYTES = 24 * 10**6
 
 STATE_BYTES = 20
 """Kept for every row even when it is streamed: four labels, and its place in their order."""
-
-USABLE_PERCENT = 60
-"""More caches more rows, and leaves less for Ray's object store and the system."""
 
 
 def process_memory(d: int, threads: int) -> int:
@@ -39,14 +32,3 @@ def job_memory(
     rows = -(-n // workers)
     fixed = process_memory(d, threads) + model_memory(k, d, threads)
     return fixed + rows * (d * itemsize + STATE_BYTES)
-
-
-def usable_memory() -> int:
-    """What a machine's workers take if not told: most of its memory, or of its container's."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):  # no cgroup, or no limit ("max")
-            continue
-    return min(limits) * USABLE_PERCENT // 100

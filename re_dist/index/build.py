@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from re_dist.core.arrays import Arrays, json_array, json_of
 from re_dist.engine.job import Job
+from re_dist.engine.machine import usable_memory
 from re_dist.engine.session import Report, Session
-from re_dist.engine.sizing import usable_memory
 from re_dist.errors import InputError, JobError
 from re_dist.index import ids
 from re_dist.index.choice import (

@@ -9,8 +9,8 @@ import numpy as np
 
 from re_dist.core.threads import each, spans, thread_count
 from re_dist.engine.job import Job
+from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
-from re_dist.engine.sizing import usable_memory
 from re_dist.index.codecs.protocol import kinds
 from re_dist.index.factory import FITTED, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn

@@ -12,8 +12,8 @@ import numpy as np
 from re_dist.core.arrays import Arrays
 from re_dist.core.checks import require_whole
 from re_dist.engine.job import Job
+from re_dist.engine.machine import available_cores
 from re_dist.engine.parts import pieces
-from re_dist.engine.resources import available_cores
 from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError, JobError
 from re_dist.index.factory import Factory

@@ -14,7 +14,7 @@ import numpy as np
 
 from re_dist.core.threads import cores
 from re_dist.engine.batch import Product
-from re_dist.engine.resources import available_cores
+from re_dist.engine.machine import available_cores
 from re_dist.errors import InputError
 from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.text.decoding import decode_lines

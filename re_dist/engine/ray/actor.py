@@ -9,9 +9,8 @@ import ray
 from re_dist import __version__
 from re_dist.core.heartbeat import beats
 from re_dist.core.threads import cores
+from re_dist.engine.machine import limit_cores, usable_memory
 from re_dist.engine.ray.cluster import restore_home
-from re_dist.engine.resources import limit_cores
-from re_dist.engine.sizing import usable_memory
 from re_dist.engine.worker import Worker
 from re_dist.errors import InputError, JobError
 from re_dist.io.storage import TransientError

@@ -17,8 +17,9 @@ from typing import Any
 
 import psutil
 
+from re_dist.engine.machine import available_cores
 from re_dist.engine.ray import reaper
-from re_dist.engine.resources import Resources, available_cores
+from re_dist.engine.resources import Resources
 from re_dist.errors import InputError, JobError
 from re_dist.io.scratch import scratch_folder, start_detached
 

@@ -19,8 +19,9 @@ import re_dist
 from re_dist.core.threads import each
 from re_dist.engine.batch import run_batch
 from re_dist.engine.job import open_job
+from re_dist.engine.machine import available_cores
 from re_dist.engine.ray.cluster import _joined, private_ray
-from re_dist.engine.resources import Resources, available_cores, parse_size
+from re_dist.engine.resources import Resources, parse_size
 from re_dist.errors import InputError, JobError
 
 PRIVATE = """
