@@ -1,5 +1,14 @@
-"""Building, extending and scoring FAISS indexes."""
+"""Building, editing, searching and scoring FAISS indexes."""
 
-from re_dist.index.api import build_index
+from typing import Any
 
 __all__ = ["build_index"]
+
+
+def __getattr__(name: str) -> Any:
+    """Building loads Numba, which a search does without, so it is imported on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from re_dist.index import api
+
+    return getattr(api, name)

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from re_dist.core.arrays import Arrays, json_array, json_of
+from re_dist.core.threads import spans
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
 from re_dist.engine.session import Report, Session
@@ -32,13 +33,13 @@ from re_dist.index.ids import ID_MAP, Numbering
 from re_dist.index.model import IndexModel
 from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source, checked, digest
-from re_dist.index.stored import (
+from re_dist.index.staging import (
     StoredIndex,
     numbering_of,
     open_index,
-    read_index_report,
     write_index,
 )
+from re_dist.index.stored import read_index_report
 from re_dist.index.training import train_index
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
@@ -237,13 +238,14 @@ def _take_ids(
         return None
     total = numbering.held + rows.n
     earlier: Iterable[pa.Array] = ()
+    given = job.map(ids.read_ids, rows, spans(rows.n, ids.BATCH))
     with job.timing("ids"):
         if numbering.kind == ids.INTEGERS:
             earlier = map(pa.array, old.ids()) if old else ()
-            return ids.find_duplicates(itertools.chain(earlier, ids.given_ids(job, rows)), total)
+            return ids.find_duplicates(itertools.chain(earlier, given), total)
         if old and numbering.held:
             earlier = ids.read_map(old.folder / ID_MAP, numbering.held)
-        ids.write_map(folder.path(ID_MAP), itertools.chain(earlier, ids.given_ids(job, rows)))
+        ids.write_map(folder.path(ID_MAP), itertools.chain(earlier, given))
         return ids.find_duplicates(ids.read_map(folder.path(ID_MAP), total), total)
 
 

@@ -11,10 +11,10 @@ from re_dist.core.threads import each, spans, thread_count
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
+from re_dist.index.assembly import empty_index
 from re_dist.index.codecs.protocol import kinds
 from re_dist.index.factory import FITTED, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn
-from re_dist.index.layers import empty_index
 from re_dist.index.settings import IndexSettings
 from re_dist.index.training import train_index
 from re_dist.index.writer import INDEX, IndexWriter

@@ -22,13 +22,13 @@ from re_dist.index.plot import plot_recall
 from re_dist.index.recall import TOP, Curve, usual_probes, without_own
 from re_dist.index.settings import check_target
 from re_dist.index.sources import SearchableRows, Source, checked, digest
-from re_dist.index.stored import (
+from re_dist.index.staging import (
     StoredIndex,
     numbering_of,
     open_index,
-    read_index_report,
     write_index,
 )
+from re_dist.index.stored import read_index_report
 from re_dist.index.truth import FullSearch, Nearest, search_all
 from re_dist.io.formats.registry import format_of
 from re_dist.io.neighbours import read_neighbours

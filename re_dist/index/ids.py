@@ -13,8 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from re_dist.core.threads import spans
-from re_dist.engine.job import Job
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
 from re_dist.io.scratch import scratch_folder
@@ -57,10 +55,6 @@ class Numbering:
         if self.kind == STRINGS:
             return np.arange(self.held + start, self.held + stop, dtype=np.int64)
         return rows.ids(start, stop).to_numpy() + (self.seen if self.kind == ROW_NUMBERS else 0)
-
-
-def given_ids(job: Job, rows: Rows) -> Iterator[pa.Array]:
-    return job.map(_read_ids, rows, spans(rows.n, BATCH))
 
 
 def write_map(path: Path, batches: Iterable[pa.Array]) -> None:
@@ -127,7 +121,7 @@ def _hashes(ids: pa.Array) -> np.ndarray:
     return np.fromiter(map(zlib.crc32, ids.cast(pa.binary()).to_pylist()), np.uint64, len(ids))
 
 
-def _read_ids(rows: Rows, start: int, stop: int) -> pa.Array:
+def read_ids(rows: Rows, start: int, stop: int) -> pa.Array:
     ids = rows.ids(start, stop)
     if pa.types.is_integer(ids.type) and (at := pc.index(ids, -1).as_py()) >= 0:
         raise InputError(

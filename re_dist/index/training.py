@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from re_dist.engine.job import Job
+from re_dist.index.assembly import link_centroids
 from re_dist.index.codecs.protocol import Block, CodeTraining
 from re_dist.index.factory import FITTED, HADAMARD, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, HeldBack, drawn
-from re_dist.index.layers import link_centroids
 from re_dist.index.model import IndexModel
 from re_dist.index.settings import IndexSettings
 from re_dist.index.weighting.choice import MOST_DIMENSIONS

@@ -13,7 +13,7 @@ import pytest
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
-from re_dist.index import encoding, stored, training
+from re_dist.index import encoding, staging, training
 from re_dist.index.writer import IndexWriter
 from re_dist.io import output
 from re_dist.io.storage import Location
@@ -70,7 +70,7 @@ def test_threads_parts_and_pieces_change_no_byte(
 
 
 def test_a_long_index_is_copied_in_pieces(data, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "READ_BYTES", 200)
+    monkeypatch.setattr(staging, "READ_BYTES", 200)
     rows = np.load(data)
     build(rows[: 2 * BLOCK], tmp_path, FACTORY, train=rows)
     build_index(rows[2 * BLOCK :], tmp_path, add_to=tmp_path)
