@@ -6,25 +6,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
+from re_dist.errors import InputError
+from re_dist.index.searchable import SearchableRows
+from re_dist.io.ids import is_named, with_ids
 from re_dist.io.inputs import is_stored, open_rows
-from re_dist.io.rows import Faults, Rows
+from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.io.views import View
 from re_dist.vectors.metric import on_metric
-
-LARGEST_VALUE = 1e16
-"""Sums of the squares of larger values could overflow FAISS's float32."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """`data` is whatever `open_rows` takes, and the rest is how to read it."""
+    """`data` is whatever `open_rows` takes, and the rest is how to read it.
+
+    With `ids`, a list or its file, `id_column` is a column of that file.
+    """
 
     data: Any
     column: str | None = None
@@ -32,19 +32,33 @@ class Source:
     header: bool | None = None
     decimal: str | None = None
     skip_invalid: bool = False
+    ids: Any = None
+
+    @property
+    def has_ids(self) -> bool:
+        return self.id_column is not None or self.ids is not None
 
     def open(self, *, need_ids: bool = True) -> Rows:
-        return open_rows(
+        rows = open_rows(
             self.data,
             column=self.column,
             id_column=self.id_column,
-            need_ids=need_ids,
+            need_ids=need_ids and self.ids is None,
             header=self.header,
             decimal=self.decimal,
         )
+        if self.ids is None or not need_ids:
+            return rows
+        if self.ids is True:
+            raise InputError("the rows' ids were given from memory, and cannot be read again")
+        return with_ids(rows, self.ids, column=self.id_column)
 
     def options(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "data"}
+        """As JSON, in which `ids` is a path, or True for a list in memory."""
+        options = {name: value for name, value in vars(self).items() if name not in ("data", "ids")}
+        if self.ids is not None:
+            options["ids"] = str(Location.parse(self.ids)) if is_named(self.ids) else True
+        return options
 
     def paths(self) -> list[str] | None:
         """Absolute and without credentials; None for data in memory."""
@@ -52,24 +66,6 @@ class Source:
             return None
         names = self.data if isinstance(self.data, list | tuple) else [self.data]
         return [str(Location.parse(name)) for name in names]
-
-
-class SearchableRows(View):
-    """The same rows, of which any that is too large for FAISS is invalid."""
-
-    def __init__(self, source: Rows) -> None:
-        super().__init__(source, source.d, source.dtype)
-
-    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        block, faults = self._source.scan(start, stop)
-        if self.dtype.itemsize < 4 or max(block.max(), -block.min()) <= LARGEST_VALUE:
-            return block, faults
-        large = (np.isfinite(block) & (np.abs(block) > LARGEST_VALUE)).any(axis=1)
-        cause = f"holds a value beyond {LARGEST_VALUE:g}, too large for FAISS's float32 distances"
-        return block, dict.fromkeys(np.flatnonzero(large).tolist(), cause) | faults
-
-    def describe(self) -> dict[str, Any]:
-        return self._source.describe()
 
 
 def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool) -> Rows:

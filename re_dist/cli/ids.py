@@ -1,0 +1,35 @@
+"""`--ids`, which gives ids to rows that have no column for them."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from re_dist.cli.inputs import text_options
+from re_dist.cli.options import Parser
+
+if TYPE_CHECKING:
+    from re_dist.index.sources import Source
+
+
+def add_id_list(parser: Parser) -> None:
+    parser.add_argument(
+        "--ids",
+        metavar="FILE",
+        help="one id for each row of INPUT, in order: text, Parquet or .npy; "
+        "--id-column then names a column of this file",
+    )
+
+
+def source_of(args: argparse.Namespace) -> Source:
+    """INPUT, with its ids."""
+    from re_dist.index.sources import Source
+
+    return Source(
+        args.inputs,
+        args.column,
+        args.id_column,
+        skip_invalid=args.skip_invalid,
+        ids=args.ids,
+        **text_options(args),
+    )
