@@ -83,6 +83,18 @@ def add_resources(parser: Parser, *, sharded: bool = False) -> None:
             help="memory for each worker, such as 4GB; rows that do not fit are streamed",
         )
         group.add_argument(
+            "--worker-disk",
+            metavar="SIZE",
+            help="disk for each worker's copy of the streamed rows; 0 keeps none "
+            "(default: its share of half the free space in TMPDIR)",
+        )
+        group.add_argument(
+            "--min-workers",
+            type=int,
+            metavar="N",
+            help="start once N workers are up, and take in the others as their nodes arrive",
+        )
+        group.add_argument(
             "--worker-timeout",
             type=float,
             metavar="SECONDS",
@@ -99,4 +111,6 @@ def resources(args: argparse.Namespace) -> Resources:
         threads=args.threads,
         worker_memory=getattr(args, "worker_memory", None),
         worker_timeout=getattr(args, "worker_timeout", None),
+        min_workers=getattr(args, "min_workers", None),
+        worker_disk=getattr(args, "worker_disk", None),
     )

@@ -1,8 +1,9 @@
 """What a sharded problem and the engine know of each other."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -54,6 +55,34 @@ Task = Callable[[Chunk], Result]
 """Picklable work on one chunk. The engine joins the results with `+`, in row order."""
 
 
+class Piece(Protocol):
+    """A part of a large result. It adds to the same part from other rows."""
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def finished(self) -> Any:
+        """What the driver needs of it, once it covers all the rows."""
+
+
+class PiecewiseTask(ABC):
+    """A task whose result is too large to make for each chunk, or to add up in one place.
+
+    A worker makes one result for all its chunks, and each of its `pieces` is added up on another
+    worker. The driver gets the list of finished pieces.
+    """
+
+    @property
+    @abstractmethod
+    def pieces(self) -> int: ...
+
+    @abstractmethod
+    def over(self, chunks: Iterable[Chunk]) -> Iterator[Piece]:
+        """Does the work at once, and makes each piece when it is asked for."""
+
+    def __call__(self, chunk: Chunk) -> list[Any]:
+        return [piece.finished() for piece in self.over([chunk])]
+
+
 class Table(Protocol):
     """`n` rows, wherever they are held."""
 
@@ -76,3 +105,10 @@ class Problem(Protocol[Parameters, Statistics]):
         self, parameters: Parameters, step: Step, sums: Statistics
     ) -> tuple[Parameters, Fit]:
         """New parameters from the summed statistics. They hold all that the next step needs."""
+
+
+@runtime_checkable
+class Preparing(Protocol[Parameters]):
+    """A problem whose step begins by changing its parameters, so the old ones can be freed."""
+
+    def prepare(self, parameters: Parameters, step: Step) -> Parameters: ...

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -78,6 +78,22 @@ def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value
     results: dict[int, Value] = {}
     fold(range(len(items)), lambda: None, lambda _, i: results.update({i: function(items[i])}))
     return [results[i] for i in range(len(items))]
+
+
+def ahead(read: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """`read(item)` for each item in turn. The next is read while the caller works on this one."""
+    if len(items) < 2:
+        yield from map(read, items)
+        return
+    context = copy_context()
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(context.run, read, items[0])
+        for item in items[1:]:
+            value = coming.result()  # which frees the last, before a third is read
+            coming = reader.submit(context.run, read, item)
+            yield value
+        del value
+        yield coming.result()
 
 
 def spans(count: int, size: int) -> list[slice]:

@@ -9,14 +9,15 @@ from typing import Any, TypeVar
 from re_dist.core.arrays import from_arrays, json_array, json_of
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
-from re_dist.core.sharded import Parameters, Problem
+from re_dist.core.sharded import BLOCK, Parameters, Preparing, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
-from re_dist.engine.machine import available_cores, limit_cores, usable_memory
+from re_dist.engine.machine import available_cores, limit_cores, machine_memory, usable_memory
 from re_dist.engine.pool import LocalPool, Pool, Retries, WorkerLost, retry
 from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources
-from re_dist.engine.sizing import STATE_BYTES
+from re_dist.engine.sizing import PROCESS_BYTES, STATE_BYTES, Need, OutOfMemory, megabytes
+from re_dist.engine.spill import Disk
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows, Unreachable
 from re_dist.io.scratch import scratch_folder
@@ -42,6 +43,20 @@ class Job:
     timings: dict[str, float] = field(default_factory=dict)
     _latency: float = field(default=0.0, init=False)
     """Seconds that the last checkpoint without rows took."""
+
+    def require(
+        self, work: str, rows: Rows, reserve: int, state: int = 0, *, driver: int = 0
+    ) -> None:
+        """Refuse `work` that could not `load` these rows, or whose `driver` bytes are not there."""
+        pool, count = self.pool, -(-rows.n // BLOCK // self.pool.wanted) * BLOCK
+        need = Need.of(rows, min(count, rows.n), pool.threads, reserve, state)
+        if need.least > pool.memory and not rows.in_memory:
+            raise need.refusal(work, pool.memory, rows.n)
+        if driver > PROCESS_BYTES and PROCESS_BYTES + driver > (memory := machine_memory()):
+            raise OutOfMemory(
+                f"{work} needs {megabytes(PROCESS_BYTES + driver)} on the machine that runs the "
+                f"command, which has {megabytes(memory)}; use a larger one, or a smaller model"
+            )
 
     def load(self, rows: Rows, reserve: int = 0, state: int = STATE_BYTES) -> ShardedTable:
         """Spread rows over the workers, until the table's `with` block ends.
@@ -87,7 +102,7 @@ class Job:
         stage: str,
         table: ShardedTable,
         problem: Problem[Parameters, Any],
-        start: Snapshot[Parameters],
+        start: Snapshot[Parameters] | Callable[[], Snapshot[Parameters]],
         schedule: Schedule,
         *,
         max_plain: int = 0,
@@ -96,14 +111,17 @@ class Job:
     ) -> Snapshot[Parameters]:
         """Run the driver loop, going back to the last checkpoint whenever a worker is lost.
 
+        A large `start` can be a function, which is called whenever the loop must begin again.
         `later` tells the observer of steps that a following stage will add.
         """
-        now = start
+        now: Snapshot[Any] = Snapshot(None)
         cost, saves = None, 0
         saved_at = time.monotonic()
 
         def advance(step: Step) -> Fit:
             nonlocal now
+            if isinstance(problem, Preparing):
+                now = Snapshot(problem.prepare(now.parameters, step), now.history)
             sums = table.run(problem.sweep(now.parameters, step))
             parameters, fit = problem.update(now.parameters, step, sums)
             now = Snapshot(parameters, now.history)
@@ -128,16 +146,17 @@ class Job:
         def attempt() -> Snapshot[Parameters]:
             nonlocal now
             self.pool.grow()
+            now = Snapshot(None, now.history)
+            now = start() if callable(start) else start
             table.clear()
-            saved = self.checkpoints.load(stage, table) if self.checkpoints else None
-            now = start
-            if saved:
-                parameters = from_arrays(type(start.parameters), saved.parameters)
+            if saved := self.checkpoints and self.checkpoints.load(stage, table):
+                parameters = from_arrays(type(now.parameters), saved.parameters)
                 now = Snapshot(parameters, saved.history, saved.stop)
+                del saved, parameters
+                if now.stop is None:
+                    self.say(f"going on from step {len(now.history)}")
             if now.stop is not None:
                 return now
-            if saved:
-                self.say(f"going on from step {len(now.history)}")
             outcome = iterate(
                 advance, schedule, max_plain=max_plain, tol=tol, observe=observe, done=now.history
             )
@@ -164,11 +183,12 @@ class Job:
         done, retries = 0, Retries(0)
         while done < len(ranges):
             left = ((span.start, span.stop) for span in ranges[done:])
-            calls = ((function, rows.portable(*span), span, reserve) for span in left)
             try:
-                for result in self.pool.stream("apply", calls):
-                    done += 1
-                    yield result
+                with self.pool.share(function) as shared:
+                    calls = ((shared, rows.portable(*span), span, reserve) for span in left)
+                    for result in self.pool.stream("apply", calls):
+                        done += 1
+                        yield result
             except WorkerLost as loss:
                 retries.add(loss, done)
             except Unreachable as error:
@@ -219,7 +239,8 @@ def open_job(
             threads = min(available_cores(), pool.size * pool.threads)
         else:
             threads = resources.threads or available_cores()
-            pool = LocalPool(resources.memory_bytes or usable_memory(), threads)
+            memory = min(resources.memory_bytes or usable_memory(), machine_memory())
+            pool = LocalPool(memory, threads, Disk(resources.disk_bytes))
         stack.enter_context(cores(threads))
         stack.enter_context(limit_cores(threads))
         yield Job(pool, checkpoints, observe, say, {"start-up": time.perf_counter() - began})

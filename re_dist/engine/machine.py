@@ -43,7 +43,12 @@ def available_cores() -> int:
 
 
 def usable_memory() -> int:
-    """What a machine's workers take if not told: most of its memory, or of its container's."""
+    """What a machine's workers take if not told."""
+    return machine_memory() * USABLE_PERCENT // 100
+
+
+def machine_memory() -> int:
+    """All that the machine has, or its container."""
     limits = [psutil.virtual_memory().total]
     for group in _control_groups("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
@@ -52,7 +57,7 @@ def usable_memory() -> int:
         with suppress(OSError):  # version 1 also tells of the groups that a container cannot see
             stated = (group / "memory.stat").read_text()
             limits += map(int, re.findall(r"^hierarchical_memory_limit (\d+)", stated, re.M))
-    return min(limits) * USABLE_PERCENT // 100
+    return min(limits)
 
 
 def _asked_threads() -> int | None:

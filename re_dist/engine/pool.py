@@ -1,8 +1,10 @@
 """The interface of a pool of workers, and the pool that is this process."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, TypeVar
 
+from re_dist.engine.spill import Disk
 from re_dist.engine.worker import Worker
 from re_dist.errors import JobError
 
@@ -33,6 +35,17 @@ class Pool(Protocol):
     @property
     def size(self) -> int: ...
 
+    @property
+    def wanted(self) -> int:
+        """The size that it will have once all its workers have come."""
+
+    @property
+    def memory(self) -> int:
+        """The bytes of the worker that has the fewest."""
+
+    def share(self, value: Any) -> AbstractContextManager[Any]:
+        """A stand-in for a large argument of many calls, which each worker then gets once."""
+
     def call(self, method: str, calls: Calls) -> list[Any]:
         """Call a method on some workers at once. Results come in the order of `calls`."""
 
@@ -53,12 +66,15 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    size = 1
+    size = wanted = 1
     epoch = lost = 0
 
-    def __init__(self, memory: int, threads: int = 1) -> None:
-        self.threads = threads
-        self._worker = Worker(memory, threads)
+    def __init__(self, memory: int, threads: int = 1, disk: Disk | None = None) -> None:
+        self.memory, self.threads = memory, threads
+        self._worker = Worker(memory, threads, disk)
+
+    def share(self, value: Any) -> AbstractContextManager[Any]:
+        return nullcontext(value)
 
     def call(self, method: str, calls: Calls) -> list[Any]:
         return list(self.stream(method, calls.values()))

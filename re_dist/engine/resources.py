@@ -23,9 +23,11 @@ class Resources:
     worker_timeout: float | None = None
     local: bool = False
     """Stay in this process even if RAY_ADDRESS is set."""
+    min_workers: int | None = None
+    worker_disk: int | str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("workers", "threads"):
+        for name in ("workers", "threads", "min_workers"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
                 raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}")
@@ -33,6 +35,11 @@ class Resources:
             raise InputError(f"worker_timeout must be above 0, not {self.worker_timeout!r}")
         if self.worker_memory is not None:
             parse_size(self.worker_memory)
+        self.disk_bytes  # noqa: B018
+        if self.min_workers is not None and not self.uses_ray:
+            raise InputError("--min-workers needs --workers, or a cluster to join")
+        if self.workers and (self.min_workers or 0) > self.workers:
+            raise InputError(f"--min-workers is more than the {self.workers} of --workers")
 
     @property
     def cluster(self) -> str | None:
@@ -51,6 +58,12 @@ class Resources:
     @property
     def memory_bytes(self) -> int | None:
         return None if self.worker_memory is None else parse_size(self.worker_memory)
+
+    @property
+    def disk_bytes(self) -> int | None:
+        if self.worker_disk is None:
+            return None
+        return 0 if str(self.worker_disk).strip() == "0" else parse_size(self.worker_disk)
 
     @property
     def timeout(self) -> float:

@@ -14,7 +14,7 @@ from re_dist.engine.checkpoints import Checkpoints, require_same
 from re_dist.engine.job import Job, open_job
 from re_dist.engine.parts import pieces
 from re_dist.engine.resources import Resources
-from re_dist.engine.worker import OutOfMemory
+from re_dist.engine.sizing import OutOfMemory
 from re_dist.errors import InputError, JobError
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows, Unreachable

@@ -1,6 +1,11 @@
 """How much memory a worker needs, and how many rows it can keep within a budget."""
 
+from dataclasses import dataclass
+from typing import Self
+
 from re_dist.core.sharded import BLOCK
+from re_dist.errors import InputError
+from re_dist.io.rows import Rows
 
 PROCESS_BYTES = 410 * 10**6
 """Python, Numba, FAISS, Arrow and Ray, with their buffers for reading.
@@ -15,14 +20,64 @@ STATE_BYTES = 20
 """Kept for every row even when it is streamed: four labels, and its place in their order."""
 
 
+class OutOfMemory(InputError):
+    """A process's memory is too small for its share of the job."""
+
+
+@dataclass(frozen=True)
+class Need:
+    """The bytes without which a worker cannot stream `count` rows."""
+
+    count: int
+    process: int
+    model: int
+    state: int
+    block: int
+
+    @classmethod
+    def of(cls, rows: Rows, count: int, threads: int, reserve: int, state: int) -> Self:
+        process = process_memory(rows.d, min(threads, -(-count // BLOCK)))
+        block = min(count, BLOCK) * rows.d * rows.dtype.itemsize
+        return cls(count, process, reserve, count * state, block)
+
+    @property
+    def least(self) -> int:
+        return self.process + self.model + self.state + self.block
+
+    def refusal(self, work: str, memory: int, n: int) -> OutOfMemory:
+        """For a worker that has only `memory`, in a job on `n` rows."""
+        spare = memory - self.least + self.state
+        if spare > 0:
+            remedy = f"or use {-(-self.state * n // (self.count * spare)):,} workers or more"
+        elif self.model > self.process:
+            remedy = "use fewer workers with more --threads or larger nodes, or a smaller model"
+        else:
+            remedy = "or lower --threads"
+        return OutOfMemory(
+            f"{work} needs {megabytes(self.least)} on each worker even to stream its "
+            f"{self.count:,} rows ({megabytes(self.model)} of it for the model), and a worker has "
+            f"{megabytes(memory)}; raise --worker-memory, {remedy}"
+        )
+
+
+def megabytes(size: int) -> str:
+    return f"{size / 1e6:,.0f} MB"
+
+
 def process_memory(d: int, threads: int) -> int:
     """A worker that holds nothing yet, with each thread's copies of a block of rows."""
     return PROCESS_BYTES + threads * (THREAD_BYTES + BLOCK * d * 24)
 
 
 def model_memory(k: int, d: int, threads: int = 1) -> int:
-    """A step's tables, candidate lists and sums, with their copies on the way in and out."""
-    return k * (d * (56 + 16 * threads) + 2048)
+    """A k-means step's tables, sums and candidate lists.
+
+    A large model takes six copies of its centroids, and two more if they must be padded. A small
+    one also has directions for all clusters, and the smallest have sums for each thread.
+    """
+    values = k * (d + -d % 16)
+    small = 20 * min(values, 1 << 22) + 16 * threads * min(values, max(1 << 19, 1024 * d))
+    return values * (24 + 8 * bool(d % 16)) + small + 2048 * k
 
 
 def job_memory(

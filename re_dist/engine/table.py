@@ -2,14 +2,14 @@
 
 import itertools
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
 from re_dist.core.sharded import BLOCK, Result, Task
 from re_dist.engine.archives import PART_BYTES, Marker, Span, StateFolder
 from re_dist.engine.pool import Pool, WorkerLost, retry
-from re_dist.engine.worker import OutOfMemory
+from re_dist.engine.sizing import OutOfMemory
 from re_dist.io.rows import Rows, Unreachable
 
 ROUNDS = 16  # of a total; more lose less work with a worker, and wait more often for the slowest
@@ -49,27 +49,24 @@ class ShardedTable:
         """`run` for a task that keeps no state. It goes in rounds, and a lost worker costs one."""
         blocks = self.n // BLOCK // self._pool.size // ROUNDS + 1
         size = BLOCK * max(blocks, LEAST_ROUND_BLOCKS * self._pool.threads)
-        left: list[Span] = [(0, self.n)]
         done: dict[Span, Any] = {}
 
         def finish() -> None:
-            nonlocal left
-            while left:
-                shares = {i: _within(left, *span) for i, span in enumerate(self._placed())}
-                now = {
-                    i: (share[0][0], min(share[0][0] + size, share[0][1]))
-                    for i, share in shares.items()
-                    if share
-                }
-                with self._reading():
-                    calls = {i: (self._key, task, span) for i, span in now.items()}
+            with self._pool.share(task) as shared, self._reading():
+                while left := _gaps(done, self.n):
+                    self._pool.grow()
+                    shares = {i: _within(left, *span) for i, span in enumerate(self._placed())}
+                    now = {
+                        i: (share[0][0], min(share[0][0] + size, share[0][1]))
+                        for i, share in shares.items()
+                        if share
+                    }
+                    calls = {i: (self._key, shared, span) for i, span in now.items()}
                     done.update(zip(now.values(), self._pool.call("run", calls), strict=True))
-                edges = [0, *itertools.chain(*sorted(done)), self.n]
-                left = _within(list(zip(edges[::2], edges[1::2], strict=True)), 0, self.n)
+                    _join(done)
 
-        retry(finish, lambda: len(done))
-        first, *rest = (done[span] for span in sorted(done))
-        return sum(rest, first)
+        retry(finish, lambda: sum(stop - start for start, stop in done))
+        return done[0, self.n]
 
     def clear(self) -> None:
         self._each("clear")
@@ -144,3 +141,18 @@ class ShardedTable:
 def _within(spans: Sequence[Span], start: int, stop: int) -> list[Span]:
     clipped = ((max(low, start), min(high, stop)) for low, high in spans)
     return [(low, high) for low, high in clipped if low < high]
+
+
+def _gaps(done: Iterable[Span], n: int) -> list[Span]:
+    edges = [0, *itertools.chain(*sorted(done)), n]
+    return _within(list(zip(edges[::2], edges[1::2], strict=True)), 0, n)
+
+
+def _join(done: dict[Span, Any]) -> None:
+    """Add up the results of ranges that touch."""
+    last: Span | None = None
+    for span in sorted(done):
+        if last is not None and last[1] == span[0]:
+            joined = done.pop(last) + done.pop(span)
+            done[span := (last[0], span[1])] = joined
+        last = span

@@ -1,52 +1,60 @@
 """A worker: it holds shards and runs tasks on them, in a Ray actor or in this process alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from re_dist.core.heartbeat import beat
-from re_dist.core.sharded import Task
+from re_dist.core.sharded import Chunk, Piece, PiecewiseTask, Task
 from re_dist.engine.archives import Arrays, Marker, Span, StateFolder
-from re_dist.engine.shard import Shard, row_bytes, whole_blocks
-from re_dist.engine.sizing import process_memory
-from re_dist.errors import InputError
+from re_dist.engine.shard import Shard
+from re_dist.engine.sizing import Need
+from re_dist.engine.spill import Disk
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Inaccessible
-
-
-class OutOfMemory(InputError):
-    """A worker's memory is too small for its share of the job."""
 
 
 class Worker:
     """`memory` bounds the whole process."""
 
-    def __init__(self, memory: int, threads: int = 1) -> None:
+    def __init__(self, memory: int, threads: int = 1, disk: Disk | None = None) -> None:
         self._memory = memory
         self._threads = threads
+        self._disk = disk or Disk(0)
         self._shards: dict[int, Shard] = {}
+
+    def limit(self, memory: int) -> None:
+        self._memory = memory
 
     def load(self, key: int, rows: Rows, start: int, stop: int, reserve: int, state: int) -> None:
         """Take on a range. Its tasks need `reserve` bytes beside the rows, and `state` a row."""
         self.drop(key)
-        room = self._room(rows, stop - start, reserve + (stop - start) * state)
-        self._shards[key] = Shard(rows, start, stop, room)
+        room = self._room(rows, stop - start, reserve, state)
+        self._shards[key] = Shard(rows, start, stop, room, reserve, self._disk)
 
     def drop(self, key: int) -> None:
         self._shards.pop(key, None)
 
     def run(self, key: int, task: Task[Any], span: Span | None = None) -> Any:
         """Run a task on the shard, or on a `span` of it without the rows' state."""
-        shard = self._shards[key]
-        self._evict(shard.room - shard.wanted_bytes, shard)
+        if isinstance(task, PiecewiseTask):
+            return [piece.finished() for piece in task.over(self._chunks(key, span))]
         result = None
-        for index in shard.holding(span):
-            part = task(shard.chunk(index) if span is None else shard.piece(index, *span))
+        for part in map(task, self._chunks(key, span)):
             result = part if result is None else result + part
-            beat()
         return result
+
+    def pieces(self, key: int, task: PiecewiseTask) -> Iterator[Piece]:
+        return task.over(self._chunks(key, None))
 
     def add(self, first: Any, *rest: Any) -> Any:
         return sum(rest, first)
+
+    def finish(self, *pieces: Piece) -> Any:
+        return self.add(*pieces).finished()
+
+    def relay(self, value: Any) -> Any:
+        """On Ray, this makes a copy on the worker's node, for other nodes to fetch."""
+        return value
 
     def apply(
         self, function: Callable[[Rows, int, int], Any], rows: Rows, span: Span, reserve: int
@@ -85,21 +93,24 @@ class Worker:
             return False
         return True
 
-    def _room(self, rows: Rows, count: int, reserve: int) -> int:
+    def _chunks(self, key: int, span: Span | None) -> Iterator[Chunk]:
+        shard = self._shards[key]
+        self._evict(shard.room - shard.wanted_bytes, shard)
+        for chunk in shard.chunks(span):
+            yield chunk
+            del chunk  # before the next but one is read
+            beat()
+
+    def _room(self, rows: Rows, count: int, reserve: int, state: int = 0) -> int:
         """The bytes that are left for rows, of which one block at least must fit."""
-        threads = min(self._threads, -(-count // whole_blocks(0, rows)))
-        fixed = process_memory(rows.d, threads) + reserve
-        least = fixed + min(count, whole_blocks(0, rows)) * row_bytes(rows)
-        if self._memory < least and not rows.in_memory:
-            raise OutOfMemory(
-                f"a worker has {self._memory / 1e6:,.0f} MB and needs {least / 1e6:,.0f} MB even "
-                f"to stream {count:,} rows; raise --worker-memory, lower --threads or add workers"
-            )
-        return self._memory - fixed
+        need = Need.of(rows, count, self._threads, reserve, state)
+        if self._memory < need.least and not rows.in_memory:
+            raise need.refusal("the job", self._memory, rows.n)
+        return self._memory - need.least + need.block
 
     def _evict(self, allowed: int, spared: Shard | None = None) -> None:
         """The work in hand comes first; other tables give up cached rows for it."""
         others = [other for other in self._shards.values() if other is not spared]
         for other in others:
             while other.cached and sum(each.cached_bytes for each in others) > allowed:
-                other.cached.popitem()
+                other.release()

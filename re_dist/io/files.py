@@ -13,6 +13,7 @@ import numpy as np
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.part import Part, for_each_file
+from re_dist.io.formats.raw import RawPart
 from re_dist.io.rows import Faults, Rows, stored_type
 from re_dist.io.storage import Entry, Inaccessible
 
@@ -37,6 +38,10 @@ class FileRows(WeighedRows):
         self._id_column = parts[0].id_column
         self._text_ids = any(part.text_ids for part in parts)
         self._weigh(weights)
+
+    @property
+    def reads_quickly(self) -> bool:
+        return all(isinstance(part, RawPart) and part.file.location.is_local for part in self.parts)
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         blocks, faults = [], Faults()

@@ -36,6 +36,11 @@ class Rows(ABC):
     in_memory: bool = False
     """True where `fetch` gives a view of rows that are held anyway, so nothing need cache it."""
 
+    @property
+    def reads_quickly(self) -> bool:
+        """Whether reading again is no slower than reading a copy on this machine's disk."""
+        return self.in_memory
+
     @abstractmethod
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         """`fetch`, with the null and ragged rows, whose values in the block mean nothing."""

@@ -23,6 +23,10 @@ class View(Rows):
         self.n, self.d, self.dtype = source.n, d, dtype
         self._source = source
 
+    @property
+    def reads_quickly(self) -> bool:
+        return self._source.reads_quickly and 2 * self.n > self._source.n  # not a thin sample
+
     def locate(self, row: int) -> str:
         return self._source.locate(row)
 
@@ -77,6 +81,8 @@ class UnitRows(View):
 
 class MappedRows(View):
     """`function` of each block of rows: (n, source.d) to (n, d) float32. It must pickle."""
+
+    reads_quickly = False
 
     def __init__(self, source: Rows, function: Callable[[np.ndarray], np.ndarray], d: int) -> None:
         super().__init__(source, d, np.dtype(np.float32))

@@ -91,6 +91,7 @@ class QuantiserProblem(Problem[Any, Any], Protocol):
 class Run:
     """One start, and the problem that takes it on. `name` ends the names of its checkpoints.
 
+    A large `start` is a function that gives it, so that nobody need hold it through the steps.
     `early` is the problem for the plan's early rows, where it is another. `chosen` is what the
     report should say of this run beside the plan.
     """

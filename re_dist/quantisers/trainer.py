@@ -60,6 +60,7 @@ def train(
     rows = quantiser.on_metric(sample_of(rows, quantiser.sample, seed), quantiser.metric)
     fitted = quantiser.to_fit(rows)
     plan = quantiser.plan(fitted.n, rows.d)
+    require_memory(job, fitted, quantiser)
     sampled = quantiser.preset == "fast" or not score_all
     with ExitStack() as tables:
 
@@ -82,7 +83,7 @@ def train(
         for run in job.timed("start", quantiser.runs(setup)):
             with job.timing("steps"):
                 ended = _solve(setup, run, quantiser)
-            model = run.problem.model(ended.parameters)
+            model, ended = run.problem.model(ended.parameters), replace(ended, parameters=None)
             score = measure(job, scored, model, seed, sampled=sampled, keep_codes=keep_codes)
             # Odd rows would drown the difference between two runs.
             error = ended.history[-1].error if odd and ended.history else score.error
@@ -97,9 +98,18 @@ def train(
     return best
 
 
+def require_memory(job: Job, rows: Rows, quantiser: Quantiser[Any]) -> None:
+    """Refuse at once a training on these rows that would run out of memory later."""
+    plan = quantiser.plan(rows.n, rows.d)
+    tables, row = quantiser.memory(plan, rows, job.pool.threads)
+    state = row * min(1, plan.early_rows / rows.n)
+    job.require(f"training {quantiser.COMMAND}", rows, tables, int(state), driver=tables)
+
+
 def _solve(setup: Setup[Plan], run: Run, quantiser: Quantiser[Any]) -> Snapshot[Any]:
     job, table, plan, stage = setup.job, setup.table, setup.plan, setup.stage + run.name
-    now, schedule = Snapshot(run.start), plan.schedule
+    schedule = plan.schedule
+    now: Any = (lambda: Snapshot(run.start())) if callable(run.start) else Snapshot(run.start)
     if plan.early_rows < table.n:
         early, problem = sample_of(table.rows, plan.early_rows, quantiser.seed + 1), run.early
         with _load(job, early, quantiser, plan) as few:

@@ -29,7 +29,10 @@ def next_average(
     average: np.ndarray, newest: np.ndarray, blend: np.ndarray, step: Step
 ) -> np.ndarray:
     """The running average with `newest` folded in. `blend` is that of `next_blend`."""
-    return average + float(step.p / blend.sum() if blend.any() else 1.0) * (newest - average)
+    moved = newest - average
+    moved *= float(step.p / blend.sum() if blend.any() else 1.0)
+    moved += average
+    return moved
 
 
 @inlined

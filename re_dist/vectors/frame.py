@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.vectors.simd.lanes import LANES, inlined, kernel, padded
+from re_dist.vectors.simd.lanes import inlined, kernel
+from re_dist.vectors.tables import frozen, largest
 
 STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
 LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
@@ -59,32 +60,11 @@ def working_type(*dtypes: np.dtype) -> np.dtype:
     return np.result_type(np.float32, *dtypes)
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only view. Ray delivers arrays so, and Numba would compile once for each kind."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line: a vector that straddles two costs two loads."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + size].view(dtype).reshape(shape)
-
-
-def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
-    """A copy of (…, d) points whose rows are whole vectors, filled with zeros."""
-    out = aligned((*points.shape[:-1], padded(points.shape[-1], LANES)), dtype)
-    out[..., : points.shape[-1]] = points
-    return out
-
-
 def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
     """A frame for searching among `points`."""
     centre = robust_centre(points).astype(dtype)
-    return Frame(centre, scale_for(float(np.abs(points - centre).max()), dtype))
+    ends = np.stack([points.min(axis=0), points.max(axis=0)])
+    return Frame(centre, scale_for(largest(ends - centre), dtype))
 
 
 def robust_centre(rows: np.ndarray) -> np.ndarray:

@@ -3,12 +3,26 @@
 import numpy as np
 
 from re_dist.vectors.search import squared_norms
+from re_dist.vectors.tables import by_slab
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:
-    """The first row of each value, in order."""
-    whole = np.ascontiguousarray(rows + 0.0).view(f"V{rows.shape[1] * rows.itemsize}")
-    return rows[np.sort(np.unique(whole[:, 0], return_index=True)[1])]
+    """The first row of each value, in order. Where all differ, that is `rows` itself."""
+    factors = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64) * 2 + 1
+    keys = by_slab(lambda some: _bits(some) @ factors, rows)
+    _, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    kept = counts[groups] == 1
+    if kept.all():
+        return rows
+    alike = np.flatnonzero(~kept)
+    whole = _bits(rows[alike]).view(f"V{rows.shape[1] * rows.itemsize}")
+    kept[alike[np.unique(whole[:, 0], return_index=True)[1]]] = True
+    return rows[kept]
+
+
+def _bits(rows: np.ndarray) -> np.ndarray:
+    """Unsigned integers that are equal where the floats are, whatever the sign of a zero."""
+    return np.ascontiguousarray(rows + 0.0).view(f"u{rows.itemsize}")
 
 
 def refills(
@@ -19,7 +33,8 @@ def refills(
     `errors` were measured from the `old` centroids. A cluster of identical rows is never split.
     """
     rounding = squared_norms(new) * (64 * np.finfo(old.dtype).eps) ** 2 + 2.0**-70
-    spread = errors - 1.0001 * mass * (squared_norms(new - old) + rounding)
+    shifts = by_slab(lambda after, before: squared_norms(after - before), new, old)
+    spread = errors - 1.0001 * mass * (shifts + rounding)
     empty = np.flatnonzero(mass <= 0)
     worst = np.argsort(-spread, kind="stable")[: len(empty)]
     split = worst[(spread[worst] > 0) & (mass[worst] > 0)]

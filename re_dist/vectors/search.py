@@ -15,6 +15,7 @@ import numpy as np
 from re_dist.core.threads import spans
 from re_dist.vectors.frame import frame_around
 from re_dist.vectors.subspaces import Subspaces
+from re_dist.vectors.tables import slabs
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
@@ -40,22 +41,41 @@ def nearest(
 
     `penalties` add to each centroid's squared distances, as one more dimension would.
     """
-    if penalties is not None:
-        heights = np.sqrt(penalties - penalties.min()).astype(centroids.dtype)
-        points, centroids = np.pad(points, ((0, 0), (0, 1))), np.column_stack([centroids, heights])
     if len(centroids) == 1:
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
-    with one_thread():
-        labels, first, second = _two_nearest(_single(points), _single(centroids))
-    with np.errstate(over="ignore", invalid="ignore"):  # a row that overflows is in doubt
+    extra = None if penalties is None else (penalties - penalties.min()).astype(np.float64)
+    with one_thread(), np.errstate(over="ignore", invalid="ignore"):  # overflow leaves doubt
+        labels, first, second = _two_nearest_in_slabs(points, centroids, extra)
         margins, sizes = second - first, squared_norms(points) + second
         doubtful = np.flatnonzero(~(margins > _rounding(points.shape[1], sizes)))
     for span in matrix_spans(len(doubtful), len(centroids)):
         rows = doubtful[span]
         exact = _distances64(points[rows], centroids)
-        labels[rows] = exact.argmin(axis=1)
-        margins[rows] = np.minimum(np.diff(np.partition(exact, 1, axis=1)[:, :2])[:, 0], 1e38)
+        if extra is not None:
+            exact += extra
+        labels[rows], least, runner_up = _two_least(exact)
+        margins[rows] = np.minimum(runner_up - least, 1e38)
     return labels, margins
+
+
+def _two_nearest_in_slabs(
+    points: np.ndarray, centroids: np.ndarray, extra: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
+    """Centroids that FAISS cannot take as they are get converted a slab at a time."""
+    if extra is None and centroids.dtype == np.float32:
+        return _two_nearest(_single(points), _single(centroids))
+    points, found = _single(points if extra is None else np.pad(points, ((0, 0), (0, 1)))), None
+    for slab in slabs(centroids):
+        some = centroids[slab]
+        some = some if extra is None else np.column_stack([some, np.sqrt(extra[slab], dtype="f")])
+        labels, first, second = _two_nearest(points, _single(some))
+        if found is not None:
+            labels = np.where(first < found[1], labels + slab.start, found[0])
+            second = np.minimum(np.minimum(second, found[2]), np.maximum(first, found[1]))
+            first = np.minimum(first, found[1])
+        found = labels, first, second
+    assert found is not None
+    return found
 
 
 def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -63,8 +83,11 @@ def _two_nearest(points: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray,
     if len(centroids) > FEW:
         squares, found = faiss.knn(points, centroids, 2)
         return found[:, 0].astype(np.int32), squares[:, 0], squares[:, 1]
-    squares = faiss.pairwise_distances(points, centroids)
-    best = np.arange(len(points)), squares.argmin(axis=1)
+    return _two_least(faiss.pairwise_distances(points, centroids))
+
+
+def _two_least(squares: np.ndarray) -> tuple[np.ndarray, ...]:
+    best = np.arange(len(squares)), squares.argmin(axis=1)
     first, squares[best] = squares[best], np.inf
     return best[1].astype(np.int32), first, squares.min(axis=1)
 
@@ -138,9 +161,9 @@ def _rounding(d: int, sizes: np.ndarray) -> np.ndarray:
 
 def _distances64(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     origin = np.median(points, axis=0).astype(np.float64)
-    left, right = points - origin, centroids - origin
-    squares = left @ right.T
-    squares *= -2
-    squares += squared_norms(right)
+    left, squares = points - origin, np.empty((len(points), len(centroids)))
+    for slab in slabs(centroids):
+        right = centroids[slab] - origin
+        squares[:, slab] = -2 * (left @ right.T) + squared_norms(right)
     squares += squared_norms(left)[:, None]
     return squares

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from re_dist.vectors.frame import aligned, frozen, pad_columns
 from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, store
 from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
+from re_dist.vectors.tables import aligned, frozen, pad_columns
 
 
 class Subspaces:

@@ -52,3 +52,20 @@ class Summable:
     def __add__(self, other: Self) -> Self:
         names = [field.name for field in fields(self)]
         return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+@dataclass(frozen=True)
+class SparseSums:
+    """The rows of a table of sums that have the ascending `numbers`. The others are zero."""
+
+    numbers: np.ndarray
+    values: np.ndarray
+
+    def __add__(self, other: Self) -> Self:
+        numbers = np.union1d(self.numbers, other.numbers)
+        if len(numbers) == len(self.numbers) == len(other.numbers):
+            return type(self)(numbers, self.values + other.values)
+        values = np.zeros((len(numbers), *self.values.shape[1:]), self.values.dtype)
+        values[np.searchsorted(numbers, self.numbers)] = self.values
+        values[np.searchsorted(numbers, other.numbers)] += other.values
+        return type(self)(numbers, values)

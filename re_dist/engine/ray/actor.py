@@ -2,53 +2,76 @@
 
 import time
 import traceback
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import ray
 
 from re_dist import __version__
 from re_dist.core.heartbeat import beats
+from re_dist.core.sharded import PiecewiseTask
 from re_dist.core.threads import cores
-from re_dist.engine.machine import limit_cores, usable_memory
+from re_dist.engine.machine import limit_cores, machine_memory, usable_memory
 from re_dist.engine.ray.cluster import restore_home
+from re_dist.engine.spill import Disk
 from re_dist.engine.worker import Worker
 from re_dist.errors import InputError, JobError
 from re_dist.io.storage import TransientError
 
 
 class Heartbeat(NamedTuple):
-    """`seconds` is processor time."""
+    """`seconds` is processor time. `memory` is the worker's budget, out of `node_memory`."""
 
     beats: int
     seconds: float
     node: str
     version: str
+    memory: int = 0
+    node_memory: int = 0
+
+
+class Kept(NamedTuple):
+    """An argument that a worker holds on to, with what it caches, until `key` is released."""
+
+    key: int
+    value: Any
 
 
 class Actor:
-    def __init__(self, threads: int, memory: int | None) -> None:
-        """With no `memory` given, it takes the share of its node's that it has of the CPUs."""
+    def __init__(self, threads: int, memory: int | None, disk: int | None) -> None:
+        """What it is not given of memory and disk, it takes by its share of its node's CPUs."""
         from re_dist.engine.ray.compiling import take_turns
 
         restore_home()
         take_turns()
         self._node = ray.get_runtime_context().get_node_id()
-        if memory is None:
-            (node,) = (node for node in ray.nodes() if node["NodeID"] == self._node)
-            memory = int(usable_memory() * threads / node["Resources"]["CPU"])
+        (node,) = (node for node in ray.nodes() if node["NodeID"] == self._node)
+        share = threads / node["Resources"]["CPU"]
         self._threads = threads
-        self._worker = Worker(memory, threads)
+        self._memory = memory or int(usable_memory() * share), machine_memory()
+        self._worker = Worker(self._memory[0], threads, Disk(disk, share))
+        self._kept: dict[int, Any] = {}
 
     def call(self, method: str, *arguments: Any) -> tuple[Exception | None, Any]:
         """What went wrong, and the result. The driver can look at one and not fetch the other."""
+        given = [self._kept.setdefault(*it) if isinstance(it, Kept) else it for it in arguments]
         try:
             with cores(self._threads), limit_cores(self._threads):
-                return None, getattr(self._worker, method)(*arguments)
+                return None, getattr(self._worker, method)(*given)
         except Exception as error:
             return _for_driver(error), None
 
+    def pieces(self, key: int, task: PiecewiseTask) -> Iterator[Any]:
+        """As `call`, with a result for each piece. Ray stores each before the next is made."""
+        error, pieces = self.call("pieces", key, task)
+        yield error
+        yield from pieces or [None] * task.pieces
+
+    def release(self, key: int) -> None:
+        self._kept.pop(key, None)
+
     def heartbeat(self) -> Heartbeat:
-        return Heartbeat(beats(), time.process_time(), self._node, __version__)
+        return Heartbeat(beats(), time.process_time(), self._node, __version__, *self._memory)
 
 
 def _for_driver(error: Exception) -> Exception:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NoReturn
 
@@ -18,6 +19,8 @@ LEAST_START_SECONDS = 20.0
 NOTICE_SECONDS = 15.0  # of waiting before the user is told; less would remark on ordinary starts
 WORTHWHILE_GROWTH = 1 / 8
 """New workers make all read their rows again, so they are admitted only so many at a time."""
+NODE_SHARE = 0.9
+"""The most of a node's memory that --worker-memory can give its workers. Ray needs the rest."""
 
 
 class WorkerGroup:
@@ -27,8 +30,16 @@ class WorkerGroup:
         self.workers: list[WorkerHandle] = []
         self.epoch = self.lost = 0
         self.timeout = resources.timeout
-        self._wanted, self.threads = layout(resources, free_cpus(ray))
-        self._memory = resources.memory_bytes
+        free = free_cpus(ray)
+        self.wanted, self.threads = layout(resources, free)
+        free_places = sum(cpus // self.threads for cpus in free)
+        self._least = resources.min_workers or self.wanted
+        self.wanted = max(self.wanted, self._least)
+        self._limits = resources.memory_bytes, resources.disk_bytes
+        self._budgets: dict[WorkerHandle, int] = {}
+        # With a least number and no other, it takes all the CPUs that the cluster gains.
+        open_ended = resources.min_workers and not resources.workers
+        self._places_left = max(0, self._places() - free_places) if open_ended else None
         self._say = say
         self._remote = remote_class()
         self._starting: list[WorkerHandle] = []
@@ -40,12 +51,17 @@ class WorkerGroup:
     def size(self) -> int:
         return len(self.workers)
 
+    @property
+    def memory(self) -> int:
+        return min(self._budgets[worker] for worker in self.workers)
+
     def start(self) -> None:
-        if not self._wait_for(self._wanted):
+        if not self._wait_for(self._least):
             raise JobError(
                 f"the cluster has {sum(node_cpus(ray))} CPUs, and started {self.size} of "
-                f"{self._wanted} workers of {self.threads} CPU each within {self.timeout:g} s; "
-                "ask for fewer, add nodes, or raise --worker-timeout"
+                f"{self._least} workers of {self.threads} CPU each within {self.timeout:g} s; "
+                "ask for fewer, start sooner with --min-workers, add nodes, "
+                "or raise --worker-timeout"
             )
 
     def close(self) -> None:
@@ -57,11 +73,11 @@ class WorkerGroup:
         return len(self._ready) >= WORTHWHILE_GROWTH * self.size and self._admit()
 
     def replenish(self) -> bool:
-        if self.size == self._wanted:
+        if self.size >= self.wanted:
             return False
         if not self._wait_for(self.size + 1):
             raise JobError(
-                f"the {self.size} of {self._wanted} workers that are left have too little memory "
+                f"the {self.size} of {self.wanted} workers that are there have too little memory "
                 f"for the job, and no other came within {self.timeout:g} s; add nodes and resume"
             )
         return True
@@ -80,7 +96,7 @@ class WorkerGroup:
         self.epoch += 1
         self.lost += len(gone)
         what = {0: "a result", 1: "a worker"}.get(len(gone), f"{len(gone)} workers")
-        self._say(f"lost {what} ({cause}); {self.size} of {self._wanted} left")
+        self._say(f"lost {what} ({cause}); {self.size} of {self.wanted} left")
         if not self._wait_for(1):
             raise JobError(f"every worker was lost ({cause}), and none came in {self.timeout:g} s")
         living = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
@@ -93,14 +109,14 @@ class WorkerGroup:
         self._poll(0)
         self._admit()
         while self.size < least:
-            if len(self._failed_starts) >= MAX_ATTEMPTS * self._wanted:
+            if len(self._failed_starts) >= MAX_ATTEMPTS * self.wanted:
                 raise JobError(f"workers fail to start again and again: {self._failed_starts[-1]}")
-            room = sum(cpus // self.threads for cpus in node_cpus(ray)) > self.size
+            room = self._places() > self.size
             if time.monotonic() - since > (2 * self._start_timeout if room else self.timeout):
                 return False
             if not told and time.monotonic() - began > NOTICE_SECONDS:
                 told = True
-                self._say(f"waiting for workers: {self.size} of {self._wanted} have started")
+                self._say(f"waiting for workers: {self.size} of {self.wanted} have started")
             self._poll(POLL_SECONDS)
             if self._admit():
                 since = time.monotonic()
@@ -110,12 +126,28 @@ class WorkerGroup:
         ready, self._ready = self._ready, []
         self.workers += ready
         self.epoch += bool(ready)
+        if ready:
+            self._budget()
         return bool(ready)
+
+    def _budget(self) -> None:
+        """Together, a node's workers may not count on more memory than it has."""
+        sharing = Counter(worker.last.node for worker in self.workers)
+        self._budgets = {}
+        for worker in self.workers:
+            most = int(NODE_SHARE * worker.last.node_memory / sharing[worker.last.node])
+            self._budgets[worker] = min(worker.last.memory, most)
+            worker.call("limit", self._budgets[worker])
+
+    def _places(self) -> int:
+        return sum(cpus // self.threads for cpus in node_cpus(ray))
 
     def _poll(self, seconds: float) -> None:
         """Keep the full number of actors asked for, and note those that have started."""
-        while self.size + len(self._ready) + len(self._starting) < self._wanted:
-            self._starting.append(WorkerHandle(self._remote, self.threads, self._memory))
+        if self._places_left is not None:
+            self.wanted = max(self.wanted, self._places() - self._places_left)
+        while self.size + len(self._ready) + len(self._starting) < self.wanted:
+            self._starting.append(WorkerHandle(self._remote, self.threads, *self._limits))
         heartbeats = [worker.heartbeat for worker in self._starting]
         if not heartbeats:
             return

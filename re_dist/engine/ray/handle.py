@@ -24,14 +24,21 @@ class Call(NamedTuple):
 
 
 class WorkerHandle:
-    def __init__(self, remote: Any, threads: int, memory: int | None) -> None:
+    def __init__(self, remote: Any, threads: int, memory: int | None, disk: int | None) -> None:
         self.asked_at = self.alive_at = time.monotonic()
         self.last = Heartbeat(0, 0.0, "", __version__)
-        self._actor = remote.options(num_cpus=threads).remote(threads, memory)
+        self._actor = remote.options(num_cpus=threads).remote(threads, memory, disk)
         self.ping()
 
     def call(self, method: str, *arguments: Any) -> Call:
         return Call(self, *self._actor.call.options(num_returns=2).remote(method, *arguments))
+
+    def pieces(self, key: int, task: Any, count: int) -> list[Call]:
+        outcome, *values = self._actor.pieces.options(num_returns=count + 1).remote(key, task)
+        return [Call(self, outcome, value) for value in values]
+
+    def release(self, key: int) -> None:
+        self._actor.release.remote(key)
 
     def ping(self) -> None:
         self.heartbeat = self._actor.heartbeat.options(concurrency_group="health").remote()

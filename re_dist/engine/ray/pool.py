@@ -1,14 +1,21 @@
 """The pool of Ray actors. While it waits for calls, it watches for lost and hung workers."""
 
+import itertools
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from re_dist.core.sharded import PiecewiseTask
+from re_dist.core.threads import spans
 from re_dist.engine.pool import Calls
+from re_dist.engine.ray.actor import Kept
 from re_dist.engine.ray.cluster import cause_of
 from re_dist.engine.ray.group import WorkerGroup
 from re_dist.engine.ray.handle import POLL_SECONDS, Call, WorkerHandle
@@ -17,31 +24,57 @@ from re_dist.io.storage import TransientError
 
 FAN_IN = 8
 """Results that one process adds up. Fewer take less of its memory, and more rounds."""
+FAN_OUT = 4
+"""Nodes that fetch a broadcast from one place. Fewer load it less, and take more rounds."""
 CALLS_AHEAD = 2
 """For each worker in a stream, so that it need not wait while its last result is collected."""
 
 
+_keys = itertools.count()
+
+
+@dataclass(frozen=True)
+class Broadcast:
+    """An argument in Ray's object store: the driver's copy, and the one that each node fetches."""
+
+    origin: Any
+    by_node: dict[str, Any]
+
+    def near(self, worker: WorkerHandle) -> Any:
+        return self.by_node.get(worker.last.node, self.origin)
+
+
 class RayPool(WorkerGroup):
     def call(self, method: str, calls: Calls) -> list[Any]:
-        return self._collect([self.workers[i].call(method, *given) for i, given in calls.items()])
+        return self._collect([_call(self.workers[i], method, given) for i, given in calls.items()])
+
+    @contextmanager
+    def share(self, value: Any) -> Iterator[Broadcast]:
+        key = next(_keys)
+        try:
+            yield self._broadcast(Kept(key, value))
+        finally:
+            for worker in self.workers if ray.is_initialized() else ():
+                worker.release(key)
 
     def reduce(self, key: int, task: Any, shards: int) -> Any:
-        shared = ray.put(task)
-        calls = [worker.call("run", key, shared) for worker in self.workers[:shards]]
-        while len(calls) > FAN_IN:
-            self._await(calls, fetch=False)
-            groups = [calls[at : at + FAN_IN] for at in range(0, len(calls), FAN_IN)]
-            calls = [
-                group[0].worker.call("add", *(call.value for call in group)) for group in groups
-            ]
-        first, *rest = self._collect(calls)
-        return sum(rest, first)
+        """Whatever the number of workers, the driver gets two results, or each piece once."""
+        shared, workers = self._broadcast(task), self.workers[:shards]
+        if not isinstance(task, PiecewiseTask):
+            return self._joined([_call(worker, "run", (key, shared)) for worker in workers])
+        made = [worker.pieces(key, shared.near(worker), task.pieces) for worker in workers]
+        del shared  # so that Ray can free it once the workers are done
+        if task.pieces == 1:
+            return [self._joined([only for (only,) in made]).finished()]
+        made = self._added([list(copies) for copies in zip(*made, strict=True)], FAN_IN)
+        made = [[_add("finish", copies, turn)] for turn, copies in enumerate(made)]
+        return self._collect([finished for (finished,) in made])
 
     def stream(self, method: str, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         pending: deque[Call] = deque()
         for arguments in calls:
             self.grow()
-            pending.append(self._idlest(pending).call(method, *arguments))
+            pending.append(_call(self._idlest(pending), method, arguments))
             if len(pending) >= CALLS_AHEAD * self.size:
                 yield self._collect([pending.popleft()])[0]
         while pending:
@@ -50,6 +83,39 @@ class RayPool(WorkerGroup):
     def forget(self, key: int) -> None:
         for worker in self.workers:
             worker.call("drop", key)
+
+    def _broadcast(self, value: Any) -> Broadcast:
+        """The driver serves a few nodes, and each of those a few more."""
+        origin = ray.put(value)
+        waiting = list({worker.last.node: worker for worker in self.workers}.values())
+        sources, by_node = [origin], dict[str, Any]()
+        while waiting:
+            served, waiting = waiting[: FAN_OUT * len(sources)], waiting[FAN_OUT * len(sources) :]
+            by_node |= {w.last.node: sources[i // FAN_OUT] for i, w in enumerate(served)}
+            relaying = served[: math.ceil(len(waiting) / FAN_OUT)]
+            if relays := [worker.call("relay", by_node[worker.last.node]) for worker in relaying]:
+                self._await(relays, fetch=False)
+            sources = [relay.value for relay in relays]
+        return Broadcast(origin, by_node)
+
+    def _joined(self, calls: list[Call]) -> Any:
+        """The sum of the results, in order."""
+        if len(calls) > 2:
+            self._await(calls, fetch=False)
+            calls = [*self._added([calls[:-1]], 1)[0], calls[-1]]
+        first, *rest = self._collect(calls)
+        return sum(rest, first)
+
+    def _added(self, lists: list[list[Call]], most: int) -> list[list[Call]]:
+        """Have workers add up neighbours in each list, until it has at `most` so many."""
+        while True:
+            self._await(list(itertools.chain(*lists)), fetch=False)
+            if len(lists[0]) <= most:
+                return lists
+            lists = [
+                [_add("add", calls[group], turn) for group in spans(len(calls), FAN_IN)]
+                for turn, calls in enumerate(lists)
+            ]
 
     def _idlest(self, pending: Sequence[Call]) -> WorkerHandle:
         outcomes = [call.outcome for call in pending]
@@ -75,7 +141,7 @@ class RayPool(WorkerGroup):
                 failures = {w: w.failure(self.timeout, working=w in working) for w in self.workers}
                 if lost := {worker: cause for worker, cause in failures.items() if cause}:
                     self.recover(lost, next(iter(lost.values())))
-        self._get([(call.worker, call.outcome) for call in calls])
+        self._get(list(dict.fromkeys((call.worker, call.outcome) for call in calls)))
 
     def _get(self, finished: Sequence[tuple[WorkerHandle, Any]]) -> list[Any]:
         """The results; or the job's own error; or a recovery, if another worker may do better."""
@@ -95,3 +161,13 @@ class RayPool(WorkerGroup):
         if cause is not None:
             self.recover(lost, cause)
         return results
+
+
+def _call(worker: WorkerHandle, method: str, arguments: Sequence[Any]) -> Call:
+    given = (it.near(worker) if isinstance(it, Broadcast) else it for it in arguments)
+    return worker.call(method, *given)
+
+
+def _add(method: str, calls: Sequence[Call], turn: int) -> Call:
+    """One of the workers that made these results joins them. They take turns."""
+    return calls[turn % len(calls)].worker.call(method, *(call.value for call in calls))

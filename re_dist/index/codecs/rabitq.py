@@ -12,9 +12,9 @@ import faiss
 import numpy as np
 
 from re_dist.index.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
-from re_dist.vectors.frame import pad_columns
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.simd.lanes import LANES, fused, inlined, kernel, load, minimum, splat, total
+from re_dist.vectors.tables import pad_columns
 
 MOST_ROTATED = 4096
 """In the automatic choice. Beyond it, the rotation costs a query more than the scan does."""

@@ -17,9 +17,9 @@ import numpy as np
 
 from re_dist.core.arrays import Arrays, from_arrays, to_arrays
 from re_dist.core.threads import spans
-from re_dist.vectors.frame import aligned, pad_columns
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.simd.lanes import LANES, fused, kernel, least, load, minimum, splat, store
+from re_dist.vectors.tables import aligned, pad_columns
 
 SWEEPS = 2
 """Over the subspaces. A third changes few codes."""

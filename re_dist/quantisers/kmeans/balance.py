@@ -40,12 +40,14 @@ def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndar
     return (PENALTY * soft / SOFTNESS * excess + (0 if old is None else old)) / 2
 
 
-def choose(
-    sizes: np.ndarray, errors: np.ndarray, gains: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a small list to give up and a large one to split, among those that a cut `gains`."""
+def claims(sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """How much each list deserves to be split, in rows."""
     usual = np.median(errors[sizes > 0] / sizes[sizes > 0])
-    claims = np.where(errors > STRADDLING * usual * sizes, 2 * sizes, sizes)
+    return np.where(errors > STRADDLING * usual * sizes, 2 * sizes, sizes)
+
+
+def choose(claims: np.ndarray, gains: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a small list to give up and a large one to split, among those that a cut `gains`."""
     order = np.argsort(claims, kind="stable")
     split = order[::-1][gains[order[::-1]] > 0][:most]
     count = np.count_nonzero(claims[split] > UNEVEN * claims[order[: len(split)]])

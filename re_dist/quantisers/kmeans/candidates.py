@@ -115,4 +115,6 @@ def _excess(
 
 def _pad(lists: np.ndarray) -> np.ndarray:
     spare = padded(lists.shape[1], GROUP) - lists.shape[1]
+    if not spare:
+        return np.ascontiguousarray(lists, np.int32)
     return np.hstack([lists, np.repeat(lists[:, :1], spare, axis=1)], dtype=np.int32)

@@ -23,6 +23,8 @@ from re_dist.vectors.simd.lanes import (
     squared_distance,
     store,
     total,
+    try_lock,
+    unlock,
 )
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 from re_dist.vectors.sums import Units, tally
@@ -35,10 +37,11 @@ class Tables(NamedTuple):
     """What a step holds fixed. Tables are (k, padded d), in the frame."""
 
     centroids: np.ndarray
-    negated: np.ndarray  # −centroids, float32
+    singles: np.ndarray  # the centroids in float32
     averages: np.ndarray  # running averages of the centroids
-    directions: np.ndarray  # along which each cluster would split; empty unless that is asked
-    cuts: np.ndarray  # (k,) where along its direction
+    slots: np.ndarray  # (k,) each cluster's place among the watched ones, or −1; or empty
+    directions: np.ndarray  # along which each watched cluster would split
+    cuts: np.ndarray  # where along its direction
     pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
     penalties: np.ndarray  # (k,) float32, added to squared distances
     softness: float  # the error at which a row's weight has halved, or 0
@@ -62,7 +65,7 @@ class Batch(NamedTuple):
     expanded: np.ndarray  # ŷ
     labels: np.ndarray  # (size + 16,) int32
     margins: np.ndarray  # (size + 16,) float32: how much farther the second centroid is
-    local: np.ndarray  # (16, padded d) float32: ŷ less its anchor
+    local: np.ndarray  # (16, padded d) float32: its anchor less ŷ
     tile: np.ndarray  # (padded d, 16) float32
     bias: np.ndarray  # (most candidates,) float32
     biased: np.ndarray  # (1,) the anchor that `bias` belongs to
@@ -71,9 +74,10 @@ class Batch(NamedTuple):
 
 class Totals(NamedTuple):
     sums: np.ndarray  # (k, padded d) Σ ŷ
-    halves: np.ndarray  # Σ (x − c) over the rows beyond the cut
+    halves: np.ndarray  # Σ (x − c) over the rows beyond the cut, for each watched cluster
     tallies: np.ndarray  # (k, tallies, 2)
     changed: np.ndarray  # (1,)
+    locks: np.ndarray  # (k,) int32 where threads share the first three, and else empty
 
 
 @inlined
@@ -151,13 +155,13 @@ def assign(
                 continue
             for at in range(0, width, LANES):
                 origin = load(model.centroids, anchor * width + at)
-                store(batch.local, lane * width + at, load(y, (first + lane) * width + at) - origin)
+                store(batch.local, lane * width + at, origin - load(y, (first + lane) * width + at))
         best, margins = batch.labels[-LANES:], batch.margins[-LANES:]
         if screened:
             search_packed(batch.screen, batch.bias, best, margins)
         else:
             transpose(batch.local, 0, batch.tile)
-            lowest_scores(batch.tile, dims, model.negated, listed, batch.bias, best, margins)
+            lowest_scores(batch.tile, dims, model.singles, listed, batch.bias, best, margins)
         for lane in range(size):
             batch.labels[first + lane] = listed[best[lane]]
             batch.margins[first + lane] = 2 * margins[lane] if margins[lane] < np.inf else 0
@@ -181,6 +185,8 @@ def accumulate(
         _fetch(held, coming, b, 2)
         weight = held.weights[i] if len(held.weights) else 1.0
         error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
+        while len(totals.locks) and not try_lock(totals.locks, label):
+            pass
         tally(tallies[ERROR], weight * error, units)
         tally(tallies[WEIGHT], weight, units)
         tally(tallies[SIZE], weight > 0, units)
@@ -190,17 +196,20 @@ def accumulate(
         for at in range(0, width, LANES):
             add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
         tally(tallies[MASS], weight, units)
-        if len(model.directions):
+        if len(model.slots):
             tally(tallies[UTILITY], weight * batch.margins[b], units)
-            side = splat(x, 0.0)
+        if len(model.slots) and model.slots[label] >= 0:
+            slot, side = model.slots[label], splat(x, 0.0)
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
-                side = side + away * load(model.directions, label * width + at)
-            if total(side) > model.cuts[label]:
+                side = side + away * load(model.directions, slot * width + at)
+            if total(side) > model.cuts[slot]:
                 tally(tallies[HALF_MASS], weight, units)
                 for at in range(0, width, LANES):
                     away = load(x, b * width + at) - load(model.centroids, label * width + at)
-                    add_rounded(totals.halves, label * width + at, away, factor)
+                    add_rounded(totals.halves, slot * width + at, away, factor)
+        if len(totals.locks):
+            unlock(totals.locks, label)
         totals.changed[0] += label != held.labels[i, 0]
         for age in range(DEPTH - 1, 0, -1):
             held.labels[i, age] = held.labels[i, age - 1]

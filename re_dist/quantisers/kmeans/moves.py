@@ -5,46 +5,71 @@ centroid would cost, and the two halves of each cluster, which every sweep refin
 of 2-means.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from re_dist.vectors.search import squared_norms
+from re_dist.vectors.tables import by_slab, slabs
 
 
 @dataclass(frozen=True)
 class Halves:
-    """Each cluster cut in two. `near` and `far`: (k, d), from its centroid to their means."""
+    """Clusters cut in two. All but `sums` are (k,), and `gains` is 0 for one that is not cut.
 
+    The means of its halves lie `near` and `far` times row `slots` of `sums` from its centroid.
+    """
+
+    sums: np.ndarray
+    slots: np.ndarray
     near: np.ndarray
     far: np.ndarray
     gains: np.ndarray
 
-    def boundaries(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Unit directions, and the cuts along them, that lie midway between the halves."""
-        directions = self.far - self.near
-        uncut = self.gains <= 0
-        directions[uncut] = rng.standard_normal((np.count_nonzero(uncut), directions.shape[1]))
-        directions /= np.sqrt(squared_norms(directions))[:, None]
-        return directions, np.einsum("ij,ij->i", directions, self.far + self.near) / 2
+    def offsets(self, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From these centroids to the means of their near and far halves."""
+        sums = self.sums[self.slots[clusters]]
+        near, far = (side[clusters, None].astype(sums.dtype) for side in (self.near, self.far))
+        return near * sums, far * sums
 
-    def without(self, clusters: np.ndarray) -> "Halves":
+    def boundaries(self, clusters: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Unit directions, and the cuts along them, that lie midway between the halves."""
+        cut = self.gains[clusters] > 0
+        directions = np.empty((len(clusters), self.sums.shape[1]), self.sums.dtype)
+        for slab in slabs(directions):
+            some, known = directions[slab], cut[slab]
+            some[known] = self.sums[self.slots[clusters[slab][known]]]
+            some[~known] = rng.standard_normal((np.count_nonzero(~known), some.shape[1]))
+        lengths = np.sqrt(_squares(directions))
+        lengths[self.far[clusters] < 0] *= -1
+        directions /= lengths[:, None]
+        return directions, cut * lengths * (self.far + self.near)[clusters] / 2
+
+    def without(self, clusters: np.ndarray) -> Self:
         gains = self.gains.copy()
         gains[clusters] = 0
-        kept = (gains > 0)[:, None]
-        return Halves(self.near * kept, self.far * kept, gains)
+        return replace(self, gains=gains)
 
 
-def halve(mass: np.ndarray, beyond_mass: np.ndarray, beyond_sum: np.ndarray) -> Halves:
-    """From the mass and the summed residuals of the rows beyond each cluster's cut."""
+def halve(
+    mass: np.ndarray, beyond_mass: np.ndarray, beyond_sums: np.ndarray, slots: np.ndarray
+) -> Halves:
+    """From the mass and the summed residuals of the rows beyond each watched cluster's cut."""
     rest = mass - beyond_mass
     cut = (beyond_mass > 0) & (rest > 1e-9 * mass)
-    beyond = beyond_sum * (cut / np.where(cut, beyond_mass, 1))[:, None]
-    behind = beyond_sum * (cut / np.where(cut, -rest, 1))[:, None]
-    gains = beyond_mass * squared_norms(beyond) + rest * squared_norms(behind)
+    beyond, behind = cut / np.where(cut, beyond_mass, 1), cut / np.where(cut, -rest, 1)
+    gains = np.zeros(len(mass))
+    gains[cut] = (beyond - behind)[cut] * _squares(beyond_sums)[slots[np.flatnonzero(cut)]]
     # The lighter half is the one to measure: the other is inferred, as if residuals summed to 0.
-    lighter = (beyond_mass <= rest)[:, None]
-    return Halves(np.where(lighter, behind, beyond), np.where(lighter, beyond, behind), gains)
+    lighter = beyond_mass <= rest
+    near, far = np.where(lighter, behind, beyond), np.where(lighter, beyond, behind)
+    return Halves(beyond_sums, slots, near, far, gains)
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    """Squared lengths in float64, since those of tight clumps can vanish in float32."""
+    return by_slab(lambda some: squared_norms(some.astype(np.float64)), vectors)
 
 
 def removal_costs(
@@ -52,12 +77,10 @@ def removal_costs(
 ) -> np.ndarray:
     """The cheaper of scattering a cluster's rows and of merging it with its nearest neighbour."""
     both = mass + mass[nearest]
-    merging = (
-        mass
-        * mass[nearest]
-        / np.where(both > 0, both, 1)
-        * squared_norms(centroids - centroids[nearest])
+    apart = np.concatenate(
+        [squared_norms(centroids[slab] - centroids[nearest[slab]]) for slab in slabs(centroids)]
     )
+    merging = mass * mass[nearest] / np.where(both > 0, both, 1) * apart
     return np.where(mass[nearest] > 0, np.minimum(utility, merging), utility)
 
 

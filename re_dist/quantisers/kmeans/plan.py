@@ -11,7 +11,7 @@ from re_dist.vectors.expansion import LEAST_REMEMBERED_MU
 from re_dist.vectors.simd.lanes import padded
 
 USUAL_PERIOD = 3
-"""Steps between renewals of the lists. Fewer miss less, and each renewal costs k² · d."""
+"""Steps between renewals of the lists. Fewer miss less, and each takes the driver's time."""
 MU0_BY_STEPS = (30, 120), (USUAL_MU0, 0.3)
 """A long run gains from a harder push, from which a short one has no time to recover."""
 MOVING_SHARE = 0.75

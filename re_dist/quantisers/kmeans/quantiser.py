@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -66,7 +67,8 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
 
     def memory(self, plan: KMeansPlan, rows: Rows, threads: int) -> Memory:
         residual = plan.stores_residuals * padded(rows.d) * max(4, rows.dtype.itemsize)
-        return Memory(model_memory(self.k, rows.d, threads), STATE_BYTES + residual)
+        tables = model_memory(self.k, rows.d, threads) * (3 if rows.dtype.itemsize == 8 else 2) // 2
+        return Memory(tables, STATE_BYTES + residual)
 
     def runs(self, setup: Setup[KMeansPlan]) -> Iterator[Run]:
         far = None
@@ -121,5 +123,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
             rng = np.random.default_rng(seed)
             return problem.start(first_centroids(setup, self.k - len(taken), rng))
 
-        first = setup.job.once(f"{setup.stage}-{number}-start", start, Parameters)
-        return Run(f"-{number}", problem, first)
+        # It is made now, handed over once, and made or read again only after a lost worker.
+        once = partial(setup.job.once, f"{setup.stage}-{number}-start", start, Parameters)
+        made = [once()]
+        return Run(f"-{number}", problem, lambda: made.pop() if made else once())

@@ -1,5 +1,6 @@
 """When centroids leave their places: to make a move, or because their cluster is empty."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from re_dist.quantisers.kmeans import balance, candidates, moves
 from re_dist.quantisers.kmeans.neighbours import neighbours
 from re_dist.quantisers.kmeans.parameters import Constraint, Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
-from re_dist.quantisers.kmeans.sweep import Measured
+from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.refill import refills
 
 SPLIT_ROUNDS = 3
@@ -21,6 +22,15 @@ Both figures ignore how the neighbours will adjust, so early moves that seem to 
 """
 CLUSTERS_A_MOVE = 5
 """At most one centroid in so many moves at once. More would spoil each other's estimates."""
+WATCHED_VALUES, WATCHED_SHARE = 1 << 22, 1 / 4
+"""Clusters are all watched for a split if that takes so few values, and else this share, the worst.
+
+Each takes the memory of three centroids. Fewer would miss moves that pay.
+"""
+
+
+def watched_count(k: int, d: int) -> int:
+    return min(k, max(WATCHED_VALUES // d, math.ceil(WATCHED_SHARE * k)))
 
 
 @dataclass(frozen=True)
@@ -32,37 +42,43 @@ class Relocation:
     def apply(self, new: Parameters, old: Parameters, step: Step, seen: Measured) -> Parameters:
         """`new` after the moves that are due, and with cuts if a move is near."""
         t, period, mass = new.t, self.plan.period, seen.mass
-        due, halves = t % period == 0, None
-        if seen.half_sums is not None:
-            halves = moves.halve(mass, seen.half_mass, seen.half_sums)
-        if due and halves is not None and len(mass) > 1:
-            new, halves = self._move(new, seen, halves)
+        due, watched = t % period == 0, old.watched
+        sums = new.centroids[:0] if seen.half_sums is None else seen.half_sums
+        halves = moves.halve(mass, seen.half_mass, sums, old.slots())
+        claims = balance.claims(seen.sizes, seen.errors) if self.plan.balances else seen.errors
+        if due and len(sums) and len(mass) > 1:
+            taken, split, left_to = self._moves(new, seen, halves.gains, claims)
+            new = self._relocate(new, taken, split, *halves.offsets(split), left_to)
+            halves, watched = halves.without(np.concatenate([taken, split])), None
+            claims = claims.copy()
+            claims[taken] = claims[split] = claims[split] / 2
         elif (due or not step.alpha) and not (mass > 0).all():
             found = refills(old.centroids, new.centroids, mass, seen.errors, self._rng(t))
             taken, split, offsets = found
             new = self._relocate(new, taken, split, -offsets, offsets, taken)
         if (t // period + 1) * period > min(self.plan.last_move, t + SPLIT_ROUNDS):
             return new
-        halves = halves or moves.halve(mass, 0 * mass, 0 * seen.means)
-        directions, cuts = halves.boundaries(self._rng(t))
-        return replace(new, directions=directions.astype(new.centroids.dtype), cuts=cuts)
+        if watched is None:
+            count = watched_count(*new.centroids.shape)
+            watched = np.sort(np.argsort(-claims, kind="stable")[:count])
+        directions, cuts = halves.boundaries(watched, self._rng(t))
+        return replace(new, directions=directions, cuts=cuts, watched=watched)
 
-    def _move(
-        self, new: Parameters, seen: Measured, halves: moves.Halves
-    ) -> tuple[Parameters, moves.Halves]:
+    def _moves(
+        self, new: Parameters, seen: Measured, gains: np.ndarray, claims: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centroids to take, the clusters to split, and who gets each taken one's rows."""
         k = len(new.centroids)
         ordered = candidates.audits(self.plan, k) and new.lists.size
         close = (new.lists if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
         most = 1 + k // CLUSTERS_A_MOVE
         if self.plan.balances:
-            taken, split = balance.choose(seen.sizes, seen.errors, halves.gains, min(most, k // 2))
+            taken, split = balance.choose(claims, gains, min(most, k // 2))
         else:
             costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
             boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
-            taken, split = moves.choose(costs, halves.gains, close, boldness, most)
-        near, far = halves.near[split], halves.far[split]
-        new = self._relocate(new, taken, split, near, far, close[taken, 0])
-        return new, halves.without(np.concatenate([taken, split]))
+            taken, split = moves.choose(costs, gains, close, boldness, most)
+        return taken, split, close[taken, 0]
 
     def _relocate(
         self,
@@ -76,7 +92,7 @@ class Relocation:
         """The `taken` centroids join the `split` ones, and their rows are `left_to` others."""
         if not len(taken):
             return new
-        centroids, averages = new.centroids, new.averages.copy()
+        centroids, averages = new.centroids, new.averages  # both were made for this step
         centroids[taken] = self.constraint(centroids[split] + far, like=centroids)
         centroids[split] = self.constraint(centroids[split] + near, like=centroids)
         if new.penalties is not None:
@@ -84,7 +100,7 @@ class Relocation:
         averages[taken], averages[split] = centroids[taken], centroids[split]
         successors = np.arange(len(centroids), dtype=np.int32)
         successors[taken] = left_to
-        return replace(new, averages=averages, successors=successors)
+        return replace(new, successors=successors)
 
     def _rng(self, t: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, t])

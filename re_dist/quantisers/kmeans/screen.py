@@ -12,7 +12,6 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from re_dist.vectors.frame import aligned
 from re_dist.vectors.simd.lanes import (
     I32,
     LANES,
@@ -33,6 +32,7 @@ from re_dist.vectors.simd.lanes import (
     total,
 )
 from re_dist.vectors.simd.tile import F32, arg_min, element, products, transpose
+from re_dist.vectors.tables import aligned
 
 DIMENSIONS = range(32, 1 << 16)
 """Shorter rows gain nothing, and longer ones could overflow the sums."""

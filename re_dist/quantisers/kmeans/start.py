@@ -29,15 +29,15 @@ def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) 
 
 def random_rows(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
     """k different rows, in the frame. Rows repeat only where the table has fewer than k."""
-    rows, weights = gather(table, draw(rng, table.n, k))
-    chosen = distinct(survey.frame.enter(rows[weights > 0]))
+    chosen, weights = gather(table, draw(rng, table.n, k))
+    chosen = distinct(survey.frame.enter(chosen[weights > 0]))
     while len(chosen) < k:
         found = table.run(Race(survey.frame, chosen, 2 * k, int(rng.integers(2**63))))
         more = distinct(np.concatenate([chosen, found.rows]))[:k]
         if len(more) == len(chosen):
             break
         chosen = more
-    return np.resize(chosen, (k, len(survey.centre)))
+    return chosen if len(chosen) == k else np.resize(chosen, (k, len(survey.centre)))
 
 
 def plus_plus(

@@ -1,26 +1,27 @@
-"""What a chunk of rows adds to one k-means step."""
+"""What a worker's rows add to one k-means step."""
 
-import functools
-import operator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from re_dist.core.schedule import Step
-from re_dist.core.sharded import BLOCK, Chunk
+from re_dist.core.sharded import BLOCK, Chunk, PiecewiseTask
 from re_dist.core.threads import fold, spans, thread_count
 from re_dist.quantisers.kmeans import kernels, screen
 from re_dist.quantisers.kmeans.candidates import audits
 from re_dist.quantisers.kmeans.kernels import Batch, Held, Tables, Totals
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
+from re_dist.quantisers.kmeans.statistics import Accumulator, Statistics, piece_ranges
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import Frame, aligned, frozen, pad_columns
+from re_dist.vectors.frame import Frame
 from re_dist.vectors.search import nearest
 from re_dist.vectors.simd.lanes import LANES, padded
-from re_dist.vectors.sums import Summable, Units
+from re_dist.vectors.sums import Units
 from re_dist.vectors.survey import Survey, within
+from re_dist.vectors.tables import aligned, for_kernel, frozen
 
 BATCH_ROWS = 64
 """Rows that go through the kernels together. More share a list's set-up, and leave the cache."""
@@ -30,40 +31,8 @@ SPAN_WORK = 1 << 23
 """Multiply-adds worth handing to a thread; less would cost more in hand-over than it saves."""
 
 
-class Measured(NamedTuple):
-    """What a sweep saw of each cluster, in floats. An empty one's mean is its old centroid."""
-
-    means: np.ndarray
-    mass: np.ndarray
-    errors: np.ndarray
-    utility: np.ndarray  # what its rows would lose at their second centroids
-    half_mass: np.ndarray
-    weights: np.ndarray
-    sizes: np.ndarray
-    half_sums: np.ndarray | None
-
-
 @dataclass(frozen=True)
-class Statistics(Summable):
-    """`Totals` over all threads, and the new label of each probe row."""
-
-    sums: np.ndarray
-    halves: np.ndarray
-    tallies: np.ndarray
-    changed: np.ndarray
-    probe_labels: np.ndarray
-
-    def measured(self, old: np.ndarray, units: Units) -> Measured:
-        d, tallies = old.shape[1], units.tallied(self.tallies).T
-        mass = tallies[kernels.MASS]
-        means = self.sums[:, :d] / (np.where(mass > 0, mass, 1) * units.vector)[:, None]
-        means[mass <= 0] = old[mass <= 0]
-        half_sums = self.halves[:, :d] / units.vector if len(self.halves) else None
-        return Measured._make([means, *tallies, half_sums])
-
-
-@dataclass(frozen=True)
-class Sweep:
+class Sweep(PiecewiseTask):
     """Expand, assign and accumulate. If `screened`, candidates are compared in bytes."""
 
     frame: Frame
@@ -74,6 +43,7 @@ class Sweep:
     screened: bool
     heaviest: float
     probe: np.ndarray
+    ranges: list[slice]
 
     @classmethod
     def of(
@@ -84,28 +54,35 @@ class Sweep:
         screened = rough and audits(plan, k) and d in screen.DIMENSIONS
         if stores or not step.alpha:
             now = replace(now, averages=now.centroids)  # unused, so they need not travel
-        return cls(
-            survey.frame, now, step, units, stores, screened, survey.heaviest, survey.numbers
-        )
+        frame, heaviest, ranges = survey.frame, survey.heaviest, piece_ranges(now.centroids)
+        return cls(frame, now, step, units, stores, screened, heaviest, survey.numbers, ranges)
 
-    def __call__(self, chunk: Chunk) -> Statistics:
-        now, held, model = self.now, self._held(chunk), self._tables()
+    @property
+    def pieces(self) -> int:
+        return len(self.ranges)
+
+    def over(self, chunks: Iterable[Chunk]) -> Iterator[Statistics]:
+        model, sums = self._tables(), Accumulator(self.now, thread_count(), len(self.probe))
+        for chunk in chunks:
+            self._add(chunk, model, sums)
+            del chunk  # before the next is read
+        return sums.pieces(self.ranges, self.units)
+
+    def _add(self, chunk: Chunk, model: Tables, sums: Accumulator) -> None:
+        now, held = self.now, self._held(chunk)
         if now.successors is not None:
             kernels.relabel(held.labels, frozen(now.successors))
         if not now.lists.size:
-            parts = self._search_all(held, model)
+            self._search_all(held, model, sums)
         else:
             if now.entries is not None:  # all rows hold 0, and reach a centroid in two hops
-                self._search_candidates(held, model, now.entries, anchors_only=True)
-                self._search_candidates(held, model, now.lists, anchors_only=True)
-            parts = self._search_candidates(held, model, now.lists, anchors_only=False)
-        probe_labels = np.zeros(len(self.probe), np.int32)
+                self._search_candidates(held, model, sums, now.entries, anchors_only=True)
+                self._search_candidates(held, model, sums, now.lists, anchors_only=True)
+            self._search_candidates(held, model, sums, now.lists, anchors_only=False)
         here = within(self.probe, chunk)
-        probe_labels[here] = held.labels[self.probe[here] - chunk.start, 0]
-        totals = (functools.reduce(operator.iadd, arrays) for arrays in zip(*parts, strict=True))
-        return Statistics(*totals, probe_labels)  # type: ignore[call-arg]
+        sums.probe_labels[here] = held.labels[self.probe[here] - chunk.start, 0]
 
-    def _search_all(self, held: Held, model: Tables) -> list[Totals]:
+    def _search_all(self, held: Held, model: Tables, sums: Accumulator) -> None:
         n, d = len(held.labels), self.now.centroids.shape[1]
 
         def add(scratch: tuple[Batch, Totals], span: slice) -> None:
@@ -118,12 +95,17 @@ class Sweep:
             batch.labels[: len(numbers)], batch.margins[: len(numbers)] = found
             kernels.accumulate(held, numbers, numbers[:0], model, batch, self.units, totals)
 
-        parts = fold(spans(n, BLOCK), lambda: self._scratch(min(n, BLOCK), 0), add)
-        return [totals for _, totals in parts]
+        free = list(sums.by_thread)
+        fold(spans(n, BLOCK), lambda: (self._batch(min(n, BLOCK), 0), free.pop()), add)
 
     def _search_candidates(
-        self, held: Held, model: Tables, candidates: np.ndarray, anchors_only: bool
-    ) -> list[Totals]:
+        self,
+        held: Held,
+        model: Tables,
+        sums: Accumulator,
+        candidates: np.ndarray,
+        anchors_only: bool,
+    ) -> None:
         (k, d), n, width = self.now.centroids.shape, len(held.labels), candidates.shape[1]
         order = np.empty(n, np.int32)
         kernels.sort_by_label(held.labels, np.zeros(k + 1, np.int64), order)
@@ -140,8 +122,8 @@ class Sweep:
             n // (SPANS_PER_THREAD * thread_count()),
             BATCH_ROWS,
         )
-        parts = fold(spans(n, size), lambda: self._scratch(BATCH_ROWS, width), add)
-        return [totals for _, totals in parts]
+        free = list(sums.by_thread)
+        fold(spans(n, size), lambda: (self._batch(BATCH_ROWS, width), free.pop()), add)
 
     def _held(self, chunk: Chunk) -> Held:
         width, dtype = padded(self.now.centroids.shape[1]), self.frame.dtype
@@ -154,12 +136,13 @@ class Sweep:
 
     def _tables(self) -> Tables:
         now, dtype = self.now, self.frame.dtype
-        centroids = pad_columns(now.centroids, dtype)
+        centroids = for_kernel(now.centroids, dtype)
         return Tables(
             centroids,
-            np.negative(centroids, dtype=np.float32),
-            centroids if now.averages is now.centroids else pad_columns(now.averages, dtype),
-            centroids[:0] if now.directions is None else pad_columns(now.directions, dtype),
+            frozen(centroids.astype(np.float32, copy=False)),
+            centroids if now.averages is now.centroids else for_kernel(now.averages, dtype),
+            now.slots(),
+            centroids[:0] if now.directions is None else for_kernel(now.directions, dtype),
             np.empty(0, dtype) if now.cuts is None else now.cuts.astype(dtype),
             (self.step.alpha * now.blend).astype(dtype),
             np.zeros(len(centroids), "f") if now.penalties is None else now.penalties.astype("f"),
@@ -168,11 +151,11 @@ class Sweep:
             self.step.p,
         )
 
-    def _scratch(self, size: int, candidates: int) -> tuple[Batch, Totals]:
-        (k, d), width = self.now.centroids.shape, padded(self.now.centroids.shape[1])
+    def _batch(self, size: int, candidates: int) -> Batch:
+        d, width = self.now.centroids.shape[1], padded(self.now.centroids.shape[1])
         rows, expanded = aligned((2, size, width), self.frame.dtype)
         local, tile = aligned((2, LANES, width), np.float32)
-        batch = Batch(
+        return Batch(
             rows,
             expanded,
             np.zeros(size + LANES, np.int32),
@@ -183,6 +166,3 @@ class Sweep:
             np.array([-1]),
             screen.new_screen(d, candidates if self.screened else 0),
         )
-        halves = aligned((0 if self.now.directions is None else k, width), np.int64)
-        tallies, changed = np.zeros((k, len(kernels.TALLIES), 2), np.int64), np.zeros(1, np.int64)
-        return batch, Totals(aligned((k, width), np.int64), halves, tallies, changed)

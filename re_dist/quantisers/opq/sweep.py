@@ -17,10 +17,11 @@ from re_dist.core.threads import fold, spans
 from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import Frame, aligned, pad_columns
+from re_dist.vectors.frame import Frame
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
+from re_dist.vectors.tables import aligned, pad_columns
 
 
 class Crossing(Enum):

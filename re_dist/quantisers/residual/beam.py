@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.vectors.frame import aligned
 from re_dist.vectors.simd.lanes import (
     LANES,
     bits_set,
@@ -22,6 +21,7 @@ from re_dist.vectors.simd.lanes import (
     splat,
     store,
 )
+from re_dist.vectors.tables import aligned
 
 BISECTIONS = 8
 """To find a limit that little more than a beam of costs are within. More leave fewer to sort."""

@@ -214,6 +214,25 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), build
 
 
+@intrinsic
+def try_lock(typing: Any, locks: Any, offset: Any) -> Any:
+    """Take the lock at locks[offset], an int32 that is 0 when free. Gives whether it was."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        was = builder.atomic_rmw("xchg", address(context, builder, locks, *args), I32(1), "acquire")
+        return builder.icmp_unsigned("==", was, I32(0))
+
+    return types.boolean(locks, types.intp), build
+
+
+@intrinsic
+def unlock(typing: Any, locks: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store_atomic(I32(0), address(context, builder, locks, *args), "release", 4)
+
+    return types.void(locks, types.intp), build
+
+
 def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:

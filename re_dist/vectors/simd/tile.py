@@ -69,7 +69,7 @@ def lowest_scores(
 ) -> Any:
     """For each lane, the j that minimises bias[j] + tile[dims, lane] · table[ids[j]].
 
-    `dims` is (first, count); `table` is (k, ≥ count) float32 and holds the negated centroids.
+    `dims` is (first, count); `table` is (k, ≥ count) float32. It or the tile is negated.
     Writes j to `best` (int32) and the margin over the runner-up to `gap`, unless that is None.
     """
 

@@ -11,7 +11,7 @@ from llvmlite import binding
 from scipy.spatial.distance import cdist
 
 from re_dist.quantisers.kmeans.screen import new_screen, pack_candidate, pack_row, search_packed
-from re_dist.vectors.frame import pad_columns
+from re_dist.vectors.tables import pad_columns
 
 
 @numba.njit
