@@ -54,9 +54,9 @@ class Need:
         else:
             remedy = "or lower --threads"
         return OutOfMemory(
-            f"{work} needs {megabytes(self.least)} on each worker even to stream its "
-            f"{self.count:,} rows ({megabytes(self.model)} of it for the model), and a worker has "
-            f"{megabytes(memory)}; raise --worker-memory, {remedy}"
+            f"{work} does not fit: a worker has {megabytes(memory)} and needs "
+            f"{megabytes(self.least)} even to stream its {self.count:,} rows, with "
+            f"{megabytes(self.model)} for the model; raise --worker-memory, {remedy}"
         )
 
 

@@ -118,7 +118,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_remedy(reserve, state, driver
     memory = process_memory(X.shape[1], 1) + BLOCK * X.shape[1] + 1000 * len(X)
     with open_job(Resources(threads=1, worker_memory=memory)) as job:
         job.require("the work", Counted(), 0, 1000)
-        with pytest.raises(InputError, match=f"the work needs .*{remedy}"):
+        with pytest.raises(InputError, match=f"the work does not fit.*{remedy}"):
             job.require("the work", Counted(), reserve, state, driver=driver)
 
 
