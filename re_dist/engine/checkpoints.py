@@ -114,8 +114,9 @@ class Checkpoints:
 
     def load(self, stage: str, table: ShardedTable | None = None) -> Snapshot[Arrays] | None:
         """The newest whole checkpoint of a stage, with its rows' state put back into `table`."""
-        for folder in reversed((self.location / stage).list()):
-            if (folder / _COMMIT).exists():
+        files = (self.location / stage).list(recursive=True)
+        for folder in sorted({file.parent for file in files}, key=str, reverse=True):
+            if folder / _COMMIT in files:
                 try:
                     return self._load(folder, table)
                 except Damaged as damage:

@@ -153,11 +153,11 @@ def _summary(file: Entry, allowance: int) -> str:
         size = 1 << 22
         starts = list(range(0, file.size, size))
 
-    def read() -> str:
-        content = hashlib.sha256()
-        with file.location.open() as stream:
-            for start in starts:
-                content.update(stream.read_at(min(size, file.size - start), start))
-        return content.hexdigest()[:16]
-
-    return f"{file.size} bytes, {file.location.attempt(read)}"
+    content = hashlib.sha256()
+    for first in range(0, len(starts), _STORE_SAMPLES):  # so few are fetched together
+        together = starts[first : first + _STORE_SAMPLES]
+        pieces = [(start, bytearray(min(size, file.size - start))) for start in together]
+        file.read_into(pieces)
+        for _, piece in pieces:
+            content.update(piece)
+    return f"{file.size} bytes, {content.hexdigest()[:16]}"

@@ -82,7 +82,7 @@ class Lease:
     def _beat(self) -> None:
         while not self._ended.wait(BEAT_SECONDS):
             with suppress(JobError, InputError):  # an outage: try again at the next beat
-                if not self._file.exists():
+                if self._file.entry() is None:
                     return
                 self._renew()
 

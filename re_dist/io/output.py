@@ -10,23 +10,26 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from re_dist.errors import InputError, JobError
 from re_dist.io.locks import Busy, DiskLock, Lease
 from re_dist.io.report import FORMAT_VERSION, REPORT, encode_report, parse_report
 from re_dist.io.scratch import scratch_folder
-from re_dist.io.storage import Location
+from re_dist.io.storage import Location, Missing, concurrently
 from re_dist.io.storage.disk import flush
 from re_dist.io.storage.failures import NO_SPACE, disk_full
+
+Value = TypeVar("Value")
 
 _WORK = ".re-dist"
 _STAGING = f"{_WORK}/staging"
 _CHECKPOINTS = f"{_WORK}/checkpoints"
 _JOURNAL = f"{_WORK}/journal.json"
+_SMALL_BYTES = 2 << 20  # such files are sent together; more saves waiting, and takes more memory
 
 
 def read_report(uri: str | os.PathLike[str] | Location) -> dict[str, Any]:
@@ -78,8 +81,6 @@ class OutputFolder:
             here = Path(self.location.path)
             absent = [path for path in (here, *here.parents) if not os.path.exists(path)]
             self._created = list(map(Location.parse, absent))
-        elif not self.location.exists():
-            self._created = [self.location]
         try:
             self._lock = (DiskLock if self.location.is_local else Lease)(self.location / _WORK)
         except Busy as error:
@@ -100,6 +101,7 @@ class OutputFolder:
     def path(self, name: str) -> Path:
         """A local path at which to write the file, or make the folder, that will be `name`."""
         self._claim(name)
+        self._claim_from_user(name)
         if self._staging is None:
             local = self.location.is_local
             staging = (self.location / _STAGING).path if local else None
@@ -108,7 +110,7 @@ class OutputFolder:
         return self._staging / name
 
     def adopt(self, location: Location, name: str) -> None:
-        """Have `publish` move a file from under `checkpoints` to `name`.
+        """Have `publish` move a file from under `checkpoints` to `name`, within its storage.
 
         Given `self.location / name`, it keeps that file of the old result in the new one.
         """
@@ -124,13 +126,11 @@ class OutputFolder:
             raise self._refusal()
         self._check_lock()
         moves = self._adopted | self._gather()
-        for source in self._adopted.values():
-            if (self.location / source).entry() is None:
-                raise JobError(f"{self.location / source}: has vanished; run the job again")
+        for source in set(self._adopted.values()) - self._present(self._adopted.values()):
+            raise JobError(f"{self.location / source}: has vanished; run the job again")
         text = encode_report(report, list(moves))
         self._check_lock()
-        for name in (*moves, REPORT):
-            self._set_aside(name)
+        self._set_aside([*moves, REPORT])
         journal = {
             "format_version": FORMAT_VERSION,
             "moves": moves,
@@ -154,10 +154,11 @@ class OutputFolder:
                 self.finished = report
             else:
                 raise self._refusal()
-        for entry in self.checkpoints.entries():
-            if entry.location.name.startswith(".") and entry.location.name.endswith(".tmp"):
-                entry.location.delete()  # a write that a kill cut short
-        if not self._resume and self.checkpoints.entries():
+        files = self.checkpoints.list(recursive=True)
+        cut_short = [f for f in files if f.name.startswith(".") and f.name.endswith(".tmp")]
+        for file in cut_short:
+            file.delete()
+        if not self._resume and len(files) > len(cut_short):
             if not self._overwrite:
                 raise InputError(
                     f"{self.location}: holds the checkpoints of an unfinished job; "
@@ -180,7 +181,6 @@ class OutputFolder:
             raise ValueError(f"{name!r} cannot name an output file")
         if self.finished is not None:
             raise self._refusal()
-        self._claim_from_user(name)
 
     def _claim_from_user(self, name: str) -> None:
         if not self._overwrite and (self.location / name).entry() is not None:
@@ -189,38 +189,44 @@ class OutputFolder:
                 "choose another folder, or pass --overwrite to have it renamed"
             )
 
-    def _set_aside(self, name: str) -> None:
-        """Rename a file of the user's own that is in the way of `name`."""
-        for folder in Path(name).parents[:-1]:
-            self._set_file_aside(folder.as_posix())
-        if self.location.is_local and (self.location / name).is_folder():
-            raise InputError(f"{self.location / name}: is a folder; move it, or choose another")
-        self._set_file_aside(name)
+    def _present(self, names: Iterable[str]) -> set[str]:
+        """Those that are files in the folder."""
+        found = _each(self.location, lambda name: (name, (self.location / name).entry()), names)
+        return {name for name, entry in found if entry is not None}
 
-    def _set_file_aside(self, name: str) -> None:
-        file = self.location / name
-        if name in self._old_files or file.entry() is None:
-            return
-        self._claim_from_user(name)
-        spares = (self.location / f"{name}.{number}.bak" for number in itertools.count(1))
-        spare = next(spare for spare in spares if not spare.exists())
-        file.move_to(spare)
-        warnings.warn(f"{file} was in the way, and is now {spare.name}", stacklevel=2)
+    def _set_aside(self, names: list[str]) -> None:
+        """Rename the files of the user's own that are in the way of `names`."""
+        for name in names:
+            if self.location.is_local and (self.location / name).is_folder():
+                raise InputError(f"{self.location / name}: is a folder; move it, or choose another")
+        folders = {folder.as_posix() for name in names for folder in Path(name).parents[:-1]}
+        for name in sorted(self._present({*folders, *names} - self._old_files)):
+            self._claim_from_user(name)
+            spares = (self.location / f"{name}.{number}.bak" for number in itertools.count(1))
+            spare = next(spare for spare in spares if not spare.exists())
+            (file := self.location / name).move_to(spare)
+            warnings.warn(f"{file} was in the way, and is now {spare.name}", stacklevel=2)
 
     def _gather(self) -> dict[str, str]:
         """Make the staged files durable beside their places; give each name's source."""
-        if self._staging is None:
+        if (staging := self._staging) is None:
             return {}
-        moves = {}
-        for file in Location.parse(self._staging).list(recursive=True):
-            name = Path(file.path).relative_to(self._staging).as_posix()
-            moves[name] = f"{_STAGING}/{name}"
+        entries = Location.parse(staging).entries()
+        files = {Path(e.location.path).relative_to(staging).as_posix(): e for e in entries}
+
+        def keep(name: str) -> None:
+            file = files[name].location
             if self.location.is_local:
                 flush(file.path)
                 flush(file.parent.path)
             else:
-                file.copy_to(self.location / moves[name])
-        return moves
+                file.copy_to(self.location / _STAGING / name)
+
+        large = {name for name, entry in files.items() if entry.size > _SMALL_BYTES}
+        _each(self.location, keep, files.keys() - large)
+        for name in large:
+            keep(name)
+        return {name: f"{_STAGING}/{name}" for name in files}
 
     def _leave(self) -> None:
         """Tidy up without hiding the job's own error. The next job clears what this cannot."""
@@ -230,7 +236,8 @@ class OutputFolder:
                 if self._lock.held():
                     _complete(self.location)
                     (self.location / _STAGING).delete_tree()
-                    if not self.checkpoints.entries():
+                    (self.location / _WORK).abort_uploads(lambda name: True)
+                    if self.location.is_local and not self.checkpoints.entries():
                         self.checkpoints.delete_tree()
         finally:
             with suppress(InputError, JobError):
@@ -255,24 +262,35 @@ def _complete(folder: Location) -> None:
     report = folder / _STAGING / REPORT
     if report.entry() is not None:
         (folder / REPORT).delete()
-        for name in stale:
-            (folder / name).delete()
+        _each(folder, lambda name: (folder / name).delete(), stale)
         for parent in sorted({p for name in stale for p in Path(name).parents[:-1]}, reverse=True):
             _remove_if_empty(folder / parent.as_posix())
-        for name, source in moves.items():
-            if source != name and (folder / source).entry() is not None:
-                (folder / source).move_to(folder / name)
+        moved = [name for name, source in moves.items() if source != name]
+        _each(folder, lambda name: _move(folder / moves[name], folder / name), moved)
+        folder.abort_uploads(moves.__contains__)  # copies that a kill cut short
         report.move_to(folder / REPORT)
     (folder / _CHECKPOINTS).delete_tree()
     (folder / _JOURNAL).delete()
 
 
+def _move(source: Location, target: Location) -> None:
+    """Nothing is left to do if `source` has gone."""
+    try:
+        source.move_to(target)
+    except Missing:
+        if source.entry() is not None:
+            raise
+
+
+def _each(folder: Location, act: Callable[[str], Value], names: Iterable[str]) -> list[Value]:
+    return list(map(act, names)) if folder.is_local else concurrently(act, names)
+
+
 def _remove_if_empty(folder: Location) -> None:
+    """An object store has no empty folders."""
     if folder.is_local:
         with suppress(OSError):
             os.rmdir(folder.path)
-    elif not folder.entries():
-        folder.delete_tree()  # the empty objects that stand for folders
 
 
 def _is_inside(name: object) -> bool:

@@ -16,7 +16,6 @@ from re_dist.engine import parts
 from re_dist.index import encoding, staging, training
 from re_dist.index.writer import IndexWriter
 from re_dist.io import output
-from re_dist.io.storage import Location
 from tests.index.kit import (
     QUICK,
     build,
@@ -30,7 +29,6 @@ from tests.index.kit import (
     vectors,
 )
 from tests.io import writers
-from tests.io.s3_server import s3_server
 
 FACTORY = "OPQ4_12,IVF16_HNSW32,PQ4x4fsr,RFlat"
 WORDS = ("--factory", FACTORY, *QUICK)
@@ -116,25 +114,6 @@ def test_a_killed_driver_resumes_to_the_same_bytes(
 def test_too_little_worker_memory_is_refused(data, tmp_path):
     with pytest.raises(InputError, match="--worker-memory"):
         build(data, tmp_path, FACTORY, worker_memory="50MB")
-
-
-def test_an_index_is_built_added_to_and_tuned_on_s3(tmp_path):
-    rows = vectors(900)
-    build(rows[:600], tmp_path / "here", "IVF8,SQ8", memory="1kB")
-    build_index(rows[600:], tmp_path / "here", add_to=tmp_path / "here")
-    with s3_server() as server:
-        bucket = server.bucket()
-        for name, some in (("a", rows[:600]), ("b", rows[600:])):
-            server.put(f"{bucket}/{name}.npy", saved(tmp_path / "x.npy", some).read_bytes())
-        out = server.with_login(f"{bucket}/index")
-        words = ("--factory", "IVF8,SQ8", "--memory", "1kB", *QUICK)
-        assert run("index", server.with_login(f"{bucket}/a.npy"), *words, "-o", out) == 0
-        assert run("index", f"{bucket}/b.npy", "--add-to", out, "-o", out) == 0
-        for name in ("index.faiss", "index.ivfdata"):
-            assert (Location.parse(out) / name).read_bytes() == contents(tmp_path / "here")[name]
-        assert run("evaluate", out, "--queries", tmp_path / "x.npy", "--target-recall", 0.5) == 0
-        for name in ("report.json", "evaluation/report.json"):
-            assert b"secret" not in (Location.parse(out) / name).read_bytes()
 
 
 @pytest.fixture

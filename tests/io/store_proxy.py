@@ -28,7 +28,7 @@ class StoreProxy:
     """Serves at `endpoint` within a `with` block. `requests` records (method, path and query).
 
     Each request waits `latency` seconds, and meets one of `faults` with a chance of `fault_rate`.
-    `rule(method, path, headers)` may return a fault's name, or (status, code, message).
+    `rule(method, path, headers)` may return a fault's name, or (status, code, message, headers).
     """
 
     def __init__(self, upstream, *, latency=0.0, fault_rate=0.0, seed=0, faults=FAULTS):
@@ -84,7 +84,7 @@ class StoreProxy:
                 fault = self._random.choice(possible or [None])
             if fault:
                 self.struck[fault if isinstance(fault, str) else fault[1]] += 1
-            return self._random.choice(_REPLIES[fault]) if fault in _REPLIES else fault
+            return self._random.choice(_REPLIES[fault]) if fault in list(_REPLIES) else fault
 
     def count(self, read=0, written=0, running=0):
         with self.lock:
@@ -182,12 +182,12 @@ class _Relay(BaseHTTPRequestHandler):
         if cut or left:
             self._hang_up()
 
-    def _refuse(self, status, code, message=""):
+    def _refuse(self, status, code, message="", headers=None):
         if "/storage/v1/" in self.path:
             text = json.dumps({"error": {"message": message, "errors": [{"reason": code}]}})
         else:
             text = f"<Error><Code>{code}</Code><Message>{message}</Message></Error>"
-        self._begin(status, {"Content-Length": len(text.encode())})
+        self._begin(status, {"Content-Length": len(text.encode()), **(headers or {})})
         if self.command != "HEAD":
             self.wfile.write(text.encode())
 

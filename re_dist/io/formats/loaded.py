@@ -39,7 +39,7 @@ class LoadedPart(Part):
 
     def _content(self, kept: dict[Any, Any]) -> Content:
         if "content" not in kept:
-            self._stream().close()
+            self.file.check()
             kept["content"] = self._load()
             if kept["content"].values.shape != (self.n, self.d):
                 raise InputError(f"{self.file.location}: has changed since the job opened it")

@@ -7,7 +7,6 @@ import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from re_dist.errors import InputError, JobError
 from re_dist.io.rows import Faults, Unreachable
-from re_dist.io.storage import Entry, Inaccessible, Location
+from re_dist.io.storage import Entry, Inaccessible, Location, concurrently
 from re_dist.io.storage.failures import is_storage_error
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ T = TypeVar("T")
 MAX_LOADED_BYTES = 2 * 10**9
 """For one file of a format that cannot be read by range, once it is unpacked."""
 
-_REQUESTS_AT_ONCE = 8  # more open many small files sooner, and may be throttled
 _OPEN_PARTS = 2  # more reload files less often, and hold more memory
 _open: dict[str, dict[Any, Any]] = {}
 """Cursors and loaded content, by part. Kept by process: each task gets a new copy of a part."""
@@ -74,7 +72,7 @@ class Part(ABC):
 
     def check(self) -> None:
         """Raise unless the file is still there, at its size."""
-        self._reading(lambda kept: self._stream().close())
+        self._reading(lambda kept: self.file.check())
 
     def locate(self, row: int) -> str:
         return f"{self.file.location}, row {row}"
@@ -106,11 +104,7 @@ class Part(ABC):
             raise Unreachable(str(error)) from None
 
     def _stream(self) -> pa.NativeFile:
-        stream = self.file.location.open()
-        if stream.size() != self.file.size:
-            stream.close()
-            raise Unreachable(f"{self.file.location}: has changed since the job opened it")
-        return stream
+        return self.file.open()
 
 
 def guarded(location: Location, read: Callable[[], T]) -> T:
@@ -138,11 +132,7 @@ def for_each_file(function: Callable[[Entry], T], files: Sequence[Entry]) -> lis
     """Several at a time in an object store, where a small request is mostly waiting."""
     if all(file.location.is_local for file in files):
         return [function(file) for file in files]
-    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
-    try:
-        return list(pool.map(function, files))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return concurrently(function, files)
 
 
 def check_loadable(size: int, where: object) -> None:

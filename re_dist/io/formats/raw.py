@@ -59,11 +59,7 @@ class RawPart(Part):
         else:
             raw = np.empty((stop - start, self._prefix + self.d * size), np.uint8)
             pieces = [(start * raw.shape[1], raw.reshape(-1))]
-        with self._stream() as stream:
-            for at, piece in pieces:
-                stream.seek(self._offset + at)
-                if len(piece) and stream.readinto(piece) != len(piece):
-                    raise EOFError("it ends early")
+        self.file.read_into([(self._offset + at, piece) for at, piece in pieces])
         if self._by_column:
             return raw.view(self.dtype).T, {}
         if self._prefix:

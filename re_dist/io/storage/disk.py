@@ -3,6 +3,8 @@
 import errno
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -20,13 +22,20 @@ def flush(path: str | Path) -> None:
             raise
 
 
-def write_atomically(path: Path, data: bytes | memoryview) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write, which takes the place of `path` in one step if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        temporary.write_bytes(data)
+        yield temporary
         flush(temporary)
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
     flush(path.parent)
+
+
+def write_atomically(path: Path, data: bytes | memoryview) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(data)

@@ -2,22 +2,30 @@
 
 import errno
 import os
-import re
 
 from re_dist.errors import InputError, JobError
-from re_dist.io.storage.stores import Login, redact
+from re_dist.io.storage.protocol import NO_ANSWER, StoreError
+from re_dist.io.storage.uris import Login, redact
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
-_FROM_STORE = re.compile(r"AWS Error|google::cloud::Status|resolving region|Bucket '.*' not found")
-_MISSING = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|Bucket '.*' not found")
-_DENIED = re.compile(
-    r"ACCESS_DENIED|ACCESS_KEY|SIGNATURE|Token|HTTP status 40[013]|PERMISSION_DENIED|UNAUTHENTIC"
-)
 _TRANSIENT_ERRNOS = {errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.EIO, errno.ENOTEMPTY}
+_TRANSIENT_STATUSES = {NO_ANSWER, 408, 409, 429, 500, 502, 503, 504, 509}
+_TRANSIENT_CODES = {
+    *("RequestTimeout", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch"),
+    *("InternalError", "SlowDown", "Throttling", "ThrottlingException", "RequestLimitExceeded"),
+    *("rateLimitExceeded", "userRateLimitExceeded"),
+}
+"""Passing causes that a store may send under a status such as 400 or 403."""
+_LOGIN_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "400"}
+"""S3 refuses these logins with 400. The reply to a HEAD has its status for a code."""
 
 
 class Inaccessible(InputError):
     """A path does not exist on this machine, or may not be used."""
+
+
+class Missing(Inaccessible):
+    """Nothing is at a path."""
 
 
 class TransientError(JobError):
@@ -26,27 +34,45 @@ class TransientError(JobError):
 
 def is_storage_error(error: BaseException) -> bool:
     """Libraries raise OSError for a file's bad content too, but then with no errno."""
-    if not isinstance(error, OSError):
-        return False
-    missing = isinstance(error, FileNotFoundError)
-    return missing or bool(error.errno) or _FROM_STORE.search(str(error)) is not None
+    if isinstance(error, OSError):
+        return isinstance(error, FileNotFoundError) or bool(error.errno)
+    return isinstance(error, StoreError)
 
 
-def explain(error: OSError, where: object, login: Login) -> tuple[Exception, bool]:
-    """The error for a user, and whether another attempt may succeed."""
+def explain(error: OSError | StoreError, where: object, login: Login = ()) -> Exception:
+    """The error for a user: a `TransientError` if another attempt may succeed."""
+    if isinstance(error, StoreError):
+        return _of_store(error, where, login)
     if error.errno in NO_SPACE:
-        return disk_full(where), False
-    cause = os.strerror(error.errno).lower() if error.errno else redact(str(error), login)
-    if isinstance(error, FileNotFoundError) or _MISSING.search(cause):
-        return Inaccessible(f"{where}: no such file or folder"), False
+        return disk_full(where)
+    if isinstance(error, FileNotFoundError):
+        return Missing(f"{where}: no such file or folder")
+    cause = os.strerror(error.errno or errno.EIO).lower()
     wrong_path = (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
     if isinstance(error, wrong_path) or error.errno in (errno.EROFS, errno.ENAMETOOLONG):
-        return Inaccessible(f"{where}: {cause}"), False
-    if _DENIED.search(cause):
-        return Inaccessible(f"{where}: access denied; check the credentials ({cause})"), False
-    may_pass = not error.errno or error.errno in _TRANSIENT_ERRNOS
-    return (TransientError if may_pass else JobError)(f"{where}: {cause}"), may_pass
+        return Inaccessible(f"{where}: {cause}")
+    return (TransientError if error.errno in _TRANSIENT_ERRNOS else JobError)(f"{where}: {cause}")
 
 
 def disk_full(where: object) -> JobError:
     return JobError(f"{where}: the disk is full; free some space and run again")
+
+
+def changed(where: object) -> Inaccessible:
+    return Inaccessible(f"{where}: has changed since the job opened it")
+
+
+def _of_store(error: StoreError, where: object, login: Login) -> Exception:
+    status = f"HTTP {error.status}" if error.status else "no answer"
+    said = " ".join(redact(error.message, login).split())[:200]
+    cause = ", ".join(filter(None, (status, error.code, said)))
+    if error.status in _TRANSIENT_STATUSES or error.code in _TRANSIENT_CODES:
+        return TransientError(f"{where}: the store keeps failing ({cause}); run again later")
+    if error.status == 404:
+        return Missing(f"{where}: no such file or folder")
+    if error.status in (401, 403) or error.code in _LOGIN_CODES:
+        return Inaccessible(f"{where}: access denied; check the credentials ({cause})")
+    if error.status == 507:
+        return disk_full(where)
+    kind = Inaccessible if error.status in (301, 400) else JobError
+    return kind(f"{where}: the store refused a request ({cause}); check the URI and the bucket")

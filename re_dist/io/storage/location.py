@@ -6,37 +6,75 @@ import os
 import re
 import shutil
 import stat
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
 from re_dist.errors import InputError
-from re_dist.io.storage import disk
-from re_dist.io.storage.failures import Inaccessible, explain, is_storage_error
-from re_dist.io.storage.stores import Login, Options, connect, parse_uri
+from re_dist.io.storage import disk, downloads, uploads
+from re_dist.io.storage.concurrency import concurrently
+from re_dist.io.storage.failures import Missing, changed
+from re_dist.io.storage.protocol import Object
+from re_dist.io.storage.retries import retried
+from re_dist.io.storage.store import Store
+from re_dist.io.storage.uris import Login, Options, parse_uri
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 T = TypeVar("T")
 
-RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)
-"""Seconds before each new attempt, after the store's own client has given up."""
-
-_LARGEST_SERVER_COPY = 4 << 30  # S3 copies at most 5 GB in one request
+COPIED_BYTES = 32 << 20  # at once; more make more requests together, and take more memory
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A stored file. `modified` is in seconds since the epoch, by the store's clock."""
+    """A stored file. `modified` is in seconds since the epoch, by the store's clock.
+
+    Reads through it ask nothing first, and raise `Inaccessible` if the size has changed.
+    """
 
     location: Location
     size: int
     modified: float
+
+    def open(self) -> pa.NativeFile:
+        """A seekable file. Open and read it inside `location.attempt`."""
+        import pyarrow as pa
+
+        if not self.location.is_local:
+            return pa.PythonFile(self.remote_file(), "r")
+        stream = pa.OSFile(os.fsencode(self.location.path))
+        if stream.size() != self.size:
+            stream.close()
+            raise changed(self.location)
+        return stream
+
+    def remote_file(self) -> downloads.RemoteFile:
+        return downloads.RemoteFile(self.location._store, self.location.path, self.size)
+
+    def read_into(self, pieces: Sequence[tuple[int, Any]]) -> None:
+        """Fill each flat buffer of bytes from its offset. Raises EOFError beyond the end."""
+
+        def read() -> None:
+            with self.open() as stream:
+                for at, buffer in pieces:
+                    stream.seek(at)
+                    if len(buffer) and stream.readinto(buffer) != len(buffer):
+                        raise EOFError("it ends early")
+
+        if self.location.is_local:
+            self.location.attempt(read)
+        else:
+            downloads.read_into(self.location._store, self.location.path, self.size, pieces)
+
+    def check(self) -> None:
+        """Raise unless the file is still there, at its size."""
+        if self.location._file().size != self.size:
+            raise changed(self.location)
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,41 +129,46 @@ class Location:
 
     def exists(self) -> bool:
         """Whether a file or a folder is here."""
-        return self._look() is not None
+        if self.is_local:
+            return self._status() is not None
+        return any(concurrently(lambda look: look(), (self.entry, self.is_folder)))
 
     def is_folder(self) -> bool:
-        return self._look() == "folder"
+        if self.is_local:
+            return (status := self._status()) is not None and stat.S_ISDIR(status.st_mode)
+        return self._store.is_folder(self.path)
 
     def entry(self) -> Entry | None:
         """The file that is here, if any."""
-        found = self._look()
-        return found if isinstance(found, Entry) else None
+        if not self.is_local:
+            return None if (found := self._store.head(self.path)) is None else self._entry(found)
+        if (status := self._status()) is None or not stat.S_ISREG(status.st_mode):
+            return None
+        return Entry(self, status.st_size, status.st_mtime)
 
     def list(self, *, recursive: bool = False) -> tuple[Location, ...]:
         """This folder's files and folders, or all files below it, by name; none if it is absent."""
         if recursive:
             return tuple(entry.location for entry in self.entries())
-        if self.is_local:
-            names = self.attempt(lambda: os.listdir(self.path)) if self.is_folder() else []
-        else:
-            names = [info.base_name for info in self._select(recursive=False)]
-        return tuple(self / name for name in sorted(set(names)))
+        if not self.is_local:
+            return tuple(self / name for name in sorted(self._store.names(self.path)))
+        names = self.attempt(lambda: os.listdir(self.path)) if self.is_folder() else []
+        return tuple(self / name for name in sorted(names))
 
     def entries(self) -> tuple[Entry, ...]:
         """All files below this folder, by name, with their sizes."""
         if self.is_local:
             found = self.attempt(lambda: _walk(self, frozenset()))
         else:
-            found = [self._entry(info) for info in self._select(recursive=True) if info.is_file]
+            objects = self._store.objects(self.path)
+            found = [self._entry(each) for each in objects if not each.path.endswith("/")]
         return tuple(sorted(found, key=lambda entry: entry.location.path))
 
     def open(self) -> pa.NativeFile:
-        """A seekable file. Open and read it inside `attempt`."""
+        """A seekable file. Open and read it inside `attempt`. `Entry.open` saves a request."""
         import pyarrow as pa
 
-        if self.is_local:
-            return pa.OSFile(os.fsencode(self.path))
-        return self._store().open_input_file(self.path)
+        return pa.OSFile(os.fsencode(self.path)) if self.is_local else self._file().open()
 
     def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
         """The whole file, or as much of a range as it holds."""
@@ -135,117 +178,96 @@ class Location:
                 end = file.size() if stop is None else min(stop, file.size())
                 return file.read_at(end - start, start) if end > start else b""
 
-        return self.attempt(read)
+        if self.is_local:
+            return self.attempt(read)
+        return downloads.read_bytes(self._store, self.path, start, stop)
 
     def write_bytes(self, data: bytes | memoryview) -> None:
         """Replace the file in one step, making its folder if need be."""
+        if self.is_local:
+            self.attempt(lambda: disk.write_atomically(Path(self.path), data))
+        else:
+            with self.writing() as sink:
+                sink.write(data)
 
-        def write() -> None:
-            if self.is_local:
-                disk.write_atomically(Path(self.path), data)
-                return
-            with self._store().open_output_stream(self.path, compression=None) as stream:
-                stream.write(data)
-
-        self.attempt(write)
+    def writing(self) -> AbstractContextManager[uploads.Sink]:
+        """A file to write in order, of any size. It replaces this one if the block ends well."""
+        if self.is_local:
+            return uploads.to_disk(self.path)
+        return uploads.to_store(self._store, self.path)
 
     def copy_to(self, target: Location) -> None:
-        """Copy this file in bounded memory. A failure may leave part of `target`."""
-
-        def copy() -> None:
-            if target.is_local:
-                os.makedirs(target.parent.path, exist_ok=True)
-            with (
-                self.open() as source,
-                open(target.path, "wb")
-                if target.is_local
-                else target._store().open_output_stream(target.path, compression=None) as sink,
-            ):
-                shutil.copyfileobj(source, sink, 16 << 20)
-
-        (self if target.is_local else target).attempt(copy)
+        """Replace `target` in one step, in bounded memory, or within the store that has both."""
+        file = self._file()
+        if not self.is_local and self._store == target._store:
+            uploads.copy_within(self._store, self.path, file.size, target.path)
+            return
+        buffer = memoryview(bytearray(min(file.size, COPIED_BYTES)))
+        with target.writing() as sink:
+            for at in range(0, file.size, COPIED_BYTES):
+                file.read_into([(at, piece := buffer[: file.size - at])])
+                sink.write(piece)
 
     def move_to(self, target: Location) -> None:
         """Rename this file within its disk or store, replacing `target`."""
 
         def move() -> None:
-            if self.is_local:
-                os.makedirs(target.parent.path, exist_ok=True)
-                os.replace(self.path, target.path)
-                disk.flush(target.parent.path)
-            elif self._store().get_file_info(self.path).size > _LARGEST_SERVER_COPY:
-                self.copy_to(target)
-            else:
-                self._store().copy_file(self.path, target.path)
+            os.makedirs(target.parent.path, exist_ok=True)
+            os.replace(self.path, target.path)
+            disk.flush(target.parent.path)
 
-        if not self.is_local and self.entry() is None:
-            raise Inaccessible(f"{self}: no such file")
-        target.attempt(move)
+        if self.is_local:
+            target.attempt(move)
+        else:
+            self.copy_to(target)
         self.delete()
 
     def delete(self) -> None:
         """Remove this file, if it is there."""
-
-        def delete() -> None:
-            with suppress(FileNotFoundError):
-                (os.unlink if self.is_local else self._store().delete_file)(self.path)
-
-        self.attempt(delete)
+        if not self.is_local:
+            self._store.delete(self.path)
+            return
+        with suppress(Missing):
+            self.attempt(lambda: os.unlink(self.path))
 
     def delete_tree(self) -> None:
         """Remove this folder and all below it, if it is there."""
+        if not self.is_local:
+            self._store.delete_tree(self.path)
+            return
+        with suppress(Missing):
+            self.attempt(lambda: shutil.rmtree(self.path))
 
-        def delete() -> None:
-            with suppress(FileNotFoundError):
-                (shutil.rmtree if self.is_local else self._store().delete_dir)(self.path)
-
-        self.attempt(delete)
+    def abort_uploads(self, wanted: Callable[[str], bool]) -> None:
+        """Drop unfinished uploads below this folder, by their names in it. S3 bills for them."""
+        if not self.is_local:
+            found = self._store.unfinished(f"{self.path}/")
+            chosen = [each for each in found if wanted(each[0][len(self.path) + 1 :])]
+            concurrently(lambda each: self._store.abort(*each), chosen)
 
     def attempt(self, action: Callable[[], T]) -> T:
         """Run `action` on this location, again if its failure may pass, and word that failure."""
-        pauses = iter(RETRY_PAUSES)
-        while True:
-            try:
-                return action()
-            except OSError as error:
-                if not is_storage_error(error):
-                    raise
-                failure, may_pass = explain(error, self, self.login)
-            pause = next(pauses, None) if may_pass else None
-            if pause is None:
-                # Raised out here, so that no traceback shows the store's unfiltered words.
-                raise failure
-            time.sleep(pause)
+        return retried(action, self, self.login)
 
-    def _look(self) -> Entry | str | None:
-        def look() -> Entry | str | None:
-            if not self.is_local:
-                info = self._store().get_file_info(self.path)
-                if info.type.name == "Directory":
-                    return "folder"
-                return self._entry(info) if info.is_file else None
-            try:
-                status = os.stat(self.path)
-            except (FileNotFoundError, NotADirectoryError):
-                return None
-            if stat.S_ISREG(status.st_mode):
-                return Entry(self, status.st_size, status.st_mtime)
-            return "folder" if stat.S_ISDIR(status.st_mode) else "special"
+    @property
+    def _store(self) -> Store:
+        return Store(self.scheme, self.options, self.login)
+
+    def _status(self) -> os.stat_result | None:
+        def look() -> os.stat_result | None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                return os.stat(self.path)
+            return None
 
         return self.attempt(look)
 
-    def _select(self, *, recursive: bool) -> Any:
-        from pyarrow.fs import FileSelector
+    def _file(self) -> Entry:
+        if (entry := self.entry()) is None:
+            raise Missing(f"{self}: no such file or folder")
+        return entry
 
-        # pyarrow follows the store's continuation tokens through all pages.
-        selector = FileSelector(self.path, allow_not_found=True, recursive=recursive)
-        return self.attempt(lambda: self._store().get_file_info(selector))
-
-    def _entry(self, info: Any) -> Entry:
-        return Entry(replace(self, path=info.path), info.size, (info.mtime_ns or 0) / 1e9)
-
-    def _store(self) -> Any:
-        return connect(self.scheme, self.path.split("/")[0], self.options, self.login)
+    def _entry(self, found: Object) -> Entry:
+        return Entry(replace(self, path=found.path), found.size, found.modified)
 
 
 def _walk(folder: Location, above: frozenset[str]) -> list[Entry]:

@@ -107,8 +107,8 @@ def test_a_killed_job_does_not_keep_others_out(tmp_path):
     assert content(Location.parse(tmp_path)) == {"a": b"a"}
 
 
-def test_a_silent_job_on_s3_loses_its_folder_and_cannot_publish(s3, monkeypatch):
-    folder = Location.parse(s3.bucket()) / "out"
+def test_a_silent_job_in_a_store_loses_its_folder_and_cannot_publish(store, monkeypatch):
+    folder = Location.parse(store.bucket()) / "out"
     monkeypatch.setattr(locks, "BEAT_SECONDS", 0.1)
     monkeypatch.setattr(locks, "LEASE_SECONDS", 0.3)
     monkeypatch.setattr(locks.Lease, "_beat", lambda self: None)
