@@ -7,10 +7,11 @@ The names in `__all__` are the public interface. They load on first use, which k
 from importlib import import_module
 from typing import Any
 
-from re_dist import released
+from re_dist import caches, released
 
 __version__ = "0.1.0"
 
+caches.provide()
 released.install()
 
 _HOMES = {
