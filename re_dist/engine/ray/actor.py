@@ -70,6 +70,7 @@ class Actor:
     def release(self, key: int) -> None:
         self._kept.pop(key, None)
 
+    @ray.method(concurrency_group="health")  # Ray Client takes no such option with a call
     def heartbeat(self) -> Heartbeat:
         return Heartbeat(beats(), time.process_time(), self._node, __version__, *self._memory)
 

@@ -7,26 +7,30 @@ import signal
 import site
 import socket
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import psutil
 
+from re_dist.caches import temporary_places
 from re_dist.engine.machine import available_cores
 from re_dist.engine.ray import reaper
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError, JobError
 from re_dist.io.scratch import scratch_folder, start_detached
 
-QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",  # some releases warn, of GPUs, unless it is set
+}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
 CONNECT_SECONDS = 10.0  # longer waits for a head that is starting, and for a mistyped address too
+LONGEST_PLACE = 16  # bytes; what Ray's own names leave of the hundred or so in a socket's path
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
 
@@ -67,15 +71,14 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
     import ray
     from ray._private import ray_constants
 
-    # Ray's socket paths lie below this folder, and may be about a hundred bytes long.
-    short = len(os.fsencode(tempfile.gettempdir())) <= 16
-    with scratch_folder("rd-", None if short else "/tmp") as folder:
+    with scratch_folder("rd-", _place_for_sockets()) as folder:
         # With this file in its home, Ray does not ask the cloud's metadata service where it is.
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
         own = {
             "HOME": str(folder),
-            REAL_HOME: str(Path.home()),
+            REAL_HOME: os.path.expanduser("~"),
             "PYTHONUSERBASE": site.getuserbase(),
+            "XDG_CACHE_HOME": os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": token,
         }
@@ -85,7 +88,7 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
                 _setting(os.environ, LOOPBACK | own),
                 _setting(vars(ray_constants), {"ENABLE_RAY_CLUSTER": False}),
             ):
-                _forget_token()
+                _reread_authentication()
                 _start(
                     "a private Ray did not start",
                     address="local",
@@ -97,6 +100,16 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             started()
             with _without_worker_logs():
                 yield ray
+
+
+def _place_for_sockets() -> str:
+    for place in temporary_places():
+        if len(os.fsencode(place)) <= LONGEST_PLACE:
+            return place
+    raise JobError(
+        f"a private Ray needs a writable folder whose path has at most {LONGEST_PLACE} bytes, for "
+        "its sockets; mount one at /tmp, or name it in TMPDIR"
+    )
 
 
 def restore_home() -> None:
@@ -223,17 +236,19 @@ def _reaped(folder: str) -> Iterator[Callable[[], object]]:
         try:
             ray.shutdown()
         finally:
-            _forget_token()
+            _reread_authentication()
             reaper.kill(processes)
             watcher.communicate()  # it also knows the orphans of a raylet that died early
             psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
 
-def _forget_token() -> None:
-    """Ray remembers the first token that it reads, and the next cluster has another."""
-    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
+def _reread_authentication() -> None:
+    """Ray remembers the first mode and token that it reads, and the next cluster has others."""
+    from ray import _raylet
 
-    AuthenticationTokenLoader.instance().reset_cache()
+    if hasattr(_raylet, "AuthenticationTokenLoader"):  # tokens came with Ray 2.52
+        _raylet.Config.initialize("")  # type: ignore[attr-defined]
+        _raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager

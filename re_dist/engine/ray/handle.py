@@ -41,7 +41,7 @@ class WorkerHandle:
         self._actor.release.remote(key)
 
     def ping(self) -> None:
-        self.heartbeat = self._actor.heartbeat.options(concurrency_group="health").remote()
+        self.heartbeat = self._actor.heartbeat.remote()
 
     def kill(self) -> None:
         ray.kill(self._actor)

@@ -20,7 +20,7 @@ from re_dist.core.threads import each
 from re_dist.engine.batch import run_batch
 from re_dist.engine.job import open_job
 from re_dist.engine.machine import available_cores
-from re_dist.engine.ray.cluster import _joined, private_ray
+from re_dist.engine.ray.cluster import _joined, _place_for_sockets, private_ray
 from re_dist.engine.resources import Resources, parse_size
 from re_dist.errors import InputError, JobError
 
@@ -44,6 +44,19 @@ PRIVATE = """
                 os.kill(os.getpid(), 9)
         assert not psutil.Process().children(recursive=True)
         assert os.environ["HOME"] == before["HOME"] and "RAY_AUTH_TOKEN" not in os.environ
+        assert os.environ.pop("RAY_AUTH_MODE") == "disabled"
+"""
+CLIENT = """
+    import sys, numpy, ray, re_dist
+    from re_dist.engine.ray.cluster import _require_listening
+
+    rows = numpy.random.default_rng(0).random((9000, 4), "f")
+    model = re_dist.KMeans(4, steps=2, max_iter=1, threads=1, random_state=0)
+    here = model.fit(rows).cluster_centers_
+    _require_listening(f"127.0.0.1:{sys.argv[1]}", 120)
+    ray.init(f"ray://127.0.0.1:{sys.argv[1]}")
+    assert (model.set_params(workers=2).fit(rows).cluster_centers_ == here).all()
+    assert ray.is_initialized()
 """
 LOOPBACK = {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
@@ -56,12 +69,15 @@ def running(pid):
 
 
 def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
-    """Twice in one process: the first is shut down, and the second loses its driver."""
+    """Twice in one process: the first is shut down, and the second loses its driver.
+
+    For the first, the user has turned off the tokens of their own clusters.
+    """
     environment = {name: text for name, text in os.environ.items() if not name.startswith("RAY_")}
     with tempfile.TemporaryDirectory(prefix="", dir="/tmp") as short:
         done = subprocess.run(
             [sys.executable, "-c", textwrap.dedent(PRIVATE)],
-            env=environment | {"TMPDIR": short},
+            env=environment | {"TMPDIR": short, "RAY_AUTH_MODE": "disabled"},
             capture_output=True,
             text=True,
             timeout=300,
@@ -99,6 +115,28 @@ def test_the_tests_own_ray_stays_on_loopback(ray_address):
             continue
     assert hosts
     assert hosts <= LOOPBACK
+
+
+def test_a_caller_that_is_connected_through_ray_client_gets_the_same_bytes(ray_address):
+    """Ray Client takes fewer options than Ray does, and its caller is on no node."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    serve = f"-m ray.util.client.server --mode=legacy --host=127.0.0.1 --port={port}"
+    with subprocess.Popen([sys.executable, *serve.split(), f"--address={ray_address}"]) as server:
+        try:
+            script = textwrap.dedent(CLIENT)
+            subprocess.run([sys.executable, "-c", script, str(port)], check=True, timeout=300)
+        finally:
+            server.kill()
+
+
+def test_rays_sockets_go_to_a_short_folder_that_can_be_written(monkeypatch):
+    places = "re_dist.engine.ray.cluster.temporary_places"
+    monkeypatch.setattr(places, lambda: ["/mounted/under/a/long/name", "/dev/shm"])
+    assert _place_for_sockets() == "/dev/shm"
+    monkeypatch.setattr(places, lambda: ["/mounted/under/a/long/name"])
+    with pytest.raises(JobError, match="mount one at /tmp, or name it in TMPDIR"):
+        _place_for_sockets()
 
 
 def test_a_cluster_that_is_too_small_says_so(cluster):
