@@ -1,13 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= .venv-oldest
+INSTALL = pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/has-demo
 	$(VENV)/bin/re-dist demo
 
 test: $(VENV)/has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal
+
+# The suite on the lowest versions that pyproject.toml allows. Some have wheels for Python 3.11 only.
+test-oldest: $(OLDEST)/has-floors
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(MAKE) test VENV=$(OLDEST) -o $(OLDEST)/has-test
+
+$(OLDEST)/has-floors: pyproject.toml tests/floors.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python tests/floors.py > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m $(INSTALL) ".[test]" --constraint $(OLDEST)/floors.txt
+	touch $@
 
 lint: $(VENV)/has-test
 	$(VENV)/bin/ruff check .
@@ -20,5 +32,5 @@ $(VENV)/bin/python:
 
 # Installs the package with one of its extras.
 $(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(VENV)/bin/python -m $(INSTALL) ".[$*]"
 	touch $@

@@ -47,7 +47,7 @@ available_node_types:
 # This checkout goes to the head, and from there to every worker.
 file_mounts:
   /home/ray/re-dist: .
-rsync_exclude: ["**/.git", "**/.git/**", "**/.venv", "**/.venv/**"]
+rsync_exclude: ["**/.git", "**/.git/**", "**/.venv*", "**/.venv*/**"]
 rsync_filter: [.gitignore]
 
 setup_commands:

@@ -13,6 +13,13 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ.pop("RAY_ADDRESS", None)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def skip_what_faiss_lacks():
+    """Under `make test-oldest`, a test skips when it names a factory that needs a later FAISS."""
+    with mock.patch("re_dist.index.versions._refuse", pytest.skip):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():

@@ -17,6 +17,7 @@ from re_dist.index.factory import FITTED, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn
 from re_dist.index.settings import IndexSettings
 from re_dist.index.training import train_index
+from re_dist.index.versions import lacking
 from re_dist.index.writer import INDEX, IndexWriter
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
@@ -160,6 +161,7 @@ def _options(
     texts = [
         text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows, metric)
     ]
+    texts = [text for text in texts if not lacking(text)]
     codes = sorted(
         map(Factory.parse, texts), key=lambda code: (not code.codec.LOSSLESS, -code.code_size(d))
     )

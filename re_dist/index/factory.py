@@ -7,6 +7,7 @@ from typing import Self
 from re_dist.core.checks import require_whole
 from re_dist.errors import InputError
 from re_dist.index.codecs.protocol import NUMBER, Codec, codec_for, kinds
+from re_dist.index.versions import require_supported
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 
@@ -46,6 +47,7 @@ class Factory:
             or (refining and (codec.LOSSLESS or refine is None or not refine.REFINES))
         ):
             raise _unsupported(text)
+        require_supported(found[0])
         if found["m"] and int(found["m"]) != codec.subspaces:
             raise InputError(
                 f"{text}: the rotation is fitted to the codebooks, so write "

@@ -17,6 +17,7 @@ import pyarrow as pa
 from re_dist.errors import InputError
 from re_dist.index.ids import ID_MAP
 from re_dist.index.layers import Layers
+from re_dist.index.versions import require_supported
 from re_dist.io.published import Published, read_published
 from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
@@ -74,6 +75,7 @@ def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
 
 
 def map_shards(found: Published, names: Sequence[str], *, searched: bool) -> list[Layers]:
+    require_supported(found.report["factory"])
     flags = faiss.IO_FLAG_READ_ONLY | (0 if searched else faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE)
     on_disk, shards = found.report["on_disk"], []
     flags |= faiss.IO_FLAG_SKIP_IVF_DATA if on_disk else faiss.IO_FLAG_MMAP_IFC

@@ -11,6 +11,7 @@ from re_dist import InputError, build_index
 from re_dist.index import training
 from re_dist.index.choice import shortlist
 from re_dist.index.factory import Factory
+from re_dist.index.versions import require_supported
 from tests.index.kit import (
     QUICK,
     build,
@@ -286,6 +287,7 @@ def test_the_chosen_index_keeps_to_the_memory(memory, codec, tmp_path):
 
 
 def test_the_choice_is_the_candidate_that_finds_most_for_its_time_and_says_so(tmp_path, capsys):
+    require_supported("RaBitQ")  # the third candidate
     file = saved(tmp_path / "rows.npy", vectors(6000, 64))
     assert run("index", file, "--memory", "360kB", *QUICK, "-o", tmp_path / "index") == 0
     made, said = report(tmp_path / "index"), capsys.readouterr().out

@@ -26,9 +26,11 @@ class ArrowPart(BatchedPart):
 
     def _open(self, first: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch], Callable[[], None]]:
         """The schema, the batches from number `first` on, and a way to drop the pages read."""
-        source, pages = self._stream(), None
-        if self.file.location.is_local:
-            with source as stream:
+        pages = None
+        if not self.file.location.is_local:
+            source = self._stream()
+        else:
+            with open(self.file.location.path, "rb") as stream:  # older pyarrows give no fileno
                 pages = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
             source = pa.BufferReader(pa.py_buffer(pages))
 

@@ -1,0 +1,42 @@
+import json
+
+import faiss
+import numpy as np
+import pytest
+
+import re_dist
+from re_dist.index import versions
+from re_dist.index.choice import shortlist
+from re_dist.index.stored import open_stored
+
+REFUSE = versions._refuse  # as it is before conftest.py makes it skip
+X = np.random.default_rng(0).random((50, 8), np.float32)
+
+
+@pytest.fixture
+def old_faiss(monkeypatch):
+    monkeypatch.setattr(versions, "_refuse", REFUSE)
+    monkeypatch.setattr(faiss, "__version__", "1.11.0")
+
+
+@pytest.mark.parametrize("factory", ["RR,IVF2,RaBitQ", "RaBitQfs4,RFlat", "HR, SQ8"])
+def test_a_factory_that_faiss_lacks_is_refused_before_any_work(factory, old_faiss, tmp_path):
+    with pytest.raises(re_dist.InputError, match=r"needs FAISS 1\.15 .* 1\.11\.0; upgrade"):
+        re_dist.build_index(X, tmp_path / "index", factory=factory)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_index_from_a_later_faiss_is_not_called_damaged(old_faiss, tmp_path):
+    re_dist.build_index(X, tmp_path, factory="IVF1,Flat")
+    report = json.loads((tmp_path / "report.json").read_text())
+    (tmp_path / "report.json").write_text(json.dumps(report | {"factory": "RR,IVF1,RaBitQ"}))
+    with pytest.raises(re_dist.InputError, match=r"RaBitQ needs FAISS 1\.15"):
+        open_stored(tmp_path)
+
+
+@pytest.mark.parametrize(("version", "offered"), [("1.14.3", False), ("1.15.0", True)])
+def test_the_automatic_choice_offers_only_what_faiss_has(version, offered, monkeypatch):
+    monkeypatch.setattr(faiss, "__version__", version)
+    factories = shortlist(10**6, 10**5, 128, "l2", 10**8).factories
+    assert factories
+    assert any("RaBitQ" in str(factory) for factory in factories) == offered
