@@ -2,17 +2,12 @@
 
 import json
 import shutil
-import subprocess
 import sys
-import time
-from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 
-from benchmarks.hosts import actors_below
+from benchmarks.peaks import peaks
 from benchmarks.vectors import arguments, print_table
 
 COMMANDS = {
@@ -35,24 +30,6 @@ def tiled(source: Path, count: int, file: Path) -> Path:
             block[:, 1:] += noise.reshape(-1, 128)
             block.tofile(out)
     return file.with_suffix(".part").rename(file)
-
-
-def peaks(words: Sequence[object]) -> tuple[int, list[int]]:
-    """The most resident bytes, by the kernel's own record, of a job's driver and of its workers."""
-    job = subprocess.Popen([sys.executable, "-m", "re_dist", *map(str, words)], stdout=sys.stderr)
-    found, watched, looked = {}, {job.pid}, 0.0
-    while job.poll() is None:
-        if time.monotonic() - looked > 1:
-            watched |= {actor.pid for actor in actors_below(psutil.Process())}
-            looked = time.monotonic()
-        for pid in watched:
-            with suppress(OSError, IndexError):
-                status = Path(f"/proc/{pid}/status").read_text()
-                found[pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
-        time.sleep(0.05)
-    if job.returncode:
-        sys.exit("the job failed")
-    return found.pop(job.pid), sorted(found.values())
 
 
 def main() -> None:
@@ -80,10 +57,10 @@ def main() -> None:
             ]
             driver, workers = peaks([name, *model, rows, *COMMANDS[name], "-o", output, *where])
             timings = json.loads((output / "report.json").read_text())["timings"]
-            sizes = " and ".join(f"{size / 1e6:,.0f}" for size in workers)
+            sizes = " and ".join(f"{peak.whole / 1e6:,.0f}" for peak in workers)
             share = f"{timings.get('checkpoints', 0) / timings['total']:.1%}"
             seconds = f"{timings['total']:.0f}"
-            lines.append([name, f"{count:,}", sizes, f"{driver / 1e6:,.0f}", seconds, share])
+            lines.append([name, f"{count:,}", sizes, f"{driver.whole / 1e6:,.0f}", seconds, share])
             print(*lines[-1], sep="; ", file=sys.stderr)
     print_table(["command", "rows", "workers, MB", "driver, MB", "seconds", "checkpoints"], lines)
 

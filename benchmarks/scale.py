@@ -13,7 +13,7 @@ import numpy as np
 
 import re_dist
 from benchmarks import peers
-from benchmarks.memory import peaks
+from benchmarks.peaks import peaks
 from benchmarks.vectors import arguments, figure, kmeans_error, opq_error, print_table, read, timed
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.core.sharded import Chunk
@@ -44,7 +44,11 @@ print(time.perf_counter() - began, open("/proc/self/status").read().split("VmHWM
 
 def run_command(folder: Path, *words: object) -> tuple[dict[str, Any], int, list[int]]:
     driver, workers = peaks([*words, "-o", folder, "--overwrite", "-q"])
-    return json.loads((folder / "report.json").read_text()), driver, workers
+    return (
+        json.loads((folder / "report.json").read_text()),
+        driver.whole,
+        [w.whole for w in workers],
+    )
 
 
 def training_seconds(report: dict[str, Any]) -> float:

@@ -52,10 +52,6 @@ class Worker:
     def finish(self, *pieces: Piece) -> Any:
         return self.add(*pieces).finished()
 
-    def relay(self, value: Any) -> Any:
-        """On Ray, this makes a copy on the worker's node, for other nodes to fetch."""
-        return value
-
     def apply(
         self, function: Callable[[Rows, int, int], Any], rows: Rows, span: Span, reserve: int
     ) -> Any:

@@ -18,7 +18,7 @@ from re_dist.io.subset import sample_of
 from re_dist.io.views import MappedRows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.settings import Settings
-from re_dist.quantisers.trainer import train
+from re_dist.quantisers.trainer import require_memory, train
 from re_dist.vectors.metric import on_metric
 from re_dist.vectors.rotations import principal_axes, random_rotation
 
@@ -63,6 +63,15 @@ class Projection:
         if self.centre is not None:
             points -= self.centre
         return (points if self.basis is None else points @ self.basis).astype(np.float32)
+
+
+def require_training(job: Job, rows: Rows, factory: Factory, settings: IndexSettings) -> None:
+    """Refuse, before any row is read, lists whose training would not fit in memory."""
+    if lists := factory.lists:
+        training = settings.training
+        most = training.sample or BUDGETS[training.preset].centroid_rows(lists)
+        kmeans = KMeansQuantiser.taken_from(training, k=lists, sample=None, balance=True)
+        require_memory(job, sample_of(rows, most, 0), kmeans)
 
 
 def train_index(

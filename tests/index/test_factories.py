@@ -179,12 +179,7 @@ def test_a_large_offset_does_not_blind_the_search(factory, tmp_path):
     assert (found[:, :1] == nearest(queries, rows, k=1)).mean() > 0.97
 
 
-ONE_LIST_A_CLUMP = pytest.mark.xfail(
-    reason="balancing can leave a far clump in another's list: its rows weigh too little to split"
-)
-
-
-@pytest.mark.parametrize("lists", [pytest.param(16, marks=ONE_LIST_A_CLUMP), 64])
+@pytest.mark.parametrize("lists", [16, 64])
 def test_codebooks_are_fitted_to_the_residuals(lists, tmp_path):
     """Clumps far apart would use up codewords that were fitted to the rows themselves."""
     rng = np.random.default_rng(0)

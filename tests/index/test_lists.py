@@ -116,3 +116,11 @@ def test_rows_held_back_do_not_count_themselves_and_are_named_as_such(tmp_path, 
     assert run("evaluate", tmp_path / "index", "--nprobe", 4, "-o", tmp_path / "again") == 0
     results = json.loads((tmp_path / "again/report.json").read_text())["results"]
     assert results[0]["recall"]["10@10"] == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_balancing_leaves_no_far_clump_in_anothers_list(seed):
+    rng = np.random.default_rng(seed)
+    rows = 100 * rng.normal(size=(16, 8))[np.arange(4000) % 16] + rng.normal(size=(4000, 8))
+    model = KMeans(16, balance=True, random_state=seed).fit(rows.astype(np.float32))
+    assert np.bincount(model.labels_).tolist() == [250] * 16

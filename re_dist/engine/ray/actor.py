@@ -67,6 +67,10 @@ class Actor:
         yield error
         yield from pieces or [None] * task.pieces
 
+    def relay(self, value: Any) -> tuple[None, Any]:
+        """Makes a copy on this node, for other nodes to fetch."""
+        return None, value
+
     def release(self, key: int) -> None:
         self._kept.pop(key, None)
 

@@ -100,7 +100,7 @@ class WorkerGroup:
         if not self._wait_for(1):
             raise JobError(f"every worker was lost ({cause}), and none came in {self.timeout:g} s")
         living = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
-        raise WorkerLost(cause, with_node=any(worker.last.node not in living for worker in gone))
+        raise WorkerLost(cause, with_node=any(worker.node not in living for worker in gone))
 
     def _wait_for(self, least: int) -> bool:
         """Wait for `least` workers, for as long as new ones keep coming."""
@@ -132,10 +132,10 @@ class WorkerGroup:
 
     def _budget(self) -> None:
         """Together, a node's workers may not count on more memory than it has."""
-        sharing = Counter(worker.last.node for worker in self.workers)
+        sharing = Counter(worker.node for worker in self.workers)
         self._budgets = {}
         for worker in self.workers:
-            most = int(NODE_SHARE * worker.last.node_memory / sharing[worker.last.node])
+            most = int(NODE_SHARE * worker.last.node_memory / sharing[worker.node])
             self._budgets[worker] = min(worker.last.memory, most)
             worker.call("limit", self._budgets[worker])
 

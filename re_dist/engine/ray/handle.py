@@ -30,12 +30,19 @@ class WorkerHandle:
         self._actor = remote.options(num_cpus=threads).remote(threads, memory, disk)
         self.ping()
 
+    @property
+    def node(self) -> str:
+        return self.last.node
+
     def call(self, method: str, *arguments: Any) -> Call:
         return Call(self, *self._actor.call.options(num_returns=2).remote(method, *arguments))
 
     def pieces(self, key: int, task: Any, count: int) -> list[Call]:
         outcome, *values = self._actor.pieces.options(num_returns=count + 1).remote(key, task)
         return [Call(self, outcome, value) for value in values]
+
+    def relay(self, value: Any) -> Call:
+        return Call(self, *self._actor.relay.options(num_returns=2).remote(value))
 
     def release(self, key: int) -> None:
         self._actor.release.remote(key)

@@ -41,7 +41,7 @@ class Broadcast:
     by_node: dict[str, Any]
 
     def near(self, worker: WorkerHandle) -> Any:
-        return self.by_node.get(worker.last.node, self.origin)
+        return self.by_node.get(worker.node, self.origin)
 
 
 class RayPool(WorkerGroup):
@@ -87,13 +87,13 @@ class RayPool(WorkerGroup):
     def _broadcast(self, value: Any) -> Broadcast:
         """The driver serves a few nodes, and each of those a few more."""
         origin = ray.put(value)
-        waiting = list({worker.last.node: worker for worker in self.workers}.values())
+        waiting = list({worker.node: worker for worker in self.workers}.values())
         sources, by_node = [origin], dict[str, Any]()
         while waiting:
             served, waiting = waiting[: FAN_OUT * len(sources)], waiting[FAN_OUT * len(sources) :]
-            by_node |= {w.last.node: sources[i // FAN_OUT] for i, w in enumerate(served)}
+            by_node |= {w.node: sources[i // FAN_OUT] for i, w in enumerate(served)}
             relaying = served[: math.ceil(len(waiting) / FAN_OUT)]
-            if relays := [worker.call("relay", by_node[worker.last.node]) for worker in relaying]:
+            if relays := [worker.relay(by_node[worker.node]) for worker in relaying]:
                 self._await(relays, fetch=False)
             sources = [relay.value for relay in relays]
         return Broadcast(origin, by_node)

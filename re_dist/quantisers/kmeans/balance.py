@@ -12,6 +12,7 @@ Rows still go to their nearest centroid in the end.
 
 import numpy as np
 
+from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.survey import Survey
 
@@ -38,6 +39,17 @@ def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndar
     """What each list adds to a squared distance. Half of the last value steadies it."""
     excess = np.clip(np.log(np.maximum(sizes, 1) / sizes.mean()), -WIDEST_PENALTY, WIDEST_PENALTY)
     return (PENALTY * soft / SOFTNESS * excess + (0 if old is None else old)) / 2
+
+
+def rings(seen: Measured) -> np.ndarray:
+    """For each list that may hold a second, far clump, the squared distance that would part them.
+
+    Such a clump weighs too little to draw an ordinary cut. Large lists keep those. Others get 0.
+    """
+    straddles = (claims(seen.sizes, seen.errors) > seen.sizes) & (
+        seen.sizes < UNEVEN * seen.sizes.mean()
+    )
+    return np.where(straddles, seen.errors / np.where(straddles, seen.weights, 1), 0)
 
 
 def claims(sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ class Tables(NamedTuple):
     slots: np.ndarray  # (k,) each cluster's place among the watched ones, or −1; or empty
     directions: np.ndarray  # along which each watched cluster would split
     cuts: np.ndarray  # where along its direction
+    rings: np.ndarray  # if above 0, the cut is this squared distance from the centroid instead
     pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
     penalties: np.ndarray  # (k,) float32, added to squared distances
     softness: float  # the error at which a row's weight has halved, or 0
@@ -183,7 +184,7 @@ def accumulate(
     for b in range(len(numbers)):
         i, label = numbers[b], batch.labels[b]
         _fetch(held, coming, b, 2)
-        weight = held.weights[i] if len(held.weights) else 1.0
+        own = weight = held.weights[i] if len(held.weights) else 1.0
         error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
         while len(totals.locks) and not try_lock(totals.locks, label):
             pass
@@ -203,7 +204,10 @@ def accumulate(
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
                 side = side + away * load(model.directions, slot * width + at)
-            if total(side) > model.cuts[slot]:
+            beyond = total(side) > model.cuts[slot]
+            if model.rings[slot]:
+                beyond, weight, factor = error > model.rings[slot], own, own * units.vector
+            if beyond:
                 tally(tallies[HALF_MASS], weight, units)
                 for at in range(0, width, LANES):
                     away = load(x, b * width + at) - load(model.centroids, label * width + at)

@@ -45,6 +45,9 @@ class Relocation:
         due, watched = t % period == 0, old.watched
         sums = new.centroids[:0] if seen.half_sums is None else seen.half_sums
         halves = moves.halve(mass, seen.half_mass, sums, old.slots())
+        if old.rings is not None:
+            ringed = np.flatnonzero(halves.slots >= 0)[old.rings > 0]
+            halves = halves.ringed(ringed, seen.half_mass[ringed], seen.errors[ringed])
         claims = balance.claims(seen.sizes, seen.errors) if self.plan.balances else seen.errors
         if due and len(sums) and len(mass) > 1:
             taken, split, left_to = self._moves(new, seen, halves.gains, claims)
@@ -62,7 +65,10 @@ class Relocation:
             count = watched_count(*new.centroids.shape)
             watched = np.sort(np.argsort(-claims, kind="stable")[:count])
         directions, cuts = halves.boundaries(watched, self._rng(t))
-        return replace(new, directions=directions, cuts=cuts, watched=watched)
+        # One sweep finds a far clump, so rings are drawn only for the last before a move.
+        last = self.plan.balances and (t + 1) % period == 0
+        rings = balance.rings(seen)[watched] if last else None
+        return replace(new, directions=directions, cuts=cuts, rings=rings, watched=watched)
 
     def _moves(
         self, new: Parameters, seen: Measured, gains: np.ndarray, claims: np.ndarray

@@ -11,6 +11,7 @@ from re_dist.core.threads import spans
 from re_dist.engine import pool, table
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.job import open_job
+from re_dist.engine.ray.handle import WorkerHandle
 from re_dist.engine.resources import Resources
 from re_dist.engine.sizing import process_memory
 from re_dist.errors import InputError, JobError
@@ -158,3 +159,79 @@ def test_paths_that_only_the_driver_sees_are_served_through_it(rows, hidden, tmp
         monkeypatch.setattr(files, "MAX_SHIPPED_BYTES", 1000)
         with pytest.raises(InputError, match=r"rows\.npy: a worker cannot read .* too large"):
             job.load(rows).total(lambda chunk: 0)
+
+
+def until_ready(pool, count):
+    deadline = time.monotonic() + 60
+    while pool.size + len(pool._ready) < count and time.monotonic() < deadline:
+        pool._poll(0.1)
+
+
+def test_a_job_starts_on_its_least_workers_and_takes_in_the_rest(rows):
+    import ray
+
+    holder = ray.remote(num_cpus=3)(type("Holder", (), {"up": lambda self: True})).remote()
+    ray.get(holder.up.remote())
+    sizes = []
+
+    def observe(record, total):
+        sizes.append(job.pool.size)
+        if record.step == 2:
+            ray.kill(holder)
+            until_ready(job.pool, 2)
+
+    with open_job(workers(2, min_workers=1), observe=observe) as job:
+        assert solve(job, rows) == expected(values())
+    assert sizes == [1] * 3 + [2] * (STEPS - 3)
+
+
+def test_with_only_a_least_number_a_job_grows_with_its_cluster(rows, cluster, monkeypatch):
+    nodes = [1]
+    for name in ("node_cpus", "free_cpus"):
+        monkeypatch.setattr(f"re_dist.engine.ray.group.{name}", lambda ray: list(nodes))
+
+    def observe(record, total):
+        if record.step == 2:
+            nodes.append(1)
+            until_ready(job.pool, 2)
+
+    with open_job(Resources(address=cluster, min_workers=1), observe=observe) as job:
+        assert job.pool.size == 1
+        assert solve(job, rows) == expected(values())
+        assert (job.pool.size, job.pool.lost) == (2, 0)
+
+
+def test_the_driver_serves_and_hears_few_workers_however_many_there_are(rows, monkeypatch):
+    """Each worker passes for a node of its own."""
+    monkeypatch.setattr(WorkerHandle, "node", property(id))
+    monkeypatch.setattr("re_dist.engine.ray.pool.FAN_OUT", 1)
+    with open_job(workers(4)) as job:
+        with job.pool.share(7) as shared:
+            copies = [shared.near(worker) for worker in job.pool.workers]
+            assert len(set(copies)) == 4
+            assert copies.count(shared.origin) == 1
+            assert job.pool.call("add", dict.fromkeys(range(4), (shared,))) == [7] * 4
+        fetched, collect = [], job.pool._collect
+        monkeypatch.setattr(
+            job.pool, "_collect", lambda calls: fetched.append(len(calls)) or collect(calls)
+        )
+        with job.load(rows) as loaded:
+            loaded.clear()
+            found = loaded.run(lambda chunk: chunk.rows[:, 0].tolist())
+        assert found == values()[:, 0].tolist()
+        assert fetched[-1] == 2
+        assert solve(job, rows) == expected(values())
+
+
+def test_a_worker_keeps_the_function_of_a_map_from_call_to_call(rows):
+    calls = []
+    with open_job(workers(1)) as job:
+        count = lambda *_: calls.append(0) or len(calls)  # noqa: E731
+        assert list(job.map(count, rows, spans(3, 1))) == [1, 2, 3]
+
+
+def test_workers_cannot_count_on_more_memory_than_their_node_has(rows):
+    with open_job(workers(2, worker_memory="900TB")) as job:
+        assert job.pool.memory < psutil.virtual_memory().total / 2
+        with pytest.raises(InputError, match="does not fit"):
+            job.load(rows, reserve=psutil.virtual_memory().total // 2).clear()
