@@ -9,13 +9,11 @@ from pathlib import Path
 
 import nbclient
 import nbformat
-import numpy as np
 import pytest
-from PIL import Image
-from scipy.ndimage import uniform_filter1d
 
 from re_dist.cli import commands
 from re_dist.cli.main import main
+from tests.samples import write_samples
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,14 +33,7 @@ def anchors(page):
 def samples(tmp_path, monkeypatch):
     """A working folder with the files that examples name."""
     monkeypatch.chdir(tmp_path)
-    rng = np.random.default_rng(0)
-    np.save("vectors.npy", rng.random((1100, 16), np.float32))
-    x, y = rng.uniform(-1, 1, (2, 300))
-    surface = np.column_stack([x, y, np.sin(2 * x + 1) * y**2 + x * y])
-    np.savetxt("model.xyz", surface)
-    np.savetxt("scan.xyz", surface + 0.05)
-    squares = np.kron(rng.random((10, 10)) < 0.3, np.full((10, 10), 255.0))
-    Image.fromarray(uniform_filter1d(squares, 5).astype(np.uint8)).save("shaken.png")
+    write_samples()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
