@@ -23,6 +23,7 @@ _HOMES = {
     "build_index": "re_dist.index",
     "deblur": "re_dist.deblurring",
     "least_squares": "re_dist.fitting",
+    "open_index": "re_dist.index.searching.opened",
     "re_constant": "re_dist.fitting",
     "register": "re_dist.registration",
     "solve_sharded": "re_dist.sharded",

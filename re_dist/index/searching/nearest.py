@@ -1,0 +1,66 @@
+"""Each query's nearest rows in the shards of an index, by FAISS's own ids.
+
+Settings travel with each call and the index is never changed, so threads may search at once.
+"""
+
+import math
+from collections.abc import Sequence
+
+import faiss
+import numpy as np
+
+from re_dist.core.threads import spans
+from re_dist.index.layers import Layers
+from re_dist.index.searching.limit import Limit
+from re_dist.index.searching.target import MISSING, Found, Target
+
+_VALUES_AT_ONCE = 1 << 22  # queries × their probes or results; more take more of FAISS's memory
+
+
+def nearest(
+    shards: Sequence[Layers],
+    queries: np.ndarray,
+    k: int,
+    nprobe: int | None = None,
+    limit: Limit | None = None,
+) -> Found:
+    """With no `nprobe`, the stored one serves, or as many lists as a `limit` calls for.
+
+    A missing neighbour has the id −1 and an infinitely bad score.
+    """
+    core = shards[0].core
+    if not shards[0].has_lists:
+        return _search(shards, queries, k, 1, limit)
+    if nprobe is not None or limit is None:
+        return _search(shards, queries, k, min(nprobe or core.nprobe, core.nlist), limit)
+    # As many wanted rows are compared as a search without a limit would compare of all rows.
+    widened = core.nprobe * sum(shard.index.ntotal for shard in shards) / max(limit.count, 1)
+    nprobe = min(max(math.ceil(widened), core.nprobe), core.nlist)
+    scores, ids = _search(shards, queries, k, nprobe, limit)
+    if nprobe < core.nlist and (short := ids[:, -1] == MISSING).any():
+        scores[short], ids[short] = _search(shards, queries[short], k, core.nlist, limit)
+    return scores, ids
+
+
+def _search(
+    shards: Sequence[Layers], queries: np.ndarray, k: int, nprobe: int, limit: Limit | None
+) -> Found:
+    worst = np.float32(np.inf if shards[0].core.metric_type == faiss.METRIC_L2 else -np.inf)
+    targets = limit.targets if limit else [Target.of(each) for each in shards if each.index.ntotal]
+    scores = np.full((len(queries), k), worst)
+    ids = np.full((len(queries), k), MISSING, np.int64)
+    for span in spans(len(queries), max(1, _VALUES_AT_ONCE // max(k, nprobe))):
+        for number, target in enumerate(targets):
+            found = target.search(queries[span], int(k), int(nprobe))
+            found[0][found[1] == MISSING] = worst
+            if number:
+                found = _merged((scores[span], ids[span]), found, np.sign(worst))
+            scores[span], ids[span] = found
+    return scores, ids
+
+
+def _merged(first: Found, second: Found, sign: np.float32) -> Found:
+    """The best k of both. Of equals, the first shard's wins."""
+    scores, ids = np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])
+    best = np.argsort(sign * scores, axis=1, kind="stable")[:, : first[0].shape[1]]
+    return np.take_along_axis(scores, best, axis=1), np.take_along_axis(ids, best, axis=1)
