@@ -3,20 +3,21 @@
 import functools
 import io
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from re_dist.core.arrays import Arrays
 from re_dist.core.heartbeat import beat
 from re_dist.errors import JobError
+from re_dist.io.formats.raw import MAX_NPY_HEADER, npy_header
 from re_dist.io.storage import Inaccessible, Location
+from re_dist.io.storage.failures import is_storage_error
 
 PART_BYTES = 16 << 20  # of state in a file; larger takes fewer requests, and more memory
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError)
+_WHOLE_BYTES = 20 << 20  # a smaller file goes in one piece; more takes fewer requests, and memory
 
 Span = tuple[int, int]
 
@@ -62,29 +63,58 @@ class StateFolder:
 
 
 def write_arrays(file: Location, arrays: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    file.write_bytes(buffer.getbuffer())
+    if sum(np.asarray(array).nbytes for array in arrays.values()) > _WHOLE_BYTES:
+        with file.writing() as sink:
+            np.savez(sink, **arrays)
+    else:
+        np.savez(buffer := io.BytesIO(), **arrays)
+        file.write_bytes(buffer.getbuffer())
     beat()
 
 
 def read_arrays(file: Location) -> Arrays:
+    """Of a large file, little is held beside the arrays."""
+
+    def stream() -> Arrays:
+        with file.open() as source:
+            return _unpack(source, file)
+
     try:
-        data = file.read_bytes()
+        data = file.read_bytes(0, _WHOLE_BYTES)
+        if len(data) < _WHOLE_BYTES:
+            return _unpack(io.BytesIO(data), file)
+        del data
+        return file.attempt(stream)
     except Inaccessible:
         if file.entry() is not None:  # it is whole, for all that is known, and must not be deleted
             raise
         raise Damaged(str(file)) from None
-    beat()
+
+
+def _unpack(source: IO[bytes], file: Location) -> Arrays:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = archive.namelist()
+        with zipfile.ZipFile(source) as archive:
+            members = archive.infolist()
             # Damage to the directory can hide members, and no checksum covers that.
-            if len(names) != int.from_bytes(data[-12:-10], "little"):
+            source.seek(-12, io.SEEK_END)
+            if len(members) != int.from_bytes(source.read(2), "little"):
                 raise ValueError
-            # Reading a whole member checks its sum before NumPy believes its header.
-            return {
-                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name))) for name in names
-            }
-    except (*_DAMAGE, OSError, RuntimeError):
+            return {each.filename.removesuffix(".npy"): _member(archive, each) for each in members}
+    except (Inaccessible, JobError, MemoryError):
+        raise
+    except Exception as error:  # on damaged bytes, zipfile and NumPy raise errors of every type
+        if is_storage_error(error):
+            raise
         raise Damaged(str(file)) from None
+
+
+def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """Its checksum is known only at its end, so its header must first agree with its size."""
+    with archive.open(member) as stream:
+        npy_header(stream.read(MAX_NPY_HEADER), member.file_size, member.filename)
+        stream.seek(0)
+        array = np.lib.format.read_array(stream)
+        if stream.read(1):
+            raise ValueError
+    beat()
+    return array
