@@ -7,9 +7,10 @@ import pyarrow.parquet as pq
 
 from re_dist.io.formats.batches import BatchedPart
 from re_dist.io.formats.part import Selection
+from re_dist.io.formats.remote_parquet import remote_batches
 from re_dist.io.storage import Entry
 
-_BUFFER_BYTES = 4 << 20  # more take fewer requests, and more memory
+_BUFFER_BYTES = 4 << 20  # more take fewer reads, and more memory
 
 
 class ParquetPart(BatchedPart):
@@ -23,6 +24,9 @@ class ParquetPart(BatchedPart):
             self._survey(reader.schema_arrow, groups, selection)
 
     def _batches(self, group: int, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        if not self.file.location.is_local:
+            yield from remote_batches(self.file, self._token, group, names, rows)
+            return
         with self._stream() as stream:
             # Without a buffer size, or with pre-buffering, a whole column chunk is read at once.
             reader = pq.ParquetFile(
