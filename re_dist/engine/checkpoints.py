@@ -23,7 +23,8 @@ from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.storage import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A job that began under version 1 stays with it, and with its scattered samples."""
 KEPT = 2
 _HEADER = "__header__"
 _COMMIT = "driver.npz"
@@ -69,6 +70,7 @@ class Checkpoints:
 
     def __init__(self, location: Location, identity: Mapping[str, Any]) -> None:
         self.location = location
+        self.version = FORMAT_VERSION
         self._identity = dict(identity)
 
     @functools.cached_property
@@ -100,7 +102,7 @@ class Checkpoints:
     def save(self, stage: str, snapshot: Snapshot[Any], table: ShardedTable | None = None) -> None:
         folder = self.location / stage / f"{len(snapshot.history):09d}"
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "identity": self._identity,
             "history": [asdict(record) for record in snapshot.history],
             "stop": snapshot.stop,
@@ -136,6 +138,7 @@ class Checkpoints:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
         header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded
         require_same(header["identity"], self._identity, self.location)
+        self.version = min(self.version, header["format_version"])
         return arrays, header
 
     def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot[Arrays]:

@@ -22,6 +22,7 @@ from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows, Unreachable
 from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
+from re_dist.io.subset import sample_of
 
 Value = TypeVar("Value")
 
@@ -65,6 +66,11 @@ class Job:
         A worker's tasks need `reserve` bytes beside the rows, and `state` more for each row.
         """
         return ShardedTable(self.pool, rows, reserve, state)
+
+    def sample(self, rows: Rows, most: int | None, seed: int) -> Rows:
+        """At most so many rows, drawn as they were when this job began."""
+        scattered = self.checkpoints is not None and self.checkpoints.version == 1
+        return sample_of(rows, most, seed, scattered=scattered)
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:

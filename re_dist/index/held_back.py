@@ -10,7 +10,6 @@ from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import each, spans
 from re_dist.engine.job import Job
 from re_dist.io.rows import Rows
-from re_dist.io.subset import sample_of
 from re_dist.vectors.odd import ordinary
 from re_dist.vectors.search import squared_norms
 
@@ -21,7 +20,7 @@ BASE_ROWS, QUERY_ROWS = 8192, 1024
 
 def drawn(job: Job, rows: Rows, count: int, seed: int, metric: str) -> np.ndarray:
     """A sample for the driver, in its stored type and without odd rows."""
-    some = sample_of(rows, count, seed)
+    some = job.sample(rows, count, seed)
     with job.timing("reading"):
         blocks = list(job.map(_read, some, spans(some.n, BLOCK)))
     return ordinary(np.concatenate(blocks), only_sentinels=metric == "ip")

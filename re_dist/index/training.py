@@ -14,7 +14,6 @@ from re_dist.index.model import IndexModel
 from re_dist.index.settings import IndexSettings
 from re_dist.index.weighting.choice import MOST_DIMENSIONS
 from re_dist.io.rows import Rows
-from re_dist.io.subset import sample_of
 from re_dist.io.views import MappedRows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.settings import Settings
@@ -83,7 +82,7 @@ def train_index(
     which leaves the rotation free to suit the residuals.
     """
     metric, training = settings.metric or "l2", settings.training
-    used = on_metric(sample_of(rows, training.sample, training.seed), metric)
+    used = on_metric(job.sample(rows, training.sample, training.seed), metric)
     factory.check(used.n, used.d, metric)
     parts = _Parts(job, used, rows.n, metric, training, names_odd)
     reduces = factory.width(rows.d) < rows.d
@@ -189,7 +188,7 @@ class _Parts:
         return replace(model, factory=replace(model.factory, codec=codec))
 
     def _sample(self, most: int | None, draw: int, project: Projection) -> tuple[Rows, str]:
-        some = sample_of(self.rows, self.training.sample or most, self.training.seed + draw)
+        some = self.job.sample(self.rows, self.training.sample or most, self.training.seed + draw)
         seen = f"{some.n:,}{f' of {self.given:,}' if some.n < self.given else ''} rows"
         if project.centre is None and project.basis is None:
             return some, seen

@@ -16,6 +16,8 @@ from re_dist.io.formats.part import Part, for_each_file
 from re_dist.io.formats.raw import RawPart
 from re_dist.io.rows import Faults, Rows, stored_type
 from re_dist.io.storage import Entry, Inaccessible
+from re_dist.io.storage.downloads import GAP_BYTES
+from re_dist.io.storage.protocol import CONNECTIONS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -56,6 +58,13 @@ class FileRows(WeighedRows):
         if len(blocks) == 1:
             return blocks[0], faults
         return np.concatenate([np.empty((0, self.d), self.dtype), *blocks]), faults
+
+    def pick(self, numbers: np.ndarray) -> tuple[np.ndarray, Faults]:
+        if all(part.file.location.is_local for part in self.parts):
+            return super().pick(numbers)
+        # Other formats go on from where their last read ended.
+        by_range = all(isinstance(part, RawPart) for part in self.parts)
+        return self._pick_in_runs(numbers, GAP_BYTES, CONNECTIONS if by_range else 1)
 
     def locate(self, row: int) -> str:
         index = bisect.bisect_right(self._starts, row) - 1

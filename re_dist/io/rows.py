@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from re_dist.errors import InputError
+from re_dist.io.storage import concurrently
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -18,6 +20,8 @@ Faults = dict[int, str]
 """Rows that hold no vector, by their place in a block, each with its cause: "is null"."""
 
 _CHECKED_AT_ONCE = 1 << 17  # values, so that the check's temporary stays in the cache
+_SKIPPED_BYTES = 64 << 10  # between picked rows are read too; more takes fewer, longer reads
+_RUN_BYTES = 2 << 20  # scanned at once to pick from; more takes fewer reads, and more memory
 
 
 class Unreachable(InputError):
@@ -63,11 +67,18 @@ class Rows(ABC):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """`fetch`, refusing a null, ragged or non-finite row by its place."""
-        block, faults = self.scan(start, stop)
+        return self.sound(range(start, stop), *self.scan(start, stop))
+
+    def pick(self, numbers: np.ndarray) -> tuple[np.ndarray, Faults]:
+        """`scan`, for the rows with these ascending numbers."""
+        return self._pick_in_runs(numbers, _SKIPPED_BYTES, 1)
+
+    def sound(self, numbers: range | np.ndarray, block: np.ndarray, faults: Faults) -> np.ndarray:
+        """`block`, which holds the rows with these numbers, unless one of them is invalid."""
         if bad := [*faults, *non_finite(block)[:1].tolist()]:
             cause = faults.get(min(bad), "holds a NaN or infinite value")
             raise InputError(
-                f"{self.locate(start + min(bad))}: {cause}; "
+                f"{self.locate(int(numbers[min(bad)]))}: {cause}; "
                 "mend it, or leave such rows out with --skip-invalid"
             )
         return block
@@ -97,6 +108,33 @@ class Rows(ABC):
     def shipped(self) -> Rows:
         """The same rows for workers that cannot see the storage, or an error if too large."""
         return self
+
+    def _pick_in_runs(
+        self, numbers: np.ndarray, gap: int, at_once: int
+    ) -> tuple[np.ndarray, Faults]:
+        """Rows that lie within `gap` bytes of each other are scanned together."""
+        block, size = np.empty((len(numbers), self.d), self.dtype), self.d * self.dtype.itemsize
+
+        def take(run: slice) -> Faults:
+            first = int(numbers[run.start])
+            picks = numbers[run] - first
+            piece, found = self.scan(first, first + int(picks[-1]) + 1)
+            np.take(piece, picks, axis=0, out=block[run], mode="clip")
+            places = np.flatnonzero(np.isin(picks, list(found))).tolist() if found else []
+            return {run.start + place: found[picks[place]] for place in places}
+
+        found = concurrently(take, _runs(numbers, gap // size, _RUN_BYTES // size), at_once)
+        return block, {place: cause for faults in found for place, cause in faults.items()}
+
+
+def _runs(numbers: np.ndarray, gap: int, most: int) -> Iterator[slice]:
+    """Ascending numbers, cut where over `gap` are left out, and so that a run spans `most`."""
+    at = 0
+    for end in [*(np.flatnonzero(np.diff(numbers) > gap + 1) + 1).tolist(), len(numbers)]:
+        while at < end:
+            stop = min(end, int(np.searchsorted(numbers, numbers[at] + most)))
+            yield slice(at, stop)
+            at = stop
 
 
 def stored_type(dtype: np.dtype, where: object) -> np.dtype:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import ArrayLike
 
+# These decide which rows a sample holds, so they are part of the checkpoints' format.
+LEAST_WINDOWS, SMALL_SAMPLE = 80, 1000
+"""Windows in a sample of up to so many rows. More cover sorted data better, a request each."""
+MOST_WINDOW_ROWS = 64  # taken from one window; fewer cover sorted data better, in more requests
+CELL_ROWS = 8  # at least; more pass over longer clumps of like rows, and read more bytes
+
 
 class PickedRows(View):
     """Some rows of `source`, in their order, each with its own id and place."""
@@ -25,18 +32,10 @@ class PickedRows(View):
         self.n = n
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        block, faults = np.empty((max(stop - start, 0), self.d), self.dtype), {}
-        wanted = self._original(np.arange(start, stop))
-        at = 0
-        while at < len(wanted):  # in pieces, since a long gap would take much memory
-            end = int(np.searchsorted(wanted, wanted[at] + len(wanted)))
-            picks = wanted[at:end] - wanted[at]
-            piece, found = self._source.scan(int(wanted[at]), int(wanted[end - 1]) + 1)
-            np.take(piece, picks, axis=0, out=block[at:end], mode="clip")
-            for place in np.flatnonzero(np.isin(picks, list(found))).tolist():
-                faults[at + place] = found[picks[place]]
-            at = end
-        return block, faults
+        return self.pick(np.arange(start, stop))
+
+    def pick(self, numbers: np.ndarray) -> tuple[np.ndarray, Faults]:
+        return self._source.pick(self._original(numbers))
 
     def locate(self, row: int) -> str:
         return self._source.locate(int(self._original(row)))
@@ -86,24 +85,48 @@ class RemainingRows(PickedRows):
 
 
 class SampledRows(PickedRows):
-    """One random row from each of `n` equal stretches of `source`, so sorted data is covered."""
+    """`n` rows of `source`, in windows that can each be read with one request.
 
-    def __init__(self, source: Rows, n: int, seed: int) -> None:
+    Each of many equal stretches holds one window, so sorted data is covered. A stretch has room
+    for `_places` windows, and takes one at random. A window is cut into equal cells, and takes one
+    random row from each. So every row is as likely as any other. With one place, as when the
+    sample is `scattered` or holds much of the source, the cells cover all of it.
+    """
+
+    _places = 1
+
+    def __init__(self, source: Rows, n: int, seed: int, *, scattered: bool = False) -> None:
         super().__init__(source, n)
         self._salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        self._places = 1 if scattered else max(1, source.n // (CELL_ROWS * n))
 
     def fingerprint(self) -> dict[str, Any]:
-        return self._source.fingerprint() | {"the sample": [self.n, int(self._salt[0])]}
+        drawn = [self.n, int(self._salt[0]), *[self._places] * (self._places > 1)]
+        return self._source.fingerprint() | {"the sample": drawn}
 
     def _original(self, rows: Any) -> Any:
-        numbers = np.atleast_1d(rows).astype(np.int64)
-        whole, rest = divmod(self._source.n, self.n)
-        first, end = (i * whole + i * rest // self.n for i in (numbers, numbers + 1))
-        # A hash of the row's number stands in for a list that would grow with the sample.
+        numbers, count = np.atleast_1d(rows).astype(np.int64), window_count(self.n)
+        window = numbers * count // self.n
+        low, high = (-(-i * self.n // count) for i in (window, window + 1))
+        place = self._random(window + self.n) % self._places
+        cell = low * self._places + place * (high - low) + numbers - low
+        cells = self.n * self._places
+        whole, rest = divmod(self._source.n, cells)
+        first, end = (i * whole + i * rest // cells for i in (cell, cell + 1))
+        return (first + self._random(numbers) % (end - first)).reshape(np.shape(rows))
+
+    def _random(self, numbers: np.ndarray) -> np.ndarray:
+        """A hash of each number stands in for a list that would grow with the sample."""
         mixed = numbers.astype(np.uint64) + self._salt
         for _ in range(3):
             mixed = (mixed ^ (mixed >> 31)) * np.uint64(0x9E3779B97F4A7C15)
-        return (first + (mixed >> 24).astype(np.int64) % (end - first)).reshape(np.shape(rows))
+        return (mixed >> 24).astype(np.int64)
+
+
+def window_count(n: int) -> int:
+    """For a sample of `n` rows. Between the two limits, it grows as √n."""
+    growing = math.isqrt(n * LEAST_WINDOWS**2 // SMALL_SAMPLE)
+    return min(n, max(LEAST_WINDOWS, growing, -(-n // MOST_WINDOW_ROWS)))
 
 
 def without(rows: Rows, numbers: ArrayLike) -> Rows:
@@ -112,5 +135,8 @@ def without(rows: Rows, numbers: ArrayLike) -> Rows:
     return RemainingRows(rows, gone) if len(gone) else rows
 
 
-def sample_of(rows: Rows, most: int | None, seed: int) -> Rows:
-    return rows if most is None or most >= rows.n else SampledRows(rows, most, seed)
+def sample_of(rows: Rows, most: int | None, seed: int, *, scattered: bool = False) -> Rows:
+    """It depends on the seed and the two counts alone. A job's stages use `Job.sample`."""
+    if most is None or most >= rows.n:
+        return rows
+    return SampledRows(rows, most, seed, scattered=scattered)

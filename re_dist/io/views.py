@@ -51,15 +51,27 @@ class View(Rows):
         return twin
 
 
-class UnitRows(View):
+class ConvertedRows(View):
+    """Each row comes from its own row of `source`, so that a sample reads no other."""
+
+    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+        return self._convert(*self._source.scan(start, stop))
+
+    def pick(self, numbers: np.ndarray) -> tuple[np.ndarray, Faults]:
+        return self._convert(*self._source.pick(numbers))
+
+    def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
+        return block, faults
+
+
+class UnitRows(ConvertedRows):
     """Rows scaled to length 1. A zero row is invalid, unless rows weigh as much as their length."""
 
     def __init__(self, source: Rows, *, weighs: bool = False) -> None:
         super().__init__(source, source.d, np.result_type(np.float32, source.dtype))
         self._weighs = weighs
 
-    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        block, faults = self._source.scan(start, stop)
+    def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
         lengths = _lengths(block)
         zero = np.flatnonzero(lengths == 0)
         lengths[zero] = 1
@@ -89,7 +101,13 @@ class MappedRows(View):
         self._function = function
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        block, out = self._source.read(start, stop), np.empty((stop - start, self.d), self.dtype)
+        return self._map(self._source.read(start, stop))
+
+    def pick(self, numbers: np.ndarray) -> tuple[np.ndarray, Faults]:
+        return self._map(self._source.sound(numbers, *self._source.pick(numbers)))
+
+    def _map(self, block: np.ndarray) -> tuple[np.ndarray, Faults]:
+        out = np.empty((len(block), self.d), self.dtype)
         each(lambda span: np.copyto(out[span], self._function(block[span])), spans(len(out), BLOCK))
         return out, {}
 

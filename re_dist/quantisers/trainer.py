@@ -10,7 +10,6 @@ from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows
-from re_dist.io.subset import sample_of
 from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
 from re_dist.quantisers.score import Score, measure
 from re_dist.quantisers.screening import screen
@@ -57,7 +56,7 @@ def train(
     """
     quantiser.check(rows.n, rows.d)
     stage, seed, best = stage or quantiser.COMMAND, quantiser.seed, None
-    rows = quantiser.on_metric(sample_of(rows, quantiser.sample, seed), quantiser.metric)
+    rows = quantiser.on_metric(job.sample(rows, quantiser.sample, seed), quantiser.metric)
     fitted = quantiser.to_fit(rows)
     plan = quantiser.plan(fitted.n, rows.d)
     require_memory(job, fitted, quantiser)
@@ -111,7 +110,7 @@ def _solve(setup: Setup[Plan], run: Run, quantiser: Quantiser[Any]) -> Snapshot[
     schedule = plan.schedule
     now: Any = (lambda: Snapshot(run.start())) if callable(run.start) else Snapshot(run.start)
     if plan.early_rows < table.n:
-        early, problem = sample_of(table.rows, plan.early_rows, quantiser.seed + 1), run.early
+        early, problem = job.sample(table.rows, plan.early_rows, quantiser.seed + 1), run.early
         with _load(job, early, quantiser, plan) as few:
             now = job.solve(
                 f"{stage}-early", few, problem or run.problem, now, schedule, later=plan.max_iter

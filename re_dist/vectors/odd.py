@@ -13,7 +13,7 @@ import numpy as np
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.core.threads import spans
 from re_dist.io.rows import Faults, Rows
-from re_dist.io.views import View
+from re_dist.io.views import ConvertedRows
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.survey import SHELLS, SHELLS_AN_OCTAVE, Survey, look
 
@@ -89,15 +89,14 @@ class OddRows:
         return f"{self.count:,} rows lie far from all the others ({places}{more})"
 
 
-class TemperedRows(View):
+class TemperedRows(ConvertedRows):
     """Odd rows weigh nothing, and hold `stand_in`. Beyond `soft`, weight falls as 1/distance²."""
 
     def __init__(self, source: Rows, bulk: Bulk, stand_in: np.ndarray, soft: float) -> None:
         super().__init__(source, source.d, source.dtype)
         self._bulk, self._stand_in, self._soft = bulk, stand_in, soft
 
-    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        block, faults = self._source.scan(start, stop)
+    def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
         if (odd := self._bulk.distances(block) > self._bulk.radius).any():
             block = np.where(odd[:, None], self._stand_in, block)
         return block, faults

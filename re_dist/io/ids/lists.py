@@ -21,9 +21,9 @@ from re_dist.io.ids.parts import READERS
 from re_dist.io.ids.text import TextIds, as_integers, read_text
 from re_dist.io.ids.values import from_python
 from re_dist.io.listing import list_files
-from re_dist.io.rows import Faults, Rows
+from re_dist.io.rows import Rows
 from re_dist.io.storage import Entry, Inaccessible, Location
-from re_dist.io.views import View
+from re_dist.io.views import ConvertedRows
 
 MAX_SHIPPED_IDS = 10**7  # more spare larger lists a shared storage, and fill the driver
 _HASHED_IDS = 1 << 17
@@ -91,16 +91,13 @@ class _HeldIds:
         return {"sha256": content.hexdigest()[:16]}
 
 
-class NamedRows(View):
+class NamedRows(ConvertedRows):
     """Rows with the ids of a list. Workers read their own range of a file that allows it."""
 
     def __init__(self, source: Rows, ids: FileRows | _HeldIds, name: str) -> None:
         super().__init__(source, source.d, source.dtype)
         self.in_memory = source.in_memory
         self._ids, self._name = ids, name
-
-    def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
-        return self._source.scan(start, stop)
 
     def ids(self, start: int, stop: int) -> pa.Array:
         return self._ids.ids(start, stop)

@@ -12,7 +12,7 @@ from re_dist.io.storage.store import Store
 Span = tuple[int, int]
 
 REQUEST_BYTES = 4 << 20  # a longer range is cut up; less is more concurrent, in more requests
-GAP_BYTES = 256 << 10  # nearer ranges are read as one; more saves requests, and wastes bytes
+GAP_BYTES = 512 << 10  # nearer ranges are read as one; more saves requests, and wastes bytes
 LEAST_AHEAD, MOST_AHEAD = 64 << 10, 16 << 20
 """Bytes that a file fetches after a seek, and once it has been read in order for a while."""
 _COPIED_BYTES = 1 << 20  # from a connection at once; more take fewer calls, and more memory

@@ -35,6 +35,8 @@ class Sink(io.RawIOBase):
         return self._count
 
     def write(self, data: Any) -> int:
+        if self.failure is not None:
+            raise self.failure
         view = memoryview(data)
         try:
             if view.nbytes:
