@@ -70,7 +70,7 @@ def require_training(job: Job, rows: Rows, factory: Factory, settings: IndexSett
         training = settings.training
         most = training.sample or BUDGETS[training.preset].centroid_rows(lists)
         kmeans = KMeansQuantiser.taken_from(training, k=lists, sample=None, balance=True)
-        require_memory(job, sample_of(rows, most, 0), kmeans)
+        require_memory(job, job.sample(rows, most, 0), kmeans)
 
 
 def train_index(
