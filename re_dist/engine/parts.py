@@ -1,12 +1,16 @@
 """Encoding rows on the workers, in parts that are their own checkpoints."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, TypeVar
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.core.threads import each, spans
+from re_dist.engine.archives import Marker
+from re_dist.engine.errands import attempted, run_errands
 from re_dist.engine.job import Job
-from re_dist.engine.shard import READ_BYTES, read_chunk, whole_blocks
+from re_dist.engine.shard import READ_BYTES, read_chunks, whole_blocks
 from re_dist.io.rows import Rows
 
 Value = TypeVar("Value")
@@ -17,10 +21,14 @@ PARTS = 64
 """More parts lose less work to a failure, and make more files."""
 LEAST_BLOCKS, MOST_BLOCKS = 16, 256
 """In a part: enough to be worth a file, and few enough to hold in memory."""
+FOUND_AT_ONCE = 16  # parts; more take fewer calls, and spread less evenly over the workers
 
 
 class PartStore(Protocol[Part, Summary]):
-    """Where parts are kept. A summary is the little that the driver needs to know of one."""
+    """Where parts are kept, among the job's checkpoints. It travels to the workers.
+
+    A summary is the little that the driver needs to know of a part.
+    """
 
     def find(self, number: int) -> Summary | None:
         """Of a part that an earlier run finished, or None if it is absent or damaged."""
@@ -41,19 +49,48 @@ def encode_parts(
     encode: Callable[[Rows, int, int], Part],
     store: PartStore[Part, Summary],
     reserve: int,
+    *,
+    stage: str = "encoding",
+    done: str = "encoded",
 ) -> Iterator[Summary]:
-    """Encode the ranges that `store` lacks. Gives every part's summary, in no fixed order."""
-    missing = []
-    with job.timing("encoding"):
-        for number in range(len(ranges)):
-            if (summary := store.find(number)) is None:
-                missing.append(number)
+    """Encode the ranges that `store` lacks. Gives every part's summary, in no fixed order.
+
+    Workers find and keep the parts themselves. Those that cannot send theirs to the driver.
+    """
+    assert job.checkpoints is not None
+    marker, missing = job.checkpoints.marker, {}
+    with job.timing(stage):
+        searches = [partial(_find, store, some) for some in spans(len(ranges), FOUND_AT_ONCE)]
+        found = itertools.chain.from_iterable(run_errands(job, searches, reserve, marker))
+        for number, summary in enumerate(found):
+            if summary is None:
+                missing[ranges[number].start] = number
             else:
                 yield summary
-        parts = job.map(encode, rows, [ranges[number] for number in missing], reserve)
-        for number, part in zip(missing, parts, strict=True):
-            yield store.keep(number, part)
-            job.say(f"encoded part {number + 1}/{len(ranges)}")
+        left = [ranges[number] for number in missing.values()]
+        outcomes = job.map(partial(_encode, encode, store, missing, marker), rows, left, reserve)
+        for number, (kept, outcome) in zip(missing.values(), outcomes, strict=True):
+            yield outcome if kept else store.keep(number, outcome)
+            job.say(f"{done} part {number + 1}/{len(ranges)}")
+
+
+def _find(store: PartStore[Part, Summary], numbers: slice) -> list[Summary | None]:
+    return [store.find(number) for number in range(numbers.start, numbers.stop)]
+
+
+def _encode(
+    encode: Callable[[Rows, int, int], Part],
+    store: PartStore[Part, Summary],
+    numbers: Mapping[int, int],
+    marker: Marker,
+    rows: Rows,
+    start: int,
+    stop: int,
+) -> tuple[bool, Any]:
+    """Whether the part was kept; and then its summary, or else the part."""
+    part = encode(rows, start, stop)
+    kept = attempted(partial(store.keep, numbers[start], part), marker)
+    return (True, kept[0]) if kept else (False, part)
 
 
 def pieces(rows: Rows, start: int = 0, stop: int | None = None) -> list[slice]:
@@ -67,6 +104,6 @@ def each_block(
 ) -> list[Value]:
     """`function` of each block of a range, on all threads, reading a piece at a time."""
     results = []
-    for piece in pieces(rows, start, stop):
-        results += each(function, read_chunk(rows, piece.start, piece.stop, {}).blocks())
+    for chunk in read_chunks(rows, pieces(rows, start, stop)):
+        results += each(function, chunk.blocks())
     return results

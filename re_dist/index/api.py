@@ -21,13 +21,16 @@ def build_index(
     factory: str | None = None,
     metric: str | None = None,
     memory: int | str | None = None,
+    shards: int | None = None,
     train: Any = None,
     train_only: bool = False,
     nearest_codes: bool = False,
     target_recall: float | None = None,
     add_to: str | os.PathLike[str] | None = None,
+    replace: bool = False,
     column: str | None = None,
     id_column: str | None = None,
+    ids: Any = None,
     skip_invalid: bool = False,
     preset: str = "balanced",
     steps: int | None = None,
@@ -52,14 +55,16 @@ def build_index(
         factory=factory,
         metric=metric,
         memory=memory,
+        shards=shards,
         train_only=train_only,
+        replace=replace,
         nearest_codes=nearest_codes,
         target_recall=target_recall,
         training=training,
     )
     resources = Resources(workers, address, threads, worker_memory)
     say = (lambda message: print(message, file=sys.stderr)) if verbose else (lambda message: None)
-    source = Source(X, column, id_column, skip_invalid=bool(skip_invalid))
+    source = Source(X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids)
     session = Session(output, resources, overwrite, resume, say=say)
     make_index(session, source, settings, train, add_to)
     if tuned := tune_nprobe(session, source, settings, add_to):

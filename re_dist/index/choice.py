@@ -11,17 +11,18 @@ from re_dist.core.threads import each, spans, thread_count
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
-from re_dist.index.assembly import empty_index
+from re_dist.errors import InputError
 from re_dist.index.codecs.protocol import kinds
 from re_dist.index.factory import FITTED, Factory
 from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn
 from re_dist.index.settings import IndexSettings
+from re_dist.index.stored import INDEX
 from re_dist.index.training import train_index
 from re_dist.index.versions import lacking
-from re_dist.index.writer import INDEX, IndexWriter
+from re_dist.index.writing.files import Form
+from re_dist.index.writing.runs import Merged, PartRun
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
-from re_dist.io.scratch import scratch_folder
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.search import one_thread
@@ -117,6 +118,20 @@ def measured(
     return trials
 
 
+def stays_on_disk(
+    factory: Factory, n: int, d: int, metric: str, memory: int | None, copies: int
+) -> bool:
+    """Whether the lists must, beside so many `copies` of the model: one for each shard."""
+    need = factory.memory(n, d, metric) + (copies - 1) * factory.memory(0, d, metric)
+    if memory is not None and need > memory and not factory.can_stay_on_disk:
+        raise InputError(
+            f"{factory}: needs {size_text(need)} for {n:,} rows, over the {size_text(memory)} of "
+            "--memory, and only an IVF without fast scan or refining can stay on disk; "
+            "raise --memory, or choose another factory"
+        )
+    return factory.can_stay_on_disk and need > (memory or usable_memory())
+
+
 def merit(trial: dict[str, Any]) -> float:
     return trial["recall"] - RECALL_A_DOUBLING * math.log2(trial["search_time"])
 
@@ -139,13 +154,14 @@ def _trial(factory: Factory, taught: np.ndarray, held: HeldBack, settings: Index
     here = Job(LocalPool(usable_memory(), thread_count()))
     model = train_index(here, open_rows(taught), factory, settings, names_odd=False)[0]
     parts = each(lambda span: model.encode(held.base[span]), spans(len(held.base), 1024))
-    sizes = np.bincount(np.concatenate([part.lists for part in parts]), minlength=factory.lists)
-    with scratch_folder() as folder:
-        empty = empty_index(model, factory.lists, maps_ids=False)
-        with IndexWriter(empty, sizes, folder / INDEX, None) as writer:
-            for number, part in enumerate(parts):
-                writer.add(replace(part, ids=1024 * number + np.arange(len(part.lists))))
-        index = faiss.read_index(str(folder / INDEX))
+    runs = [
+        PartRun(replace(part, ids=1024 * number + np.arange(len(part.lists))), factory.lists)
+        for number, part in enumerate(parts)
+    ]
+    form = Form(model, factory.lists)
+    merged = Merged(runs, form.shape)
+    layout = form.layout(merged.sizes(), INDEX)
+    index = faiss.deserialize_index(np.frombuffer(b"".join(layout.chunks(INDEX, merged)), np.uint8))
 
     def search(span: slice) -> np.ndarray:
         with one_thread():

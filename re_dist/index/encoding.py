@@ -1,22 +1,26 @@
 """Encoding an index's rows, into parts that the job's checkpoints keep."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from re_dist.core.arrays import from_arrays, to_arrays
 from re_dist.core.sharded import BLOCK
-from re_dist.engine.checkpoints import Checkpoints, Snapshot
+from re_dist.core.threads import spans
+from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.job import Job
 from re_dist.engine.parts import each_block, encode_parts, part_ranges
-from re_dist.errors import JobError
+from re_dist.index.factory import Factory
 from re_dist.index.ids import Numbering
 from re_dist.index.model import Encoded, IndexModel
+from re_dist.index.writing.runs import PartRun, Shape, StoredRun
 from re_dist.io.rows import Rows
+from re_dist.io.storage import Location
 
 PART_BYTES = 32 << 20
-"""The driver holds a part at a time. Smaller ones mean more, shorter writes into each list."""
+"""A worker holds a part at a time. Smaller ones make more files to merge."""
 
 
 @dataclass(frozen=True)
@@ -31,41 +35,64 @@ class EncodePart:
 
 
 @dataclass(frozen=True)
-class Parts:
-    """`count` parts, in row order. `sizes` counts the rows in each list, once all are there."""
+class PartRuns:
+    """Parts with these numbers of rows, each kept as a run."""
 
-    checkpoints: Checkpoints
-    count: int
-    sizes: np.ndarray
+    folder: Location
+    shape: Shape
+    counts: Sequence[int]
 
-    def __iter__(self) -> Iterator[Encoded]:
-        for number in range(self.count):
-            if (part := self._load(number)) is None:
-                raise JobError(f"part {number + 1} of the codes has gone; run again with --resume")
-            yield part
+    def run(self, number: int) -> StoredRun:
+        return StoredRun(self.folder / f"part-{number:06d}", self.shape, self.counts[number])
 
-    def find(self, number: int) -> np.ndarray | None:
-        return None if (part := self._load(number)) is None else part.lists
+    def find(self, number: int) -> bool | None:
+        return self.run(number).is_whole() or None
 
-    def keep(self, number: int, part: Encoded) -> np.ndarray:
-        self.checkpoints.save(f"part-{number:06d}", Snapshot(part))
-        return part.lists
-
-    def _load(self, number: int) -> Encoded | None:
-        saved = self.checkpoints.load(f"part-{number:06d}")
-        return None if saved is None else from_arrays(Encoded, saved.parameters)
+    def keep(self, number: int, part: Encoded) -> bool:
+        self.run(number).write([PartRun(part, self.shape.lists)])
+        return True
 
 
-def encode_rows(job: Job, rows: Rows, model: IndexModel, numbering: Numbering) -> Parts:
+def encode_rows(
+    job: Job, rows: Rows, model: IndexModel, numbering: Numbering, shares: Sequence[int]
+) -> list[list[StoredRun]]:
+    """The runs of each shard. The shards take the rows in turn, each its share."""
     assert job.checkpoints is not None
-    factory = model.factory
-    row_bytes = factory.code_size(model.d) + 12
-    ranges = part_ranges(rows.n, PART_BYTES // row_bytes // BLOCK)
-    # A worker holds the model and a part, each with its copies on the way in or out.
-    reserve = 4 * sum(array.nbytes for array in model.arrays().values())
-    reserve += 2 * factory.codec.model_bytes(factory.width(model.d))  # and its encoder's tables
-    reserve += 3 * row_bytes * ranges[0].stop
-    parts = Parts(job.checkpoints, len(ranges), np.zeros(max(1, factory.lists), np.int64))
-    for lists in encode_parts(job, rows, ranges, EncodePart(model, numbering), parts, reserve):
-        parts.sizes[:] += np.bincount(lists, minlength=len(parts.sizes))
-    return parts
+    size, reserve = _part_size(rows.n, model.factory, model.d)
+    cuts = [
+        [slice(start + cut.start, start + cut.stop) for cut in spans(stop - start, size)]
+        for start, stop in itertools.pairwise(itertools.accumulate(shares, initial=0))
+    ]
+    ranges = list(itertools.chain(*cuts))
+    counts = [span.stop - span.start for span in ranges]
+    parts = PartRuns(job.checkpoints.location / "runs", Shape.of(model.factory, model.d), counts)
+    _convert_earlier_parts(job.checkpoints, parts)
+    for _ in encode_parts(job, rows, ranges, EncodePart(model, numbering), parts, reserve):
+        pass
+    runs = map(parts.run, itertools.count())
+    return [list(itertools.islice(runs, len(own))) for own in cuts]
+
+
+def require_room(job: Job, rows: Rows, factory: Factory, shards: int) -> None:
+    """Refuse at once a job whose encoding or writing would not fit."""
+    model, shape = factory.working_memory(rows.d), Shape.of(factory, rows.d)
+    job.require("encoding", rows, _part_size(rows.n, factory, rows.d)[1], driver=model)
+    job.require("writing the index", rows, model + shape.memory(-(-rows.n // shards)))
+
+
+def _part_size(n: int, factory: Factory, d: int) -> tuple[int, int]:
+    """The rows in a part; and the bytes for it and the model, with their copies and tables."""
+    row_bytes = factory.code_size(d) + 12
+    size = part_ranges(n, PART_BYTES // row_bytes // BLOCK)[0].stop
+    tables = 2 * factory.codec.model_bytes(factory.width(d))
+    return size, factory.working_memory(d) + tables + 4 * row_bytes * size
+
+
+def _convert_earlier_parts(checkpoints: Checkpoints, parts: PartRuns) -> None:
+    """Release 0.1 kept each part as a stage of its own."""
+    for stage in checkpoints.location.list():
+        if stage.name.startswith("part-"):
+            if saved := checkpoints.load(stage.name):
+                number = int(stage.name.removeprefix("part-"))
+                parts.keep(number, from_arrays(Encoded, saved.parameters))
+            stage.delete_tree()

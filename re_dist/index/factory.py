@@ -8,6 +8,7 @@ from re_dist.core.checks import require_whole
 from re_dist.errors import InputError
 from re_dist.index.codecs.protocol import NUMBER, Codec, codec_for, kinds
 from re_dist.index.versions import require_supported
+from re_dist.index.weighting.choice import MOST_DIMENSIONS
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 
@@ -86,6 +87,11 @@ class Factory:
         return bool(self.lists) and not self.refine
 
     @property
+    def takes_negative_ids(self) -> bool:
+        """FAISS's fast scan of RaBitQ passes over rows that have them."""
+        return not (self.holds_ids and str(self.codec).startswith("RaBitQfs"))
+
+    @property
     def can_stay_on_disk(self) -> bool:
         return self.holds_ids and not self.codec.fast_scan
 
@@ -111,6 +117,11 @@ class Factory:
         model += self.codec.model_bytes(self.width(d))
         row = self.code_size(d) + 8 * bool(self.lists)
         return model + self.lists * self.list_bytes(d, metric) + n * row
+
+    def working_memory(self, d: int) -> int:
+        """The bytes that a worker needs for the model, with its copies on the way and in FAISS."""
+        weights = 8 * self.width(d) ** 2 * (self.codec.WEIGHS and self.width(d) <= MOST_DIMENSIONS)
+        return 4 * (self.memory(0, d, "ip") + weights)
 
     def search_work(self, n: int, d: int, metric: str) -> float:
         """For a query among `n` rows, at the usual nprobe. See `SearchWork`."""

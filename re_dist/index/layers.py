@@ -44,6 +44,11 @@ class Layers:
     def has_lists(self) -> bool:
         return isinstance(self.core, faiss.IndexIVF)
 
+    @property
+    def finds_positions(self) -> bool:
+        """Whether it stores no ids, so that a search returns the places of rows."""
+        return self.id_map is None and (self.vectors is not None or not self.has_lists)
+
     def sizes(self) -> np.ndarray:
         """The rows in each list. An index with no IVF counts as one list."""
         if not self.has_lists:
@@ -58,3 +63,8 @@ class Layers:
                 points = transform.apply(points)
             counts.append(sizes[self.core.quantizer.assign(points, nprobe)].sum(axis=1))
         return np.concatenate(counts)
+
+
+def view(pointer: Any, count: int) -> np.ndarray:
+    """FAISS's own memory, which lasts as long as its index does."""
+    return faiss.rev_swig_ptr(pointer, int(count))

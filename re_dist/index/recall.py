@@ -1,6 +1,5 @@
 """Recall, work and speed of any FAISS index of the supported kinds, at one nprobe or several."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.index.held_back import TOP
-from re_dist.index.layers import Layers
+from re_dist.index.probing import Searched
 
 MOST_PROBES = 256
 Point = dict[str, Any]
@@ -33,31 +32,28 @@ def usual_probes(lists: int, stored: int) -> list[int]:
 class Curve:
     """The points measured so far, by nprobe, which is None for an index with no lists."""
 
-    layers: Layers
-    queries: np.ndarray
+    search: Callable[[Sequence[int | None]], list[Searched]]
+    lists: int
     truth: np.ndarray
     say: Callable[[str], None] = lambda message: None
     own: np.ndarray | None = None  # the ids of queries that are rows of the index
     points: dict[int | None, Point] = field(default_factory=dict)
 
-    def at(self, nprobe: int | None) -> Point:
-        if nprobe not in self.points:
-            if nprobe is not None:
-                self.layers.core.nprobe = nprobe
-            if not self.points:  # the first search starts threads and reads mapped pages
-                self.layers.index.search(self.queries[:1000], TOP)
-            began = time.perf_counter()
-            found = self.layers.index.search(self.queries, TOP + (self.own is not None))[1]
-            seconds = time.perf_counter() - began
-            scanned = self._scanned(nprobe)
+    def measure(self, nprobes: Sequence[int | None]) -> None:
+        for nprobe, searched in zip(nprobes, self.search(nprobes), strict=True):
+            assert searched.scanned is not None
             self.points[nprobe] = {
                 "nprobe": nprobe,
-                "recall": recalls(without_own(found, self.own), self.truth),
-                "scanned": float(scanned.mean()),
-                "scanned_p99": float(np.quantile(scanned, 0.99)),
-                "queries_per_second": len(found) / seconds,
+                "recall": recalls(without_own(searched.nearest.ids, self.own), self.truth),
+                "scanned": float(searched.scanned.mean()),
+                "scanned_p99": float(np.quantile(searched.scanned, 0.99)),
+                "queries_per_second": len(self.truth) / searched.seconds,
             }
             self.say("searched" + (f" with nprobe {nprobe}" if nprobe else ""))
+
+    def at(self, nprobe: int | None) -> Point:
+        if nprobe not in self.points:
+            self.measure([nprobe])
         return self.points[nprobe]
 
     def least_probes(self, target: float) -> int | None:
@@ -66,7 +62,7 @@ class Curve:
         def reaches(nprobe: int) -> bool:
             return self.at(nprobe)["recall"]["10@10"] >= target
 
-        lists, low, high = self.layers.core.nlist, 0, 1
+        lists, low, high = self.lists, 0, 1
         while not reaches(high):
             if high == lists:
                 return None
@@ -78,11 +74,6 @@ class Curve:
 
     def in_order(self) -> list[Point]:
         return sorted(self.points.values(), key=lambda point: point["nprobe"] or 0)
-
-    def _scanned(self, nprobe: int | None) -> np.ndarray:
-        if nprobe is None:
-            return np.array([self.layers.index.ntotal])
-        return self.layers.scanned(self.queries, nprobe, self.layers.sizes())
 
 
 def without_own(found: np.ndarray, own: np.ndarray | None) -> np.ndarray:

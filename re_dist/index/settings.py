@@ -3,12 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from re_dist.core.checks import require_choice
+from re_dist.core.checks import require_choice, require_whole
 from re_dist.engine.resources import parse_size
 from re_dist.errors import InputError
 from re_dist.index.factory import Factory
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import METRICS
+
+MOST_SHARDS = 10_000
+"""Each holds a copy of the model, and a search maps them all."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +24,9 @@ class IndexSettings:
     factory: str | None = None
     metric: str | None = None
     memory: int | str | None = None
+    shards: int | None = None
     train_only: bool = False
+    replace: bool = False
     nearest_codes: bool = False
     target_recall: float | None = None
     training: Settings = field(default_factory=Settings)
@@ -33,6 +38,9 @@ class IndexSettings:
             require_choice("metric", self.metric, METRICS)
         if self.memory is not None:
             parse_size(self.memory)
+        if self.shards is not None:
+            require_whole("shards", self.shards, 1, MOST_SHARDS)
+            object.__setattr__(self, "shards", int(self.shards))
         check_target(self.target_recall)
         listless = self.factory is not None and not Factory.parse(self.factory).lists
         if self.target_recall is not None and (listless or self.train_only):
@@ -45,7 +53,12 @@ class IndexSettings:
     def as_json(self) -> dict[str, Any]:
         training = self.training.as_json()
         names = ("seed", "preset", "steps", "mu0", "search", "sample")
-        own = {"factory": self.factory, "metric": self.metric, "memory": self.memory_bytes}
+        own: dict[str, Any] = {
+            "factory": self.factory,
+            "metric": self.metric,
+            "memory": self.memory_bytes,
+        }
+        own["shards"] = self.shards
         switches = {"train_only": bool(self.train_only), "nearest_codes": bool(self.nearest_codes)}
         return own | switches | {k: training[k] for k in names}
 

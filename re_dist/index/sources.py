@@ -83,6 +83,24 @@ def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool
     return rows
 
 
+def require_dimension(rows: Rows, d: int, other: str) -> None:
+    if rows.d != d:
+        raise InputError(f"{rows.locate(0)}: has {rows.d} dimensions, and {other} {d}")
+
+
+def record_of(
+    source: Source, fingerprint: Mapping[str, Any], used: Rows, kind: str
+) -> dict[str, Any]:
+    """What `evaluate` needs to read these rows again. `kind` is that of their ids."""
+    return {
+        "paths": source.paths(),
+        "options": source.options(),
+        "digest": digest(fingerprint),
+        "ids": kind,
+        "input": used.describe(),
+    }
+
+
 def digest(record: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 

@@ -5,7 +5,7 @@ Searching needs nothing else of this package's builders, so this imports neither
 
 import os
 import re
-from collections.abc import Sequence
+import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ import faiss
 import pyarrow as pa
 
 from re_dist.errors import InputError
-from re_dist.index.ids import ID_MAP
+from re_dist.index.ids import ID_MAP, STRINGS, Numbering
 from re_dist.index.layers import Layers
 from re_dist.index.versions import require_supported
 from re_dist.io.published import Published, read_published
@@ -23,6 +23,8 @@ from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
 
 INDEX = "index.faiss"
+ENCODER = "encoder.npz"
+ENCODER_VERSION = 1
 INDEX_VERSION = 2
 """Version 2 may have shards, and rows that were removed."""
 
@@ -49,9 +51,17 @@ def shard_names(count: int | None) -> list[str]:
     return [INDEX] if count is None else [f"shard-{number:05d}.faiss" for number in range(count)]
 
 
-def shard_count(report: dict[str, Any]) -> int | None:
-    """None for an index in a single file."""
-    return len(report["shards"]) if report.get("shards") else None
+def rows_by_file(report: dict[str, Any]) -> dict[str, int]:
+    """The name of each shard, in order, and the rows that it holds."""
+    if not report.get("shards"):
+        return {INDEX: report["rows"]}
+    counts = [shard["rows"] for shard in report["shards"]]
+    return dict(zip(shard_names(len(counts)), counts, strict=True))
+
+
+def numbering_of(report: dict[str, Any]) -> Numbering:
+    """The ids of the rows that would be added next."""
+    return Numbering(report["ids"], report.get("rows_added", report["rows"]), report["rows_seen"])
 
 
 def lists_name(name: str) -> str:
@@ -68,61 +78,88 @@ def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
 
     def read(found: Published) -> StoredIndex:
         report = _index_report(found)
-        shards = map_shards(found, shard_names(shard_count(report)), searched=searched)
-        return StoredIndex(report, shards, map_ids(found))
+        with Mapper() as mapper:
+            shards = [mapper.shard(found, name, searched=searched) for name in rows_by_file(report)]
+            return StoredIndex(report, shards, mapper.id_map(found))
 
     return read_published(_folder(uri), read)
 
 
-def map_shards(found: Published, names: Sequence[str], *, searched: bool) -> list[Layers]:
-    require_supported(found.report["factory"])
-    flags = faiss.IO_FLAG_READ_ONLY | (0 if searched else faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE)
-    on_disk, shards = found.report["on_disk"], []
-    flags |= faiss.IO_FLAG_SKIP_IVF_DATA if on_disk else faiss.IO_FLAG_MMAP_IFC
-    with _LocalFiles(found) as files:
-        for name in names:
-            try:
-                layers = Layers(faiss.read_index(files.path(name), flags))
-                if on_disk:  # as IO_FLAG_ONDISK_SAME_DIR does, which also prints to stdout
-                    lists: Any = faiss.downcast_InvertedLists(layers.core.invlists)
-                    lists.filename = files.path(lists_name(name))
-                    lists.do_mmap()
-            except (RuntimeError, MemoryError) as error:
-                cause = re.sub(r"^Error in .*? at \S+ ", "", str(error))
-                raise InputError(f"{found.folder / name}: FAISS cannot read it ({cause})") from None
-            shards.append(layers)
-    return shards
+class Mapper(ExitStack):
+    """Maps the files of one version of an index. A copy that is mapped outlasts its name.
 
+    It keeps its copies of a store's files for the next use, in up to half of the free disk.
+    """
 
-def map_ids(found: Published) -> pa.Buffer | None:
-    if ID_MAP not in found.report["files"]:
-        return None
-    with _LocalFiles(found) as files:
-        path = files.path(ID_MAP)
+    def __init__(self) -> None:
+        super().__init__()
+        self._scratch: Path | None = None
+        self._copies: dict[str, int] = {}
+
+    def shard(self, found: Published, name: str, *, searched: bool) -> Layers:
+        report, names = found.report, [name]
+        require_supported(report["factory"])
+        flags = faiss.IO_FLAG_READ_ONLY | (0 if searched else faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE)
+        flags |= faiss.IO_FLAG_SKIP_IVF_DATA if report["on_disk"] else faiss.IO_FLAG_MMAP_IFC
+        try:
+            path, size = self._local(found, name)
+            layers, sizes = Layers(faiss.read_index(path, flags)), [size]
+            if report["on_disk"]:  # as IO_FLAG_ONDISK_SAME_DIR does, which also prints to stdout
+                lists: Any = faiss.downcast_InvertedLists(layers.core.invlists)
+                names.append(lists_name(name))
+                lists.filename, size = self._local(found, lists_name(name))
+                if size < lists.totsize:
+                    raise _not_as_reported(found, lists_name(name))
+                lists.do_mmap()
+                sizes.append(size)
+        except (RuntimeError, MemoryError, AttributeError) as error:
+            cause = re.sub(r"^Error in .*? at \S+ ", "", str(error))
+            raise InputError(
+                f"{found.folder / name}: FAISS cannot read it ({cause}); "
+                "restore it, or build the index again"
+            ) from None
+        # FAISS's own remove_ids is the one change from outside that leaves the report of use.
+        thinned = layers.index.ntotal < rows_by_file(report)[name]
+        for each, size in zip(names, sizes, strict=True):
+            if layers.index.d != report["dimension"] or not (
+                thinned or size == report["bytes"][each]
+            ):
+                raise _not_as_reported(found, each)
+        if thinned and report["ids"] == STRINGS and layers.finds_positions:
+            raise InputError(
+                f"{found.folder / name}: FAISS renumbered its rows when it removed some, so they "
+                f"no longer match {ID_MAP}; restore it, and use `re-dist remove`"
+            )
+        return layers
+
+    def id_map(self, found: Published) -> pa.Buffer | None:
+        if ID_MAP not in found.report["files"]:
+            return None
+        path = self._local(found, ID_MAP)[0]
         return Location.parse(path).attempt(lambda: pa.memory_map(path).read_buffer())
 
+    def _local(self, found: Published, name: str) -> tuple[str, int]:
+        """The path of a file on this machine, and its size."""
+        if name not in self._copies:
+            file = found.file(name)
+            if (entry := file.entry()) is None:
+                raise _not_as_reported(found, name)
+            if file.is_local:
+                return file.path, entry.size
+            self._scratch = self._scratch or self.enter_context(scratch_folder())
+            if sum(self._copies.values()) + 2 * entry.size > shutil.disk_usage(self._scratch).free:
+                while self._copies:
+                    (self._scratch / self._copies.popitem()[0]).unlink()
+            file.copy_to(Location.parse(self._scratch / name))
+            self._copies[name] = (self._scratch / name).stat().st_size
+        return f"{self._scratch}/{name}", self._copies[name]
 
-class _LocalFiles(ExitStack):
-    """A result's files on this machine. A copy that is mapped outlasts its name."""
 
-    def __init__(self, found: Published) -> None:
-        super().__init__()
-        self._found = found
-        self._copies: Path | None = None
-
-    def path(self, name: str) -> str:
-        file = self._found.file(name)
-        entry = file.entry()
-        if entry is None or entry.size != self._found.report["bytes"].get(name, entry.size):
-            raise InputError(
-                f"{self._found.folder / name}: is missing, or is not the file that its report "
-                "describes; restore it, or build the index again"
-            )
-        if file.is_local:
-            return file.path
-        self._copies = self._copies or self.enter_context(scratch_folder())
-        file.copy_to(Location.parse(self._copies / name))
-        return str(self._copies / name)
+def _not_as_reported(found: Published, name: str) -> InputError:
+    return InputError(
+        f"{found.folder / name}: is missing, or is not the file that its report describes; "
+        "restore it, or build the index again"
+    )
 
 
 def _folder(uri: Folder) -> Location:

@@ -11,7 +11,6 @@ from re_dist.core.threads import each, spans
 from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.shard import READ_BYTES
-from re_dist.index.ids import Numbering
 from re_dist.index.model import faiss_metric
 from re_dist.io.rows import Rows
 from re_dist.vectors.frame import robust_centre
@@ -43,18 +42,17 @@ class Nearest:
 
 @dataclass(frozen=True)
 class FullSearch:
-    """Under cosine, the rows must have unit length."""
+    """The rows must have FAISS's ids and, under cosine, unit length."""
 
     queries: np.ndarray
     metric: str
     k: int
-    numbering: Numbering
 
     def __call__(self, rows: Rows, start: int, stop: int) -> Nearest:
         best = Nearest.none(self.k, len(self.queries))
         for piece in pieces(rows, start, stop):
             costs, places = self._search(rows.read(piece.start, piece.stop))
-            ids = self.numbering.ids(rows, piece.start, piece.stop)
+            ids = rows.ids(piece.start, piece.stop).to_numpy()
             best += Nearest(self.k, costs, ids[places])
         return best
 

@@ -5,6 +5,7 @@ import pytest
 
 from re_dist import InputError, build_index
 from re_dist.index import ids
+from re_dist.index.ledger import buckets
 from tests.index.kit import build, contents, keyed, probe_all, read, report, saved, vectors
 
 ROWS = vectors(700)
@@ -55,7 +56,7 @@ def test_string_ids_come_back_unchanged(tmp_path):
 
 @pytest.mark.parametrize("kind", [int, str])
 def test_duplicates_are_reported_within_and_across_adds(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(ids, "BUCKET_IDS", 50)
+    monkeypatch.setattr(buckets, "BUCKET_IDS", 50)
     monkeypatch.setattr(ids, "BATCH", 64)
     keys, out = [*range(398), 5, 5], tmp_path / "out"
     first = keyed(tmp_path / "a.parquet", ROWS[:400], list(map(kind, keys)))
@@ -74,6 +75,11 @@ def test_an_unusable_id_is_refused(key, message, tmp_path):
     with pytest.raises(InputError, match=message):
         build(file, tmp_path / "out", "IVF1,Flat", id_column="key")
     assert not (tmp_path / "out").exists()
+
+
+def test_negative_ids_are_refused_where_faiss_would_never_return_them(tmp_path):
+    with pytest.raises(InputError, match="row 1: has the id -7, and FAISS finds no row"):
+        build(ROWS[:3], tmp_path, "RR,RaBitQfs", ids=[4, -7, 5])
 
 
 def test_another_kind_of_id_cannot_be_added(tmp_path):
@@ -114,7 +120,7 @@ def test_lists_on_disk_open_after_a_move_and_an_add(factory, tmp_path):
 
 
 def test_an_index_beyond_this_machines_memory_stays_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("re_dist.index.build.usable_memory", lambda: 10_000)
+    monkeypatch.setattr("re_dist.index.choice.usable_memory", lambda: 10_000)
     build(ROWS, tmp_path, "IVF4,Flat")
     assert (tmp_path / "index.ivfdata").stat().st_size == 700 * (16 * 4 + 8)
 

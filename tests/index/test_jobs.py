@@ -13,8 +13,9 @@ import pytest
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
-from re_dist.index import encoding, staging, training
-from re_dist.index.writer import IndexWriter
+from re_dist.index import encoding, training
+from re_dist.index.writing import runs
+from re_dist.index.writing.layout import WholeLists
 from re_dist.io import output
 from tests.index.kit import (
     QUICK,
@@ -68,7 +69,7 @@ def test_threads_parts_and_pieces_change_no_byte(
 
 
 def test_a_long_index_is_copied_in_pieces(data, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(staging, "READ_BYTES", 200)
+    monkeypatch.setattr(runs, "PIECE_BYTES", 200)
     rows = np.load(data)
     build(rows[: 2 * BLOCK], tmp_path, FACTORY, train=rows)
     build_index(rows[2 * BLOCK :], tmp_path, add_to=tmp_path)
@@ -101,7 +102,7 @@ def test_a_killed_driver_resumes_to_the_same_bytes(
     assert killed.returncode == -signal.SIGKILL
     assert run(*words, "--seed", "1") == 2
     assert "seed was 0 and is now 1" in capsys.readouterr().err
-    for damaged in tmp_path.glob(".re-dist/checkpoints/part-000000/*/*"):
+    for damaged in tmp_path.glob(".re-dist/checkpoints/runs/part-000000"):
         damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run(*words) == 0
     assert index_bytes(tmp_path) == expected
@@ -146,7 +147,7 @@ def test_a_full_disk_leaves_the_index_whole_and_the_add_happens_once(old, monkey
 
     before, rows = contents(old), vectors(40, seed=1)
     with monkeypatch.context() as patch, pytest.raises(JobError, match="disk is full"):
-        patch.setattr(IndexWriter, "add", full)
+        patch.setattr(WholeLists, "render", full)
         build_index(rows, old, add_to=old)
     assert contents(old) == before
     for _ in range(2):

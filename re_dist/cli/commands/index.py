@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from re_dist.cli.commands import evaluate
-from re_dist.cli.inputs import add_inputs, text_options
+from re_dist.cli.ids import add_id_list, source_of
+from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import add_training, session
@@ -30,6 +31,12 @@ def add_parser(commands: Commands) -> Parser:
         "(2GB; with --factory, most of this machine's memory)",
     )
     group.add_argument(
+        "--shards",
+        type=int,
+        metavar="N",
+        help="write N FAISS files that share one trained model, each with a share of the rows",
+    )
+    group.add_argument(
         "--nearest-codes",
         action="store_true",
         help="give each row its nearest code, as FAISS's add does, and not the best for search",
@@ -49,7 +56,13 @@ def add_parser(commands: Commands) -> Parser:
         metavar="INDEX_DIR",
         help="add INPUT to this index without training; -o may be the same folder",
     )
+    group.add_argument(
+        "--replace",
+        action="store_true",
+        help="with --add-to, give an id that is already in the index its new vector",
+    )
     add_inputs(parser, ids=True)
+    add_id_list(parser)
     add_output(parser, resumable=True)
     add_training(
         parser
@@ -64,25 +77,20 @@ def add_parser(commands: Commands) -> Parser:
 def run(args: argparse.Namespace) -> None:
     from re_dist.index.build import make_index, tune_nprobe
     from re_dist.index.settings import IndexSettings
-    from re_dist.index.sources import Source
     from re_dist.quantisers.settings import Settings
 
     settings = IndexSettings(
         factory=args.factory,
         metric=args.metric,
         memory=args.memory,
+        shards=args.shards,
         train_only=args.train_only,
+        replace=args.replace,
         nearest_codes=args.nearest_codes,
         target_recall=args.target_recall,
         training=Settings.taken_from(args, metric="l2"),
     )
-    source = Source(
-        args.inputs,
-        args.column,
-        args.id_column,
-        skip_invalid=args.skip_invalid,
-        **text_options(args),
-    )
+    source = source_of(args)
     with Progress("index", quiet=args.quiet) as progress:
         report = make_index(session(args, progress), source, settings, args.train, args.add_to)
         _summarise(args, report)
@@ -98,8 +106,9 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         for trial in report.get("candidates") or ():
             print(as_line(trial))
         print(f"chose {report['factory']}: {report['reason']}")
+    shards = f"{len(report['shards']):,} shards that take " if report.get("shards") else ""
     print(
-        f"{report['factory']} holds {report['rows']:,} rows in "
+        f"{report['factory']} holds {report['rows']:,} rows in {shards}"
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
         f"see {Location.parse(args.output)}"
     )

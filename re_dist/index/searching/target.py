@@ -6,7 +6,7 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.index.layers import Layers
+from re_dist.index.layers import Layers, view
 from re_dist.index.searching import twins
 
 MISSING = -1
@@ -32,7 +32,7 @@ class Target:
     def of(cls, layers: Layers) -> Self:
         if layers.id_map is None:
             return cls(layers)
-        return cls(layers, twins.view(layers.id_map.data(), layers.id_map.size()))
+        return cls(layers, view(layers.id_map.data(), layers.id_map.size()))
 
     def search(self, queries: np.ndarray, k: int, nprobe: int) -> Found:
         layers, twin = self.layers, self.twin

@@ -11,7 +11,7 @@ import numpy as np
 
 from re_dist.core.threads import spans
 from re_dist.index.blocks import Blocks
-from re_dist.index.layers import Layers
+from re_dist.index.layers import Layers, view
 
 _ROWS_AT_ONCE = 1 << 20  # whole blocks of fast scan; more take fewer calls, and more memory
 _ARGUMENTS: dict[Any, str] = {
@@ -44,7 +44,7 @@ def probing(core: Any, nprobe: int) -> Any:
 
 def holding(core: Any, labels: np.ndarray) -> Any:
     """A twin with a copy of the rows for which the core returns `labels`, which ascend."""
-    twin, blocks = _empty(core), Blocks(core)
+    twin, blocks = _empty(core), Blocks(core.code_size, core)
     if hasattr(core, "invlists"):
         for number in range(core.nlist):
             size = core.get_list_size(number)
@@ -88,11 +88,6 @@ def places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def view(pointer: Any, count: int) -> np.ndarray:
-    """FAISS's own memory, which lasts as long as its index does."""
-    return faiss.rev_swig_ptr(pointer, int(count))
-
-
 def _empty(core: Any) -> Any:
     kind = next(kind for kind in _ARGUMENTS if isinstance(core, kind))
     twin = kind(*(attrgetter(name)(core) for name in _ARGUMENTS[kind].split()))
@@ -112,4 +107,4 @@ def _picked(blocks: Blocks, pointer: Any, places: np.ndarray) -> np.ndarray:
         needed, which = np.unique(places[span] // blocks.rows, return_inverse=True)
         codes = blocks.unpack(stored[needed].reshape(-1), len(needed) * blocks.rows)
         picked.append(codes[which * blocks.rows + places[span] % blocks.rows])
-    return blocks.pack(np.concatenate(picked), 0)
+    return blocks.pack(np.concatenate(picked))

@@ -1,0 +1,1 @@
+"""Changing an index without training it again. Each edit is all or nothing."""

@@ -1,0 +1,105 @@
+"""What all edits share: one editor at a time, and writing only the shards that change."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from re_dist.engine.job import Job
+from re_dist.engine.session import Report, Session
+from re_dist.index.ids import ID_MAP, Numbering
+from re_dist.index.ledger.settling import UNWANTED
+from re_dist.index.ledger.survey import Survey
+from re_dist.index.pinned import PinnedIndex
+from re_dist.index.stored import (
+    INDEX,
+    Folder,
+    lists_name,
+    numbering_of,
+    read_index_report,
+    rows_by_file,
+)
+from re_dist.index.writing.files import Content, Form, OldRows, write_shards
+from re_dist.index.writing.runs import StoredRun
+from re_dist.index.writing.summary import describe_index, stage_encoder
+from re_dist.io.output import OutputFolder
+from re_dist.io.storage import Location
+
+INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "renumbered")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """Each shard gains its `runs` and loses so many `dropped` rows, which the ledger has named.
+
+    `numbering` is that which follows. The ids of the runs go on `by_position`, or do not.
+    The index's files, and any new map of ids, are among the checkpoints in `staging`.
+    """
+
+    staging: Location
+    numbering: Numbering
+    nprobe: int
+    on_disk: bool
+    runs: Mapping[str, Sequence[StoredRun]] = field(default_factory=dict)
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    by_position: bool = True
+    new_map: bool = False
+
+
+def begin(session: Session, index: Folder) -> tuple[Session, PinnedIndex]:
+    """The session in which to edit an index, and the index as it is now."""
+    folder = Location.parse(index)
+    if in_place(folder, session.output):
+        read_index_report(folder)
+        session = replace(session, overwrite=True)
+        with OutputFolder(folder, overwrite=True, resume=True):
+            pass  # entering refuses a second editor, and completes what a kill left half in place
+    return session, PinnedIndex(folder, read_index_report(folder))
+
+
+def in_place(index: Location, output: Any) -> bool:
+    return index.path == Location.parse(output).path
+
+
+def apply(
+    job: Job,
+    folder: OutputFolder,
+    old: PinnedIndex,
+    found: Survey,
+    change: Change,
+    queries: np.ndarray | None = None,
+) -> Report:
+    """Stage the changed index, and give its report. The expected scan is that of `queries`."""
+    assert found.model is not None
+    before, reported = old.report, rows_by_file(old.report)
+    # Places serve as ids for as long as no row has been left out, by an edit or by FAISS.
+    whole = found.rows == {INDEX: numbering_of(before).held} and not any(change.dropped.values())
+    positions = found.finds_positions and whole and change.by_position
+    maps_ids = not (found.model.factory.holds_ids or positions)
+    form = Form(found.model, change.nprobe, maps_ids, change.on_disk)
+    keeps = in_place(old.folder, folder.location)
+    keeps &= (form.on_disk, form.nprobe) == (before["on_disk"], found.nprobe)
+    contents, lengths = [], {}
+    for name, count in found.rows.items():
+        runs, dropped = change.runs.get(name, ()), change.dropped.get(name)
+        if keeps and not runs and not dropped and count == reported[name]:
+            for file in (name, lists_name(name))[: 1 + form.on_disk]:
+                folder.adopt(folder.location / file, file)
+                lengths[file] = before["bytes"][file]
+        else:
+            rows = OldRows(old, count, change.staging / UNWANTED if dropped else None)
+            contents.append(Content(name, runs, rows if count else None))
+    with job.timing("writing"):
+        written = write_shards(job, form, contents, change.staging)
+    for name in (*written.lengths, *[ID_MAP] * change.new_map):
+        folder.adopt(change.staging / name, name)
+    if ID_MAP in before["files"] and not change.new_map:
+        folder.adopt(folder.location / ID_MAP, ID_MAP)
+    stage_encoder(folder, form)
+    counts, lengths = found.rows | written.rows, dict(sorted((lengths | written.lengths).items()))
+    sizes = found.sizes + written.growth
+    report = {key: before.get(key) for key in INHERITED}
+    report["renumbered"] = bool(report["renumbered"] or found.renumbered(before))
+    report["rewritten"] = sorted(written.rows)
+    return report | describe_index(form, change.numbering, counts, lengths, sizes, queries)

@@ -1,0 +1,143 @@
+"""One worker's pass over all ids: which old rows go, which ids repeat, and the new map."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from re_dist.engine.archives import write_arrays
+from re_dist.engine.errands import run_errands
+from re_dist.engine.job import Job
+from re_dist.index.ids import ID_MAP, STRINGS, among, write_map
+from re_dist.index.ledger.buckets import bucket_size, find_duplicates
+from re_dist.index.ledger.files import ID_BYTES, IdFiles
+from re_dist.index.pinned import PinnedIndex
+from re_dist.index.stored import numbering_of
+from re_dist.io.scratch import scratch_folder
+from re_dist.io.storage import Location
+
+UNWANTED = "unwanted.npz"
+NAMED = 100  # missing ids in the report; more tell more, and make it longer
+
+
+@dataclass(frozen=True)
+class Settled:
+    """`dropped` counts the rows that each shard loses. `missing` ids were unwanted and absent."""
+
+    duplicates: dict[str, Any] | None = None
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    missing: int = 0
+    missing_examples: list[Any] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The ids of one `kind`, about `count` in all: those `held` by an `old` index, and the `new`.
+
+    Old rows go if their ids are `unwanted`. It writes FAISS's ids of those rows in `folder`, and
+    the map if the ids are strings. `held` may be empty if they are, and nothing has gone.
+    """
+
+    kind: str
+    count: int
+    folder: Location
+    new: Iterable[pa.Array] = ()
+    old: PinnedIndex | None = None
+    held: Mapping[str, IdFiles] = field(default_factory=dict)
+    unwanted: Iterable[pa.Array] = ()
+
+    def settle(self, job: Job, unwanted: int = 0) -> Settled:
+        """`unwanted` is the number of such ids, which the worker holds."""
+        assert job.checkpoints is not None
+        reserve = ID_BYTES * (bucket_size(self.count) + unwanted)
+        with job.timing("ids"):
+            (settled,) = run_errands(job, [self._settle], reserve, job.checkpoints.marker)
+        if (found := settled.duplicates) and found["ids"]:
+            warnings.warn(
+                f"duplicate ids: {found['ids']:,} occur more than once, such as "
+                f"{', '.join(map(repr, found['examples']))}; every row is kept, so a search can "
+                "repeat an id",
+                stacklevel=2,
+            )
+        return settled
+
+    def _settle(self) -> Settled:
+        strings = self.kind == STRINGS
+        names = pa.chunked_array(list(self.unwanted), pa.string() if strings else pa.int64())
+        numbers, owners = self._look_up(names) if strings else _distinct(names)
+        write_arrays(self.folder / UNWANTED, {"ids": numbers})
+        found, dropped = np.zeros(len(names), bool), dict.fromkeys(self.held, 0)
+        for shard, files in self.held.items() if len(numbers) else ():
+            for batch in map(np.asarray, files):
+                hits = batch[among(batch, numbers)]
+                found[owners[np.searchsorted(numbers, hits)]] = True
+                dropped[shard] += len(hits)
+        duplicates = self._write_map(numbers) if strings else self._duplicates(numbers)
+        absent = np.flatnonzero(~found)
+        examples = [names[place].as_py() for place in absent[:NAMED].tolist()]
+        return Settled(duplicates, dropped, len(absent), examples)
+
+    def _look_up(self, names: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        """FAISS's ids for these strings, ascending, and the place of each one's string."""
+        numbers, owners, at = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
+        # Each look-up hashes all the names, so it takes at least as many rows of the map.
+        for strings in _grouped(self._strings() if len(names) else (), len(names)):
+            places = pc.index_in(strings, value_set=names).fill_null(-1).to_numpy()
+            numbers.append(at + np.flatnonzero(places >= 0))
+            owners.append(places[places >= 0])
+            at += len(strings)
+        return np.concatenate(numbers), np.concatenate(owners)
+
+    def _duplicates(self, gone: np.ndarray) -> dict[str, Any]:
+        staying = (batch.filter(~among(np.asarray(batch), gone)) for batch in self._held())
+        return find_duplicates(itertools.chain(staying, self.new), self.count)
+
+    def _write_map(self, gone: np.ndarray) -> dict[str, Any]:
+        """Gives the duplicates in it."""
+        with scratch_folder() as scratch:
+            write_map(scratch / ID_MAP, itertools.chain(self._staying_strings(gone), self.new))
+            with pq.ParquetFile(scratch / ID_MAP) as file:
+                groups = (file.read_row_group(i, ["id"]) for i in range(file.num_row_groups))
+                found = find_duplicates((group["id"].drop_null() for group in groups), self.count)
+            Location.parse(scratch / ID_MAP).copy_to(self.folder / ID_MAP)
+        return found
+
+    def _staying_strings(self, gone: np.ndarray) -> Iterator[pa.Array]:
+        """The old map, with nulls for rows that go, and for those that FAISS itself removed."""
+        if not self.held:
+            yield from self._strings()
+            return
+        assert self.old is not None
+        stays, at = np.zeros(numbering_of(self.old.report).held, bool), 0
+        for batch in self._held():
+            stays[np.asarray(batch)] = True
+        stays[gone] = False
+        for batch in self._strings():
+            yield pc.if_else(stays[at : (at := at + len(batch))], batch, None)
+
+    def _strings(self) -> Iterable[pa.Array]:
+        return self.old.strings() if self.old else ()
+
+    def _held(self) -> Iterator[pa.Array]:
+        return itertools.chain(*self.held.values())
+
+
+def _distinct(integers: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    return np.unique(integers.to_numpy(), return_index=True)
+
+
+def _grouped(batches: Iterable[pa.Array], least: int) -> Iterator[pa.ChunkedArray]:
+    group: list[pa.Array] = []
+    for batch in batches:
+        group.append(batch)
+        if sum(map(len, group)) >= least:
+            yield pa.chunked_array(group)
+            group = []
+    if group:
+        yield pa.chunked_array(group)
