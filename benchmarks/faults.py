@@ -1,7 +1,8 @@
-"""Seeded faults in small jobs on a real cluster. Each must end with the undisturbed result."""
+"""Seeded faults in small jobs on a real cluster and store. Each must end as if undisturbed."""
 
 import argparse
 import ctypes
+import itertools
 import json
 import os
 import random
@@ -11,18 +12,21 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.hosts import ADDRESS, Hosts, actors_below, hosts, result, title, wait_for
+from benchmarks.minio import minio
+from benchmarks.store_faults import STORE_FAULTS, Store
 from benchmarks.vectors import print_table
 from re_dist.io.scratch import scratch_folder
 
 FAULTS = ("actor killed", "actor stopped", "node lost", "driver killed", "private driver killed")
 MOMENTS = ("start-up", "writing", "working")
-COMMANDS = ("kmeans", "opq", "encode", "index")
+COMMANDS = ("kmeans", "opq", "rq", "encode", "index", "index in shards")
 ON_RAY = ["--threads", "1", "--worker-timeout", "6", "--workers"]
 QUICK_HEALTH_CHECKS = {
     "RAY_health_check_period_ms": "1000",
@@ -42,7 +46,7 @@ class Case:
 
 def prepare(folder: Path) -> dict[str, Case]:
     rng = np.random.default_rng(0)
-    rows = rng.normal(size=(400_000, 16)) @ rng.normal(size=(16, 16))
+    rows = rng.normal(size=(200_000, 16)) @ rng.normal(size=(16, 16))
     few, many = str(folder / "few.npy"), str(folder / "many.npy")
     if not os.path.exists(many):
         np.save(few, rows[:40_000].astype(np.float32))
@@ -50,12 +54,14 @@ def prepare(folder: Path) -> dict[str, Case]:
     commands = {
         "kmeans": [few, "-k", "100", "--steps", "15", "--max-iter", "2"],
         "opq": [few, "-m", "4", "--bits", "6", "--steps", "10"],
+        "rq": [few, "-m", "2", "--bits", "5", "--steps", "6"],
         "encode": [str(folder / "opq"), many],
         "index": [many, "--train", few, "--factory", "OPQ4,IVF32,PQ4", "--steps", "5"],
     }
+    commands["index in shards"] = [*commands["index"], "--shards", "3"]
     cases = {}
     for name, words in commands.items():
-        job = [sys.executable, "-m", "benchmarks.tripwire", name, *words, "--resume"]
+        job = [sys.executable, "-m", "benchmarks.tripwire", name.split()[0], *words, "--resume"]
         if not (log := folder / f"{name}.log").exists():
             whole = [*job, "-q", "-o", folder / name]
             log.write_bytes(subprocess.check_output(whole, input=b""))
@@ -64,13 +70,19 @@ def prepare(folder: Path) -> dict[str, Case]:
     return cases
 
 
+def drawn(seed: int) -> tuple[str, str]:
+    """A fault and a command. Any 60 seeds from a multiple of 60 cover each pair once."""
+    pairs = list(itertools.product(COMMANDS, (*FAULTS, *STORE_FAULTS)))
+    command, fault = pairs[seed * 7 % len(pairs)]
+    return fault, command
+
+
 class Trial:
-    """One seed. The three lengths have no common factor, so 60 seeds cover each combination."""
+    """One seed."""
 
     def __init__(self, seed: int, cluster: Hosts, cases: dict[str, Case], folder: Path) -> None:
-        self.fault, self.moment, self.command = (
-            choices[seed % len(choices)] for choices in (FAULTS, MOMENTS, COMMANDS)
-        )
+        self.fault, self.command = drawn(seed)
+        self.seed, self.moment = seed, MOMENTS[(seed + seed // 60) % len(MOMENTS)]
         self.rng, self.cluster, self.case = random.Random(seed), cluster, cases[self.command]
         self.output, self.log = folder / f"seed-{seed}", folder / "log"
         self.private = self.fault.startswith("private")
@@ -92,11 +104,22 @@ class Trial:
             files = {p.relative_to(self.output).as_posix() for p in self.output.rglob("*")}
             left += files - {*self.case.result, "report.json", "convergence.png"}
         said = self.log.read_text()
-        odd = [x for x in said.splitlines() if not x.startswith((self.command, "re-dist:"))]
+        odd = [
+            x for x in said.splitlines() if not x.startswith((self.command.split()[0], "re-dist:"))
+        ]
         if left or odd or not same:
             print(said, f"exit code {status}", left, file=sys.stderr)
         facts = {"fault": self.fault, "moment": self.moment, "command": self.command}
         return facts | {"struck": struck, "noticed": "lost" in said, "same": same, "left": left}
+
+    def run_on(
+        self, store: Store, temporary: Path, before: set[psutil.Process]
+    ) -> dict[str, object]:
+        struck, found, left = store.trial(self.fault, self.case.words, self.seed, temporary)
+        wait_for(lambda: not self.left(temporary, before), 30, 0.3)
+        facts = {"fault": self.fault, "command": self.command, "struck": struck}
+        same = found == self.case.result
+        return facts | {"same": same, "left": left + self.left(temporary, before)}
 
     def launch(self, workers: int, temporary: Path) -> subprocess.Popen[str]:
         joins = workers and not self.private
@@ -162,7 +185,7 @@ class Trial:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 50), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 100), metavar=("FIRST", "END"))
     parser.add_argument("--keep", type=Path, help="a folder that runs of other seeds add to")
     args = parser.parse_args()
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # orphans stay in sight
@@ -170,18 +193,22 @@ def main() -> None:
         scratch_folder() as folder,
         scratch_folder("", "/tmp") as temporary,  # short, so that a private Ray uses it too
         hosts(**QUICK_HEALTH_CHECKS) as cluster,
+        minio() as server,
     ):
         before = set(psutil.Process().children())
         cluster.add_head("--include-dashboard=false")
         (kept := args.keep or folder).mkdir(exist_ok=True)
-        cases = prepare(kept.resolve())
+        cases = prepare(kept := kept.resolve())
+        store = Store(server, kept, [*kept.glob("*.npy"), *(kept / "opq").iterdir()])
         for _ in range(2):
             cluster.settle()
             cluster.add_worker()
         for seed in range(*args.seeds):
             cluster.settle()
             began = time.monotonic()
-            facts = Trial(seed, cluster, cases, folder).run(temporary, before)
+            trial = Trial(seed, cluster, cases, folder)
+            run = trial.run if trial.fault in FAULTS else partial(trial.run_on, store)
+            facts = run(temporary, before)
             print(seed, facts, f"{time.monotonic() - began:.0f} s", file=sys.stderr)
             (kept / f"seed-{seed}.json").write_text(json.dumps(facts))
         trials = [json.loads(file.read_text()) for file in kept.glob("seed-*.json")]
@@ -191,7 +218,7 @@ def main() -> None:
 
 def summary(trials: list[dict[str, object]]) -> list[list[object]]:
     lines = []
-    for name in (*FAULTS, "all"):
+    for name in (*FAULTS, *STORE_FAULTS, "all"):
         some = [trial for trial in trials if name in (trial["fault"], "all")]
         counts = (sum(bool(trial[key]) for trial in some) for key in ("struck", "same"))
         lines.append([name, len(some), *counts, sum(not trial["left"] for trial in some)])

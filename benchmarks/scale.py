@@ -123,12 +123,13 @@ def rates(base: Path, heldout: np.ndarray, folder: Path) -> None:
         start = kmeans.start(survey.frame.enter(centroids))
         passes: dict[str, tuple[Any, float]] = {
             "k-means, full FAISS search": (
-                kmeans.sweep(start, PLAIN),
+                kmeans.sweep(kmeans.prepare(start, PLAIN), PLAIN),
                 1024,
             )
         }
         for width in (24, 96, 256):
-            sweep = kmeans.sweep(replace(start, lists=lists_of(start.centroids, width)), push)
+            listed = replace(start, lists=lists_of(start.centroids, width))
+            sweep = kmeans.sweep(kmeans.prepare(listed, push), push)
             passes[f"k-means, {width} candidates"] = sweep, width
             passes[f"k-means, {width} candidates in bytes"] = replace(sweep, screened=True), width
         opq, rotation = OPQProblem(survey.frame, n, np.eye(d), 0), random_rotation(d, rng)

@@ -11,6 +11,7 @@ from typing import Any
 from re_dist.cli.main import main
 from re_dist.engine import job
 from re_dist.engine.table import ShardedTable
+from re_dist.io import locks
 
 replace, save = os.replace, ShardedTable.save
 
@@ -33,5 +34,6 @@ def asking_save(*arguments: Any) -> Any:
 
 if __name__ == "__main__":
     job.LEAST_SECONDS = job.WORK_PER_CHECKPOINT = 0
+    locks.BEAT_SECONDS, locks.LEASE_SECONDS = 0.5, 3.0
     os.replace, ShardedTable.save = asking_replace, asking_save
     sys.exit(main())

@@ -14,14 +14,19 @@ VOTES = 8
 INDEX_BITS = 21
 
 
+def searched_for(k: int, count: int) -> int:
+    """The centroids among which each one's `count` neighbours are sought."""
+    pool = max(POOL_PER_ROOT * math.isqrt(k), POOL_PER_NEIGHBOUR * count, 1024)
+    return k if 8 * pool > k else pool
+
+
 def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
     """(k, count) int32: each centroid, then its nearest others in order.
 
     From k of about 10,000 on, the search costs k·√k, not k², and may miss a quarter of them.
     """
     k = len(centroids)
-    pool = max(POOL_PER_ROOT * math.isqrt(k), POOL_PER_NEIGHBOUR * count, 1024)
-    if 8 * pool > k:
+    if (pool := searched_for(k, count)) == k:
         return _among(centroids, k, count).astype(np.int32)
     cells, rankings = _cells(centroids)
     sizes = np.array([len(cell) for cell in cells])
