@@ -46,9 +46,9 @@ class Shape(NamedTuple):
     renewals: float = 1 / USUAL_PERIOD
 
     def worker_terms(self) -> np.ndarray:
-        """Values of its rows; comparisons of them; lists that it sets up; and its table of sums."""
+        """Its rows, where sums cost as much as 48 candidates; its lists; and its table of sums."""
         n, d, k = self.n / self.workers, self.d, self.k
-        shared = np.array([n * d, n * d * self.width, min(n, k) * d * self.width]) / self.threads
+        shared = np.array([n * d * (self.width + 48), min(n, k) * d * self.width]) / self.threads
         return np.append(shared, k * d)
 
     def driver_terms(self) -> np.ndarray:

@@ -116,8 +116,8 @@ def test_streamed_rows_and_a_stop_at_every_checkpoint_change_nothing(
         if stage != "job":
             raise KeyboardInterrupt
 
-    def cramped(self, rows, start, stop, room):
-        begin(self, rows, start, stop, BLOCK * shard.row_bytes(rows))
+    def cramped(self, rows, start, stop, room, *more):
+        begin(self, rows, start, stop, BLOCK * shard.row_bytes(rows), *more)
 
     monkeypatch.setattr(Checkpoints, "save", save_and_stop)
     monkeypatch.setattr(shard.Shard, "__init__", cramped)
