@@ -53,7 +53,7 @@ rsync_filter: [.gitignore]
 setup_commands:
   - pip install --constraint ~/re-dist/jobs/constraints.txt ~/re-dist
 head_setup_commands:
-  - pip install boto3==1.45.5
+  - pip install --constraint ~/re-dist/jobs/constraints.txt boto3
 worker_setup_commands: []
 
 # The dashboard can run any code, so it listens on loopback. `ray dashboard` tunnels to it.

@@ -18,19 +18,12 @@ def main() -> None:
     with scratch_folder() as folder, hosts() as cluster:
         alone, spread = folder / "alone", folder / "spread"
         subprocess.run([sys.executable, "-m", "re_dist", *job, alone, "-q"], check=True)
-        cluster.add_head("--dashboard-host=127.0.0.1")
-        for _ in range(3):
-            cluster.settle()
-            cluster.add_worker()
-        cluster.settle()
-        head, *workers = cluster.nodes
-        inside = {"env": cluster.environment, "stderr": subprocess.STDOUT}
-        asking = [*head.inside, "ray", "job", "list", "--address=http://127.0.0.1:8265"]
-        wait_for(lambda: subprocess.call(asking, stdout=subprocess.DEVNULL, **inside) == 0, 120)
+        cluster.open_for_jobs(3)
+        workers = cluster.nodes[1:]
 
         began = time.monotonic()
         flags = ["--workers", "3", "--worker-timeout", "10"]
-        sent = subprocess.Popen([*head.inside, "jobs/submit.sh", *job, spread, *flags], **inside)
+        sent = cluster.on_head("jobs/submit.sh", *job, spread, *flags)
         step, struck = 0, []
         for strike in (workers[0].kill, workers[1].cut_off):
             step = wait_past(step, spread, sent)

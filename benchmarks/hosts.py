@@ -21,6 +21,7 @@ from re_dist.io.scratch import scratch_folder
 
 HEAD = "10.77.0.1"
 ADDRESS = f"{HEAD}:6379"
+JOBS = "http://127.0.0.1:8265"
 _BOOT = """
 read -r _; folder=$1 ip=$2; shift 2
 mount -t tmpfs none "$folder"
@@ -138,6 +139,21 @@ class Hosts:
                     sys.exit(f"Ray is not running on {node.link}:\n{node.log.read_text()}")
                 node.kill()
                 self.nodes[place] = self._start(*node.flags)
+
+    def open_for_jobs(self, workers: int) -> None:
+        """Start a head that takes `ray job submit`, and so many workers."""
+        self.add_head("--dashboard-host=127.0.0.1")
+        for _ in range(workers):
+            self.settle()
+            self.add_worker()
+        self.settle()
+        asking, silent = ("ray", "job", "list", f"--address={JOBS}"), subprocess.DEVNULL
+        if not wait_for(lambda: self.on_head(*asking, stdout=silent).wait() == 0, 120):
+            sys.exit(f"the head takes no jobs:\n{self.nodes[0].log.read_text()}")
+
+    def on_head(self, *command: str | Path, **options: Any) -> subprocess.Popen[bytes]:
+        inside = [*self.nodes[0].inside, *command]
+        return subprocess.Popen(inside, env=self.environment, stderr=subprocess.STDOUT, **options)
 
     def _start(self, *flags: str) -> Node:
         number = next(self._numbers)

@@ -1,0 +1,48 @@
+"""jobs/sift1m.sh, sent with `ray job submit` to a head and two workers, and run in one process."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.hosts import JOBS, hosts, result
+from benchmarks.vectors import arguments, print_table
+from re_dist.engine.machine import available_cores
+from re_dist.io.scratch import scratch_folder
+
+SUBMIT = (
+    *("ray", "job", "submit", f"--address={JOBS}", "--working-dir", "jobs"),
+    *("--runtime-env-json", '{"py_modules": ["re_dist"]}', "--", "bash", "sift1m.sh"),
+)
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    if (args := parser.parse_args()).sift1m is None:
+        parser.error("--sift1m is needed")
+    data = args.sift1m.resolve()
+    with scratch_folder() as folder, hosts() as cluster:
+        alone, sent = folder / "one process", folder / "submitted"
+        subprocess.run(["jobs/sift1m.sh", data, alone, "-q"], env=cluster.environment, check=True)
+        cluster.open_for_jobs(2)
+        if cluster.on_head(*SUBMIT, data, sent, "--workers", "2").wait():
+            sys.exit("the job failed")
+        lines = [outcome(alone), outcome(sent)]
+        print_table(["run", "workers", "driver's threads", "nprobe", "10@10"], lines)
+        same = result(sent) == result(alone)
+        print("same bytes:", same)
+    sys.exit(not (same and lines[1][1:3] == [2, available_cores()]))
+
+
+def outcome(index: Path) -> list[object]:
+    """The driver's threads are those with which it searched."""
+    built, scored = (
+        json.loads((at / "report.json").read_text()) for at in (index, index / "evaluation")
+    )
+    last = scored["results"][-1]
+    recall = f"{last['recall']['10@10']:.3f}"
+    return [index.name, built["workers"] or 0, scored["threads"], last["nprobe"], recall]
+
+
+if __name__ == "__main__":
+    main()
