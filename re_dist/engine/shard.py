@@ -58,7 +58,7 @@ class Shard:
     ) -> None:
         self.rows = rows
         self.room = room
-        fits = rows.in_memory or (stop - start) * row_bytes(rows) <= room
+        fits = rows.in_memory or (not rows.inflates and (stop - start) * row_bytes(rows) <= room)
         streamed = min(max(STREAMED_BYTES, STREAMED_PER_RESERVE * reserve), room // 6)
         size = MAX_CHUNK_ROWS if fits else whole_blocks(streamed, rows)
         self.ranges = [(at, min(at + size, stop)) for at in range(start, stop, size)]
@@ -66,6 +66,8 @@ class Shard:
         self._kept: list[Arrays] = [{} for _ in self.ranges]
         # A streamed shard leaves room for the chunk in hand, and for the one that is being read.
         self._cacheable = len(self.ranges) if fits else room // (size * row_bytes(rows)) - 2
+        if rows.inflates:
+            self._cacheable = min(self._cacheable, 0)
         self._disk = disk
         self._spill: Spill | None = None
 

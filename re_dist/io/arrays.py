@@ -11,6 +11,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.rows import Faults, Rows, faults_within, matrix_shape, stored_type
+from re_dist.io.tensors import untensored
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -107,7 +108,7 @@ class WeighedRows(Rows):
 
 def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
     """`source` as rows in a stored type. It is copied only if its type or layout demands it."""
-    if hasattr(source, "toarray"):
+    if hasattr(source := untensored(source), "toarray"):
         raise InputError(f"{where}: is sparse, and rows must be dense; call .toarray() on it")
     try:
         if isinstance(source, np.ma.MaskedArray):
@@ -123,6 +124,7 @@ def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
 
 def as_weights(weights: Any, n: int) -> np.ndarray:
     """One checked float64 weight for each of `n` rows."""
+    weights = untensored(weights)
     try:
         array = np.asarray(weights, np.float64)
     except (ValueError, TypeError):
@@ -135,6 +137,11 @@ def as_weights(weights: Any, n: int) -> np.ndarray:
     if not array.any():
         raise InputError("the weights are all zero; at least one must be positive")
     return array
+
+
+def widen_bfloat16(bits: np.ndarray) -> np.ndarray:
+    """float32, exactly, from bfloat16 values that were read as uint16: they are its upper half."""
+    return np.left_shift(bits, 16, dtype=np.uint32).view(np.float32)
 
 
 def digest(array: np.ndarray) -> str:

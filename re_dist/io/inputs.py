@@ -15,6 +15,7 @@ from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.listing import Name, is_marker, list_files
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
+from re_dist.io.tensors import untensored
 
 
 def open_rows(
@@ -44,6 +45,11 @@ def open_rows(
         from re_dist.io.ray_data import DatasetRows
 
         return DatasetRows(source, selection, weights)
+    if hasattr(source := untensored(source), "tocsr"):
+        from re_dist.io.sparse import SparseRows
+
+        refuse_ids(selection, "the sparse matrix")
+        return SparseRows(source, weights)
     if hasattr(source, "columns") and not _is_plain_frame(source, selection):
         from re_dist.io.frames import frame_rows
 

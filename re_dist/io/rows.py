@@ -39,6 +39,8 @@ class Rows(ABC):
     dtype: np.dtype
     in_memory: bool = False
     """True where `fetch` gives a view of rows that are held anyway, so nothing need cache it."""
+    inflates: bool = False
+    """True where rows are held in a far smaller form, so that no copy of them may be kept."""
 
     @property
     def reads_quickly(self) -> bool:

@@ -21,7 +21,7 @@ class View(Rows):
 
     def __init__(self, source: Rows, d: int, dtype: np.dtype) -> None:
         self.n, self.d, self.dtype = source.n, d, dtype
-        self._source = source
+        self._source, self.inflates = source, source.inflates
 
     @property
     def reads_quickly(self) -> bool:

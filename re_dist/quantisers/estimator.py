@@ -18,12 +18,17 @@ from re_dist.errors import InputError
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
+from re_dist.io.tensors import untensored
 from re_dist.quantisers.protocol import Model, Quantiser
 from re_dist.quantisers.score import Measure, Score
 from re_dist.quantisers.stored import StoredModel, read_model, write_model
 from re_dist.quantisers.trainer import Trained, train
 
-_TYPES = [np.float64, np.float32, np.float16, np.uint8, np.int8]
+_ACCEPTED: dict[str, Any] = {
+    "dtype": [np.float64, np.float32, np.float16, np.uint8, np.int8],
+    "accept_sparse": "csr",
+    "ensure_all_finite": False,  # rows are checked as they are read, and a bad one is named
+}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -77,11 +82,18 @@ class Estimator(BaseEstimator):
             estimator.feature_names_in_ = np.array(report["feature_names"], object)
         return estimator
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _quantiser(self, **own: Any) -> Quantiser[Any]:
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        return self._QUANTISER.taken_from(self, seed=int(seed), **own)
+        return self._QUANTISER.taken_from(
+            self, seed=int(seed), **{"init": untensored(self.init)} | own
+        )
 
     def _stored(self) -> StoredModel:
         kind = self._QUANTISER
@@ -110,14 +122,14 @@ class Estimator(BaseEstimator):
                 self.__dict__.pop("feature_names_in_", None)
             return open_rows(X, column=self.column, weights=weights)
         try:
-            X = validate_data(self, X, reset=fitting, dtype=_TYPES, ensure_all_finite=False)
+            X = validate_data(self, untensored(X), reset=fitting, **_ACCEPTED)
         except ValueError as error:
             raise InputError(str(error)) from error
         return open_rows(X, weights=weights)
 
     def _train(self, quantiser: Quantiser[Any], rows: Rows, *, keep_codes: bool = False) -> Trained:
         quantiser.check(rows.n, rows.d)  # before Ray starts
-        resources = self._resources().for_arrays() if rows.in_memory else self._resources()
+        resources = self._resources().for_arrays() if is_held(rows) else self._resources()
         with open_job(resources, observe=_log if self.verbose else None) as job:
             trained = train(job, rows, quantiser, keep_codes=keep_codes)
         report = {
@@ -131,7 +143,7 @@ class Estimator(BaseEstimator):
     def _measure(self, rows: Rows, *, keep_codes: bool) -> Score:
         """Rows in memory are searched here: sending them to workers would cost more."""
         stored, here = self._stored(), Resources(threads=self.threads, local=True)
-        resources = here if rows.in_memory else self._resources()
+        resources = here if is_held(rows) else self._resources()
         rows = stored.as_trained(rows)
         with open_job(resources) as job, job.load(rows, state=0) as table:
             return table.total(Measure(stored.model, keep_codes))
@@ -157,7 +169,7 @@ class Encoder(Estimator):
     def decode(self, codes: Any) -> np.ndarray:
         """(n, d) rows, from the (n, m) codes of `encode`."""
         check_is_fitted(self)
-        codes, model = np.asarray(codes), self._stored().model
+        codes, model = np.asarray(untensored(codes)), self._stored().model
         books, size = model.books
         if (
             codes.ndim != 2
@@ -178,6 +190,11 @@ class Encoder(Estimator):
     def _lengths(self, books: int) -> range:
         """Those of the codes that can be decoded."""
         return range(books, books + 1)
+
+
+def is_held(rows: Rows) -> bool:
+    """Whether the caller passed the values themselves, and not where they are stored."""
+    return rows.in_memory or rows.inflates
 
 
 def _is_numeric(frame: Any) -> bool:

@@ -16,6 +16,7 @@ from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.raw import npy_header
 from re_dist.io.formats.text import Table
 from re_dist.io.storage import Location
+from re_dist.io.tensors import untensored
 from re_dist.registration.formats import read_pcd, read_ply
 
 MAX_POINTS = 20_000_000
@@ -67,7 +68,7 @@ def load_array(source: Any, role: str, selection: Selection | None) -> tuple[str
     try:
         if hasattr(source, "columns") and (found := _named_axes(list(map(str, source.columns)))):
             source = source[[source.columns[j] for j in found]]
-        return role, np.asarray(source)
+        return role, np.asarray(untensored(source))
     except ValueError as error:
         raise InputError(f"{role}: is not an array of numbers ({error})") from None
 

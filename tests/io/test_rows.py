@@ -34,9 +34,13 @@ def test_other_arrays_are_converted_exactly(source):
 
 @pytest.mark.parametrize(
     ("source", "cause"),
-    [([[1, 2], [3]], "one length"), (scipy.sparse.eye_array(3), "sparse"), ([], "shape")],
+    [
+        ([[1, 2], [3]], "one length"),
+        (scipy.sparse.eye_array(70_000), "TruncatedSVD"),
+        ([], "shape"),
+    ],
 )
-def test_what_is_not_a_dense_table_is_refused(source, cause):
+def test_what_is_not_a_table_of_rows_is_refused(source, cause):
     with pytest.raises(InputError, match=cause):
         open_rows(source)
 

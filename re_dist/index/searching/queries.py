@@ -15,6 +15,7 @@ from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows, non_finite
 from re_dist.io.storage import Location
+from re_dist.io.tensors import untensored
 
 _LEAST_SQUARE = 1e-30
 """A shorter query's length would underflow in FAISS's float32, so it is scaled first."""
@@ -34,6 +35,7 @@ def column_of_queries(data: Any, column: str | None) -> str | None:
 
 def open_queries(data: Any, d: int, column: str | None) -> Rows:
     """Whatever `open_rows` takes, and also one vector, or an array with no rows."""
+    data = untensored(data)
     listed = isinstance(data, list | tuple) and data and isinstance(data[0], Real)
     if listed or (getattr(data, "ndim", 2) == 1 and np.asarray(data).dtype.kind in "iuf"):
         data = np.asarray(data)[None]

@@ -7,8 +7,10 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.metrics.pairwise import euclidean_distances
 
+from re_dist.core.sharded import BLOCK
+from re_dist.core.threads import spans
 from re_dist.io.rows import Rows
-from re_dist.quantisers.estimator import Estimator
+from re_dist.quantisers.estimator import Estimator, is_held
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.protocol import Model
 from re_dist.quantisers.score import Score
@@ -39,7 +41,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         runs = 1 if self.n_init == "auto" else self.n_init
         quantiser = self._quantiser(k=self.n_clusters, n_init=runs)
         rows = self._rows(X, sample_weight, fitting=True)
-        score = self._train(quantiser, rows, keep_codes=rows.in_memory).score
+        score = self._train(quantiser, rows, keep_codes=is_held(rows)).score
         self._unlabelled: Rows | None = rows
         if score.codes and score.rows == rows.n:
             self._label(score)
@@ -55,7 +57,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         rows = self._stored().as_trained(rows)
         dtype = working_type(rows.dtype, self.cluster_centers_.dtype)
         centre = np.median(self.cluster_centers_, axis=0).astype(dtype)
-        return euclidean_distances(rows.read(0, rows.n) - centre, self.cluster_centers_ - centre)
+        centroids = self.cluster_centers_ - centre
+        distances = np.empty((rows.n, len(centroids)), dtype)
+        for span in spans(rows.n, BLOCK):
+            block, found = rows.read(span.start, span.stop), distances[span]
+            found[:] = euclidean_distances(block - centre, centroids)
+            # That works by products, which lose the digits of the shortest distances.
+            nearest = found.argmin(axis=1)
+            gaps = np.subtract(block, self.cluster_centers_[nearest], dtype=np.float64)
+            found[np.arange(len(block)), nearest] = np.linalg.norm(gaps, axis=1)
+        return distances
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the sum of squared distances to the nearest centroids."""
@@ -72,7 +83,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
 
     def __getstate__(self) -> dict[str, Any]:
         rows = getattr(self, "_unlabelled", None)
-        if rows is not None and rows.in_memory:  # a pickle must not carry the training data
+        if rows is not None and is_held(rows):  # a pickle must not carry the training data
             self._labelled()
         return super().__getstate__()
 
