@@ -91,9 +91,8 @@ class Estimator(BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        return self._QUANTISER.taken_from(
-            self, seed=int(seed), **{"init": untensored(self.init)} | own
-        )
+        own.setdefault("init", untensored(self.init))
+        return self._QUANTISER.taken_from(self, seed=int(seed), **own)
 
     def _stored(self) -> StoredModel:
         kind = self._QUANTISER

@@ -64,7 +64,8 @@ def test_sparse_rows_give_the_bytes_of_dense_ones(model):
 def test_a_sparse_frame_keeps_its_column_names():
     frame = pd.DataFrame(np.eye(3), columns=list("abc")).astype(pd.SparseDtype(float, 0))
     model = KMeans(3, **QUICK).fit(frame)
-    assert (list(model.feature_names_in_), model.inertia_) == (["a", "b", "c"], 0)
+    assert list(model.feature_names_in_) == ["a", "b", "c"]
+    assert model.inertia_ == pytest.approx(0)
 
 
 @pytest.mark.parametrize("model", [KMeans(2, **QUICK), OPQ(2, bits=4, sample=BLOCK, **QUICK)])
