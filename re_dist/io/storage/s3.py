@@ -1,14 +1,21 @@
 """S3 and the servers that speak its protocol, through botocore."""
 
-from collections.abc import Iterator
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import cache
 from typing import Any
 
 import botocore.session
 import urllib3
 from botocore import UNSIGNED, exceptions
+from botocore.awsrequest import AWSPreparedRequest
 from botocore.config import Config
+from botocore.httpsession import URLLib3Session
 from botocore.parsers import ResponseParserError
+from botocore.utils import get_environ_proxies
 
 from re_dist.io.storage import protocol
 from re_dist.io.storage.protocol import NO_ANSWER, Download, Object, Page, Part, StoreError, split
@@ -23,7 +30,11 @@ _BROKEN = (
     ResponseParserError,
     urllib3.exceptions.HTTPError,
 )
+_PARTIAL = 206
+_LINK_SECONDS = 900  # used for a tenth of that; longer signs less often, and outlives a login
 _ROLE_ATTEMPTS = 3  # more outlast a busy metadata service, and delay a machine that has none
+
+_creating = threading.Lock()  # a session is not safe for threads, though its clients are
 
 
 class S3:
@@ -53,14 +64,21 @@ class S3:
                 request_checksum_calculation="when_required",
                 response_checksum_validation="when_required",
             )
-            self._client = session.create_client(
-                "s3",
-                given.get("region", "us-east-1"),
-                use_ssl=given.get("scheme") != "http",
-                endpoint_url=self._endpoint,
-                config=config,
-            )
+
+            @cache
+            def connect(region: str) -> Any:
+                tls = given.get("scheme") != "http"
+                with _creating:
+                    return session.create_client(
+                        "s3", region, use_ssl=tls, endpoint_url=self._endpoint, config=config
+                    )
+
+            self._region = given.get("region", "us-east-1")
+            self._client = connect(self._region)
         self._client.meta.events.register("before-sign.s3", _send_at_once)
+        self._client.meta.events.register("after-call.s3.GetObject", _note_region)
+        server, trusted = self._client.meta.endpoint_url, session.get_config_variable("ca_bundle")
+        self._links = _Links(connect, server, trusted)
 
     def call(self, operation: str, path: str, **arguments: Any) -> Any:
         bucket, key = split(path)
@@ -74,7 +92,13 @@ class S3:
 
     @contextmanager
     def get(self, path: str, start: int, stop: int) -> Iterator[Download]:
-        reply = self.call("get_object", path, Range=f"bytes={start}-{stop - 1}")
+        span = f"bytes={start}-{stop - 1}"
+        if (quick := self._links.get(path, span)) and quick.status_code == _PARTIAL:
+            with _translated(), closing(quick.raw) as body:
+                yield Download.of(quick.headers.get("Content-Range"), 0, body.read)
+            return
+        reply = self.call("get_object", path, Range=span)
+        self._links.allow(path, reply["Region"] or self._region, refused=quick is not None)
         with _translated(), closing(reply["Body"]) as body:
             yield Download.of(reply.get("ContentRange"), reply.get("ContentLength"), body.read)
 
@@ -118,6 +142,49 @@ class S3:
             asked["UploadIdMarker"] = reply["NextUploadIdMarker"]
 
 
+class _Links:
+    """Signed links to objects that were just read. A range through one takes a third of the CPU.
+
+    The client itself makes an object's first request, and explains every refusal.
+    """
+
+    def __init__(self, connect: Callable[[str], Any], server: str, ca_bundle: str | None) -> None:
+        self._connect, self._usable = connect, True
+        self._regions: dict[str, str] = {}
+        self._links: dict[str, str | None] = {}
+        self._signed_at = time.monotonic()
+        self._http = URLLib3Session(
+            verify=ca_bundle or os.environ.get("REQUESTS_CA_BUNDLE") or True,
+            proxies=get_environ_proxies(server),
+            timeout=(protocol.CONNECT_SECONDS, protocol.SILENT_SECONDS),
+            max_pool_connections=protocol.CONNECTIONS,
+        )
+
+    def allow(self, path: str, region: str, *, refused: bool) -> None:
+        """The client has read `path`. If a link was `refused`, the store takes no links."""
+        self._usable = self._usable and not refused
+        self._regions[split(path)[0]] = region
+        self._links.setdefault(path, None)
+
+    def get(self, path: str, span: str) -> Any:
+        """The reply, or None if there is no link."""
+        if time.monotonic() - self._signed_at > _LINK_SECONDS / 10:
+            self._links, self._signed_at = {}, time.monotonic()
+        if not self._usable or path not in (links := self._links):
+            return None
+        with _translated():
+            if (link := links[path]) is None:
+                client = self._connect(self._regions[split(path)[0]])
+                link = client.generate_presigned_url("get_object", _named(path), _LINK_SECONDS)
+                links[path] = link
+            reply = self._http.send(AWSPreparedRequest("GET", link, {"Range": span}, None, True))
+        if reply.status_code != _PARTIAL:
+            reply.raw.close()
+            if reply.status_code == 429 or reply.status_code >= 500:
+                raise StoreError(reply.status_code)
+        return reply
+
+
 class Multipart:
     AT_ONCE = 4  # parts; more fill a faster link, and take more memory
 
@@ -153,6 +220,11 @@ def _named(path: str) -> dict[str, str]:
 def _send_at_once(request: Any, **_: Any) -> None:
     """Asking leave to send a body would double the round trips of a write."""
     del request.headers["Expect"]
+
+
+def _note_region(parsed: dict[str, Any], context: dict[str, Any], **_: Any) -> None:
+    """botocore follows a bucket to its region for requests, but not for links."""
+    parsed["Region"] = context.get("signing", {}).get("region")
 
 
 @contextmanager

@@ -60,4 +60,4 @@ def redact(text: str, login: Login) -> str:
     secrets = [*login, *(os.environ.get(name, "") for name in _SECRET_VARIABLES)]
     for secret in sorted(filter(None, secrets), key=len, reverse=True):
         text = text.replace(secret, "***").replace(quote(secret, safe=""), "***")
-    return re.sub(r"(?<=://)[^/\s]*@|(?<=upload_id=)[^&\s]*", "", text)
+    return re.sub(r"(?<=://)[^/\s]*@|\?[\w-]+=[^\s\"']*", "", text)  # a query may sign in

@@ -5,6 +5,7 @@ import pickle
 import socket
 import threading
 import traceback
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def test_a_store_that_never_answers_ends_in_an_error(store, monkeypatch):
 
 def test_the_bucket_and_not_the_environment_decides_the_region(s3, monkeypatch):
     def only_in_paris(method, path, headers):
-        if "/eu-west-3/" not in headers["Authorization"]:
+        if "/eu-west-3/" not in (headers["Authorization"] or unquote(path)):
             return 301, "PermanentRedirect", "", {"x-amz-bucket-region": "eu-west-3"}
         return None
 
@@ -106,8 +107,26 @@ def test_the_bucket_and_not_the_environment_decides_the_region(s3, monkeypatch):
     monkeypatch.setattr(s3.proxy, "rule", only_in_paris)
     s3.put(uri := f"{s3.bucket()}/a", b"far")
     s3.proxy.reset()
-    assert Location.parse(uri).entry().size == 3 and Location.parse(uri).read_bytes() == b"far"
+    file = Location.parse(uri)
+    assert file.entry().size == 3 and file.read_bytes() == file.read_bytes() == b"far"
     assert s3.proxy.struck == {"PermanentRedirect": 1}
+
+
+def test_a_bucket_that_forbids_signed_links_is_read_without_them(s3, impatient):
+    s3.put(uri := f"{s3.bucket()}/a", b"abc")
+    file = Location.parse(f"{uri}?region=ca-central-1")  # for a client of its own
+    s3.proxy.reset()
+    with s3.proxy.failing(403, "AccessDenied", path="X-Amz-Signature"):
+        assert [file.read_bytes(i, i + 1) for i in range(3)] == [b"a", b"b", b"c"]
+    assert s3.proxy.struck == {"AccessDenied": 1}
+
+
+def test_a_signed_link_reaches_no_message(s3, impatient):
+    s3.put(uri := f"{s3.bucket()}/a", b"a")
+    Location.parse(uri).read_bytes()
+    with s3.proxy.failing("cut"), pytest.raises(TransientError, match="no answer") as caught:
+        Location.parse(uri).read_bytes()
+    assert "X-Amz" in s3.proxy.requests[-1][1] and "X-Amz" not in str(caught.value)
 
 
 def test_the_usual_login_is_sent_unless_the_uri_is_anonymous(store, file, monkeypatch):
