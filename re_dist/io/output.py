@@ -155,10 +155,10 @@ class OutputFolder:
             else:
                 raise self._refusal()
         files = self.checkpoints.list(recursive=True)
-        cut_short = [f for f in files if f.name.startswith(".") and f.name.endswith(".tmp")]
-        for file in cut_short:
+        beside = (self.location / _WORK).list() if self.location.is_local else ()
+        for file in filter(_is_cut_short, (*files, *beside)):
             file.delete()
-        if not self._resume and len(files) > len(cut_short):
+        if not self._resume and not all(map(_is_cut_short, files)):
             if not self._overwrite:
                 raise InputError(
                     f"{self.location}: holds the checkpoints of an unfinished job; "
@@ -291,6 +291,11 @@ def _remove_if_empty(folder: Location) -> None:
     if folder.is_local:
         with suppress(OSError):
             os.rmdir(folder.path)
+
+
+def _is_cut_short(file: Location) -> bool:
+    """Whether this is what a kill left of a write."""
+    return file.name.startswith(".") and file.name.endswith(".tmp")
 
 
 def _is_inside(name: object) -> bool:
