@@ -26,6 +26,7 @@ _HOMES = {
     "open_index": "re_dist.index.searching.opened",
     "re_constant": "re_dist.fitting",
     "register": "re_dist.registration",
+    "remove_from_index": "re_dist.index",
     "solve_sharded": "re_dist.sharded",
 }
 __all__ = list(_HOMES)

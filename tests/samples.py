@@ -9,6 +9,7 @@ def write_samples():
     """Into the working folder."""
     rng = np.random.default_rng(0)
     np.save("vectors.npy", rng.random((1100, 16), np.float32))
+    np.savetxt("gone.txt", [3, 14, 159], "%d")
     x, y = rng.uniform(-1, 1, (2, 300))
     surface = np.column_stack([x, y, np.sin(2 * x + 1) * y**2 + x * y])
     np.savetxt("model.xyz", surface)

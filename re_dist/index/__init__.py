@@ -2,7 +2,7 @@
 
 from typing import Any
 
-__all__ = ["build_index"]
+__all__ = ["build_index", "remove_from_index"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,14 @@
-"""`re_dist.build_index`."""
+"""`re_dist.build_index` and `re_dist.remove_from_index`."""
 
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.index.build import make_index, tune_nprobe
+from re_dist.index.editing.remove import remove_rows
 from re_dist.index.evaluation import require_reached
 from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source
@@ -63,10 +65,39 @@ def build_index(
         training=training,
     )
     resources = Resources(workers, address, threads, worker_memory)
-    say = (lambda message: print(message, file=sys.stderr)) if verbose else (lambda message: None)
     source = Source(X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids)
-    session = Session(output, resources, overwrite, resume, say=say)
+    session = Session(output, resources, overwrite, resume, say=_saying(verbose))
     make_index(session, source, settings, train, add_to)
     if tuned := tune_nprobe(session, source, settings, add_to):
         require_reached(tuned[0])
     return read_index_report(output)
+
+
+def remove_from_index(
+    index: str | os.PathLike[str],
+    ids: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    id_column: str | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int | None = None,
+    address: str | None = None,
+    threads: int | None = None,
+    worker_memory: int | str | None = None,
+    verbose: int = 0,
+) -> dict[str, Any]:
+    """Take the rows with these ids out of an index, in place or into `output`; return the report.
+
+    `ids` is a list, a set, an array or the path of a file. The report counts the rows `removed`,
+    and names the ids that were `missing`. The keywords are the flags of `re-dist remove`.
+    """
+    resources = Resources(workers, address, threads, worker_memory)
+    output = index if output is None else output
+    session = Session(output, resources, overwrite, resume, say=_saying(verbose))
+    remove_rows(session, index, ids, id_column)
+    return read_index_report(output)
+
+
+def _saying(verbose: int) -> Callable[[str], None]:
+    return (lambda message: print(message, file=sys.stderr)) if verbose else (lambda message: None)

@@ -17,6 +17,7 @@ from re_dist.index.choice import (
     shortlist,
     stays_on_disk,
 )
+from re_dist.index.drift import at_training
 from re_dist.index.editing.add import add_rows
 from re_dist.index.editing.placement import place
 from re_dist.index.encoding import encode_rows, require_room
@@ -103,14 +104,14 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
             require_room(job, rows, factory, len(names))
         on_disk = adds and stays_on_disk(factory, rows.n, rows.d, metric, memory, len(names))
         model, training = _train_once(job, fitted, factory, settings)
-        contents, queries, sources = [Content(name) for name in names], None, []
+        shares = place(used.n, dict.fromkeys(names, 0))
+        contents, sources = [Content(name) for name in names], []
         if adds:
-            points, shares = on_metric(used, metric), place(used.n, dict.fromkeys(names, 0))
-            runs = encode_rows(job, points, model, numbering, list(shares.values()))
+            runs = encode_rows(job, on_metric(used, metric), model, numbering, [*shares.values()])
             contents = list(map(Content, names, runs))
-            queries = drawn(job, points, QUERY_ROWS, 0, metric)
             sources = [record_of(source, inputs["added"], used, numbering.kind)]
             numbering = numbering.after(used.n, rows.n)
+        sample = drawn(job, on_metric(used if adds else fitted, metric), QUERY_ROWS, 0, metric)
         maps_ids = not (factory.holds_ids or (numbering.by_position and not settings.shards))
         form = Form(model, round(math.sqrt(factory.lists)), maps_ids, on_disk)
         with job.timing("writing"):
@@ -118,9 +119,11 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         for name in (*made.lengths, *[ID_MAP] * (numbering.kind == STRINGS)):
             folder.adopt(staging / name, name)
         stage_encoder(folder, form)
+        queries = sample if adds else None
         return {
             **choice,
-            **describe_index(form, numbering, made.rows, made.lengths, made.growth, queries),
+            **describe_index(form, numbering, made.rows, made.lengths, made.gained, queries),
+            "drift": at_training(job, model, sample, made.gained, rows.n),
             "duplicates": settled.duplicates,
             "sources": sources,
             "training": {"input": fitted.describe(), **training},

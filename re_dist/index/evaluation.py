@@ -11,10 +11,9 @@ import numpy as np
 from re_dist.core.arrays import Arrays
 from re_dist.core.checks import require_whole
 from re_dist.engine.job import Job
-from re_dist.engine.parts import pieces
 from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
-from re_dist.index.base import held_rows, open_base
+from re_dist.index.base import NamedRows, held_rows, open_base, ranges_with, within
 from re_dist.index.editing.nprobe import store_nprobe
 from re_dist.index.factory import Factory
 from re_dist.index.ids import STRINGS
@@ -83,6 +82,9 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         if (truth := given) is None:
             exact = functools.partial(_exact, job, used, queries, own, built["metric"])
             truth = job.once("truth", exact)["ids"]
+            if isinstance(named := used[0], NamedRows):
+                truth = named.in_index(job, index, truth)
+                own = None if own is None else named.in_index(job, index, own)
             write_array(folder, "truth.npy", truth)
         _require_held(job, index, found, truth, asked.truth)
         queries, k = np.ascontiguousarray(queries, np.float32), TOP + (own is not None)
@@ -173,20 +175,14 @@ def _held_back(job: Job, used: list[Rows]) -> Arrays:
     numbers = draw(np.random.default_rng(0), sum(rows.n for rows in used), HELD_BACK)
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for rows in used:
-        groups = (_within(numbers, piece.start, piece.stop) for piece in pieces(rows))
-        ranges = [slice(int(some[0]), int(some[-1]) + 1) for some in groups if len(some)]
-        found += job.map(functools.partial(_pick, numbers), rows, ranges)
+        found += job.map(functools.partial(_pick, numbers), rows, ranges_with(numbers, rows))
         numbers = numbers - rows.n
     values, ids = map(np.concatenate, zip(*found, strict=True))
     return {"rows": values, "ids": ids}
 
 
-def _within(ascending: np.ndarray, start: int, stop: int) -> np.ndarray:
-    return ascending[slice(*np.searchsorted(ascending, [start, stop]))]
-
-
 def _pick(numbers: np.ndarray, rows: Rows, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    places = _within(numbers, start, stop) - start
+    places = within(numbers, start, stop) - start
     return rows.read(start, stop)[places], rows.ids(start, stop).to_numpy()[places]
 
 

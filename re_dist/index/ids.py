@@ -1,8 +1,8 @@
 """The ids that a search returns, and the map back to string ids."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
+from re_dist.io.storage import Location
 
 ID_MAP = "ids.parquet"
 ROW_NUMBERS, INTEGERS, STRINGS = "row numbers", "integers", "strings"
@@ -57,14 +58,25 @@ def among(values: np.ndarray, ascending: np.ndarray) -> np.ndarray:
     return ascending[np.searchsorted(ascending, values) % len(ascending)] == values
 
 
-def write_map(path: Path, batches: Iterable[pa.Array]) -> None:
-    """Row i of the file holds the string for which FAISS returns i, or null if that has gone."""
+@contextmanager
+def writing_map(file: Location) -> Iterator[Callable[[pa.Array], pa.Array]]:
+    """Gives a function that appends a batch of strings to the map, and returns that batch.
+
+    Row i of the file holds the string for which FAISS returns i, or null if that has gone.
+    """
     at = 0
-    with pq.ParquetWriter(path, _SCHEMA, write_page_checksum=True) as writer:
-        for batch in batches:
-            numbers = np.arange(at, at + len(batch), dtype=np.int64)
-            writer.write_table(pa.table([numbers, batch], schema=_SCHEMA))
-            at += len(batch)
+
+    def append(batch: pa.Array) -> pa.Array:
+        nonlocal at
+        numbers = np.arange(at, at := at + len(batch), dtype=np.int64)
+        writer.write_table(pa.table([numbers, batch], schema=_SCHEMA))
+        return batch
+
+    with (
+        file.writing() as sink,
+        pq.ParquetWriter(sink, _SCHEMA, write_page_checksum=True) as writer,
+    ):
+        yield append
 
 
 def read_map(data: pa.Buffer, count: int, where: object) -> Iterator[pa.Array]:

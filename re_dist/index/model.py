@@ -72,7 +72,7 @@ class IndexModel:
         if self.graph is not None:
             with one_thread():
                 return self._quantiser.assign(points, 1)[:, 0].astype(np.int32)
-        return self._coarse.nearest(points if self.metric == "l2" else _directions(points))[:, 0]
+        return self._coarse.nearest(points if self.metric == "l2" else directions(points))[:, 0]
 
     def block(self, points: np.ndarray) -> Block:
         centroids = self.centroids if self.factory.by_residual else None
@@ -121,14 +121,14 @@ class IndexModel:
     @cached_property
     def _coarse(self) -> Codebooks:
         centroids = self.centroids
-        return Codebooks((centroids if self.metric == "l2" else _directions(centroids))[None])
+        return Codebooks((centroids if self.metric == "l2" else directions(centroids))[None])
 
 
 def faiss_metric(metric: str) -> int:
     return faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
 
 
-def _directions(points: np.ndarray) -> np.ndarray:
+def directions(points: np.ndarray) -> np.ndarray:
     """Among centroids of one length, the nearest direction has the largest inner product."""
     lengths = np.sqrt(np.einsum("ij,ij->i", points, points, dtype=np.float64))[:, None]
     return points / np.where(lengths > 0, lengths, 1).astype(np.float32)

@@ -80,6 +80,8 @@ def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
         report = _index_report(found)
         with Mapper() as mapper:
             shards = [mapper.shard(found, name, searched=searched) for name in rows_by_file(report)]
+            # FAISS itself may have removed rows since the report was written.
+            report = report | {"rows": sum(shard.index.ntotal for shard in shards)}
             return StoredIndex(report, shards, mapper.id_map(found))
 
     return read_published(_folder(uri), read)

@@ -100,6 +100,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
     from re_dist.index.choice import as_line, size_text
+    from re_dist.index.drift import as_lines
     from re_dist.io.storage import Location
 
     if report["reason"] and not args.add_to:
@@ -117,5 +118,10 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
             f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
         )
+    if report.get("replaced"):
+        print(f"{report['replaced']:,} rows were replaced")
+    if args.add_to and "new_rows" in (report.get("drift") or ()):
+        for line in as_lines(report["drift"]):
+            print(line)
     if report["on_disk"]:
         print("its lists are on disk: faiss.read_index(path, faiss.IO_FLAG_ONDISK_SAME_DIR)")

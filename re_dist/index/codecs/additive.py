@@ -199,6 +199,9 @@ class Additive(Weighs, Codec):
             _quantizer(core).pack_codes(len(codes), *pointers, -1, faiss.swig_ptr(norms))
         return packed
 
+    def nearest_values(self, block: Block) -> np.ndarray:
+        return self._decode(side_by_side(self._candidates(block.targets, 1)))
+
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         name = "Index" + "IVF" * (quantiser is not None) + "Product" * bool(self.splits)
         coarse = (d,) if quantiser is None else (quantiser, d, quantiser.ntotal)

@@ -130,6 +130,9 @@ class Product(Weighs, Codec):
         codes = np.pad(codes, ((0, 0), (0, self.m % 2)))
         return codes[:, ::2] | codes[:, 1::2] << 4
 
+    def nearest_values(self, block: Block) -> np.ndarray:
+        return decoded(self.codebooks, self._nearest(block))
+
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         core: Any
         if quantiser is None:

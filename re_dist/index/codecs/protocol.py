@@ -128,6 +128,10 @@ class Codec(ABC):
             core.encode_vectors(len(lists), *map(faiss.swig_ptr, (block.points, lists, codes)))
         return codes
 
+    def nearest_values(self, block: Block) -> np.ndarray | None:
+        """What the targets' nearest codes decode to, if training has any bearing on that."""
+        return None
+
     @abstractmethod
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         """The trained, empty index: an IVF over the centroids in `quantiser`, unless it is None."""

@@ -87,6 +87,9 @@ class Scalar(Codec):
             )
         return super().encode(block)
 
+    def nearest_values(self, block: Block) -> np.ndarray | None:
+        return None if self.bits == 16 else self._rounded(block.targets, self.ranges)
+
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         core: Any
         if quantiser is None:
@@ -104,17 +107,19 @@ class Scalar(Codec):
     def _kind(self) -> int:
         return getattr(faiss.ScalarQuantizer, KINDS[self.name][1])
 
+    def _rounded(self, rows: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+        scalar = faiss.ScalarQuantizer(rows.shape[1], self._kind)
+        faiss.copy_array_to_vector(ranges.reshape(-1), scalar.trained)
+        with one_thread():
+            return scalar.decode(scalar.compute_codes(rows))
+
     def _clipped(self, whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each dimension, the range that leaves these rows the least error."""
         lows, highs = np.quantile(rows, [CLIPPED_SHARES, 1 - np.array(CLIPPED_SHARES)], axis=0)
         options = np.array([whole, *map(_ranges, lows, highs)])
 
         def errors(ranges: np.ndarray) -> np.ndarray:
-            scalar = faiss.ScalarQuantizer(rows.shape[1], self._kind)
-            faiss.copy_array_to_vector(ranges.reshape(-1), scalar.trained)
-            with one_thread():
-                gaps = scalar.decode(scalar.compute_codes(rows)) - rows
-            return np.square(gaps, dtype=np.float64).sum(axis=0)
+            return np.square(self._rounded(rows, ranges) - rows, dtype=np.float64).sum(axis=0)
 
         best = np.argmin(each(errors, list(options)), axis=0)
         return np.ascontiguousarray(options[best, :, np.arange(len(best))].T)

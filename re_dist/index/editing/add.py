@@ -10,6 +10,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
 from re_dist.index.choice import stays_on_disk
+from re_dist.index.drift import after_add
 from re_dist.index.editing.edit import Change, apply, begin, in_place
 from re_dist.index.editing.placement import place
 from re_dist.index.encoding import encode_rows, require_room
@@ -80,7 +81,9 @@ def add_rows(
             new_map=kind == STRINGS,
         )
         queries = drawn(job, points, QUERY_ROWS, 0, metric)
-        return apply(job, folder, old, found, change, queries) | {
+        report, gained, sizes = apply(job, folder, old, found, change, queries)
+        return report | {
+            "drift": after_add(job, found.model, queries, before, gained, sizes),
             "added": used.n,
             "replaced": sum(settled.dropped.values()),
             "duplicates": settled.duplicates,

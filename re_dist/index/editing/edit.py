@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from re_dist.index.writing.summary import describe_index, stage_encoder
 from re_dist.io.output import OutputFolder
 from re_dist.io.storage import Location
 
-INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "renumbered")
+INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "drift", "renumbered")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +45,14 @@ class Change:
     dropped: Mapping[str, int] = field(default_factory=dict)
     by_position: bool = True
     new_map: bool = False
+
+
+class Edited(NamedTuple):
+    """The new report, the rows that each list has `gained`, and the `sizes` of the lists."""
+
+    report: Report
+    gained: np.ndarray
+    sizes: np.ndarray
 
 
 def begin(session: Session, index: Folder) -> tuple[Session, PinnedIndex]:
@@ -69,8 +77,8 @@ def apply(
     found: Survey,
     change: Change,
     queries: np.ndarray | None = None,
-) -> Report:
-    """Stage the changed index, and give its report. The expected scan is that of `queries`."""
+) -> Edited:
+    """Stage the changed index. The expected scan is that of `queries`."""
     assert found.model is not None
     before, reported = old.report, rows_by_file(old.report)
     # Places serve as ids for as long as no row has been left out, by an edit or by FAISS.
@@ -98,8 +106,9 @@ def apply(
         folder.adopt(folder.location / ID_MAP, ID_MAP)
     stage_encoder(folder, form)
     counts, lengths = found.rows | written.rows, dict(sorted((lengths | written.lengths).items()))
-    sizes = found.sizes + written.growth
+    sizes = found.sizes + written.gained - written.lost
     report = {key: before.get(key) for key in INHERITED}
     report["renumbered"] = bool(report["renumbered"] or found.renumbered(before))
     report["rewritten"] = sorted(written.rows)
-    return report | describe_index(form, change.numbering, counts, lengths, sizes, queries)
+    report |= describe_index(form, change.numbering, counts, lengths, sizes, queries)
+    return Edited(report, written.gained, sizes)

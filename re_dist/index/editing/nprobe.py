@@ -25,7 +25,7 @@ def store_nprobe(session: Session, old: PinnedIndex, nprobe: int, scan: Report) 
         )
         try:
             with open_job(session.resources, checkpoints=Checkpoints(work, {})) as job:
-                report = apply(job, folder, old, survey(job, old, with_ids=False), change)
+                report = apply(job, folder, old, survey(job, old, with_ids=False), change).report
         except BaseException:
             work.delete_tree()
             raise

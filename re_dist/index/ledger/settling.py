@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
+from re_dist.core.heartbeat import beat
 from re_dist.engine.archives import write_arrays
 from re_dist.engine.errands import run_errands
 from re_dist.engine.job import Job
-from re_dist.index.ids import ID_MAP, STRINGS, among, write_map
+from re_dist.index.ids import ID_MAP, ROW_NUMBERS, STRINGS, among, writing_map
 from re_dist.index.ledger.buckets import bucket_size, find_duplicates
 from re_dist.index.ledger.files import ID_BYTES, IdFiles
 from re_dist.index.pinned import PinnedIndex
 from re_dist.index.stored import numbering_of
-from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
 
 UNWANTED = "unwanted.npz"
@@ -70,7 +69,7 @@ class Ledger:
     def _settle(self) -> Settled:
         strings = self.kind == STRINGS
         names = pa.chunked_array(list(self.unwanted), pa.string() if strings else pa.int64())
-        numbers, owners = self._look_up(names) if strings else _distinct(names)
+        numbers, owners = look_up(self._strings(), names) if strings else _distinct(names)
         write_arrays(self.folder / UNWANTED, {"ids": numbers})
         found, dropped = np.zeros(len(names), bool), dict.fromkeys(self.held, 0)
         for shard, files in self.held.items() if len(numbers) else ():
@@ -83,30 +82,17 @@ class Ledger:
         examples = [names[place].as_py() for place in absent[:NAMED].tolist()]
         return Settled(duplicates, dropped, len(absent), examples)
 
-    def _look_up(self, names: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
-        """FAISS's ids for these strings, ascending, and the place of each one's string."""
-        numbers, owners, at = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
-        # Each look-up hashes all the names, so it takes at least as many rows of the map.
-        for strings in _grouped(self._strings() if len(names) else (), len(names)):
-            places = pc.index_in(strings, value_set=names).fill_null(-1).to_numpy()
-            numbers.append(at + np.flatnonzero(places >= 0))
-            owners.append(places[places >= 0])
-            at += len(strings)
-        return np.concatenate(numbers), np.concatenate(owners)
-
-    def _duplicates(self, gone: np.ndarray) -> dict[str, Any]:
+    def _duplicates(self, gone: np.ndarray) -> dict[str, Any] | None:
+        if self.kind == ROW_NUMBERS:
+            return None
         staying = (batch.filter(~among(np.asarray(batch), gone)) for batch in self._held())
         return find_duplicates(itertools.chain(staying, self.new), self.count)
 
     def _write_map(self, gone: np.ndarray) -> dict[str, Any]:
         """Gives the duplicates in it."""
-        with scratch_folder() as scratch:
-            write_map(scratch / ID_MAP, itertools.chain(self._staying_strings(gone), self.new))
-            with pq.ParquetFile(scratch / ID_MAP) as file:
-                groups = (file.read_row_group(i, ["id"]) for i in range(file.num_row_groups))
-                found = find_duplicates((group["id"].drop_null() for group in groups), self.count)
-            Location.parse(scratch / ID_MAP).copy_to(self.folder / ID_MAP)
-        return found
+        with writing_map(self.folder / ID_MAP) as append:
+            batches = map(append, itertools.chain(self._staying_strings(gone), self.new))
+            return find_duplicates((batch.drop_null() for batch in batches), self.count)
 
     def _staying_strings(self, gone: np.ndarray) -> Iterator[pa.Array]:
         """The old map, with nulls for rows that go, and for those that FAISS itself removed."""
@@ -126,6 +112,19 @@ class Ledger:
 
     def _held(self) -> Iterator[pa.Array]:
         return itertools.chain(*self.held.values())
+
+
+def look_up(strings: Iterable[pa.Array], names: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a map of `strings` that are among `names`, ascending, and their places there."""
+    numbers, owners, at = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
+    # Each look-up hashes all the names, so it takes at least as many rows of the map.
+    for group in _grouped(strings if len(names) else (), len(names)):
+        places = pc.index_in(group, value_set=names).fill_null(-1).to_numpy()
+        numbers.append(at + np.flatnonzero(places >= 0))
+        owners.append(places[places >= 0])
+        at += len(group)
+        beat()
+    return np.concatenate(numbers), np.concatenate(owners)
 
 
 def _distinct(integers: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,16 +69,16 @@ class Content:
 
 @dataclass(frozen=True)
 class Written:
-    """The `rows` of some shards, the `lengths` of their files, and each list's `growth` in rows."""
+    """The `rows` of some shards, their files' `lengths`, and the rows each list won and lost."""
 
     rows: dict[str, int]
     lengths: dict[str, int]
-    growth: np.ndarray
+    gained: np.ndarray
+    lost: np.ndarray | int = 0
 
     def __add__(self, other: "Written") -> "Written":
-        return Written(
-            self.rows | other.rows, self.lengths | other.lengths, self.growth + other.growth
-        )
+        rows, lengths = self.rows | other.rows, self.lengths | other.lengths
+        return Written(rows, lengths, self.gained + other.gained, self.lost + other.lost)
 
 
 def write_shards(job: Job, form: Form, contents: Sequence[Content], folder: Location) -> Written:
@@ -129,17 +129,20 @@ def _merge(runs: Sequence[StoredRun], longer: StoredRun) -> None:
 
 def _write_shard(form: Form, content: Content, folder: Location) -> Written:
     runs: list[Run] = [*content.runs]
-    before: np.ndarray | int = 0
+    before = stayed = np.zeros(form.shape.lists, np.int64)
     if old := content.old:
         layers = old.index.shard(content.name)
         unwanted = read_arrays(old.unwanted)["ids"] if old.unwanted else np.empty(0, np.int64)
         runs, before = [MappedRun(layers, unwanted), *runs], layers.sizes()
+        stayed = np.diff(runs[0].bounds(0, form.shape.lists))
     merged = Merged(runs, form.shape)
     sizes = merged.sizes()
     layout = form.layout(sizes, content.name)
     for name, size in layout.lengths.items():
         _write(folder / name, size, layout.chunks(name, merged))
-    return Written({content.name: int(sizes.sum())}, layout.lengths, sizes - before)
+    return Written(
+        {content.name: int(sizes.sum())}, layout.lengths, sizes - stayed, before - stayed
+    )
 
 
 def _join_pieces(

@@ -1,0 +1,39 @@
+"""`re-dist remove`."""
+
+import argparse
+
+from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
+from re_dist.cli.progress import Progress
+from re_dist.cli.training import session
+
+
+def add_parser(commands: Commands) -> Parser:
+    parser = add_command(
+        commands,
+        "remove",
+        "take rows out of an index by their ids",
+        "re-dist index vectors.npy --factory IVF16,SQ8 -o index "
+        "&& re-dist remove index --ids gone.txt",
+    )
+    parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
+    group = parser.add_argument_group("input")
+    group.add_argument(
+        "--ids", required=True, metavar="FILE", help="the ids to remove: text, Parquet or .npy"
+    )
+    group.add_argument("--id-column", metavar="NAME", help="their column, if FILE has several")
+    add_output(parser, resumable=True, otherwise="default: INDEX_DIR, which is changed in place")
+    add_resources(parser, sharded=True)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from re_dist.index.editing.remove import remove_rows
+    from re_dist.io.storage import Location
+
+    args.output = args.index if args.output is None else args.output
+    with Progress("remove", quiet=args.quiet) as progress:
+        report = remove_rows(session(args, progress), args.index, args.ids, args.id_column)
+    print(
+        f"removed {report['removed']:,} rows, and {report['rows']:,} are left; "
+        f"see {Location.parse(args.output)}"
+    )
