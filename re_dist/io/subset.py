@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # These decide which rows a sample holds, so they are part of the checkpoints' format.
 LEAST_WINDOWS, SMALL_SAMPLE = 80, 1000
 """Windows in a sample of up to so many rows. More cover sorted data better, a request each."""
-MOST_WINDOW_ROWS = 64  # taken from one window; fewer cover sorted data better, in more requests
+MOST_WINDOW_ROWS = 128  # taken from one window; fewer cover sorted data better, in more requests
 CELL_ROWS = 8  # at least; more pass over longer clumps of like rows, and read more bytes
 
 

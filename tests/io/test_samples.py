@@ -50,7 +50,7 @@ def test_every_row_is_as_likely_as_any_other():
 def test_a_million_of_a_billion_rows_lie_in_few_windows_that_pass_over_short_clumps():
     drawn = sample_of(Counting(10**9), 10**6, 0)._original(np.arange(10**6))
     gaps = np.diff(drawn)
-    assert np.sum(gaps > 100) < 16_000 and gaps[gaps <= 100].sum() < 9 * 10**6
+    assert np.sum(gaps > 100) < 8000 and gaps[gaps <= 100].sum() < 9 * 10**6
     assert len(np.unique(drawn // 4)) > 0.95 * len(drawn)
 
 
