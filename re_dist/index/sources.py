@@ -10,6 +10,7 @@ from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
+from re_dist.engine.shard import row_bytes
 from re_dist.errors import InputError
 from re_dist.index.searchable import SearchableRows
 from re_dist.io.ids import is_named, with_ids
@@ -17,6 +18,12 @@ from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.vectors.metric import on_metric
+
+CHECKED_BYTES = 256 << 20
+"""Rows that are slow to read get no pass of their own beyond this, and are checked in use.
+
+More would stop sooner at a rare bad row, and fetch a large input twice.
+"""
 
 
 @dataclass(frozen=True)
@@ -69,9 +76,11 @@ class Source:
 
 
 def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool) -> Rows:
-    """The rows to use, after one pass, so that a bad row stops the job before it trains."""
+    """The rows to use. Where a pass is cheap, a bad row stops the job before it trains."""
     if skip_invalid:
         return valid_rows(job, SearchableRows(rows), metric, stage)
+    if not rows.reads_quickly and rows.n * row_bytes(rows) > CHECKED_BYTES:
+        return SearchableRows(rows)
 
     def check() -> Arrays:
         for _ in job.map(_check, on_metric(SearchableRows(rows), metric), pieces(rows)):

@@ -204,3 +204,20 @@ def test_the_sift1m_job_builds_and_reports(tmp_path):
     )
     assert "holds 600 rows" in printed and "10@10" in printed
     assert report(tmp_path / "out/evaluation")["results"][-1]["recall"]["10@10"] == 1
+
+
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "holds a NaN"), (1e20, "holds a value")])
+def test_a_large_slow_input_is_checked_as_it_is_encoded(value, cause, tmp_path, monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(300, 8)).astype(np.float32)
+    np.save(tmp_path / "good.npy", rows)
+    rows[123, 4] = value
+    np.savez(tmp_path / "rows.npz", rows=rows)
+    monkeypatch.setattr("re_dist.index.sources.CHECKED_BYTES", 0)
+    monkeypatch.setattr("re_dist.index.sources._check", lambda *_: None)
+    with pytest.raises(InputError, match=f"row 123: {cause}"):
+        build_index(
+            tmp_path / "rows.npz",
+            tmp_path / "out",
+            factory="IVF4,Flat",
+            train=tmp_path / "good.npy",
+        )
