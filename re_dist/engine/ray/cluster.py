@@ -9,6 +9,7 @@ import socket
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -234,7 +235,9 @@ def _reaped(folder: str) -> Iterator[Callable[[], object]]:
     finally:
         processes = reaper.ray_processes(psutil.Process(), folder)
         try:
-            ray.shutdown()
+            # Older releases of Ray do not wait for the processes that they end. That is done here.
+            with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+                ray.shutdown()
         finally:
             _reread_authentication()
             reaper.kill(processes)

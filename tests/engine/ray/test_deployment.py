@@ -4,11 +4,13 @@ import os
 import shlex
 import subprocess
 import tomllib
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.version import Version
 
 from re_dist.cli.main import build_parser
 from re_dist.engine.resources import parse_size
@@ -25,6 +27,10 @@ def config():
     return prepare_config(yaml.safe_load((ROOT / "cluster.yaml").read_text()))
 
 
+@pytest.mark.skipif(
+    Version(metadata.version("ray")) < Version(PINS["ray"]),
+    reason="cluster.yaml is for the Ray that it installs, and this one is older",
+)
 def test_rays_validator_accepts_the_cluster(config):
     from jsonschema import ValidationError
     from ray.autoscaler._private.util import validate_config
