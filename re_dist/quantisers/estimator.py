@@ -2,12 +2,15 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -91,7 +94,7 @@ class Estimator(BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        own.setdefault("init", untensored(self.init))
+        own.setdefault("init", dense_start(self.init))
         return self._QUANTISER.taken_from(self, seed=int(seed), **own)
 
     def _stored(self) -> StoredModel:
@@ -126,11 +129,17 @@ class Estimator(BaseEstimator):
             raise InputError(str(error)) from error
         return open_rows(X, weights=weights)
 
-    def _train(self, quantiser: Quantiser[Any], rows: Rows, *, keep_codes: bool = False) -> Trained:
-        quantiser.check(rows.n, rows.d)  # before Ray starts
+    def _train(
+        self, quantisers: Sequence[Quantiser[Any]], rows: Rows, *, keep_codes: bool = False
+    ) -> Trained:
+        """Adopt the model of whichever quantiser ends lowest."""
+        for quantiser in quantisers:
+            quantiser.check(rows.n, rows.d)  # before Ray starts
         resources = self._resources().for_arrays() if is_held(rows) else self._resources()
         with open_job(resources, observe=_log if self.verbose else None) as job:
-            trained = train(job, rows, quantiser, keep_codes=keep_codes)
+            attempt = partial(train, job, rows, keep_codes=keep_codes, warning=ConvergenceWarning)
+            ends = ((attempt(each, f"fit-{i}"), each) for i, each in enumerate(quantisers))
+            trained, quantiser = min(ends, key=lambda end: end[0].score.error)
         report = {
             "command": quantiser.COMMAND,
             "settings": quantiser.as_json(),
@@ -158,7 +167,7 @@ class Encoder(Estimator):
     """An estimator whose codes are several small numbers a row."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        self._train(self._quantiser(), self._rows(X, fitting=True))
+        self._train([self._quantiser()], self._rows(X, fitting=True))
         return self
 
     def encode(self, X: Any) -> np.ndarray:
@@ -194,6 +203,12 @@ class Encoder(Estimator):
 def is_held(rows: Rows) -> bool:
     """Whether the caller passed the values themselves, and not where they are stored."""
     return rows.in_memory or rows.inflates
+
+
+def dense_start(start: Any) -> Any:
+    """A start may be rows of a sparse matrix or of a tensor."""
+    start = untensored(start)
+    return start.toarray() if hasattr(start, "toarray") else start
 
 
 def _is_numeric(frame: Any) -> bool:

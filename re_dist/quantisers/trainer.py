@@ -49,6 +49,7 @@ def train(
     keep_codes: bool = False,
     score_all: bool = True,
     names_odd: bool = True,
+    warning: type[Warning] = UserWarning,
 ) -> Trained:
     """The best of the quantiser's runs. `stage` names their checkpoints.
 
@@ -87,13 +88,13 @@ def train(
             # Odd rows would drown the difference between two runs.
             error = ended.history[-1].error if odd and ended.history else score.error
             if best is None or error < lowest:
-                chosen, setup.best, lowest = run.chosen | asdict(plan), model, error
+                chosen, setup.best, lowest = run.chosen | asdict(setup.plan), model, error
                 best = Trained(model, chosen, rows.n, ended.history, ended.stop, score)
         assert best is not None
         with job.timing("exact error"):
             best = replace(best, described=quantiser.describe(scored, best.model))
     for doubt in quantiser.doubts(best.model):
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, warning, stacklevel=2)
     return best
 
 

@@ -1,31 +1,52 @@
 """`re_dist.KMeans`."""
 
-from dataclasses import KW_ONLY, dataclass
+import copy
+import warnings
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import euclidean_distances
+from sklearn.utils import check_random_state
 
+from re_dist.core.checks import require_choice
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import spans
+from re_dist.engine.job import open_job
+from re_dist.engine.resources import Resources
+from re_dist.engine.shard import READ_BYTES, read_chunk, whole_blocks
+from re_dist.errors import InputError
+from re_dist.io.arrays import ArrayRows
 from re_dist.io.rows import Rows
-from re_dist.quantisers.estimator import Estimator, is_held
+from re_dist.io.sparse import SparseRows
+from re_dist.io.subset import sample_of
+from re_dist.quantisers.estimator import Estimator, dense_start, is_held
+from re_dist.quantisers.kmeans.labels import PendingLabels
+from re_dist.quantisers.kmeans.online import Summary
+from re_dist.quantisers.kmeans.plan import pool_rows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
-from re_dist.quantisers.protocol import Model
+from re_dist.quantisers.protocol import Model, Quantiser
 from re_dist.quantisers.score import Score
 from re_dist.vectors.frame import working_type
+from re_dist.vectors.refill import distinct
+
+KEPT_LABELS = 1 << 24
+"""A fit on files keeps the labels of so many rows. More spare a pass, and take 4 bytes each."""
+CALLED_STARTS = 10
+"""For a callable `init` and `n_init="auto"`, as in scikit-learn."""
 
 
 @dataclass(eq=False, repr=False)
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
-    """k-means by residual expansion. X is an array, a data frame, or one or more paths.
+    """k-means by residual expansion. X is an array, a matrix, a tensor, a data frame, or paths.
 
     The parameters are the flags of `re-dist kmeans`, and docs/python.md lists them. After `fit`:
 
     - `cluster_centers_`: (k, d), float64 for float64 rows and otherwise float32.
     - `labels_` and `inertia_`: exact, for every row. After `preset="fast"`, `sample=` or a fit on
-      files, they are computed when first read, so X must stay as it is until then.
+      very large files, they are computed when first used, so X must stay as it is until then.
     - `error_`: the mean squared error a row; `n_iter_`; and `report_`, as in report.json.
     """
 
@@ -36,16 +57,50 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     _: KW_ONLY
     n_init: int | str = "auto"
     balance: bool = False
+    algorithm: str = "lloyd"  # these two are scikit-learn's, and change nothing
+    copy_x: bool = True
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        runs = 1 if self.n_init == "auto" else self.n_init
-        quantiser = self._quantiser(k=self.n_clusters, n_init=runs)
+        require_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
         rows = self._rows(X, sample_weight, fitting=True)
-        score = self._train(quantiser, rows, keep_codes=is_held(rows)).score
+        kept = is_held(rows) or rows.n <= KEPT_LABELS
+        score = self._train(self._starts(rows), rows, keep_codes=kept).score
         self._unlabelled: Rows | None = rows
-        if score.codes and score.rows == rows.n:
-            self._label(score)
+        if score.rows == rows.n:
+            self._note(score)
+        self._weights = self._shares(rows, score)
+        idle = np.count_nonzero(self._weights == 0)
+        if idle and len(distinct(self.cluster_centers_)) == self.n_clusters:  # else it has warned
+            said = f"{idle:,} of the {self.n_clusters:,} clusters ended with no rows; lower k"
+            warnings.warn(said, ConvergenceWarning, stacklevel=2)
         return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Take in one more batch of rows. The first is given to `fit`."""
+        if self.balance:
+            raise InputError("balance needs all the rows at once; call `fit`, or leave it out")
+        if not hasattr(self, "cluster_centers_"):
+            self.fit(X, y, sample_weight)._labelled()  # the caller may reuse its buffer
+            return self
+        given, stored = self._rows(X, sample_weight), self._stored()
+        rows, centroids = stored.as_trained(given), np.asarray(self.cluster_centers_)
+        summary = Summary(centroids, self._weights_so_far())
+        with open_job(Resources(threads=self.threads, local=True)):
+            for span in spans(rows.n, whole_blocks(READ_BYTES, rows)):
+                chunk = read_chunk(rows, span.start, span.stop, {})
+                weights = np.ones(chunk.n) if chunk.weights is None else chunk.weights
+                summary = summary.absorb(chunk.rows, weights, stored.metric != "l2")
+        self.cluster_centers_, self._weights = summary.centroids, summary.weights
+        score = self._measure(given, keep_codes=True)
+        used = self.report_["rows_used"] + rows.n
+        report = self.report_ | {"rows_used": used, "error": score.mean, "error_rows": rows.n}
+        report.pop("inertia", None)
+        self._adopt(self._stored().model, report | {"weights": summary.weights.tolist()})
+        self._note(score)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return np.asarray(self.fit(X, y, sample_weight).labels_)
 
     def predict(self, X: Any) -> np.ndarray:
         """(n,) int32: each row's nearest centroid."""
@@ -72,14 +127,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         """Minus the sum of squared distances to the nearest centroids."""
         return -float(self._measure(self._rows(X, sample_weight), keep_codes=False).error)
 
-    @property
-    def labels_(self) -> np.ndarray:
-        return self._labelled()[0]
-
-    @property
-    def inertia_(self) -> float:
-        report = getattr(self, "report_", {})
-        return report["inertia"] if "inertia" in report else self._labelled()[1]
+    def __getattr__(self, name: str) -> Any:
+        """Results that are not yet attributes. `dir` does not list them, so no display asks."""
+        rows = self.__dict__.get("_unlabelled")
+        if rows is None or name not in ("labels_", "inertia_"):
+            if name == "labels_":
+                raise AttributeError("labels_ belong to the rows of a fit; call `fit` or `predict`")
+            return object.__getattribute__(self, name)
+        if name == "labels_" and not is_held(rows):
+            return PendingLabels(rows.n, self._labels_of_this_fit())
+        return getattr(self._labelled(), name)
 
     def __getstate__(self) -> dict[str, Any]:
         rows = getattr(self, "_unlabelled", None)
@@ -87,22 +144,77 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             self._labelled()
         return super().__getstate__()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 kept its labels under another name, and its inertia in the report alone."""
+        super().__setstate__(state)
+        labels = self.__dict__.pop("_labels", None)
+        if labels is not None and self._unlabelled is None:
+            self.labels_ = labels
+        if "inertia" in state.get("report_", ()):
+            self.__dict__.setdefault("inertia_", self.report_["inertia"])
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _labelled(self) -> tuple[np.ndarray, float]:
-        if (rows := getattr(self, "_unlabelled", None)) is not None:
-            self._label(self._measure(rows, keep_codes=True))
-        if not hasattr(self, "_labels"):
-            raise AttributeError("labels belong to the rows of a fit; call `fit` or `predict`")
-        return self._labels, self.report_["inertia"]
+    def _starts(self, rows: Rows) -> list[Quantiser[Any]]:
+        """One quantiser, or one for each answer of a callable `init`."""
+        if not callable(self.init):
+            runs = 1 if self.n_init == "auto" else self.n_init
+            quantiser = self._quantiser(k=self.n_clusters, n_init=runs)
+            if runs != 1 and not isinstance(quantiser.init, str):
+                said = f"n_init={runs} has no effect: a start that is given is run once"
+                warnings.warn(said, RuntimeWarning, stacklevel=3)
+            return [quantiser]
+        runs = CALLED_STARTS if self.n_init == "auto" else self.n_init
+        quantiser = self._quantiser(k=self.n_clusters, n_init=runs, init="auto")
+        quantiser.check(rows.n, rows.d)
+        if isinstance(rows, ArrayRows | SparseRows):
+            seen = rows.values
+        else:
+            some = sample_of(rows, pool_rows(self.n_clusters), quantiser.seed)
+            seen = some.read(0, some.n)
+        rng = check_random_state(quantiser.seed % 2**32)
+        starts = (self.init(seen, self.n_clusters, random_state=rng) for _ in range(int(runs)))
+        return [replace(quantiser, init=dense_start(start)) for start in starts]
 
-    def _label(self, score: Score) -> None:
-        self._labels, self._unlabelled = np.concatenate(score.codes), None
+    def _labelled(self) -> Self:
+        if (rows := getattr(self, "_unlabelled", None)) is not None:
+            self._note(self._measure(rows, keep_codes=True))
+        return self
+
+    def _labels_of_this_fit(self) -> Any:
+        """A function that gives them, even after another fit."""
+        then = copy.copy(self)
+        return lambda: (self if self.report_ is then.report_ else then)._labelled().labels_
+
+    def _note(self, score: Score) -> None:
+        """From a score of all the rows. What the user has assigned stays."""
         self.report_["inertia"] = float(score.error)
+        self.__dict__.setdefault("inertia_", float(score.error))
+        if score.codes:
+            self.__dict__.setdefault("labels_", np.concatenate(score.codes))
+            self._unlabelled = None
+
+    def _shares(self, rows: Rows, score: Score) -> np.ndarray:
+        """The weight of each cluster's rows, or even shares where their labels are not known."""
+        k, total = len(self.cluster_centers_), float(score.weight) / score.rows * rows.n
+        if self._unlabelled is not None:
+            return np.full(k, total / k)
+        weights = np.bincount(self.labels_, rows.weights(0, rows.n), k)
+        return weights * (total / weights.sum())
+
+    def _weights_so_far(self) -> np.ndarray:
+        k = len(self.cluster_centers_)
+        weights = getattr(self, "_weights", self.report_.get("weights", ()))
+        even = np.full(k, self.report_["rows_used"] / k)
+        return np.asarray(weights, np.float64) if len(weights) == k else even
 
     def _adopt(self, model: Model, report: dict[str, Any]) -> None:
         super()._adopt(model, report)
         self._n_features_out = model.books[1]
+        for name in ("labels_", "inertia_"):
+            self.__dict__.pop(name, None)
+        if "inertia" in report:
+            self.inertia_ = report["inertia"]

@@ -1,6 +1,6 @@
 """What the settings of a k-means run come to, for rows of one shape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,12 @@ def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: i
         spherical=settings.metric != "l2",
         balances=balances,
     )
+
+
+def refining(plan: KMeansPlan, max_iter: int | None) -> KMeansPlan:
+    """Plain steps in the place of all the plan's, so that each centroid stays with its rows."""
+    max_iter, misses = given_or(max_iter, plan.sweeps), plan.misses and 0.0
+    return replace(plan, steps=0, max_iter=max_iter, misses=misses, last_move=0)
 
 
 def pool_rows(k: int) -> int:

@@ -15,7 +15,7 @@ from re_dist.io.views import UnitRows
 from re_dist.quantisers.kmeans import outposts
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.parameters import Parameters
-from re_dist.quantisers.kmeans.plan import KMeansPlan, plan_for
+from re_dist.quantisers.kmeans.plan import KMeansPlan, plan_for, refining
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
@@ -63,7 +63,14 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
 
     def plan(self, n: int, d: int) -> KMeansPlan:
         init = self.init if isinstance(self.init, str) else "given"
-        return plan_for(self, self.k, init, self.balance, n, d)
+        plan = plan_for(self, self.k, init, self.balance, n, d)
+        return refining(plan, self.max_iter) if self._refines else plan
+
+    @property
+    def _refines(self) -> bool:
+        """A given start is only refined, unless a setting asks for expansion."""
+        expands = self.steps is not None or self.mu0 or self.pure or self.balance
+        return not (isinstance(self.init, str) or expands)
 
     def memory(self, plan: KMeansPlan, rows: Rows, threads: int) -> Memory:
         residual = plan.stores_residuals * padded(rows.d) * max(4, rows.dtype.itemsize)
@@ -71,7 +78,9 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         return Memory(tables, STATE_BYTES + residual)
 
     def runs(self, setup: Setup[KMeansPlan]) -> Iterator[Run]:
-        far = None
+        far, begun = None, setup.job.checkpoints
+        if self._refines and begun and begun.hold(f"{setup.stage}-0"):  # by release 0.1.0
+            setup.plan = plan_for(self, self.k, "given", False, setup.table.n, setup.table.d)
         if setup.odd and not isinstance(self.init, str):
             far = outposts.given(setup, self.init)
         elif setup.odd and self._has_outposts:
@@ -126,4 +135,5 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         # It is made now, handed over once, and made or read again only after a lost worker.
         once = partial(setup.job.once, f"{setup.stage}-{number}-start", start, Parameters)
         made = [once()]
-        return Run(f"-{number}", problem, lambda: made.pop() if made else once())
+        name = "-refining" if self._refines and not setup.plan.steps else f"-{number}"
+        return Run(name, problem, lambda: made.pop() if made else once())

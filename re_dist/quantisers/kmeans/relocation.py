@@ -58,6 +58,9 @@ class Relocation:
         elif (due or not step.alpha) and not (mass > 0).all():
             found = refills(old.centroids, new.centroids, mass, seen.errors, self._rng(t))
             taken, split, offsets = found
+            # The centroid that is split keeps the side that it came from, and so its first rows.
+            back = np.einsum("ij,ij->i", offsets, old.centroids[split] - new.centroids[split])
+            offsets[back > 0] *= -1
             new = self._relocate(new, taken, split, -offsets, offsets, taken)
         if (t // period + 1) * period > min(self.plan.last_move, t + SPLIT_ROUNDS):
             return new

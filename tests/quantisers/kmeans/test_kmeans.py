@@ -67,7 +67,7 @@ def test_moves_cross_empty_space_and_expansion_alone_does_not():
     rows = np.concatenate([np.linspace(at - 1, at + 1, 400) for at in (0, 1000, 1050)])[:, None]
     start, best = np.array([[-0.5], [0.5], [1025.0]]), objective(rows, [[0], [1000], [1050]])
     assert KMeans(3, init=start, pure=True).fit(rows).inertia_ > 100 * best
-    assert KMeans(3, init=start).fit(rows).inertia_ == pytest.approx(best)
+    assert KMeans(3, init=start, steps=240).fit(rows).inertia_ == pytest.approx(best)
 
 
 @pytest.mark.parametrize("init", ["auto", "random", "k-means++"])
