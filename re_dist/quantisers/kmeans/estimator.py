@@ -90,7 +90,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
                 chunk = read_chunk(rows, span.start, span.stop, {})
                 weights = np.ones(chunk.n) if chunk.weights is None else chunk.weights
                 summary = summary.absorb(chunk.rows, weights, stored.metric != "l2")
-        self.cluster_centers_, self._weights = summary.centroids, summary.weights
+        self.cluster_centers_: np.ndarray = summary.centroids
+        self._weights = summary.weights
         score = self._measure(given, keep_codes=True)
         used = self.report_["rows_used"] + rows.n
         report = self.report_ | {"rows_used": used, "error": score.mean, "error_rows": rows.n}
