@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.options import Parser
@@ -19,13 +22,15 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> None:
         nargs="+",
         metavar="INPUT",
         help="files, folders or globs, on disk, s3:// or gs://: .fvecs, .bvecs, .ivecs, .fbin, "
-        ".u8bin, .i8bin, .npy, .npz, Parquet, Arrow, HDF5, .mat or text",
+        ".u8bin, .i8bin, .npy, .npz, .safetensors, Parquet, Arrow, ORC, Lance, HDF5, .mat, .xlsx, "
+        "word2vec, JSON or text",
     )
     group.add_argument(
         "--column",
         metavar="NAME",
         help="the column or dataset that holds the vectors; for one column a dimension, "
-        "names or positions from 1, such as x,y,z or 2-11",
+        "names or positions from 1, such as x,y,z or 2-11; data.embedding for a nested field, "
+        "blob:float32 for raw bytes, Sheet2! for a sheet",
     )
     if ids:
         group.add_argument(
@@ -74,3 +79,24 @@ def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) ->
         need_ids=paths is None,
         **text_options(args),
     )
+
+
+@contextmanager
+def telling_inputs(args: argparse.Namespace) -> Iterator[None]:
+    """Print the line that `open_rows` logs of what it read, once for each input."""
+    log, said = logging.getLogger("re_dist.input"), set()
+
+    def tell(record: logging.LogRecord) -> bool:
+        if (line := record.getMessage()) not in said and not getattr(args, "quiet", False):
+            said.add(line)
+            print(f"{args.command}: {line}", file=sys.stderr, flush=True)
+        return False
+
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addFilter(tell)
+    try:
+        yield
+    finally:
+        log.removeFilter(tell)
+        log.setLevel(level)

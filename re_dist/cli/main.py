@@ -12,6 +12,7 @@ from typing import Any
 
 from re_dist import __version__
 from re_dist.cli import commands
+from re_dist.cli.inputs import telling_inputs
 from re_dist.cli.options import Parser
 from re_dist.errors import InputError, JobError
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     previous = signal.signal(signal.SIGTERM, terminate)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), telling_inputs(args):
             warnings.showwarning = _show_warning
             return args.run(args) or 0
     except InputError as error:

@@ -90,7 +90,6 @@ def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> dict[s
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, quantiser.metric) if args.skip_invalid else rows
-        job.say(f"{used.n:,} rows of {used.d} dimensions")
         trained = train(job, used, quantiser)
         write_model(folder, trained.model)
         title = f"re-dist {args.command}, {trained.rows:,} rows"

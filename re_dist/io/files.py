@@ -12,6 +12,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
+from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Part, for_each_file
 from re_dist.io.formats.raw import RawPart
 from re_dist.io.rows import Faults, Rows, stored_type
@@ -27,13 +28,20 @@ _HASHED_BYTES = 128 << 20  # of all files; more notice smaller changes, and dela
 _SAMPLE_BYTES = 1 << 14  # in each piece of a file that is too large to hash whole
 _DISK_SAMPLES, _STORE_SAMPLES = 64, 3  # such pieces; each costs a seek or a request
 _LISTED_FILES = 100
+_NAMED = 3  # files in the line that says what was read, and twice as many columns
 
 
 class FileRows(WeighedRows):
-    """The rows of `parts`, none of which is empty."""
+    """The rows of `parts`, none of which is empty. `passed` is the files that lay beside them."""
 
-    def __init__(self, parts: Sequence[Part], weights: Any = None) -> None:
+    _passed: tuple[str, ...] = ()
+
+    def __init__(
+        self, parts: Sequence[Part], weights: Any = None, passed: Sequence[Entry] = ()
+    ) -> None:
         self.parts = list(parts)
+        if names := [file.location.name for file in passed]:
+            self._passed = (f"file{'s' * (len(names) > 1)} {listed(names, _NAMED)}",)
         *self._starts, self.n = itertools.accumulate((part.n for part in parts), initial=0)
         self.d = _common_dimension(parts)
         self.dtype = stored_type(np.result_type(*{part.dtype for part in parts}), "the input")
@@ -73,11 +81,14 @@ class FileRows(WeighedRows):
     def fingerprint(self) -> dict[str, Any]:
         allowance = _HASHED_BYTES // len(self.parts)
         files = [part.file for part in self.parts]
-        summaries = for_each_file(lambda file: _summary(file, allowance), files)
+        versions = {part.file: part.version for part in self.parts}
+        summaries = for_each_file(lambda file: versions[file] or _summary(file, allowance), files)
         found = dict(zip((str(file.location) for file in files), summaries, strict=True))
         order = "\0".join(f"{part.file.location} {part.n}" for part in self.parts)
         found["the order and rows of the files"] = digest(np.frombuffer(ascii(order).encode(), "B"))
         found["the columns"] = f"{self.parts[0].columns}, ids {self._id_column}, {self.d} values"
+        if self.parts[0].raw:
+            found["the type of the bytes"] = self.parts[0].raw
         return found | self._weights_fingerprint()
 
     def describe(self) -> dict[str, Any]:
@@ -88,7 +99,35 @@ class FileRows(WeighedRows):
             **super().describe(),
             "column": ",".join(self.parts[0].columns) or None,
             "id_column": self._id_column,
+            "left_out": self._left_out(),
         }
+
+    def summary(self) -> str:
+        """What is read and what is not, in one line."""
+        first, more = self.parts[0], len(self.parts) - 1
+        text = f"read {self.n:,} rows of {self.d:,} dimensions from {first.file.location}"
+        text += f" and {more:,} more file{'s' * (more > 1)}" if more else ""
+        if columns := first.columns or first.positions:
+            shown = (
+                listed(columns)
+                if len(columns) <= 2 * _NAMED
+                else f"{listed(columns[:2])} … {listed(columns[-1:])}"
+            )
+            text += f", column{'s' * (len(columns) > 1)} {shown}"
+        text += f", with ids from {self._id_column}" if self._id_column else ""
+        return f"{text}; left out {'; '.join(self._left_out()) or 'nothing'}"
+
+    def _left_out(self) -> list[str]:
+        columns = list(dict.fromkeys(name for part in self.parts for name in part.left_out))
+        found = (
+            [f"column{'s' * (len(columns) > 1)} {listed(columns, 2 * _NAMED)}"] if columns else []
+        )
+        skipping = [part for part in self.parts if part.skipped]
+        for part in skipping[:1]:
+            place = f" of {part.file.location.name}" if len(self.parts) > 1 else ""
+            found += [what + place for what in part.skipped]
+        found += [f"lines of {len(skipping) - 1:,} more files"] if len(skipping) > 1 else []
+        return [*found, *self._passed]
 
     def ids(self, start: int, stop: int) -> pa.Array:
         if self._id_column is None:

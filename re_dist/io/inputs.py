@@ -1,21 +1,24 @@
 """`open_rows`: the one way in for vectors, from memory or from files."""
 
+import logging
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, as_matrix, as_weights
 from re_dist.io.files import FileRows
-from re_dist.io.formats.columns import listed
+from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Part, Selection, for_each_file, refuse_ids
 from re_dist.io.formats.registry import format_of, open_part
-from re_dist.io.listing import Name, is_marker, list_files
+from re_dist.io.listing import Listing, Name, is_marker, list_files
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.io.tensors import untensored
+
+LOG = logging.getLogger("re_dist.input")
+"""Gets one line for each set of files that is opened, which commands print."""
 
 
 def open_rows(
@@ -40,7 +43,10 @@ def open_rows(
         return source
     selection = Selection(column, id_column, need_ids, header, decimal)
     if names := _names(source):
-        return FileRows(_open_parts(names, selection), weights)
+        listing = list_files(names, format_of)
+        files = FileRows(_open_parts(listing, selection), weights, listing.left_out)
+        LOG.info("%s", files.summary())
+        return files
     if hasattr(source, "to_arrow_refs"):
         from re_dist.io.ray_data import DatasetRows
 
@@ -65,9 +71,9 @@ def open_rows(
     return rows
 
 
-def _open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
+def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
     """The files that hold rows, in order."""
-    named = list_files(names, format_of)
+    named = listing.files
     # A shell expands a pattern to the markers too.
     files = (
         file
@@ -83,7 +89,7 @@ def _open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
     parts = [first, *(part for part in rest if part.n)]
     for part in parts:
         comparable = selection.column is None and len(part.columns) == len(first.columns) > 1
-        if comparable and part.columns != first.columns:
+        if comparable and str(part.columns).casefold() != str(first.columns).casefold():
             raise InputError(
                 f"{part.file.location}: has the columns {listed(part.columns)}, and "
                 f"{first.file.location} has {listed(first.columns)}; to join them all the same, "
@@ -91,6 +97,8 @@ def _open_parts(names: Sequence[Name], selection: Selection) -> list[Part]:
             )
     for note, source in {note: part for part in reversed(parts) for note in part.notes}.items():
         warnings.warn(f"{source.file.location}: {note}", stacklevel=4)
+    for note in listing.notes:
+        warnings.warn(note, stacklevel=4)
     return parts
 
 

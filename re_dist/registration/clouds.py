@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.io.formats.columns import SAMPLE_ROWS, choose_columns, listed
+from re_dist.io.formats.columns import choose_columns
+from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.raw import npy_header
 from re_dist.io.formats.text import Table
@@ -104,10 +105,7 @@ def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
         if odd := [table.names[j] for j in found if table.kinds[j] != "number"]:
             raise InputError(f"{table.where}: column {odd[0]} does not hold numbers")
         return found
-    head = table.values[:SAMPLE_ROWS]
-    columns = choose_columns(
-        table.names, table.kinds, lambda j: head[:, j], selection, table.where
-    ).vectors
+    columns = choose_columns(table.columns, table.head, selection, table.where).vectors
     if table.kinds[columns[0]] == "list":
         return columns
     names = [table.names[j] for j in columns]
@@ -117,7 +115,7 @@ def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
             f"{len(columns)} ({listed(names)}); check the separator, or see --column"
         )
     if len(columns) > 3:
-        first = head[:, columns[:4]]
+        first = table.head(columns[:4])
         first = first[np.isfinite(first).all(axis=1)]
         whole = (first == np.floor(first)).all(axis=0)
         rises = (np.diff(first[:, 0]) > 0).all()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.errors import InputError, import_extra
-from re_dist.io.formats.columns import listed
+from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import check_loadable
 
 MAX_HEADER = 1 << 16

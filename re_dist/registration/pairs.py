@@ -17,7 +17,7 @@ from re_dist.engine.batch import Product
 from re_dist.engine.machine import available_cores
 from re_dist.errors import InputError
 from re_dist.io.formats.part import Selection, guarded, read_whole
-from re_dist.io.formats.text.decoding import decode_lines
+from re_dist.io.formats.text.decoding import decode, unpacked
 from re_dist.io.formats.text.records import WHITESPACE, records
 from re_dist.io.storage import Location
 from re_dist.registration.clouds import load_cloud
@@ -44,11 +44,11 @@ class Pair:
 def read_pairs(path: str) -> list[Pair]:
     """A source, a target and perhaps a starting pose on each line, relative to the list."""
     where = Location.parse(path)
-    lines, certain = guarded(where, lambda: decode_lines(read_whole(where), where))
-    if not certain:
+    data = guarded(where, lambda: unpacked(read_whole(where), where))
+    if not decode(data)[1]:
         raise InputError(f"{where}: is not UTF-8, so its file names are uncertain; save it as that")
     for separator in ("\t", ";", ",", WHITESPACE):
-        rows = [row for row in records(lines, separator, where) if not row.comment]
+        rows = [row for row in records(data, separator, where) if not row.comment]
         if rows and len(rows[0].cells) > 1:
             break
     order = list(COLUMNS)

@@ -1,5 +1,7 @@
 """Cut and corrupted files give rows or a clear error, and nothing else."""
 
+import struct
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -72,3 +74,13 @@ def test_damaged_text_gives_rows_or_one_line(tmp_path):
 @given(st.lists(st.sampled_from([*'012,,;\t \n\n\n."#-[]', "x", "id", "1.5", "nan"]), max_size=30))
 def test_arbitrary_text_gives_rows_or_one_line(tmp_path_factory, pieces):
     _check_text(tmp_path_factory.getbasetemp() / "b.csv", "".join(pieces).encode())
+
+
+def test_a_mat_file_that_crashes_scipy_gets_a_message(tmp_path):
+    path, x = write(tmp_path, "a.mat")
+    whole = path.read_bytes()
+    at = whole.index(struct.pack("<II", 9, x.nbytes))  # the tag of the values: doubles, and size
+    path.write_bytes(whole[:at] + struct.pack("<I", 60_000) + whole[at + 4 :])
+    assert "damaged" in str(read_or_refuse(path))
+    path.write_bytes(whole)
+    assert read_or_refuse(path) is None

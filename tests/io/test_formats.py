@@ -1,9 +1,12 @@
 import pickle
 import struct
+import sys
+from contextlib import nullcontext
 
 import h5py
 import numpy as np
 import pytest
+import safetensors.numpy
 import scipy.io
 import scipy.sparse
 
@@ -12,7 +15,7 @@ from re_dist.io.formats import part
 from re_dist.io.inputs import open_rows
 from re_dist.io.neighbours import read_neighbours
 from re_dist.io.subset import without
-from tests.io.writers import FORMATS, big_ann, everything, npy, sample, vecs, write
+from tests.io.writers import FORMATS, big_ann, everything, npy, sample, vecs, write, xlsx
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,7 +39,9 @@ def test_rows_in_files_travel_without_their_values(tmp_path, name):
     assert len(pickle.dumps(rows)) < 2500
 
 
-@pytest.mark.parametrize("name", [name for name in FORMATS if name not in ("a.csv", "a.TSV")])
+@pytest.mark.parametrize(
+    "name", [name for name in FORMATS if name not in ("a.csv", "a.TSV", "a.jsonl")]
+)
 def test_a_cut_off_file_is_refused_when_it_is_opened(tmp_path, name):
     path, _ = write(tmp_path, name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
@@ -170,7 +175,7 @@ def test_ground_truth_keeps_every_bit_of_its_ids(tmp_path):
         assert read_neighbours(tmp_path / name).tolist() == wide.tolist()
 
 
-@pytest.mark.parametrize("name", ["packed.npz", "a.mat", "a.csv", "a.txt.gz"])
+@pytest.mark.parametrize("name", ["packed.npz", "a.mat", "a.xlsx"])
 def test_a_format_that_is_read_whole_has_a_limit(tmp_path, monkeypatch, name):
     path, _ = write(tmp_path, name)
     monkeypatch.setattr(part, "MAX_LOADED_BYTES", 200)
@@ -181,7 +186,8 @@ def test_a_format_that_is_read_whole_has_a_limit(tmp_path, monkeypatch, name):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("a.xlsx", b"PK\3\4", "no known format"),
+        ("a.docx", b"PK\3\4", "no known format"),
+        ("a.xlsx", b"PK\3\4", "damaged"),
         ("a.bvecs.gz", b"\x1f\x8b", "unpack it first"),
         ("a.parquet", b"version https://git-lfs.github.com/spec/v1", "Git LFS"),
         ("a.npy", b"<html>", "not what its name says"),
@@ -201,4 +207,49 @@ def test_every_clustering_set_opens_with_no_options(shared_data):
             expected = scipy.io.loadmat(path)["X"]
         else:
             expected = np.loadtxt(path, delimiter="," if path.suffix == ".csv" else None)
-        np.testing.assert_array_equal(everything(open_rows(path)), expected)
+        labelled = path.name == "spam.csv"  # its last column is the class
+        with pytest.warns(match="column 58 may hold labels") if labelled else nullcontext():
+            np.testing.assert_array_equal(everything(open_rows(path)), expected)
+
+
+def test_safetensors_give_bfloat16_and_a_choice_of_tensors(tmp_path):
+    x, ids = sample().view("<u4") >> 16, np.arange(50) + 2**60
+    safetensors.numpy.save_file({"x": x.astype("<u2"), "w": sample(3), "ids": ids}, tmp_path / "a")
+    content = (tmp_path / "a").read_bytes().replace(b'"U16"', b'"BF16"')
+    size = int.from_bytes(content[:8], "little") + 1
+    (path := tmp_path / "a.safetensors").write_bytes(size.to_bytes(8, "little") + content[8:])
+    with pytest.raises(InputError, match="several arrays"):
+        open_rows(path)
+    rows = open_rows(path, column="x", id_column="ids")
+    np.testing.assert_allclose(rows.read(5, 50), sample()[5:], rtol=2**-7)
+    assert rows.ids(5, 7).to_pylist() == ids[5:7].tolist()
+
+
+def test_a_sheet_follows_the_rules_of_text_and_can_be_chosen(tmp_path):
+    table = [
+        ["Survey"],
+        [],
+        ["name", "x", "y"],
+        ["# a\nb", 1.5, 2],
+        ['"c', 3, 4.5],
+        ["d", "n/a", 1],
+    ]
+    xlsx(tmp_path / "a.xlsx", notes=[["Read me"]], first=table)
+    rows = open_rows(tmp_path / "a.xlsx", id_column="name")
+    assert (rows.read(0, 2).tolist(), rows.ids(1, 2).to_pylist()) == ([[1.5, 2], [3, 4.5]], ['"c'])
+    with pytest.raises(InputError, match="line 6: column x is empty"):
+        everything(rows)
+    xlsx(tmp_path / "b.xlsx", first=table, second=[[7, 8.5, 9]])
+    with pytest.raises(InputError, match=r"\(first, second\).*--column 'first!'"):
+        open_rows(tmp_path / "b.xlsx")
+    assert everything(open_rows(tmp_path / "b.xlsx", column="Second!2-3")).tolist() == [[8.5, 9]]
+
+
+def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch):
+    path, _ = write(tmp_path, "a.xlsx")
+    (tmp_path / "t/_versions").mkdir(parents=True)
+    (tmp_path / "t/_versions/1.manifest").write_text("x")
+    for source, module, extra in ((path, "openpyxl", "excel"), (tmp_path / "t", "lance", "lance")):
+        monkeypatch.setitem(sys.modules, module, None)
+        with pytest.raises(InputError, match=rf'pip install ".\[{extra}\]"'):
+            open_rows(source)

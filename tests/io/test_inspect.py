@@ -38,3 +38,20 @@ def test_it_checks_values_only_when_asked(tmp_path, capsys):
 def test_bad_input_gets_one_line_and_exit_code_2(tmp_path, capsys, more):
     assert main(["inspect", str(write(tmp_path, "a.npy")[0]), *more]) == 2
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_a_command_says_in_one_line_what_it_read_and_left_out(tmp_path, capsys):
+    (tmp_path / "in").mkdir()
+    rows = [f'k{i},2020,"{row}"' for i, row in enumerate(sample(9).tolist())]
+    (tmp_path / "in/a.csv").write_text("\n".join(["Title", "key,year,vector", *rows, "# the end"]))
+    (tmp_path / "in/b.pdf").write_text("x")
+    line = (
+        f"read 9 rows of 6 dimensions from {tmp_path}/in/a.csv, column vector; left out columns "
+        "key, year; 1 line above the table; 1 line of comments; file b.pdf"
+    )
+    assert main(["inspect", str(tmp_path / "in")]) == 0
+    assert capsys.readouterr().err == f"inspect: {line}\n"
+    train = ["kmeans", str(tmp_path / "in"), "-k", "2", "-o", str(tmp_path / "out"), "--overwrite"]
+    for quiet in ([], ["-q"]):
+        assert main([*train, *quiet]) == 0
+        assert capsys.readouterr().err.count(f"kmeans: {line}\n") == (not quiet)

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from re_dist.errors import InputError
-from re_dist.io.formats.text import read_table
-from re_dist.io.formats.text.numbers import Spelling
+from re_dist.io.formats.numbers import Spelling
+from re_dist.io.formats.text import parsing, read_table
+from re_dist.io.formats.text.layout import Layout
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 from tests.io.writers import everything, sample, text
@@ -76,6 +77,14 @@ SAME = {
     "lists": pd.DataFrame({"text": 'a,\n# "b"', "v": X}).to_csv(),
     "numpy lists": pd.DataFrame({"v": list(np.array(X))}).to_csv(index=False),
     "bare lists": each("[{}]"),
+    "id, tab, commas": each("doc-{i}\t{}"),
+    "id, comma, spaces": each("doc {i},{}", SPACED),
+    "id, space, commas": each("doc-{i} {}"),
+    "id, comma, semicolons": each("doc-{i},{}", CLEAN.replace(",", ";")),
+    "id, comma, tabs": each("doc-{i},{}", CLEAN.replace(",", "\t")),
+    "semicolons, comma, id": each("{},doc", CLEAN.replace(",", ";")),
+    "id and an unquoted list": each("doc-{i},[{}]"),
+    "markdown": "# made by x, 2024\ntext,v\n" + each('# Part {i},"[{}]"').replace("# Part 1", "%"),
 }
 WITH_A_COLUMN_LEFT_OUT = {
     "id": "ID,x,y,z\n" + each("{i},{}"),
@@ -83,7 +92,9 @@ WITH_A_COLUMN_LEFT_OUT = {
     "species": each("{},Iris setosa"),
     "names with numbers": each("item {i}\t{}", CLEAN.replace(",", "\t")),
     "dates": each("2024-01-0{i},{}"),
-    "tags": each("#{i},{}").replace("#0", "a").replace("#3", "# no,1,2,3\nb"),
+    "tags": each("#{i},{}").replace("#0", "a").replace("#3", "# no, not a row\nb"),
+    "nothing but tags": each("#{i},{}"),
+    "stray quotes": each('"w{i},{}').replace('"w2', 'w2"').replace('"w3', "w3"),
     "pandas index": pd.DataFrame(X).to_csv(),
     "named pandas index": pd.DataFrame(X).rename_axis("id").to_csv(),
     "r": '"x" "y" "z"\n' + each('"row {i}" {}', SPACED),
@@ -155,11 +166,15 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
         (each("{}.5kg", "1,2\n5,3\n"), "line 1: '2.5kg'"),
         (each("{}-", "1,2\n5,3\n"), "line 1: '2-'"),
         ("a,1,2.5\nb,3,4\nTotal,4,6.5\n", "line 3: is the Total"),
-        ('a,1,2\n"b,3,4\nc,5,6\n', "line 2: a quote opens"),
+        ('a,1,2\n"b,\nc,5,6\nd,7,8\n', "line 2: a quote opens"),
+        ('a,1,2\nb,3,4\nc,5,"6', "line 3: '\"6' in column 3"),
         ("9\n" + SPACED, "count of 9 rows where 5 follow"),
-        (each("#{i},{}"), "line 1: is taken for a comment"),
         ("x,y,z\n", "holds no rows"),
         ("Dear all,\nhere it is.\n", "no rows of numbers"),
+        (each("doc{i}:{}"), "column 1 may hold the vectors.*separator is unsure"),
+        ('"id,x,y,z"\n' + each('"1{i}0,{}"'), "a table of its own"),
+        ("t,x,y\na,1,2\n# b,3,\nc,5,6\n", "line 3: column y is empty"),
+        ("t,x,y\na,,\nb,3,4\nc,5,6\n", "line 2: column x is empty"),
         (b"1,2\n\0\0\0\0", "not text"),
     ],
 )
@@ -215,8 +230,12 @@ def test_a_table_keeps_nan_points_and_names_its_columns(saved):
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(st.text("0123456789.,eE+- ", max_size=7), st.sampled_from(".,"))
 def test_the_quick_parser_agrees_with_the_careful_one(cell, mark):
-    quick = Spelling(mark).parse_plain([cell])
-    assert quick is None or quick[0] == Spelling(mark).parse(cell)
+    layout = Layout(";", 1, None, ("number", "number"), Spelling(mark))
+    rows = [f"{cell};1\n".encode()]
+    if (quick := parsing._quick(layout, [0], rows)) is not None:
+        careful = parsing._careful(layout, [0], rows)
+        np.testing.assert_array_equal(quick.values, careful.values)
+        assert not careful.faults
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)

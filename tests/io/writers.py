@@ -1,12 +1,17 @@
 """Each format, written by its own library or from its specification."""
 
 import gzip
+import json
 import struct
+import zipfile
 
 import h5py
 import numpy as np
+import openpyxl
 import pyarrow as pa
+import pyarrow.orc
 import pyarrow.parquet as pq
+import safetensors.numpy
 import scipy.io
 
 
@@ -65,6 +70,34 @@ def text(x, separator=","):
     return "".join(separator.join(map(repr, row)) + "\n" for row in x.tolist())
 
 
+def json_lines(x):
+    return "".join(json.dumps({"v": row}) + "\n" for row in x.tolist())
+
+
+def zipped(path, content, name="inner.csv"):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(name, content)
+
+
+def word2vec(path, x, ending=b"\n"):
+    rows = (f"w{i} ".encode() + row.tobytes() + ending for i, row in enumerate(x))
+    path.write_bytes(f"{len(x)} {x.shape[1]}\n".encode() + b"".join(rows))
+
+
+def orc(path, x):
+    table = pa.table({"v": lists(x).cast(pa.list_(pa.float32()))})
+    pyarrow.orc.write_table(table, path, stripe_size=256, batch_size=8)
+
+
+def xlsx(path, **sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+
+
 FORMATS = {
     "a.fvecs": ("float32", vecs),
     "a.bvecs": ("uint8", vecs),
@@ -91,11 +124,23 @@ FORMATS = {
     "a.csv": ("float64", lambda path, x: path.write_text(text(x))),
     "a.TSV": ("float64", lambda path, x: path.write_text(text(x, "\t"))),
     "a.txt.gz": ("float64", lambda path, x: path.write_bytes(gzip.compress(text(x, " ").encode()))),
+    "a.zip": ("float64", lambda path, x: zipped(path, text(x))),
+    "a.jsonl": ("float64", lambda path, x: path.write_text(json_lines(x))),
+    "a.jsonl.zst": (
+        "float64",
+        lambda path, x: path.write_bytes(pa.compress(json_lines(x).encode(), "zstd", asbytes=True)),
+    ),
+    "a.json": ("float64", lambda path, x: path.write_text(json.dumps(x.tolist()))),
+    "a.safetensors": ("float16", lambda path, x: safetensors.numpy.save_file({"x": x}, path)),
+    "a.orc": ("float32", orc),
+    "a.xlsx": ("float64", lambda path, x: xlsx(path, one=x.tolist())),
+    "words.bin": ("float32", word2vec),
 }
 
 
 def write(folder, name, n=50, d=6):
     dtype, writer = FORMATS[name]
     x = sample(n, d, dtype)
+    x = x.round(9) if name.endswith(".xlsx") else x  # Excel keeps 15 digits
     writer(folder / name, x)
     return folder / name, x

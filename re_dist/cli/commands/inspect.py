@@ -74,7 +74,7 @@ def _count_invalid(rows: Rows, args: argparse.Namespace) -> int:
 
 
 def _as_text(facts: dict[str, Any]) -> str:
-    from re_dist.io.formats.columns import listed
+    from re_dist.io.formats.names import listed
 
     files, memory = facts["files"], facts["memory"]
     lines = [("files", f"{len(files):,} ({_size(facts['bytes'])})")]
@@ -92,6 +92,8 @@ def _as_text(facts: dict[str, Any]) -> str:
         lines.append(("columns", listed(facts["available"])))
     if facts["column"]:
         lines.append(("vectors", listed(facts["column"].split(","))))
+    if facts["left_out"]:
+        lines.append(("left out", "; ".join(facts["left_out"])))
     lines += [
         ("ids", facts["id_column"] or "row numbers"),
         ("job", f"k = {memory['k']:,}, workers = {memory['workers']:,}"),

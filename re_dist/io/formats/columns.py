@@ -1,156 +1,283 @@
-"""Which of a table's columns hold its vectors: one rule for text, Parquet, Arrow and frames."""
+"""Which of a table's columns hold its vectors: one rule for text, JSON, Arrow and frames."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from re_dist.errors import InputError
+from re_dist.io.formats import encoded, labels, printed
+from re_dist.io.formats.names import (
+    as_ranges,
+    find_columns,
+    find_name,
+    find_within,
+    listed,
+    names_label,
+    names_vector,
+    several,
+)
+from re_dist.io.formats.numbers import is_missing, is_number
 from re_dist.io.formats.part import Selection
 
-Kind = Literal["list", "number", "other"]
+Kind = Literal["list", "number", "hidden", "other"]
 
-SAMPLE_ROWS = 1024
-"""The rows that a choice of columns looks at."""
+_LOOKED_AT = 48  # filled cells that tell what a column of text holds; more are surer, and slower
+_SHORTEST_LIKELY = 4  # values; a shorter list in text is as likely a date or a place
 
-_NOT_A_DIMENSION = re.compile(
-    r"|#|unnamed: ?\d+|__index_level_\d+__|(row|line)[ _.]?(id|n[or]|num|number|names?)?|nr|no\.?"
-    r"|(.*[ _.-])?(ids?|idx|index_?col|labels?)|index|key|class|target|cluster|category"
-    r"|(?-i:.*[a-z](Id|ID))",
-    re.IGNORECASE,
-)
-_FEWEST_COUNTED = 4  # rows that show a count; fewer catch more row numbers, and refuse more data
-_FEWEST_UNLIKELY = 16  # the same for a shuffled count, or a column that only rises
-_UNIT_STEPS = 0.9  # the share of a count's steps that are 1; lower allows it more gaps
+
+@dataclass(frozen=True)
+class Column:
+    """A "hidden" column may hold vectors that cannot be read as they are, and `why` says so.
+
+    `width` is the usual count of values in a cell, or 0 if no cell shows it. A column is `plain`
+    unless its values are wrapped, as in text or in a record. `nested` ones have no position.
+    """
+
+    name: str
+    kind: Kind
+    width: int = 1
+    plain: bool = True
+    nested: bool = False
+    why: str = ""
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Positions from 0. `doubt` is set where a chosen column seems to number the rows."""
+    """Positions from 0. `doubt` is set where a chosen column seems to number the rows.
+
+    `lists` says that one column holds whole vectors, and `raw` is the type of its bytes, if any.
+    """
 
     vectors: tuple[int, ...]
+    lists: bool = False
+    raw: str | None = None
     ids: int | None = None
     notes: tuple[str, ...] = ()
     doubt: str | None = None
+    left_out: tuple[str, ...] = ()
+
+
+def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
+    """What a column of text or bytes holds, going by its first cells."""
+    filled = [cell for cell in cells if cell and not _is_blank(cell)][:_LOOKED_AT]
+    if not filled:
+        return Column(name, "list", 0, plain=False)
+    texts = [cell if isinstance(cell, str) else cell.decode("latin-1") for cell in filled]
+    if 2 * sum(map(is_number, texts)) > len(texts):
+        return Column(name, "number", int(any("." in text for text in texts)), plain=False)
+    widths = [width for width in map(printed.width, texts) if width]
+    long = sum(width >= _SHORTEST_LIKELY for width in widths)
+    if 2 * len(widths) >= len(texts) or (long > 1 and 8 * long >= len(texts)):
+        width, count = Counter(widths).most_common(1)[0]
+        return Column(name, "list", width if 2 * count >= len(widths) else 1, plain=False)
+    if names_label(name):
+        return Column(name, "other")
+    if width := encoded.likely_width(filled, names_vector(name)):
+        why = f"it holds raw bytes, whose type goes after the name, as in --column {name}:float32"
+        return Column(name, "hidden", width, plain=False, why=why)
+    counts = sorted(map(printed.count_numbers, texts))
+    if (width := counts[len(counts) // 2]) >= (1 if names_vector(name) else _SHORTEST_LIKELY):
+        why = f"cells such as {texts[0][:30]!r} cannot be read as vectors"
+        return Column(name, "hidden", width, plain=False, why=why)
+    return Column(name, "other")
 
 
 def choose_columns(
-    names: Sequence[str],
-    kinds: Sequence[Kind],
+    columns: Sequence[Column],
     sample: Callable[[Sequence[int]], np.ndarray],
     selection: Selection,
     where: object,
 ) -> Choice:
     """`sample` gives the first rows of some number columns, side by side."""
-    ids = None
+    names, ids = [column.name for column in columns], None
     if selection.id_column is not None:
-        found = _find(selection.id_column, names)
+        found = _find(selection.id_column, columns)
         if found is not None and len(found) == 1:
             ids = found[0]
         elif selection.need_ids:
             raise _unknown("--id-column", selection.id_column, names, where)
-    wanted_ids = ids if selection.need_ids else None
+    others = [j for j in range(len(columns)) if j != ids]
     if selection.column is not None:
-        return Choice(_named(selection.column, names, kinds, where), wanted_ids)
-    others = [j for j in range(len(names)) if j != ids]
-    if lists := [j for j in others if kinds[j] == "list"]:
-        if len(lists) > 1:
-            raise several(where, "columns", [names[j] for j in lists])
-        return Choice((lists[0],), wanted_ids)
-    chosen = [
-        j
+        choice = _named(selection.column, columns, where)
+    else:
+        choice = _unnamed(columns, others, selection.order, where)
+    used = set(choice.vectors)
+    left = tuple(
+        names[j] or str(j + 1)
         for j in others
-        if kinds[j] == "number" and not _NOT_A_DIMENSION.fullmatch(names[j].strip())
-    ]
-    if not chosen:
-        raise InputError(
-            f"{where}: no column holds vectors or their values; its columns are {listed(names)}"
-        )
-    if sorted(selection.order) == sorted({names[j] for j in chosen}):
-        chosen.sort(key=lambda j: selection.order.index(names[j]))
-    notes = []
-    if left := [names[j] or str(j + 1) for j in sorted(set(others) - set(chosen))]:
-        notes.append(f"left out column {listed(left)} (ids, labels, text or empty); see --column")
-    values = sample(chosen)
-    for j, cells in zip(chosen, values.T, strict=True):
-        if _counts_rows(cells):
-            remedy = f"--column {_ranges(chosen)} to keep it"
-            if rest := [other for other in chosen if other != j]:
-                remedy = f"--column {_ranges(rest)} to leave it out, or {remedy}"
-            doubt = f"{where}: column {names[j]} looks like row numbers; pass {remedy}"
-            return Choice(tuple(chosen), wanted_ids, tuple(notes), doubt)
-    if _only_rises(values[:, 0]):
-        notes.append(f"column {names[chosen[0]]} only rises, as ids do, and is used; see --column")
-    return Choice(tuple(chosen), wanted_ids, tuple(notes))
-
-
-def _counts_rows(cells: np.ndarray) -> bool:
-    """Whether these whole numbers go up or down in ones, but for a few gaps, or would if sorted."""
-    cells = cells[np.isfinite(cells)]
-    if len(cells) < _FEWEST_COUNTED or not _whole(cells):
-        return False
-    steps = np.diff(cells) * np.sign(cells[-1] - cells[0])
-    if steps.min() > 0:
-        return bool((steps == 1).mean() >= _UNIT_STEPS)
-    return len(cells) >= _FEWEST_UNLIKELY and bool((np.diff(np.sort(cells)) == 1).all())
-
-
-def _only_rises(cells: np.ndarray) -> bool:
-    cells = cells[np.isfinite(cells)]
-    if len(cells) < _FEWEST_UNLIKELY:
-        return cells.tolist() in ([0, 1, 2], [1, 2, 3])
-    return _whole(cells) and bool((np.diff(cells) > 0).all())
-
-
-def several(where: object, what: str, names: Sequence[str]) -> InputError:
-    return InputError(
-        f"{where}: several {what} could hold the vectors ({listed(names)}); "
-        "choose one with --column"
+        if j not in used
+        and not columns[j].nested
+        and not names[choice.vectors[0]].startswith(f"{names[j]}.")
     )
+    choice = replace(choice, ids=ids if selection.need_ids else None, left_out=left)
+    if selection.column is None and not choice.lists:
+        return _checked(choice, names, sample(choice.vectors), where)
+    return choice
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
-    shown = ", ".join(name if name.isprintable() and name else repr(name) for name in names[:most])
-    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+def meant_by(text: str, columns: Sequence[Column]) -> tuple[list[int], str | None]:
+    """The columns that --column may mean, a record's fields among them, and a type of bytes."""
+    names, raw = [column.name for column in columns], None
+    name, _, ending = text.rpartition(":")
+    if name and ending.lower() in encoded.TYPES and find_name(text, names) is None:
+        text, raw = name, ending.lower()
+    found = _find(text, columns) or []
+    if len(found) < 2:
+        within = find_within(names[found[0]] if found else text, names)
+        found = [j for j in within if columns[j].nested] or found
+    return found, raw
 
 
-def _whole(cells: np.ndarray) -> bool:
-    return bool(((cells == np.floor(cells)) & (np.abs(cells) < 2**53)).all())
-
-
-def _named(
-    text: str, names: Sequence[str], kinds: Sequence[Kind], where: object
-) -> tuple[int, ...]:
-    found = _find(text, names)
+def _named(text: str, columns: Sequence[Column], where: object) -> Choice:
+    found, raw = meant_by(text, columns)
     if not found:
-        raise _unknown("--column", text, names, where)
-    for j in found:
-        if kinds[j] == "other" or (kinds[j] == "list" and len(found) > 1):
+        raise _unknown("--column", text, [column.name for column in columns], where)
+    if raw and len(found) == 1:
+        return Choice((found[0],), lists=True, raw=raw)
+    if found != _find(text, columns):  # a record
+        lists = [j for j in found if columns[j].kind in ("list", "hidden") and columns[j].width]
+        if len(lists) > 1:
+            raise several(where, "fields", [columns[j].name for j in lists])
+        found = lists or [j for j in found if columns[j].kind == "number"] or found
+    for column in (columns[j] for j in found):
+        if column.kind == "hidden" and len(found) == 1:
+            raise _hidden(column, where)
+        if column.kind != "number" and (column.kind != "list" or len(found) > 1):
             raise InputError(
                 f"{where}: --column takes one column of lists or any columns of numbers, and "
-                f"column {names[j]} holds {'lists' if kinds[j] == 'list' else 'neither'}"
+                f"column {column.name} holds {'lists' if column.kind == 'list' else 'neither'}"
             )
-    return tuple(found)
+    return Choice(tuple(found), lists=columns[found[0]].kind == "list")
 
 
-def _find(text: str, names: Sequence[str]) -> list[int] | None:
-    """The columns that "x,y,z", "2-11" or "3-" means. A name comes before a position."""
-    places = {name: j for j, name in reversed(list(enumerate(names)))}
-    found: list[int] = []
-    for item in [text] if text in places else [item.strip() for item in text.split(",")]:
-        if item in places:
-            found.append(places[item])
-        elif span := re.fullmatch(r"([0-9]{1,9})(-([0-9]{1,9})?)?", item):
-            low = int(span[1])
-            high = int(span[3] or len(names)) if span[2] else low
-            if not 1 <= low <= high <= len(names):
-                return None
-            found += range(low - 1, high)
-        else:
-            return None
-    return found
+def _unnamed(
+    columns: Sequence[Column], others: Sequence[int], order: Sequence[str], where: object
+) -> Choice:
+    """The list that is most like the vectors, or else the numbers, if nothing contends."""
+    numbers = [
+        j for j in others if columns[j].kind == "number" and not names_label(columns[j].name)
+    ]
+    wrapped = [columns[j].name for j in numbers if not columns[j].plain and columns[j].width]
+    numbers = [j for j in numbers if columns[j].plain]
+    rivals = [j for j in others if columns[j].kind in ("list", "hidden")]
+    best = _best_list(columns, rivals, len(numbers), order, where)
+    rest = [columns[j] for j in rivals if j != best]
+    chosen = None if best is None else columns[best]
+    if contenders := [rival for rival in rest if _contends(rival, chosen, len(numbers))]:
+        if (widest := max(contenders, key=lambda rival: rival.width)).kind == "hidden":
+            raise _hidden(widest, where)
+        ours = [chosen.name] if chosen else [columns[j].name for j in numbers]
+        raise several(where, "columns", [*(rival.name for rival in contenders), *ours])
+    if best is not None:
+        return Choice((best,), lists=True, notes=_passed_over(columns, best, rest, numbers))
+    if len(wrapped) > len(numbers):
+        raise several(where, "columns", [*wrapped, *(columns[j].name for j in numbers)])
+    if not numbers:
+        names = listed([column.name for column in columns])
+        raise InputError(
+            f"{where}: no column holds vectors or their values; its columns are {names}"
+        )
+    places = {name.casefold(): place for place, name in enumerate(order)}
+    if len(order) == len(places) and places.keys() == {columns[j].name.casefold() for j in numbers}:
+        numbers.sort(key=lambda j: places[columns[j].name.casefold()])
+    elif sorted(order) == sorted({columns[j].name for j in numbers}):
+        numbers.sort(key=lambda j: order.index(columns[j].name))
+    return Choice(tuple(numbers))
+
+
+def _best_list(
+    columns: Sequence[Column],
+    rivals: Sequence[int],
+    numbers: int,
+    order: Sequence[str],
+    where: object,
+) -> int | None:
+    lists = [j for j in rivals if columns[j].kind == "list"]
+    if plain := [j for j in lists if columns[j].plain]:
+        if len(plain) > 1:
+            raise several(where, "columns", [columns[j].name for j in plain])
+        return plain[0]
+    least = max(_SHORTEST_LIKELY, 2 * numbers) if numbers else 1
+
+    def rank(j: int) -> tuple[bool, bool, int]:
+        name, width = columns[j].name, columns[j].width
+        return (name,) == tuple(order), names_vector(name) and (width > 0 or not numbers), width
+
+    return max((j for j in lists if rank(j) >= (False, False, least)), key=rank, default=None)
+
+
+def _contends(rival: Column, best: Column | None, numbers: int) -> bool:
+    """Whether `rival` is too like the vectors to be passed over for `best`, or for the numbers."""
+    named = names_vector(rival.name)
+    if best is None:
+        return named or 2 * max(rival.width, 1) > numbers
+    if named != names_vector(best.name):
+        return named and rival.width > 0
+    if best.plain:
+        return rival.kind == "list" and rival.width > best.width
+    return rival.width > 1
+
+
+def _passed_over(
+    columns: Sequence[Column], best: int, rivals: Sequence[Column], numbers: Sequence[int]
+) -> tuple[str, ...]:
+    """A warning where the vectors' column has no telling name, and others hold much too."""
+    chosen = columns[best]
+    names = [
+        rival.name
+        for rival in rivals
+        if rival.width > 1 and (names_vector(rival.name) or not names_vector(chosen.name))
+    ]
+    if not names_vector(chosen.name) and (not chosen.plain or len(numbers) > chosen.width > 0):
+        names += [columns[j].name for j in numbers]
+    note = f"column {chosen.name} is taken for the vectors, and not {listed(names)}; see --column"
+    return (note,) if names else ()
+
+
+def _checked(choice: Choice, names: Sequence[str], values: np.ndarray, where: object) -> Choice:
+    """Add what the user should hear of a choice of one column a dimension."""
+    chosen, notes = choice.vectors, []
+
+    def remedy(odd: Sequence[int], them: str) -> str:
+        keep = f"--column {as_ranges(chosen)} to keep {them}"
+        rest = [j for j in chosen if j not in odd]
+        return f"--column {as_ranges(rest)} to leave {them} out, or {keep}" if rest else keep
+
+    if left := choice.left_out:
+        notes.append(f"left out column {listed(left)} (ids, labels, text or empty); see --column")
+    for j, cells in zip(chosen, values.T, strict=True):
+        if labels.counts_rows(cells):
+            doubt = f"{where}: column {names[j]} looks like row numbers; pass {remedy([j], 'it')}"
+            return replace(choice, notes=tuple(notes), doubt=doubt)
+    odd = [chosen[at] for at in labels.like_labels([names[j] for j in chosen], values)]
+    if labels.only_rises(values[:, 0]):
+        notes.append(f"column {names[chosen[0]]} only rises, as ids do, and is used; see --column")
+        odd = [j for j in odd if j != chosen[0]]
+    if odd:
+        notes.append(
+            f"column {listed([names[j] for j in odd])} may hold labels or ids, and is used as a "
+            f"dimension; pass {remedy(odd, 'it' if len(odd) == 1 else 'them')}"
+        )
+    return replace(choice, notes=tuple(notes))
+
+
+def _find(text: str, columns: Sequence[Column]) -> list[int] | None:
+    numbered = sum(not column.nested for column in columns)
+    return find_columns(text, [column.name for column in columns], numbered)
+
+
+def _is_blank(cell: str | bytes) -> bool:
+    return isinstance(cell, str) and (is_missing(cell) or cell in ("[]", "{}"))
+
+
+def _hidden(column: Column, where: object) -> InputError:
+    return InputError(
+        f"{where}: column {column.name} may hold the vectors, but {column.why}; "
+        "if they are elsewhere, name their columns with --column"
+    )
 
 
 def _unknown(flag: str, text: str, names: Sequence[str], where: object) -> InputError:
@@ -158,9 +285,3 @@ def _unknown(flag: str, text: str, names: Sequence[str], where: object) -> Input
         f"{where}: has no {flag} {text}; its {len(names):,} columns, counted from 1, are "
         f"{listed(names)}"
     )
-
-
-def _ranges(places: Sequence[int]) -> str:
-    """Always as ranges, since a column may have a number for its name."""
-    runs = np.split(np.array(places) + 1, np.flatnonzero(np.diff(places) != 1) + 1)
-    return ",".join(f"{run[0]}-{run[-1]}" for run in runs)

@@ -1,67 +1,208 @@
 """CSV, TSV and whitespace text as a `Part`."""
 
+import copy
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from re_dist.io.formats.loaded import Content, LoadedPart
+from re_dist.errors import InputError
+from re_dist.io.formats import cells, encoded
+from re_dist.io.formats.blocks import MAX_LINE_BYTES, Block, BlockPart, blocks_of, split_lines
+from re_dist.io.formats.columns import choose_columns
+from re_dist.io.formats.labels import SAMPLE_ROWS
+from re_dist.io.formats.loaded import Content
+from re_dist.io.formats.names import as_ranges
 from re_dist.io.formats.part import Selection
-from re_dist.io.formats.text import read_table
-from re_dist.io.formats.text.layout import NoRows
+from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.text.layout import Layout, NoRows, find_layout, fits
+from re_dist.io.formats.text.parsing import read_cells, read_numbers
+from re_dist.io.formats.text.records import WHITESPACE, Record, as_record, is_value
+from re_dist.io.formats.text.table import (
+    claimed_rows,
+    confirms_count,
+    judge_columns,
+    read_lists,
+    read_vectors,
+    summary_fault,
+)
+from re_dist.io.rows import Faults, faults_within, matrix_shape
 from re_dist.io.storage import Entry
 
-_INTEGER = re.compile(r"\s*(0|-?[1-9][0-9]{0,18})\s*")
+_HEAD_LINES = 24  # that the layout is found from at least, unless they are very long
+_SAMPLED_ROWS = 1 << 14  # that tell ids from values; more notice more shuffled ones, and are slower
+_INTEGER = r"^\s*(0|-?[1-9][0-9]{0,18})\s*$"
+_WORDS = {"number": "numbers", "list": "lists", "hidden": "text", "other": "text"}
+
+T = TypeVar("T")
 
 
-class TextPart(LoadedPart):
+class TextPart(BlockPart):
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
         self._selection = selection
         try:
-            self._measure()
+            self._open(selection)
         except NoRows:
             self.n = self.d = 0
 
-    def locate(self, row: int) -> str:
-        run = np.searchsorted(self._runs, row, side="right") - 1
-        return f"{self.file.location}, line {row + self._lines_above[run]}"
+    def _open(self, selection: Selection) -> None:
+        where, (data, whole) = self.file.location, self._head()
+        find = partial(find_layout, data, whole, decimal=selection.decimal, where=where)
 
-    def _load(self) -> Content:
-        selection, location = self._selection, self.file.location
-        table = read_table(location, header=selection.header, decimal=selection.decimal)
-        if selection.order and selection.header is None and not table.has_header:
+        def rows_of(layout: Layout) -> list[bytes]:
+            if not (rows := layout.split(data, 1, True, where).rows[:_SAMPLED_ROWS]):
+                raise NoRows(f"{where}: holds no rows")
+            return rows
+
+        layout = find(selection.header)
+        if selection.order and selection.header is None and layout.names is None:
             # A header of numbers, which only the first file's could tell from a row.
-            first = tuple(f"{value:g}" for value in table.values[0] if not np.isnan(value))
-            if first == selection.order:
-                table = read_table(location, header=True, decimal=selection.decimal)
-        # Runs of consecutive lines are few, so they can travel with the part.
-        above = table.lines - np.arange(len(table.lines))
-        self._lines_above, self._runs = np.unique(above, return_index=True)
-        choice = table.choose(selection)
-        self.notes, ids = choice.notes, None
-        words = {"number": "numbers", "list": "lists", "other": "text"}
-        pairs = zip(table.names, table.kinds, strict=True)
-        self.available = tuple(f"{name}: {words[kind]}" for name, kind in pairs)
-        if table.has_header:
-            self.columns = tuple(table.names[j] for j in choice.vectors)
-        if choice.ids is not None:
-            ids = _as_ids(table.cells(choice.ids))
-            self.id_column, self.text_ids = table.names[choice.ids], ids.type != pa.int64()
-        values, faults = table.vectors(choice.vectors)
-        if values.shape[1] == len(choice.vectors):
-            gaps = np.isnan(values)
+            first = as_record(0, rows_of(layout)[0], layout.separator).cells
+            if tuple(cell.strip() for cell in first if is_value(cell)) == selection.order:
+                layout = find(True)
+        if layout.separator == "\t" and not layout.names and _beyond(selection, layout):
+            layout = find(selection.header, separator=WHITESPACE)
+        top = rows_of(layout)[0]
+        if (claimed := claimed_rows(layout, top)) is not None:
+            below = replace(layout, first=layout.first + 1)
+            self._read_as(below, rows_of(below), selection)
+            if confirms_count(layout, top, claimed, self.n, where):
+                self.skipped += (f"line {layout.first}, the count of rows",)
+                return
+        self._read_as(layout, rows_of(layout), selection)
+
+    def _head(self) -> tuple[bytes, bool]:
+        """The first lines, and whether they are all."""
+        where, lines = self.file.location, list[bytes]()
+        with self._stream() as file:
+            pieces = Stream(file, where).pieces()
+            for _, block in blocks_of(
+                pieces, lambda data, _, end: split_lines(data, end, where), where
+            ):
+                if len(lines) >= _HEAD_LINES or sum(map(len, lines)) > MAX_LINE_BYTES // 2:
+                    return b"".join(lines), False
+                lines += block.rows
+        return b"".join(lines), True
+
+    def _read_as(self, layout: Layout, first: list[bytes], selection: Selection) -> None:
+        columns = judge_columns(layout, first[:SAMPLE_ROWS])
+        choice = choose_columns(
+            columns, lambda j: read_numbers(first, layout, j).values, selection, self.file.location
+        )
+        if choice.doubt:
+            raise InputError(choice.doubt)
+        self._layout, self._choice, self.raw = layout, choice, choice.raw
+        self.notes, self.left_out = layout.notes + choice.notes, choice.left_out
+        self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
+        self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
+        self.columns = tuple(layout.names[j] for j in choice.vectors) if layout.names else ()
+        self.positions = () if layout.names else (as_ranges(choice.vectors),)
+        self.id_column = None if choice.ids is None else layout.name(choice.ids)
+        self.dtype = encoded.value_type(choice.raw) if choice.raw else np.dtype(np.float64)
+        self.d, self.text_ids = 0 if choice.lists else len(choice.vectors), False
+        self._summary = Faults()
+        self._go_through()
+
+    def _go_through(self) -> None:
+        """Count the rows, and find what only all of them show."""
+        where, last, comments, rowlike = self.file.location, b"", 0, 0
+        for line, block in self._survey():
+            comments += len(block.comments)
+            rowlike = rowlike or next(filter(None, map(self._line_if_rowlike, block.comments)), 0)
+            if not block.rows:
+                continue
+            last, self.d = block.rows[-1], self.d or self._dimension(block.rows)
+            if self.id_column is not None and not self.text_ids:
+                self.text_ids = not _are_integers(
+                    self._id_texts(block.rows, self._locator(line, block))
+                )
+        matrix_shape((self.n, self.d or 1), where)
+        self.skipped += (_lines(comments, "{} of comments"),) if comments else ()
+        if rowlike:
+            self.notes += (f"line {rowlike} is like a row, and is skipped as a comment",)
+        if self.d:
+            self._summary = summary_fault(last, lambda: self._parsed("vectors", 0), self.n)
+
+    def _line_if_rowlike(self, comment: Record) -> int:
+        cells, width = comment.cells, len(self._layout.kinds)
+        shaped = width > 1 and fits(cells, width) and all(map(is_value, cells[1:width]))
+        return comment.line if shaped else 0
+
+    def _dimension(self, rows: list[bytes]) -> int:
+        name, mark = self._layout.name(self._choice.vectors[0]), self._selection.decimal or "."
+        some = (rows[at : at + SAMPLE_ROWS // 8] for at in range(0, len(rows), SAMPLE_ROWS // 8))
+        lists = (read_lists(each, self._layout, self._choice, mark) for each in some)
+        return cells.dimension(lists, name, self.file.location)
+
+    def _split(self, data: bytes, line: int, final: bool) -> Block:
+        return self._layout.split(data, line, final, self.file.location)
+
+    def _vectors(self, rows: list[bytes]) -> Content:
+        mark = self._selection.decimal or "."
+        content = read_vectors(rows, self._layout, self._choice, self.d, mark)
+        if not self._choice.lists:
+            gaps = np.isnan(content.values)
             for row in np.flatnonzero(gaps.any(axis=1)).tolist():
-                name = table.names[choice.vectors[gaps[row].argmax()]]
-                faults.setdefault(row, f"column {name} is empty or NaN")
-        return Content(values, faults, ids)
+                name = self._layout.name(self._choice.vectors[gaps[row].argmax()])
+                content.faults.setdefault(row, f"column {name} is empty or NaN")
+        return content
+
+    def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
+        values, faults = super()._scan(start, stop, kept)
+        return values, faults | faults_within(self._summary, start, stop)
+
+    def _id_texts(self, rows: list[bytes], locate: Callable[[int], str]) -> pa.Array:
+        assert self._choice.ids is not None
+        texts, _ = read_cells(rows, self._layout, self._choice.ids, locate)
+        return pa.array([text if text.strip() else None for text in texts], pa.string())
+
+    def _id_cells(self, rows: list[bytes], locate: Callable[[int], str]) -> pa.Array:
+        texts = self._id_texts(rows, locate)
+        return texts if self.text_ids else pc.utf8_trim_whitespace(texts).cast(pa.int64())
+
+    def _reading(self, read: Callable[[dict[Any, Any]], T]) -> T:
+        if not hasattr(self, "_index"):
+            super()._reading(lambda kept: self._reopen())
+        return super()._reading(read)
+
+    def _reopen(self) -> None:
+        """Release 0.1.0 pickled a part without its layout, so that is found again."""
+        selection, twin = self._selection, copy.copy(self)
+        if self.columns and not any("," in name for name in self.columns):
+            selection = replace(selection, column=selection.column or ",".join(self.columns))
+        twin._open(selection)
+        if (twin.n, twin.d) != (self.n, self.d):
+            raise InputError(
+                f"{self.file.location}: holds {twin.n:,} rows of {twin.d} values, and was read as "
+                f"{self.n:,} of {self.d} when the model was fitted; fit it again"
+            )
+        vars(self).update(vars(twin))
 
 
-def _as_ids(cells: list[str]) -> pa.Array:
-    """Integers only where nothing is lost by it: 007 stays text."""
-    given = [cell if cell.strip() else None for cell in cells]
-    if all(
-        _INTEGER.fullmatch(cell) and -(2**63) <= int(cell) < 2**63 for cell in filter(None, given)
-    ):
-        return pa.array([cell and int(cell) for cell in given], pa.int64())
-    return pa.array(given, pa.string())
+def _lines(count: int, form: str) -> str:
+    return form.format(f"{count:,} line{'s' * (count > 1)}")
+
+
+def _beyond(selection: Selection, layout: Layout) -> bool:
+    """Whether --column counts one by one the values that follow a tab."""
+    places = [int(place) for place in re.findall("[0-9]{1,9}", selection.column or "")]
+    if "list" not in layout.kinds or not re.fullmatch(r"[0-9,\s-]+", selection.column or ""):
+        return False
+    return places != [layout.kinds.index("list") + 1]
+
+
+def _are_integers(texts: pa.Array) -> bool:
+    """Only where nothing is lost by it: 007 stays text."""
+    if pc.all(pc.match_substring_regex(texts, _INTEGER)).as_py() is False:
+        return False
+    try:
+        pc.utf8_trim_whitespace(texts).cast(pa.int64())
+    except pa.ArrowInvalid:
+        return False
+    return True

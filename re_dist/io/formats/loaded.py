@@ -25,6 +25,12 @@ class Content:
     faults: Faults = field(default_factory=dict)
     ids: pa.Array | None = None
 
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Content:
+        return Content(self.values[rows], faults_within(self.faults, rows.start, rows.stop))
+
 
 class LoadedPart(Part):
     @abstractmethod

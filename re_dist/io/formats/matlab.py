@@ -1,4 +1,4 @@
-"""MATLAB's .mat, of any version."""
+"""MATLAB's .mat, of any version. SciPy's reader crashes on corrupt tags, so it runs apart."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from re_dist.errors import InputError
 from re_dist.io.formats.cells import holds_text_ids
 from re_dist.io.formats.hdf5 import Hdf5Part
+from re_dist.io.formats.isolated import isolated
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection, check_loadable
@@ -21,11 +22,8 @@ def open_mat(file: Entry, selection: Selection) -> Part:
 
 class MatPart(LoadedPart):
     def __init__(self, file: Entry, selection: Selection) -> None:
-        from scipy.io import whosmat
-
         super().__init__(file)
-        with self._stream() as stream:
-            found = whosmat(stream)
+        found = isolated(_contents, file, size=file.size)
         other = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
         shapes = {name: tuple(shape) for name, shape, _ in found}
         kinds = {name: kind for name, _, kind in found}
@@ -39,20 +37,33 @@ class MatPart(LoadedPart):
         self._measure()
 
     def _load(self) -> Content:
-        from scipy.io import loadmat
-
-        names = [*self.columns, *filter(None, [self.id_column])]
-        with self._stream() as stream:
-            arrays = loadmat(stream, variable_names=names)
-        values, ids = arrays[names[0]], None
-        if hasattr(values, "toarray"):
-            values = values.tocsc()
-            values.check_format()
-            values = values.toarray()
-        if self.id_column:
-            cells = arrays[self.id_column]
-            if cells.dtype == object:
-                cells = np.array([cell.item() for cell in cells.ravel()])
+        values, cells = isolated(
+            _arrays, self.file, self.columns[0], self.id_column, size=self.file.size
+        )
+        ids = None
+        if cells is not None:
             ids = array_ids(cells, self.file.location)
             self.text_ids = holds_text_ids(ids.type, self.file.location)
         return Content(values, ids=ids)
+
+
+def _contents(file: Entry) -> list[tuple[str, tuple[int, ...], str]]:
+    from scipy.io import whosmat
+
+    with file.open() as stream:
+        return whosmat(stream)
+
+
+def _arrays(file: Entry, name: str, id_name: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    from scipy.io import loadmat
+
+    with file.open() as stream:
+        arrays = loadmat(stream, variable_names=list(filter(None, [name, id_name])))
+    values, cells = arrays[name], arrays[id_name] if id_name else None
+    if hasattr(values, "toarray"):
+        values = values.tocsc()
+        values.check_format()
+        values = values.toarray()
+    if cells is not None and cells.dtype == object:
+        cells = np.array([cell.item() for cell in cells.ravel()])
+    return values, cells

@@ -1,5 +1,6 @@
 """What files of named arrays share: which array holds the vectors, and which the ids."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,7 +8,7 @@ import pyarrow as pa
 
 from re_dist.errors import InputError
 from re_dist.io.formats.cells import holds_text_ids
-from re_dist.io.formats.columns import listed, several
+from re_dist.io.formats.names import find_name, listed, names_vector, several
 from re_dist.io.formats.part import Part, Selection
 from re_dist.io.rows import matrix_shape
 
@@ -20,31 +21,40 @@ def choose_arrays(part: Part, shapes: Shapes, numeric: set[str], selection: Sele
     """The name of the vectors' array. Sets the part's columns and id column."""
     where, name = part.file.location, selection.column
     part.available = tuple(f"{key}: {' × '.join(map(str, s)) or 1}" for key, s in shapes.items())
-    wanted = [("--column", name), ("--id-column", selection.need_ids and selection.id_column)]
-    for flag, given in wanted:
-        if given and given.lstrip("/") not in shapes:
+
+    def meant(flag: str, given: str) -> str:
+        if (place := find_name(given.lstrip("/"), list(shapes))) is None:
             raise InputError(f"{where}: has no {flag} {given}; it holds {listed(part.available)}")
+        return list(shapes)[place]
+
+    name = name and meant("--column", name)
+    if selection.id_column and selection.need_ids:
+        part.id_column = meant("--id-column", selection.id_column)
     if not name:
         tables = [key for key in shapes if key in numeric and len(shapes[key]) == 2]
         found = [key for key in tables if min(shapes[key]) > 1] or tables
         if {"train", "test", "neighbors"} <= shapes.keys():  # ann-benchmarks
             found = ["train"]
+        # An array of (n, 1, d) is not read, and so must not lose to one that is.
+        found += [
+            key
+            for key in shapes
+            if found and key not in tables and _may_be_vectors(key, shapes[key])
+        ]
         if len(found) > 1:
             raise several(where, "arrays", found)
         if not found:
             held = listed(part.available) or "nothing"
             raise InputError(f"{where}: has no 2-D array of numbers; it holds {held}")
         name = found[0]
-    name = name.lstrip("/")
     part.columns = (name,)
+    part.left_out = tuple(key for key in shapes if key not in (name, part.id_column))
     n, _ = matrix_shape(shapes[name], f"{where}, {name}")
-    if selection.id_column and selection.need_ids:
-        part.id_column = selection.id_column.lstrip("/")
-        if shapes[part.id_column] not in ((n,), (n, 1), (1, n)):
-            raise InputError(
-                f"{where}: {part.id_column} has shape {shapes[part.id_column]}, and there must be "
-                f"one id for each of {n:,} rows"
-            )
+    if part.id_column and shapes[part.id_column] not in ((n,), (n, 1), (1, n)):
+        raise InputError(
+            f"{where}: {part.id_column} has shape {shapes[part.id_column]}, and there must be "
+            f"one id for each of {n:,} rows"
+        )
     return name
 
 
@@ -57,3 +67,7 @@ def array_ids(cells: np.ndarray, where: object) -> pa.Array:
     ids = pa.array(cells.astype(cells.dtype.newbyteorder("=")))
     holds_text_ids(ids.type, where)
     return ids
+
+
+def _may_be_vectors(name: str, shape: tuple[int, ...]) -> bool:
+    return names_vector(name.rpartition("/")[2]) and math.prod(shape) > 1

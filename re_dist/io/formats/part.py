@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 MAX_LOADED_BYTES = 2 * 10**9
 """For one file of a format that cannot be read by range, once it is unpacked."""
+MAX_NESTING = 32
+"""Levels of lists and records within one another."""
 
 _OPEN_PARTS = 2  # more reload files less often, and hold more memory
 _open: dict[str, dict[Any, Any]] = {}
@@ -42,11 +44,18 @@ class Selection:
     order: tuple[str, ...] = ()
 
 
+class TableFolder(Entry):
+    """A folder that is read as one, by its format's library. `size` is that of all its files."""
+
+
 class Part(ABC):
     """`n` rows of `d` values of `dtype`, as the file has them. `d` is 0 if all rows are null.
 
     A part pickles to a few hundred bytes. `available` is the file's columns or datasets, and
-    `notes` is what the user should hear of the choice among them.
+    `notes` is what the user should hear of the choice among them. `left_out` is the columns that
+    are not used, and `skipped` says which lines are not. `raw` is the type of a column of bytes.
+    `positions` stands for `columns` where those have no names, and `version` for the content of a
+    table that is not one file.
     """
 
     n: int
@@ -55,6 +64,11 @@ class Part(ABC):
     columns: tuple[str, ...] = ()
     available: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    positions: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()
+    raw: str | None = None
+    version: str | None = None
     id_column: str | None = None
     text_ids = False
 
@@ -152,4 +166,7 @@ def read_whole(location: Location) -> bytes:
 def refuse_ids(selection: Selection, where: object) -> None:
     """For a file that holds nothing but vectors."""
     if selection.id_column is not None and selection.need_ids:
-        raise InputError(f"{where}: has no columns, so it has no --id-column {selection.id_column}")
+        raise InputError(
+            f"{where}: has no columns, so it has no --id-column {selection.id_column}; "
+            "give the ids in a file of their own with --ids"
+        )

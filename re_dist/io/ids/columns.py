@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from re_dist.errors import InputError
-from re_dist.io.formats.columns import listed
+from re_dist.io.formats.names import listed
 
 _NAME_OF_IDS = re.compile(
     r"(# ?)?(([^\W\d]+[ _.-])*(ids?|keys?|skus?|[ug]uids?)|(?-i:[A-Za-z]*[a-z](Id|ID)s?)|_id)",

@@ -132,7 +132,7 @@ class NamedRows(ConvertedRows):
 def _open(source: Any, column: str | None) -> FileRows | TextIds | pa.Array:
     if not is_named(source):
         return from_python(source, _IN_MEMORY)
-    files = list_files([source], format_of)
+    files = list_files([source], format_of).files
     kind = format_of(files[0].location) if files[0].size else None
     if kind in READERS:
 

@@ -2,11 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
-
-import numpy as np
 
 from re_dist.errors import InputError
 
@@ -21,8 +19,8 @@ _WORDS |= {
     for sign in ("", "+", "-")
     for word in ("inf", "infinity", "1.#inf")
 }
+_LONGEST = 400  # characters of a number: float64's largest, written out, has 309
 _SPACES = "\u00a0\u202f\u2009'’"
-_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\- \0{mark}]") for mark in ".,"}
 
 
 @dataclass(frozen=True)
@@ -35,21 +33,15 @@ class Spelling:
     def parse(self, cell: str) -> float | None:
         """NaN for a missing value, and None for what is no number."""
         cell = cell.strip().replace("−", "-")
-        if _pattern(self).fullmatch(cell):
+        if len(cell) <= _LONGEST and _pattern(self).fullmatch(cell):
             return float(cell.translate(_translation(self)))
         return math.nan if _MISSING.fullmatch(cell) else _WORDS.get(cell.lower())
 
-    def parse_plain(self, cells: Sequence[str]) -> np.ndarray | None:
-        """What `parse` gives, and quickly, if all cells are ordinary numbers."""
-        joined = "\0".join(cells)
-        if _NOT_PLAIN[self.mark].search(joined):
-            return None
-        if self.mark == ",":
-            cells = joined.replace(",", ".").split("\0")
-        try:
-            return np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return None
+    def objection(self, cell: str, column: str) -> str:
+        """The fault of a cell that `parse` refused."""
+        other_mark = re.fullmatch(r"\s*[+-]?[0-9]+[.,][0-9]+\s*", cell)
+        hint = f" with the decimal mark {self.mark!r} (see --decimal)" if other_mark else ""
+        return f"{cell.strip()[:40]!r} in column {column} is not a number{hint}"
 
 
 _POINT, _COMMA = Spelling(".", _SPACES + ","), Spelling(",", _SPACES + " .")

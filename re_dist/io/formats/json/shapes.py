@@ -1,0 +1,130 @@
+"""Where the rows are in a JSON document, in the shapes that services and pandas write."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from re_dist.errors import InputError
+from re_dist.io.formats.json.records import BARE
+from re_dist.io.formats.labels import SAMPLE_ROWS
+from re_dist.io.formats.names import names_vector, several
+from re_dist.io.formats.part import MAX_NESTING, Selection
+
+_EACH_KEY = "*"
+_FEW_FIELDS = 8  # of an object that is one record, and not a row for each key
+
+
+def records_of(document: Any, selection: Selection, where: object) -> tuple[list[Any], Selection]:
+    """The rows, and the selection in the names that they have."""
+    if isinstance(document, list) and not _is_vector(document):
+        return document, selection
+    if not isinstance(document, dict):
+        return [document], selection
+    if selection.column == _EACH_KEY:
+        return _by_key(document), replace(selection, column=None)
+    names, data = document.get("columns"), document.get("data")
+    if isinstance(names, list) and isinstance(data, list) and _is_table(data):  # pandas' "split"
+        if len(set(map(str, names))) < len(names):
+            return data, selection
+        rows = (row if isinstance(row, list) else [] for row in data)
+        return [dict(zip(map(str, names), row, strict=False)) for row in rows], selection
+    inner = list(document.values())
+    if len(inner) > 1 and all(isinstance(x, dict) and x.keys() == inner[0].keys() for x in inner):
+        return _of_objects(document, selection, where), selection
+    lists = dict(_lists(document, "", 0))
+    if (name := _main_list(lists, selection.column, where)) is None:
+        return [document], selection
+    if not isinstance(lists[name][0], dict):
+        return _transposed(
+            {k: v for k, v in lists.items() if len(v) == len(lists[name])}
+        ), selection
+    column, ids = (_below(name, text) for text in (selection.column, selection.id_column))
+    return lists[name], replace(selection, column=column, id_column=ids)
+
+
+def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -> str | None:
+    """The name of a list that has an item for each row; None if the document is one row."""
+    tables = [name for name, items in lists.items() if _is_table(items) and _has_values(items, 0)]
+    tables += [
+        name for name, items in lists.items() if names_vector(name) and type(items[0]) is str
+    ]
+    tables = [name for name in tables if _below(name, column) != column] or tables
+    if len({len(lists[name]) for name in tables}) > 1 or (
+        len(tables) > 1 and any(isinstance(lists[name][0], dict) for name in tables)
+    ):
+        raise several(where, "lists", tables)
+    if tables:
+        return tables[0]
+    numbers = [name for name, items in lists.items() if _is_vector(items)]
+    if len(numbers) < 2 or (len(numbers) < _FEW_FIELDS and any(map(names_vector, numbers))):
+        return None
+    count = len(lists[numbers[0]])
+    texts = any(type(items[0]) is str and len(items) == count for items in lists.values())
+    if any(len(lists[name]) != count for name in numbers) or not (texts or column):
+        raise _rows_or_columns(len(numbers), where)
+    return numbers[0]
+
+
+def _of_objects(document: dict[str, Any], selection: Selection, where: object) -> list[Any]:
+    """A column holds one kind of thing, has a telling name, and pandas numbers its rows."""
+    inner = list(next(iter(document.values())))
+    kinds = [{_kind(x) for x in each.values() if x is not None} for each in document.values()]
+    numbered = ["".join(keys).isdigit() for keys in (document, inner)]
+    if any(map(names_vector, inner)) or max(map(len, kinds)) > 1 or numbered == [True, False]:
+        return _by_key(document)
+    if selection.column or numbered == [False, True] or len(set().union(*kinds)) > 1:
+        return _transposed({name: [each[key] for key in inner] for name, each in document.items()})
+    raise _rows_or_columns(len(document), where)
+
+
+def _rows_or_columns(count: int, where: object) -> InputError:
+    return InputError(
+        f"{where}: each of its {count:,} keys may be a row or a column; "
+        f"pass --column '{_EACH_KEY}' for rows, or --column 1- for columns"
+    )
+
+
+def _by_key(document: dict[str, Any]) -> list[Any]:
+    return [
+        {"key": key, **(value if isinstance(value, dict) else {BARE: value})}
+        for key, value in document.items()
+    ]
+
+
+def _transposed(columns: dict[str, list[Any]]) -> list[Any]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _below(name: str, path: str | None) -> str | None:
+    """A path from the list of this name on, as `embedding` is of `data[0].embedding`."""
+    return re.sub(rf"(?i)^{re.escape(name)}(\[0?\])?(\.|$)", "", path or "") or None
+
+
+def _lists(value: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, list[Any]]]:
+    for key, inner in value.items():
+        if isinstance(inner, dict) and depth < MAX_NESTING:
+            yield from _lists(inner, f"{prefix}{key}.", depth + 1)
+        elif isinstance(inner, list) and inner:
+            yield prefix + key, inner
+
+
+def _kind(value: Any) -> type:
+    return float if type(value) is int else type(value)
+
+
+def _is_vector(value: list[Any]) -> bool:
+    return not _is_table(value) and any(_kind(item) is float for item in value[:SAMPLE_ROWS])
+
+
+def _is_table(value: list[Any]) -> bool:
+    return any(isinstance(row, dict | list) for row in value[:SAMPLE_ROWS])
+
+
+def _has_values(value: Any, depth: int) -> bool:
+    if isinstance(value, dict) and any(map(names_vector, value)):
+        return True
+    if isinstance(value, dict | list) and depth < MAX_NESTING:
+        inner = value.values() if isinstance(value, dict) else value[:SAMPLE_ROWS]
+        return any(_has_values(each, depth + 1) for each in inner)
+    return _kind(value) is float

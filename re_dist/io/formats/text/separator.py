@@ -1,0 +1,137 @@
+"""What separates a table's cells."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+
+from re_dist.errors import InputError
+from re_dist.io.formats import printed
+from re_dist.io.formats.names import names_vector
+from re_dist.io.formats.numbers import is_number
+from re_dist.io.formats.text.records import WHITESPACE, Record, is_value
+
+Rows = Sequence[Sequence[str]]
+
+_SNIFFED_RECORDS = 60  # that decide the separator; more see past a longer title, and are slower
+_SNIFFED_CELLS = 40  # the same, across a row
+_LAST_VALUE = re.compile(r"([,;|\t][-+]?\d[\d.eE+-]*|(?<!:\d\d)[ :=][-+]?\d*\.\d[\deE+-]*)$")
+_FIRST_VALUE = re.compile(r"[-+]?(\d[\d.eE+-]*[,;|\t]|\d*\.\d[\deE+-]* )")
+
+
+def find_separator(
+    split: Callable[[str], Iterable[Record]], decimal: str | None, where: object
+) -> str:
+    """Of those that give numbers or vectors, the first that cuts the rows most cleanly."""
+    flaws, samples = {}, {}
+    for separator in ("\t", ";", "|", ",", WHITESPACE):
+        rows = voters(first_rows(split(separator), lambda rows, _: rows >= _SNIFFED_RECORDS))
+        width = usual_width(rows)
+        full = [row for row in rows if len(row) == width and any(map(is_value, row))]
+        columns = list(zip(*full, strict=True))
+        columns[_SNIFFED_CELLS // 2 : -_SNIFFED_CELLS // 2] = []
+        listed = any(re.search(r"[\])}]\s*$", row[0]) for row in full[-1:])
+        if not any(mostly(column, is_value) for column in columns) or (
+            width == 1 and not listed and separator != WHITESPACE
+        ):
+            continue
+        names = [row for row in rows if len(row) == width and not any(map(is_value, row))]
+        samples[separator] = rows, full, columns
+        flaws[separator] = (
+            any(mostly(column, _is_torn) for column in columns),
+            2 * _digits(full) < _digits(rows),
+            not any(width > 1 and names_vector(name) for row in names for name in row),
+            not names and bool(glued(columns)),
+        )
+    best = min(flaws, key=flaws.__getitem__, default=WHITESPACE)
+    if best == "," and _commas_mark_decimals(samples[best][0], decimal, where):
+        return WHITESPACE
+    return WHITESPACE if best == "\t" and _tabs_are_spaces(*samples[best]) else best
+
+
+def first_rows(records: Iterable[Record], enough: Callable[[int, int], bool]) -> list[Record]:
+    """Records until there are `enough` rows and cells, not counting comments."""
+    head, rows, cells = [], 0, 0
+    for record in itertools.islice(records, 50 * _SNIFFED_RECORDS):
+        head.append(record)
+        if not record.comment or len(record.cells) > _SNIFFED_CELLS:
+            rows, cells = rows + 1, cells + len(record.cells)
+        if enough(rows, cells):
+            break
+    return head
+
+
+def voters(records: Sequence[Record]) -> Rows:
+    """The cells that decide a table's shape. Lines like comments count if there is little else."""
+    plain = [record.cells for record in records if not record.comment]
+    valued = (cells for cells in plain if any(map(is_value, cells)))
+    some = list(itertools.islice(valued, 2))
+    return plain if len(some) > 1 or (some and is_value(some[0][0])) else [r.cells for r in records]
+
+
+def usual_width(rows: Rows) -> int:
+    """The most common number of cells in the rows that hold a number; the larger in a tie."""
+    counts = Counter(len(row) for row in rows if any(map(is_value, row))) or Counter(map(len, rows))
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def mostly(column: Sequence[str], test: Callable[[str], object]) -> bool:
+    filled = [cell for cell in column if cell.strip()]
+    return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
+
+
+def glued(columns: Rows) -> list[int]:
+    """The columns that seem to hold the outermost of the values beside them: doc,0.5;0.7;0.1."""
+    numbers, found = [mostly(column, is_number) for column in columns], []
+    for j, column in enumerate(columns):
+        if numbers[j] or not column or printed.width(column[0]) > sum(numbers):
+            continue
+        if (any(numbers[j + 1 : j + 2]) and mostly(column, _LAST_VALUE.search)) or (
+            any(numbers[max(j - 1, 0) : j]) and mostly(column, _FIRST_VALUE.match)
+        ):
+            found.append(j)
+    return found
+
+
+def _digits(rows: Rows) -> int:
+    return sum(sum(map(text.count, "0123456789")) for text in map("".join, rows))
+
+
+def _is_torn(cell: str) -> bool:
+    """Whether a cut went through quotes or brackets."""
+    pairs = any(cell.count(left) != cell.count(right) for left, right in ("[]", "()", "{}"))
+    return (pairs and not printed.width(cell)) or cell.count('"') % 2 == 1
+
+
+def _tabs_are_spaces(rows: Rows, full: Rows, columns: Rows) -> bool:
+    """Whether tabs only line columns up, or are mixed with spaces among the values."""
+    valued = [row for row in rows if any(map(is_value, row))]
+    if len({len(" ".join(row).split()) for row in valued}) > 1:
+        return False
+    joined = [column for column in columns if not is_number(column[0]) and printed.width(column[0])]
+    if not all(is_number(word) for column in joined for word in column[0].split()):
+        return False
+    fractions = all("." in "".join(column) and mostly(column, is_value) for column in columns)
+    grouped = any(re.fullmatch(r"\d+( \d+)+", cell) for cell in full[0] if is_number(cell))
+    return len(full) < len(valued) or len(joined) > 1 or grouped or (bool(joined) and fractions)
+
+
+def _commas_mark_decimals(rows: Rows, decimal: str | None, where: object) -> bool:
+    """As in 1,5 2,5. A line of 1,5 alone is two numbers, unless something says otherwise."""
+    body = [",".join(row).strip() for row in rows if any(map(is_value, row))]
+    words = [word for line in body for word in line.split()[:_SNIFFED_CELLS]]
+    commas = [word for word in words if "," in word]
+    if all(re.fullmatch(r"-?[0-9]+(,[0-9]+)?", line) for line in body):
+        odd = [line for line in body if re.search(",0[0-9]", line)]
+    elif 10 * sum(is_number(word) and word[-1] != "," for word in commas) < 9 * len(commas):
+        return False
+    elif all(re.fullmatch(r"[0-9]+,[0-9]+( +-?[0-9]+)+", line) for line in body):
+        odd = words[:1]  # or an id, and then values with spaces between them
+    else:
+        return sum(map(is_number, words)) > len(body)
+    if decimal is None and odd:
+        raise InputError(
+            f"{where}: {odd[0]} may be one number or two; "
+            "pass --decimal comma for one, or --decimal point for two"
+        )
+    return decimal == ","
