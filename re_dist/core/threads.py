@@ -1,7 +1,9 @@
 """Threads over blocks of work. A block runs on one core, so their number changes no result."""
 
 import functools
+import os
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,6 +16,24 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+_idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+@contextmanager
+def _borrowed(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads are used again: each new one may take another heap, which keeps what it frees."""
+    try:
+        executor = _idle[count].pop()
+    except IndexError:
+        executor = ThreadPoolExecutor(count, "re-dist")
+    try:
+        yield executor
+    except BaseException:
+        executor.shutdown()  # which waits for the work that is under way
+        raise
+    _idle[count].append(executor)
 
 
 @functools.cache
@@ -25,7 +45,7 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def cores(count: int) -> Iterator[None]:
     """Let `fold` and `each` use `count` threads, and keep BLAS from adding its own."""
-    with ThreadPoolExecutor(max(count - 1, 1)) as executor, _blas().limit(limits=1):
+    with _borrowed(max(count - 1, 1)) as executor, _blas().limit(limits=1):
         token = _pool.set((executor, count))
         try:
             yield
@@ -86,7 +106,7 @@ def ahead(read: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Valu
         yield from map(read, items)
         return
     context = copy_context()
-    with ThreadPoolExecutor(1) as reader:
+    with _borrowed(1) as reader:
         coming = reader.submit(context.run, read, items[0])
         for item in items[1:]:
             value = coming.result()  # which frees the last, before a third is read

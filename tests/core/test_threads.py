@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from re_dist.core.threads import cores, each, fold, spans
+from re_dist.core.threads import ahead, cores, each, fold, spans
 
 
 def test_spans_cover_the_range_once():
@@ -58,3 +58,12 @@ def test_an_error_on_any_thread_reaches_the_caller(on_caller):
         with pytest.raises(KeyError, match="lost"):
             each(work, range(2))
         assert each(str, range(3)) == ["0", "1", "2"]
+
+
+def test_reading_ahead_keeps_the_order_and_uses_one_thread_again_and_again():
+    def read(item):
+        return item, threading.current_thread()
+
+    found = [pair for _ in range(5) for pair in ahead(read, range(3))]
+    assert [item for item, _ in found] == [0, 1, 2] * 5
+    assert len({thread for _, thread in found} - {threading.current_thread()}) == 1
