@@ -13,7 +13,9 @@ from re_dist.index import evaluation
 from re_dist.index.editing import remove
 from re_dist.index.ledger import buckets
 from re_dist.index.stored import Mapper
+from re_dist.io.storage import Location
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
+from tests.io.servers import s3_server
 
 ROWS, QUERIES = vectors(400), vectors(10, seed=1)
 NAMES = [f"k{i}" for i in range(400)]
@@ -225,3 +227,15 @@ def test_evaluation_after_edits_is_against_the_rows_that_are_left(keys, tmp_path
     if keys is NAMES:
         truth = np.array(pq.read_table(index / "ids.parquet")["id"].to_pylist())[truth]
     assert (truth == np.array(keys)[left][nearest(QUERIES, rows[left])]).all()
+
+
+def test_shards_in_a_store_are_edited_as_on_a_disk(shop, tmp_path):
+    with s3_server() as server:
+        there = server.with_login(f"{server.bucket()}/shop")
+        for folder in (there, tmp_path / "here"):
+            remove_from_index(shop, ["k1"], folder)
+            reader = open_index(folder)
+            build_index(QUERIES[:1], folder, add_to=folder, ids=["k0"], replace=True)
+            assert reader.search(ROWS[:1], 1)[1] == open_index(folder).search(QUERIES[:1], 1)[1]
+        stored = {file.name: file.read_bytes() for file in Location.parse(there).list()}
+    assert stored | {"report.json": b""} == contents(tmp_path / "here") | {"report.json": b""}
