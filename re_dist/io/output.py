@@ -2,7 +2,8 @@
 
 Work in progress stays under `.re-dist/`. Publishing first gathers every file there, and then
 writes a journal of the moves that remain. Until the journal exists the old result is untouched;
-once it does, whoever enters the folder next can finish the moves.
+once it does, whoever enters the folder next can finish the moves. Meanwhile `published.py` reads
+the new result from wherever its files are.
 """
 
 import itertools
@@ -25,10 +26,10 @@ from re_dist.io.storage.failures import NO_SPACE, disk_full
 
 Value = TypeVar("Value")
 
-_WORK = ".re-dist"
-_STAGING = f"{_WORK}/staging"
-_CHECKPOINTS = f"{_WORK}/checkpoints"
-_JOURNAL = f"{_WORK}/journal.json"
+WORK = ".re-dist"
+STAGING = f"{WORK}/staging"
+_CHECKPOINTS = f"{WORK}/checkpoints"
+JOURNAL = f"{WORK}/journal.json"
 _SMALL_BYTES = 2 << 20  # such files are sent together; more saves waiting, and takes more memory
 
 
@@ -36,7 +37,7 @@ def read_report(uri: str | os.PathLike[str] | Location) -> dict[str, Any]:
     """The report of the finished result in a folder."""
     folder = Location.parse(uri)
     if (folder / REPORT).entry() is None:
-        if (folder / _JOURNAL).exists():
+        if (folder / JOURNAL).exists():
             raise InputError(
                 f"{folder}: a job is putting its result in place, or was stopped while it did; "
                 "running that job again completes it"
@@ -82,7 +83,7 @@ class OutputFolder:
             absent = [path for path in (here, *here.parents) if not os.path.exists(path)]
             self._created = list(map(Location.parse, absent))
         try:
-            self._lock = (DiskLock if self.location.is_local else Lease)(self.location / _WORK)
+            self._lock = (DiskLock if self.location.is_local else Lease)(self.location / WORK)
         except Busy as error:
             raise Busy(f"{self.location}: {error}") from None
         try:
@@ -104,7 +105,7 @@ class OutputFolder:
         self._claim_from_user(name)
         if self._staging is None:
             local = self.location.is_local
-            staging = (self.location / _STAGING).path if local else None
+            staging = (self.location / STAGING).path if local else None
             self._staging = Path(staging or self._scratch.enter_context(scratch_folder()))
         (self._staging / name).parent.mkdir(parents=True, exist_ok=True)
         return self._staging / name
@@ -137,25 +138,25 @@ class OutputFolder:
             "remove": sorted(self._old_files - moves.keys() - {REPORT}),
         }
         # Everything that takes space is written first, so that a full disk spares the old result.
-        (self.location / _STAGING / REPORT).write_bytes(text.encode())
-        (self.location / _JOURNAL).write_bytes(json.dumps(journal).encode())
+        (self.location / STAGING / REPORT).write_bytes(text.encode())
+        (self.location / JOURNAL).write_bytes(json.dumps(journal).encode())
         _complete(self.location)
 
     def _take_stock(self) -> None:
         _complete(self.location)
-        (self.location / _STAGING).delete_tree()
+        (self.location / STAGING).delete_tree()
         if (self.location / REPORT).entry() is not None:
             report = parse_report(self.location / REPORT)
             if report is None:
                 self._claim_from_user(REPORT)
             elif self._overwrite:
-                self._old_files = {REPORT, *filter(_is_inside, report["files"])}
+                self._old_files = {REPORT, *filter(is_inside, report["files"])}
             elif self._resume:
                 self.finished = report
             else:
                 raise self._refusal()
         files = self.checkpoints.list(recursive=True)
-        beside = (self.location / _WORK).list() if self.location.is_local else ()
+        beside = (self.location / WORK).list() if self.location.is_local else ()
         for file in filter(_is_cut_short, (*files, *beside)):
             file.delete()
         if not self._resume and not all(map(_is_cut_short, files)):
@@ -177,7 +178,7 @@ class OutputFolder:
             raise JobError(f"{self.location}: another job took over while this one was silent")
 
     def _claim(self, name: str) -> None:
-        if name == REPORT or not _is_inside(name):
+        if name == REPORT or not is_inside(name):
             raise ValueError(f"{name!r} cannot name an output file")
         if self.finished is not None:
             raise self._refusal()
@@ -220,13 +221,13 @@ class OutputFolder:
                 flush(file.path)
                 flush(file.parent.path)
             else:
-                file.copy_to(self.location / _STAGING / name)
+                file.copy_to(self.location / STAGING / name)
 
         large = {name for name, entry in files.items() if entry.size > _SMALL_BYTES}
         _each(self.location, keep, files.keys() - large)
         for name in large:
             keep(name)
-        return {name: f"{_STAGING}/{name}" for name in files}
+        return {name: f"{STAGING}/{name}" for name in files}
 
     def _leave(self) -> None:
         """Tidy up without hiding the job's own error. The next job clears what this cannot."""
@@ -235,31 +236,31 @@ class OutputFolder:
             with suppress(InputError, JobError):
                 if self._lock.held():
                     _complete(self.location)
-                    (self.location / _STAGING).delete_tree()
-                    (self.location / _WORK).abort_uploads(lambda name: True)
+                    (self.location / STAGING).delete_tree()
+                    (self.location / WORK).abort_uploads(lambda name: True)
                     if self.location.is_local and not self.checkpoints.entries():
                         self.checkpoints.delete_tree()
         finally:
             with suppress(InputError, JobError):
                 self._lock.release()
-                for folder in (self.location / _WORK, *self._created):
+                for folder in (self.location / WORK, *self._created):
                     _remove_if_empty(folder)
 
 
 def _complete(folder: Location) -> None:
     """Carry out the journal, if there is one. Any part of this may have been done before."""
-    if (folder / _JOURNAL).entry() is None:
+    if (folder / JOURNAL).entry() is None:
         return
     try:
-        journal = json.loads((folder / _JOURNAL).read_bytes())
+        journal = json.loads((folder / JOURNAL).read_bytes())
         moves, stale = dict(journal["moves"]), list(journal["remove"])
-        names = [*moves, *stale, *(source.removeprefix(f"{_WORK}/") for source in moves.values())]
-        sound = journal["format_version"] == FORMAT_VERSION and all(map(_is_inside, names))
+        names = [*moves, *stale, *(source.removeprefix(f"{WORK}/") for source in moves.values())]
+        sound = journal["format_version"] == FORMAT_VERSION and all(map(is_inside, names))
     except (ValueError, KeyError, TypeError, AttributeError):
         sound = False
     if not sound:
-        raise InputError(f"{folder / _JOURNAL}: is damaged or too new; choose another folder")
-    report = folder / _STAGING / REPORT
+        raise InputError(f"{folder / JOURNAL}: is damaged or too new; choose another folder")
+    report = folder / STAGING / REPORT
     if report.entry() is not None:
         (folder / REPORT).delete()
         _each(folder, lambda name: (folder / name).delete(), stale)
@@ -270,7 +271,7 @@ def _complete(folder: Location) -> None:
         folder.abort_uploads(moves.__contains__)  # copies that a kill cut short
         report.move_to(folder / REPORT)
     (folder / _CHECKPOINTS).delete_tree()
-    (folder / _JOURNAL).delete()
+    (folder / JOURNAL).delete()
 
 
 def _move(source: Location, target: Location) -> None:
@@ -298,9 +299,9 @@ def _is_cut_short(file: Location) -> bool:
     return file.name.startswith(".") and file.name.endswith(".tmp")
 
 
-def _is_inside(name: object) -> bool:
+def is_inside(name: object) -> bool:
     """Whether `name` stays within the folder. A report may have come from anywhere."""
     if not isinstance(name, str) or "\0" in name:
         return False
     parts = name.replace("\\", "/").split("/")
-    return parts[0] != _WORK and not {"", ".", ".."} & set(parts)
+    return parts[0] != WORK and not {"", ".", ".."} & set(parts)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from re_dist.errors import InputError, JobError
-from re_dist.io.output import _JOURNAL, _STAGING, _is_inside, read_report
+from re_dist.io.output import JOURNAL, STAGING, WORK, is_inside, read_report
 from re_dist.io.report import REPORT, parse_report
 from re_dist.io.storage import Inaccessible, Location
 
@@ -55,13 +55,12 @@ def read_published(
 
 def _published(folder: Location) -> Published:
     try:
-        journal = (folder / _JOURNAL).read_bytes()
-        report = parse_report(folder / _STAGING / REPORT)
+        journal = (folder / JOURNAL).read_bytes()
+        report = parse_report(folder / STAGING / REPORT)
         moves = dict(json.loads(journal)["moves"])
     except (Inaccessible, ValueError, KeyError, TypeError):  # no moves are left to make
         report = None
     if report is None:
         return Published(folder, read_report(folder), {})
-    work = _JOURNAL.partition("/")[0] + "/"
-    inside = {name: at for name, at in moves.items() if _is_inside(str(at).removeprefix(work))}
+    inside = {name: at for name, at in moves.items() if is_inside(str(at).removeprefix(f"{WORK}/"))}
     return Published(folder, report, inside)

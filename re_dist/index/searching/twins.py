@@ -11,6 +11,7 @@ import numpy as np
 
 from re_dist.core.threads import spans
 from re_dist.index.blocks import Blocks
+from re_dist.index.ids import among
 from re_dist.index.layers import Layers, view
 
 _ROWS_AT_ONCE = 1 << 20  # whole blocks of fast scan; more take fewer calls, and more memory
@@ -83,8 +84,7 @@ def places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where `ids` holds one of the `wanted`, which ascend."""
     found = [np.empty(0, np.int64)]
     for span in spans(len(ids) if len(wanted) else 0, _ROWS_AT_ONCE):
-        near = wanted[np.searchsorted(wanted, ids[span]) % len(wanted)]
-        found.append(span.start + np.flatnonzero(near == ids[span]))
+        found.append(span.start + np.flatnonzero(among(ids[span], wanted)))
     return np.concatenate(found)
 
 
