@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from re_dist.engine.job import Job
     from re_dist.engine.session import Session
     from re_dist.io.output import OutputFolder
+    from re_dist.io.rows import Rows
     from re_dist.quantisers.protocol import Quantiser
 
 
@@ -79,27 +80,44 @@ def session(args: argparse.Namespace, progress: Progress) -> Session:
     )
 
 
-def run_training(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> dict[str, Any]:
+def run_training(
+    args: argparse.Namespace,
+    kind: type[Quantiser[Any]],
+    given: Rows | None = None,
+    *,
+    labels: bool = False,
+) -> dict[str, Any]:
+    """Train on the `given` rows, or else INPUT's. With `labels`, every row is then encoded."""
     from re_dist.engine.session import valid_rows
     from re_dist.io.plots import plot_convergence
+    from re_dist.quantisers.encoding import check_ahead, encode_rows
     from re_dist.quantisers.stored import write_model
     from re_dist.quantisers.trainer import train
 
-    quantiser, rows = quantiser_of(args, kind), open_inputs(args)
+    quantiser, rows = quantiser_of(args, kind), given or open_inputs(args)
     quantiser.check(rows.n, rows.d)
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, quantiser.metric) if args.skip_invalid else rows
+        seen = kind.on_metric(used, quantiser.metric)
+        if labels:
+            check_ahead(job, seen, values=quantiser.sample is not None)
         trained = train(job, used, quantiser)
         write_model(folder, trained.model)
         title = f"re-dist {args.command}, {trained.rows:,} rows"
         plot_convergence(folder.path("convergence.png"), trained.history, trained.score.mean, title)
-        return {"input": used.describe(), **trained.report()}
+        report = {"input": used.describe(), **trained.report()}
+        if labels:
+            report["labels"] = encode_rows(job, folder, seen, trained.model, distances=True)
+        return report
 
     with Progress(args.command, quiet=args.quiet) as progress:
         chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
+        chosen |= {"labels": True} if labels else {}
         report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work)
     summarise(args, report)
+    if labels:
+        print(f"the labels of {report['labels']['rows_used']:,} rows are in its part-*.parquet")
     return report
 
 

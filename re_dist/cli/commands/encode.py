@@ -4,7 +4,8 @@ import argparse
 import hashlib
 from typing import Any
 
-from re_dist.cli.inputs import add_inputs, open_inputs
+from re_dist.cli.ids import add_id_list, source_of
+from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session, summarise
@@ -18,6 +19,10 @@ def add_parser(commands: Commands) -> Parser:
         "re-dist kmeans vectors.npy -k 64 -o model && re-dist encode model vectors.npy -o labels",
     )
     parser.add_argument("model", metavar="MODEL_DIR", help="the output of `kmeans`, `opq` or `rq`")
+    parser.add_argument(
+        "--distances", action="store_true", help="also write each row's distance from its code"
+    )
+    add_id_list(parser)
     add_inputs(parser, ids=True)
     add_output(parser, resumable=True)
     add_resources(parser, sharded=True)
@@ -34,14 +39,15 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.encoding import encode_rows
     from re_dist.quantisers.stored import read_model
 
-    stored, rows = read_model(args.model), open_inputs(args)
+    stored, rows = read_model(args.model), source_of(args).open()
     stored.as_trained(rows)  # refuses another dimension before Ray starts
     if str(Location.parse(args.output)) == str(Location.parse(args.model)):
         raise InputError(f"{args.output}: holds the model; write the codes to another folder")
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, stored.metric) if args.skip_invalid else rows
-        result = encode_rows(job, folder, stored.as_trained(used), stored.model)
+        seen = stored.as_trained(used)
+        result = encode_rows(job, folder, seen, stored.model, distances=args.distances)
         return {"input": used.describe(), **result}
 
     digest = hashlib.sha256(b"".join(part.tobytes() for part in to_arrays(stored.model).values()))
@@ -50,6 +56,7 @@ def run(args: argparse.Namespace) -> None:
         "metric": stored.metric,
         "id_column": args.id_column,
         "skip_invalid": args.skip_invalid,
+        "distances": args.distances,
     }
     with Progress("encode", quiet=args.quiet) as progress:
         report = session(args, progress).run("encode", settings, rows.fingerprint(), work)

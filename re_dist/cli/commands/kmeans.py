@@ -2,9 +2,11 @@
 
 import argparse
 
+from re_dist.cli.ids import add_id_list, source_of
 from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.training import add_solver, run_training
+from re_dist.errors import InputError
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -15,7 +17,11 @@ def add_parser(commands: Commands) -> Parser:
         "re-dist kmeans vectors.npy -k 64 -o clusters",
     )
     parser.add_argument("-k", type=int, required=True, help="the number of centroids")
-    add_inputs(parser)
+    parser.add_argument(
+        "--labels", action="store_true", help="also write each row's id, label and distance"
+    )
+    add_id_list(parser)
+    add_inputs(parser, ids=True)
     add_output(parser, resumable=True)
     method = add_solver(parser, "auto, random, k-means++, or a file of k centroids (auto)")
     method.add_argument(
@@ -33,4 +39,7 @@ def add_parser(commands: Commands) -> Parser:
 def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 
-    run_training(args, KMeansQuantiser)
+    if args.ids is not None and not args.labels:
+        raise InputError("--ids names the rows in the labels, so it needs --labels")
+    rows = source_of(args).open()
+    run_training(args, KMeansQuantiser, rows, labels=args.labels)
