@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,11 @@ from re_dist.index.pinned import PinnedIndex
 from re_dist.index.plot import plot_recall
 from re_dist.index.probing import search_shards, which_held
 from re_dist.index.recall import TOP, Curve, usual_probes, without_own
+from re_dist.index.searching.queries import column_of_queries, require_dimension
 from re_dist.index.settings import check_target
 from re_dist.index.sources import SearchableRows, Source, digest
 from re_dist.index.stored import numbering_of, read_index_report
 from re_dist.index.truth import FullSearch, Nearest, search_all
-from re_dist.io.formats.registry import format_of
 from re_dist.io.neighbours import read_neighbours
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
@@ -148,13 +148,10 @@ def _check(asked: Evaluation, built: Report, lists: int, session: Session) -> No
 
 
 def _open_queries(source: Source, built: Report) -> Rows:
-    if source.column is None and format_of(Location.parse(source.data)) == "hdf5":
-        source = Source(source.data, "test")  # ann-benchmarks' name
-    rows = source.open(need_ids=False)
-    if rows.d != built["dimension"]:
-        raise InputError(
-            f"{rows.locate(0)}: has {rows.d} dimensions, and the index has {built['dimension']}"
-        )
+    rows = replace(source, column=column_of_queries(source.data, source.column)).open(
+        need_ids=False
+    )
+    require_dimension(rows, built["dimension"])
     if rows.n > MOST_QUERIES:
         raise InputError(f"--queries has {rows.n:,} rows, and the limit is {MOST_QUERIES:,}")
     return rows

@@ -11,6 +11,8 @@ from re_dist.errors import InputError
 
 CACHED_BYTES = 1 << 30
 """Of decoded strings. Those beyond it are decoded again by each search that finds them."""
+MOST_OBJECTS = 1 << 21
+"""Up to this many ids are kept as Python's strings, at some 70 bytes each, to hand out faster."""
 _GROUPS_AT_ONCE = 32  # compared with a list; more hash the list less often, and take more memory
 
 
@@ -30,6 +32,22 @@ class Names:
         self._cached: dict[int, pa.Array] = {}
         self._room = CACHED_BYTES
         self._lock = threading.Lock()
+        self._objects: np.ndarray | None = None
+        self._handed_out = 0
+
+    def objects(self, numbers: np.ndarray) -> np.ndarray:
+        """Python's strings for FAISS's ids of any shape. −1 gives None.
+
+        All are made and kept once as many have been made singly, so a few searches do not pay.
+        """
+        count = int(self._starts[-1])
+        self._handed_out += numbers.size
+        if self._objects is None and count <= min(self._handed_out, MOST_OBJECTS):
+            groups = [*map(self._group, range(len(self._starts) - 1)), pa.nulls(1, pa.string())]
+            self._objects = np.concatenate([some.to_numpy(False) for some in groups])
+        if self._objects is not None:
+            return self._objects.take(numbers)
+        return self.strings(numbers.reshape(-1)).to_numpy(False).reshape(numbers.shape)
 
     def strings(self, numbers: np.ndarray) -> pa.Array:
         """Of a flat array of FAISS's ids. −1 gives null."""
@@ -54,6 +72,11 @@ class Names:
             held = pc.is_in(pa.chunked_array(map(self._group, groups), pa.string()), strings)
             found.append(self._starts[first] + np.flatnonzero(held.to_numpy()))
         return np.concatenate(found)
+
+    def check(self) -> None:
+        """Raise if any of the file is damaged."""
+        for number in range(len(self._starts) - 1):
+            self._group(number)
 
     def _group(self, number: int) -> pa.Array:
         if (cached := self._cached.get(number)) is not None:

@@ -5,6 +5,7 @@ Settings travel with each call and the index is never changed, so threads may se
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import faiss
 import numpy as np
@@ -42,21 +43,32 @@ def nearest(
     return scores, ids
 
 
+def joined(pieces: Sequence[Found], k: int) -> Found:
+    """The results of consecutive queries. One piece is not copied."""
+    if len(pieces) == 1:
+        return pieces[0]
+    scores, ids = zip(
+        (np.empty((0, k), np.float32), np.empty((0, k), np.int64)), *pieces, strict=True
+    )
+    return np.concatenate(scores), np.concatenate(ids)
+
+
 def _search(
     shards: Sequence[Layers], queries: np.ndarray, k: int, nprobe: int, limit: Limit | None
 ) -> Found:
     worst = np.float32(np.inf if shards[0].core.metric_type == faiss.METRIC_L2 else -np.inf)
     targets = limit.targets if limit else [Target.of(each) for each in shards if each.index.ntotal]
-    scores = np.full((len(queries), k), worst)
-    ids = np.full((len(queries), k), MISSING, np.int64)
-    for span in spans(len(queries), max(1, _VALUES_AT_ONCE // max(k, nprobe))):
-        for number, target in enumerate(targets):
-            found = target.search(queries[span], int(k), int(nprobe))
-            found[0][found[1] == MISSING] = worst
-            if number:
-                found = _merged((scores[span], ids[span]), found, np.sign(worst))
-            scores[span], ids[span] = found
-    return scores, ids
+    if not targets:
+        return np.full((len(queries), k), worst), np.full((len(queries), k), MISSING, np.int64)
+
+    def search(target: Target, some: np.ndarray) -> Found:
+        scores, ids = target.search(some, int(k), int(nprobe))
+        scores[ids == MISSING] = worst
+        return scores, ids
+
+    merge, size = partial(_merged, sign=np.sign(worst)), max(1, _VALUES_AT_ONCE // max(k, nprobe))
+    pieces = (queries[span] for span in spans(len(queries), size))
+    return joined([reduce(merge, (search(each, some) for each in targets)) for some in pieces], k)
 
 
 def _merged(first: Found, second: Found, sign: np.float32) -> Found:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from re_dist.core.threads import spans
+from re_dist.index.searching.nearest import joined
 from re_dist.index.searching.queries import open_queries, read_queries
 from re_dist.index.searching.searcher import SCORES, Searcher, check_search, wanted_ids
 
@@ -65,14 +66,10 @@ class Index:
         check_search(k, nprobe)
         rows = open_queries(queries, self.dimension, column)
         searcher = self._searcher.limited(wanted_ids(ids, self.report))
-        scores, numbers = np.empty((rows.n, k), np.float32), np.empty((rows.n, k), np.int64)
-        for span in spans(rows.n, _QUERY_VALUES // rows.d):
-            block = read_queries(rows, span.start, span.stop, self.metric)
-            scores[span], numbers[span] = searcher.nearest(block, k, nprobe)
-        if searcher.names is None:
-            return Neighbours(scores, numbers)
-        strings = searcher.own_ids(numbers).to_numpy(zero_copy_only=False)
-        return Neighbours(scores, strings.reshape(numbers.shape))
+        ranges = spans(rows.n, _QUERY_VALUES // rows.d)
+        blocks = (read_queries(rows, span.start, span.stop, self.metric) for span in ranges)
+        scores, numbers = joined([searcher.nearest(block, k, nprobe) for block in blocks], k)
+        return Neighbours(scores, searcher.names.objects(numbers) if searcher.names else numbers)
 
 
 def open_index(folder: str | os.PathLike[str]) -> Index:

@@ -12,7 +12,7 @@ from re_dist.index.searching.limit import Limit
 from re_dist.index.searching.names import Names
 from re_dist.index.searching.nearest import nearest
 from re_dist.index.searching.target import MISSING, Found
-from re_dist.index.stored import Folder, StoredIndex, open_stored
+from re_dist.index.stored import Folder, StoredIndex, numbering_of, open_stored
 from re_dist.io.ids import read_ids
 from re_dist.io.storage import Location
 
@@ -36,7 +36,7 @@ class Searcher:
         stored = open_stored(folder)
         if stored.id_map is None:
             return cls(stored, None)
-        count = stored.report.get("rows_added", stored.report["rows"])
+        count = numbering_of(stored.report).held
         return cls(stored, Names(stored.id_map, count, Location.parse(folder) / ID_MAP))
 
     def limited(self, ids: pa.Array | None) -> Self:
@@ -49,12 +49,24 @@ class Searcher:
     def nearest(self, queries: np.ndarray, k: int, nprobe: int | None) -> Found:
         return nearest(self.stored.shards, queries, k, nprobe, self.limit)
 
-    def own_ids(self, numbers: np.ndarray) -> pa.Array:
+    def _own_ids(self, numbers: np.ndarray) -> pa.Array:
         """The user's ids for FAISS's, flat, with null for a missing one."""
         numbers = numbers.reshape(-1)
         if self.names is None:
             return pa.array(numbers, mask=numbers == MISSING)
         return self.names.strings(numbers)
+
+    def as_columns(
+        self, queries: pa.Array, scores: np.ndarray, numbers: np.ndarray
+    ) -> dict[str, pa.Array]:
+        """A row for each of the (n, k) results, under the queries' ids. Ranks count from 1."""
+        n, k = numbers.shape
+        return {
+            "query": queries.take(np.repeat(np.arange(n), k)),
+            "rank": pa.array(np.tile(np.arange(1, k + 1, dtype=np.int32), n)),
+            "id": self._own_ids(numbers),
+            "score": pa.array(scores.reshape(-1), mask=(numbers == MISSING).reshape(-1)),
+        }
 
 
 def check_search(k: int, nprobe: int | None) -> None:

@@ -70,6 +70,13 @@ def with_ids(rows: Rows, source: Any, *, column: str | None = None) -> Rows:
     return NamedRows(rows, ids, _name(source))
 
 
+def digest_of_ids(ids: pa.Array) -> str:
+    content = hashlib.sha256()
+    for span in spans(len(ids), _HASHED_IDS):
+        content.update(ascii(ids[span].to_pylist()).encode())
+    return content.hexdigest()[:16]
+
+
 @dataclass(frozen=True)
 class _HeldIds:
     """The ids from row `first` on."""
@@ -85,10 +92,7 @@ class _HeldIds:
         return _HeldIds(some.take(np.arange(len(some))), start)
 
     def fingerprint(self) -> dict[str, Any]:
-        content = hashlib.sha256()
-        for span in spans(len(self.values), _HASHED_IDS):
-            content.update(ascii(self.values[span].to_pylist()).encode())
-        return {"sha256": content.hexdigest()[:16]}
+        return {"sha256": digest_of_ids(self.values)}
 
 
 class NamedRows(ConvertedRows):

@@ -28,7 +28,9 @@ ALL = 10**6
 def build(folder, factory, keys=None, rows=ROWS, **options):
     data = rows if keys is None else pd.DataFrame({"key": keys, "vector": list(rows)})
     column = None if keys is None else "key"
-    kit.build(data, folder, factory, id_column=column, steps=0, **options)
+    re_dist.build_index(
+        data, folder, factory=factory, id_column=column, preset="fast", steps=0, **options
+    )
     return re_dist.open_index(folder)
 
 
@@ -117,6 +119,38 @@ def test_all_lists_give_the_true_neighbours_with_their_strings(shop):
     assert "lower is nearer" in repr(index)
 
 
+@pytest.mark.parametrize(
+    "factory, keys, options",
+    [
+        ("IVF8,Flat", SKUS, {"memory": "5kB"}),
+        ("IVF8,Flat", NUMBERS, {"metric": "cosine"}),
+        ("PQ4x4fs,RFlat", SKUS, {"metric": "ip"}),
+    ],
+    ids=["on disk", "cosine", "no lists"],
+)
+def test_shards_answer_as_one_index_and_a_reader_outlasts_an_edit(tmp_path, factory, keys, options):
+    index, metric = build(tmp_path, factory, keys, shards=3, **options), options.get("metric", "l2")
+    assert len(index.report["shards"]) == 3
+    re_dist.remove_from_index(tmp_path, keys[:200])
+    edited, every = re_dist.open_index(tmp_path), np.arange(400)
+    cases = [(index, None, every), (index, keys[::3], every[::3]), (edited, None, every[200:])]
+    for opened_index, wanted, held in [*cases, (edited, keys[::3], every[201::3])]:
+        found = opened_index.search(QUERIES, 150, nprobe=ALL, ids=wanted).ids[:, :10]
+        assert found.tolist() == keys[held][kit.nearest(QUERIES, ROWS[held], metric)].tolist()
+
+
+def test_ids_from_a_file_of_their_own_come_back(tmp_path):
+    rows = kit.saved(tmp_path / "rows.npy", np.where(np.arange(400)[:, None] == 3, np.nan, ROWS))
+    (tmp_path / "ids.csv").write_text("\r\n".join(["sku", *SKUS]), "utf-8-sig")
+    words = "--factory", "IVF4,Flat", "--skip-invalid", "--target-recall", 0.5, *kit.QUICK
+    assert kit.run("index", rows, "--ids", tmp_path / "ids.csv", *words, "-o", tmp_path / "a") == 0
+    options = {"ids": NUMBERS.tolist(), "skip_invalid": True, "target_recall": 0.5}
+    kit.build(rows, tmp_path / "b", "IVF4,Flat", **options)
+    for name, keys in (("a", SKUS), ("b", NUMBERS)):
+        found = re_dist.open_index(tmp_path / name).search(ROWS[4:], 1).ids
+        assert found[:, 0].tolist() == keys[4:].tolist()
+
+
 def test_a_limit_widens_the_search_unless_nprobe_is_given(shop):
     index, some = re_dist.open_index(shop), np.arange(0, 400, 40)
     truth = SKUS[some][kit.nearest(QUERIES, ROWS[some])]
@@ -190,7 +224,8 @@ def test_strings_are_found_across_row_groups_with_or_without_room(monkeypatch):
     for room in (0, 1 << 20):
         monkeypatch.setattr(names, "CACHED_BYTES", room)
         table = names.Names(content, 999, "ids.parquet")
-        assert table.strings(numbers).to_pylist() == [[*strings, None][i] for i in numbers]
+        for some in (numbers[:900], numbers, numbers[:0]):  # made singly, and then all kept
+            assert table.objects(some).tolist() == [[*strings, None][i] for i in some]
         assert table.numbers(pa.array(["s998", "s3", "x", "s0"])).tolist() == [0, 998]
 
 
