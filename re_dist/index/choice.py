@@ -7,6 +7,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from re_dist.core.sizes import size_text
 from re_dist.core.threads import each, spans, thread_count
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
@@ -141,11 +142,6 @@ def as_line(trial: dict[str, Any]) -> str:
         **trial
     )
     return f"{found}; about {trial['search_time']:.1f} times the least search time"
-
-
-def size_text(size: int) -> str:
-    power = min(4, max(0, len(str(size)) - 1) // 3)
-    return f"{size / 1000**power:.4g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
 def _trial(factory: Factory, taught: np.ndarray, held: HeldBack, settings: IndexSettings) -> float:

@@ -44,7 +44,7 @@ def write_array(folder: OutputFolder, name: str, array: np.ndarray) -> None:
     folder.path(name).write_bytes(buffer.getbuffer())
 
 
-def read_model(uri: str | os.PathLike[str]) -> StoredModel:
+def read_model(uri: str | os.PathLike[str] | Location) -> StoredModel:
     folder, report = Location.parse(uri), read_report(uri)
     if (kind := quantiser_for(report.get("command"))) is None:
         raise InputError(f"{folder}: holds the result of `{report.get('command')}`, not a model")

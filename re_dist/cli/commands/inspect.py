@@ -21,7 +21,7 @@ def add_parser(commands: Commands) -> Parser:
     parser = add_command(
         commands,
         "inspect",
-        "show what would be read, and the memory that a job would need",
+        "show what would be read and the memory that a job would need, or a model or an index",
         "re-dist inspect vectors.npy -k 256 --workers 2",
     )
     add_inputs(parser, ids=True)
@@ -39,9 +39,13 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
+    from re_dist.cli.trained import describe_trained
     from re_dist.engine.sizing import job_memory
     from re_dist.io.files import FileRows
 
+    if (trained := describe_trained(args.inputs, as_json=args.json, check=args.check)) is not None:
+        print(trained)
+        return
     job = {"k": args.k, "workers": args.workers, "threads": args.threads}
     for flag, value in zip(("-k", "--workers", "--threads"), job.values(), strict=True):
         if value < 1:

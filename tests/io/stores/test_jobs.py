@@ -1,8 +1,12 @@
 """Whole commands, whose input, checkpoints and output are on each kind of storage."""
 
+import io
+
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
+from re_dist import open_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.table import ShardedTable
@@ -83,6 +87,19 @@ def test_an_index_is_built_added_to_and_tuned(storage, here):
     assert run("evaluate", at("index"), "--queries", here / "b.npy", "--target-recall", 0.5) == 0
     for name in ("report.json", "evaluation/report.json"):
         assert b"secret" not in (Location.parse(at("index")) / name).read_bytes()
+
+
+def test_an_index_in_a_store_is_searched_into_it(store, here, tmp_path, capsys):
+    bucket, at = filled(store, here)
+    names = [f"{i:04d}" for i in range(300)]
+    store.put(f"{bucket}/ids.npy", saved(tmp_path / "ids.npy", names).read_bytes())
+    words = "--ids", at("ids.npy"), "--shards", 2, *INDEX
+    assert run("index", at("b.npy"), *words, "-o", at("index")) == 0
+    assert open_index(at("index")).search(at("b.npy"), 1).ids[:, 0].tolist() == names
+    assert run("search", at("index"), "--queries", at("b.npy"), "-k", 1, "-o", at("found")) == 0
+    table = pq.read_table(io.BytesIO(result(at("found"))["/part-000000.parquet"]))
+    assert table["id"].to_pylist() == names
+    assert run("inspect", at("index")) == 0 and "in 2 shards" in capsys.readouterr().out
 
 
 def test_a_faulty_store_changes_no_byte_and_keeps_nothing_more(store, here, monkeypatch):
