@@ -22,6 +22,7 @@ _HOMES = {
     "RQ": "re_dist.quantisers.residual.estimator",
     "build_index": "re_dist.index",
     "deblur": "re_dist.deblurring",
+    "lance_arguments": "re_dist.index.lance",
     "least_squares": "re_dist.fitting",
     "open_index": "re_dist.index.searching.opened",
     "re_constant": "re_dist.fitting",

@@ -1,0 +1,157 @@
+"""`re_dist.lance_arguments`: trained lists and codebooks, as Lance's `create_index` takes them.
+
+Lance has no transform before its lists. Under l2 and cosine its codebooks quantise residuals, and
+under dot the rows themselves.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from re_dist.errors import InputError
+from re_dist.index.assembly import model_of
+from re_dist.index.codecs.product import Product
+from re_dist.index.factory import HADAMARD, Factory
+from re_dist.index.model import IndexModel
+from re_dist.index.stored import open_stored
+from re_dist.io.output import read_report
+from re_dist.quantisers.kmeans.model import Clusters
+from re_dist.quantisers.opq.model import ProductQuantiser
+from re_dist.quantisers.stored import read_model
+
+Folder = str | os.PathLike[str]
+
+_METRICS = {"l2": "l2", "cosine": "cosine", "ip": "dot"}
+_TYPES = {"Flat": "IVF_FLAT", "SQ8": "IVF_SQ", "RaBitQ": "IVF_RQ"}
+"""Codes that need no books from here. Lance fits its own ranges, and draws its own rotation."""
+_LISTS_ALONE = "pass codebooks=False to hand over the lists alone"
+
+
+def lance_arguments(
+    folder: Folder, *, codebooks: bool | Folder = True, dtype: Any = "float32"
+) -> dict[str, Any]:
+    """Keywords for `dataset.create_index(column, **keywords)`, from an index or a k-means folder.
+
+    `codebooks=False` gives the lists alone. Under ip, `codebooks` may be the folder of
+    `re-dist opq --no-rotation`. `dtype` must be that of the column's values.
+    """
+    dtype = _float_type(dtype)
+    lists, metric, index = _lists(folder)
+    books, kind = None, "IVF_FLAT"
+    if not isinstance(codebooks, bool):
+        books = _given_books(codebooks, metric, lists.shape[1])
+    elif codebooks and index is not None:
+        kind = _TYPES.get(str(index.factory.codec), "IVF_PQ")
+        books = _own_books(index) if kind == "IVF_PQ" else None
+    arguments = {
+        "index_type": kind,
+        "metric": _METRICS[metric],
+        "num_partitions": len(lists),
+        "ivf_centroids": _as_type(lists, dtype),
+    }
+    if books is None:
+        return arguments
+    bits = books.shape[1].bit_length() - 1
+    if bits not in (4, 8) or bits * len(books) % 8:
+        raise InputError(
+            f"Lance cannot take {len(books)} codebooks of {bits} bits; "
+            "train them with 8 bits, or an even number of them with 4"
+        )
+    return arguments | {
+        "index_type": "IVF_PQ",
+        "num_sub_vectors": len(books),
+        "num_bits": bits,
+        "pq_codebook": _as_type(books, dtype),
+    }
+
+
+def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
+    """(lists, d) centroids in the rows' own space, their metric, and the index if it is one."""
+    report = read_report(folder)
+    if report.get("command") != "index":
+        stored = read_model(folder)
+        if not isinstance(stored.model, Clusters):
+            raise InputError(
+                f"Lance needs lists, and `{report['command']}` trains none; give the folder of "
+                "`re-dist index --factory IVFn,PQm --train-only`, or of `re-dist kmeans --balance`"
+            )
+        return stored.model.centroids, stored.metric, None
+    opened = open_stored(folder, searched=False)
+    factory, metric = Factory.parse(opened.report["factory"]), opened.report["metric"]
+    index = model_of(opened.shards[0], factory, metric)
+    if not factory.lists:
+        raise InputError(
+            f"Lance needs lists, and {factory} has none; build with IVFn in the factory"
+        )
+    if factory.width(index.d) < index.d:
+        raise InputError(
+            f"Lance cannot project rows, and the lists of {factory} have {factory.dims} of "
+            f"{index.d} dimensions; build with no rotation in the factory"
+        )
+    centroids = index.centroids
+    if index.rotation is not None or factory.rotation == HADAMARD:
+        centroids = centroids @ index.rotated(np.eye(index.d, dtype=np.float32)).T
+    return (centroids if index.centre is None else centroids + index.centre), metric, index
+
+
+def _own_books(index: IndexModel) -> np.ndarray:
+    factory, codec = index.factory, index.factory.codec
+    if not isinstance(codec, Product):
+        raise InputError(
+            f"Lance takes no code like {codec} from elsewhere; build with PQm, "
+            f"{', '.join(_TYPES)}, or {_LISTS_ALONE}"
+        )
+    if factory.rotation:
+        raise InputError(
+            f"Lance cannot rotate rows, and the codebooks of {factory} are for rotated ones; "
+            f"build with the factory IVF{factory.lists},{codec}, or {_LISTS_ALONE}"
+        )
+    if index.metric == "ip" and factory.by_residual:
+        raise InputError(
+            f"under ip Lance quantises rows, and the codebooks of {factory} are for residuals; "
+            f"pass as codebooks= the folder of `re-dist opq -m {codec.m} --no-rotation`, build "
+            f"with PQ{codec.m}x4fs, or {_LISTS_ALONE}"
+        )
+    if index.metric != "ip" and not factory.by_residual:
+        raise InputError(
+            f"under {index.metric} Lance quantises residuals, and the codebooks of {factory} are "
+            f"for rows; build with {codec}r, or {_LISTS_ALONE}"
+        )
+    return codec.codebooks
+
+
+def _given_books(folder: Folder, metric: str, d: int) -> np.ndarray:
+    stored = read_model(folder)
+    model = stored.model
+    if metric != "ip":
+        raise InputError(
+            f"under {metric} Lance quantises residuals, so its codebooks must be trained with the "
+            "lists; give the folder of `re-dist index --factory IVFn,PQm --train-only` alone"
+        )
+    scaled = stored.metric == "cosine"
+    if (
+        not isinstance(model, ProductQuantiser)
+        or scaled
+        or not np.array_equal(model.rotation, np.eye(d))
+    ):
+        raise InputError(
+            f"Lance takes codebooks for {d} dimensions that are not rotated, padded or scaled; "
+            f"train them with `re-dist opq --no-rotation --metric ip` and an -m that divides {d}"
+        )
+    return model.codebooks
+
+
+def _float_type(dtype: Any) -> np.dtype:
+    try:
+        if (found := np.dtype(dtype)).kind == "f" and found.itemsize <= 8:
+            return found
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be float16, float32 or float64, not {dtype!r}")
+
+
+def _as_type(array: np.ndarray, dtype: Any) -> np.ndarray:
+    if np.abs(array).max() > np.finfo(dtype).max:
+        raise InputError(f"the model has values beyond {np.dtype(dtype)}; use a wider column")
+    return np.ascontiguousarray(array, dtype)
