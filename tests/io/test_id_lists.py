@@ -81,6 +81,7 @@ def test_a_list_takes_the_type_of_the_index(tmp_path):
     file = written(tmp_path, "ids.txt", "article\n12\n13.0\n")
     assert read_ids(file, text=False).to_pylist() == [12, 13]
     assert read_ids(file, text=True).to_pylist() == ["article", "12", "13.0"]
+    assert read_ids(written(tmp_path, "ids.txt", "0\n1.0"), text=False).to_pylist() == [0, 1]
     assert read_ids(written(tmp_path, "none.txt", ""), text=False).to_pylist() == []
     assert read_ids({"4"}, text=False).to_pylist() == read_ids(4, text=False).to_pylist() == [4]
     for cell in ("007", "1e5", "1.23457e+11", "1.5", "1,2"):
@@ -101,7 +102,7 @@ def test_a_header_of_any_name_is_told_by_the_count(tmp_path):
 @pytest.mark.parametrize(
     "source, cause",
     [
-        ("id\na\nb", "has 2 ids, and there are 3 rows.*'id', was taken for a header"),
+        ("id\na\nb", "has 2 ids, and there are 3 rows.*'id' was taken for a header"),
         ("a\n\nb\n", "has 2 ids.*blank lines, 1 here"),
         ('a\n""\nb', "line 2: has no id"),
         ("id,n\na,1\n,2\nc,3", "line 3: has no id"),
@@ -124,10 +125,13 @@ def test_what_cannot_be_ids_is_named(tmp_path, source, cause):
         given(written(tmp_path, "ids.csv", source) if isinstance(source, str) else source, 3)
 
 
-def test_a_pickled_array_is_refused_with_the_remedy(tmp_path):
+def test_other_files_are_refused_with_the_remedy(tmp_path):
     np.save(tmp_path / "ids.npy", np.array(WORDS, object))
     with pytest.raises(InputError, match="dtype=str"):
         read_ids(tmp_path / "ids.npy", text=True)
+    np.savez(tmp_path / "ids.npz", WORDS)
+    with pytest.raises(InputError, match="not read from npz files; save them as text"):
+        read_ids(tmp_path / "ids.npz", text=True)
 
 
 def test_a_worker_is_sent_a_name_or_its_own_range(tmp_path):

@@ -44,7 +44,8 @@ def read_ids(source: Any, *, text: bool, column: str | None = None) -> pa.Array:
     if isinstance(found, TextIds):
         if text:
             return found.cells
-        found = found.below_first() if len(found.cells) > 1 and found.first_stands_out() else found
+        if len(found.cells) > 1 and found.first_stands_out() and found.cells[0].as_py() != "0":
+            found = found.below_first()
         return as_integers(found.cells, found.locate)
     ids = found.ids(0, found.n) if isinstance(found, FileRows) else found
     if text or ids.type == pa.int64():
@@ -145,6 +146,11 @@ def _open(source: Any, column: str | None) -> FileRows | TextIds | pa.Array:
 
         parts = [each for each in for_each_file(part, files) if each.n]
         return FileRows(parts) if parts else pa.array([], pa.int64())
+    if kind not in (None, "csv", "json"):
+        raise InputError(
+            f"{files[0].location}: ids are not read from {kind} files; "
+            "save them as text, CSV, Parquet or .npy"
+        )
     if len(files) > 1:
         raise InputError(f"{_name(source)}: has {len(files):,} files of text; join them into one")
     return read_text(files[0].location, column)
@@ -158,7 +164,7 @@ def _counting_note(found: TextIds, rows: int) -> str:
     """What may explain a wrong count."""
     count = len(found.cells)
     if found.header is not None and count == rows - 1:
-        return f" (its first line, {found.header!r}, was taken for a header)"
+        return f" ({found.header!r} was taken for a header; if it is an id, put a header above it)"
     if found.header is None and count == rows + 1:
         return f" (if {found.cells[0].as_py()!r} is a header, name it with --id-column)"
     if count and (blank := int(found.lines[-1] - found.lines[0]) + 1 - count):
