@@ -28,6 +28,7 @@ FAULTS = ("actor killed", "actor stopped", "node lost", "driver killed", "privat
 MOMENTS = ("start-up", "writing", "working")
 COMMANDS = ("kmeans", "opq", "rq", "encode", "index", "index in shards")
 ON_RAY = ["--threads", "1", "--worker-timeout", "6", "--workers"]
+SHORT = ["--steps", "3", "--preset", "fast", "--nearest-codes"]
 QUICK_HEALTH_CHECKS = {
     "RAY_health_check_period_ms": "1000",
     "RAY_health_check_failure_threshold": "3",
@@ -37,11 +38,11 @@ PR_SET_CHILD_SUBREAPER = 36
 
 @dataclass
 class Case:
-    """A command, with the result and the number of writes of its undisturbed run."""
+    """A command, with the result and the tripwire's events of its undisturbed run."""
 
     words: list[str]
     result: dict[str, bytes]
-    writes: int
+    events: list[str]
 
 
 def prepare(folder: Path) -> dict[str, Case]:
@@ -52,11 +53,11 @@ def prepare(folder: Path) -> dict[str, Case]:
         np.save(few, rows[:40_000].astype(np.float32))
         np.save(many, rows.astype(np.float32))
     commands = {
-        "kmeans": [few, "-k", "100", "--steps", "15", "--max-iter", "2"],
-        "opq": [few, "-m", "4", "--bits", "6", "--steps", "10"],
-        "rq": [few, "-m", "2", "--bits", "5", "--steps", "6"],
+        "kmeans": [few, "-k", "100", "--steps", "9", "--max-iter", "2"],
+        "opq": [few, "-m", "4", "--bits", "6", "--steps", "6", "--max-iter", "2"],
+        "rq": [few, "-m", "2", "--bits", "5", "--steps", "4", "--max-iter", "2"],
         "encode": [str(folder / "opq"), many],
-        "index": [many, "--train", few, "--factory", "OPQ4,IVF32,PQ4", "--steps", "5"],
+        "index": [many, "--train", few, "--factory", "OPQ4,IVF32,PQ4", *SHORT],
     }
     commands["index in shards"] = [*commands["index"], "--shards", "3"]
     cases = {}
@@ -65,8 +66,8 @@ def prepare(folder: Path) -> dict[str, Case]:
         if not (log := folder / f"{name}.log").exists():
             whole = [*job, "-q", "-o", folder / name]
             log.write_bytes(subprocess.check_output(whole, input=b""))
-        writes = sum(line in ("file", "rows") for line in log.read_text().splitlines())
-        cases[name] = Case(job, result(folder / name), writes)
+        events = [x for x in log.read_text().splitlines() if x in ("file", "rows", "part")]
+        cases[name] = Case(job, result(folder / name), events)
     return cases
 
 
@@ -138,7 +139,9 @@ class Trial:
     def follow(self, driver: subprocess.Popen[str]) -> bool:
         """Let the job through its writes, and strike at the chosen one. Say if that hit."""
         # The first write comes before Ray starts, and publishing's after the workers have gone.
-        last = self.case.writes - (0 if "driver" in self.fault else len(self.case.result) + 5)
+        events = self.case.events
+        working = max(i for i, event in enumerate(events) if event != "file")
+        last = len(events) if "driver" in self.fault else working
         chosen = 0 if self.moment == "start-up" else self.rng.randrange(1, max(2, last))
         struck = False
         for count, event in enumerate(driver.stdout):

@@ -1,5 +1,6 @@
 """One seeded fault of a store, in a job whose input, checkpoints and output are all on MinIO."""
 
+import itertools
 import json
 import os
 import random
@@ -46,21 +47,20 @@ class Store:
                 quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
                 return subprocess.Popen(words + where, env=os.environ | login, **quiet)
 
-            job = launch()
-            if kind is None:
-                left = [rng.randrange(2, 8)]
+            job, uploads = launch(), itertools.count(-rng.randrange(1, 4 if kind else 9))
 
-                def kill(method: str, path: str, headers: object) -> str | None:
-                    left[0] -= method == "PUT" and "leases" not in path
-                    if left[0]:
-                        return None
+            def certain(method: str, path: str, headers: object) -> str | None:
+                """Whatever chance does, one upload is struck."""
+                if method != "PUT" or "leases" in path or next(uploads):
+                    return None
+                if kind is None:
                     job.kill()
-                    proxy.rule = None
-                    return "upload"
+                return kind or "upload"
 
-                proxy.rule = kill
+            proxy.rule = certain
+            if kind is None:
                 job.wait()
-                proxy.rule, job = None, launch()
+                job = launch()
             if job.wait():
                 print(f"exit code {job.returncode}", file=sys.stderr)
                 return bool(proxy.struck), None, []

@@ -1,7 +1,7 @@
 """`re-dist` with a checkpoint at every step, which stops at each write to ask if it may go on.
 
-It prints `rows` before workers write their state, and `file` between a file's being written and
-its being put in place. It goes on when it has read a line.
+It prints `rows` before workers write their state, `part` when a worker has finished a range, and
+`file` between a driver's file being written and being put in place. It goes on after a line.
 """
 
 import os
@@ -13,7 +13,8 @@ from re_dist.engine import job
 from re_dist.engine.table import ShardedTable
 from re_dist.io import locks
 
-replace, save = os.replace, ShardedTable.save
+replace, save, spread = os.replace, ShardedTable.save, job.Job.map
+BY_WORKERS = ("/rows-", "/runs/", "/parts/", "/written/")
 
 
 def ask(event: str) -> None:
@@ -22,7 +23,7 @@ def ask(event: str) -> None:
 
 
 def asking_replace(source: Any, target: Any) -> None:
-    if ".re-dist" in str(source) and "/rows-" not in str(target):
+    if ".re-dist" in str(source) and not any(name in str(target) for name in BY_WORKERS):
         ask("file")
     replace(source, target)
 
@@ -32,8 +33,14 @@ def asking_save(*arguments: Any) -> Any:
     return save(*arguments)
 
 
+def asking_map(*arguments: Any, **named: Any) -> Any:
+    for value in spread(*arguments, **named):
+        ask("part")
+        yield value
+
+
 if __name__ == "__main__":
     job.LEAST_SECONDS = job.WORK_PER_CHECKPOINT = 0
     locks.BEAT_SECONDS, locks.LEASE_SECONDS = 0.5, 3.0
-    os.replace, ShardedTable.save = asking_replace, asking_save
+    os.replace, ShardedTable.save, job.Job.map = asking_replace, asking_save, asking_map
     sys.exit(main())
