@@ -39,6 +39,7 @@ def written(folder, name, data):
         ("ids.txt", LINES.encode("utf-16-be")),
         ("ids.txt", LINES.replace("\n", "\r").encode("cp1252")),
         ("ids.txt.gz", gzip.compress(("# product_id\n" + LINES).encode(), mtime=0)),
+        ("ids.txt", f"# Exported: May\n# From: shop\n```text\nid\n{LINES}\n```\n"),
         ("ids.csv", QUOTED),
         ("ids.csv", '"SKU"\r\n' + QUOTED + "\r\n"),
         ("ids.csv", pd.Series(WORDS).to_csv()),

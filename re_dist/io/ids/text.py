@@ -59,6 +59,7 @@ class TextIds:
 def read_text(file: Location, column: str | None) -> TextIds | pa.Array:
     """JSON has types of its own, so it gives an array."""
     lines, _ = guarded(file, lambda: decode_lines(read_whole(file), file))
+    _blank_remarks(lines)
     first = next((line for line in lines if line.strip()), "").strip()
     if first.startswith("[") and (listed := _json_list(lines)) is not None:
         return from_python(listed, str(file))
@@ -116,6 +117,17 @@ def _look(cell: str) -> str:
     if re.fullmatch(r"-?[0-9]+", cell):
         return "number"
     return "word" if re.fullmatch(r"(# ?)?[^\W\d]+( [^\W\d]+)*", cell) else "mixed"
+
+
+def _blank_remarks(lines: list[str]) -> None:
+    """Comments above the list, and a Markdown fence around it. #7 is an id, and # id a header."""
+    for number, line in enumerate(lines):
+        if line.startswith("```") or (line.startswith("# ") and not names_ids(line)):
+            lines[number] = ""
+        elif line.strip():
+            break
+    while lines and lines[-1].strip() in ("", "```"):
+        lines.pop()
 
 
 def _json_list(lines: Sequence[str]) -> list[object] | None:
