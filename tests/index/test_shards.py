@@ -10,6 +10,7 @@ import pytest
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.archives import Marker
+from re_dist.engine.parts import PARTS, part_ranges
 from re_dist.index import encoding, evaluation
 from re_dist.index.editing.placement import place
 from re_dist.index.writing import files, layout, runs
@@ -82,6 +83,11 @@ def test_runs_merged_in_several_rounds_change_no_byte(factory, trained, tmp_path
         monkeypatch.setattr(module, name, value)
     build_index(trained[1], tmp_path / "rounds", **options)
     assert index_files(tmp_path / "rounds") == index_files(tmp_path / "at once")
+
+
+@pytest.mark.parametrize("n", [4_456_447, 20_000_000, 67_000_000])
+def test_parts_that_are_not_yet_at_their_largest_need_no_merging_first(n):
+    assert PARTS < len(part_ranges(n)) <= files.FAN_IN
 
 
 def test_a_piece_reads_a_bounded_number_of_runs(trained, tmp_path, small_parts, monkeypatch):

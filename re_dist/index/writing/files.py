@@ -11,6 +11,7 @@ from re_dist.core.heartbeat import beat
 from re_dist.engine.archives import read_arrays
 from re_dist.engine.errands import run_errands
 from re_dist.engine.job import Job
+from re_dist.engine.parts import PARTS
 from re_dist.index.assembly import empty_index
 from re_dist.index.blocks import Blocks
 from re_dist.index.model import IndexModel
@@ -21,9 +22,10 @@ from re_dist.index.writing.mapped import MappedRun
 from re_dist.index.writing.runs import ID, Merged, Run, Shape, StoredRun
 from re_dist.io.storage import Location
 
-FAN_IN = 64
+FAN_IN = PARTS * 5 // 4
 """The most runs that are merged at once, and so the requests for a piece, however many rows there
-are. More runs are first merged into longer ones, which takes another pass over them.
+are. More runs are first merged into longer ones, which takes another pass over them. Rounding
+gives a job a few more parts than `PARTS`, and those should not cost that pass.
 """
 
 
