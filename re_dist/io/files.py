@@ -113,7 +113,7 @@ class FileRows(WeighedRows):
                 if len(columns) <= 2 * _NAMED
                 else f"{listed(columns[:2])} … {listed(columns[-1:])}"
             )
-            text += f", column{'s' * (len(columns) > 1)} {shown}"
+            text += f", column{'s' * (len(columns) > 1 or '-' in ''.join(first.positions))} {shown}"
         text += f", with ids from {self._id_column}" if self._id_column else ""
         return f"{text}; left out {'; '.join(self._left_out()) or 'nothing'}"
 

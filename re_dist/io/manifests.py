@@ -16,6 +16,7 @@ _UNREAD_TABLES = {
     "a Hudi": r"/\.hoodie/",
 }
 _LANCE = re.compile(r"/_versions/[^/]*\.manifest$")
+_SPLITS = "dataset_dict.json"
 _CACHED = re.compile(r"cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow")
 
 
@@ -44,7 +45,11 @@ def members(
         manifest = folder / path[1:]
         if (names := guarded(manifest, partial(_READERS[name], manifest))) is None:
             continue
+        folders = tuple(f"{root}/{name}/" for name in names)
         listed = {f"{root}/{name}" for name in names}
+        if name == _SPLITS:  # which are folders
+            held = {other for other in files if other.startswith(folders)}
+            listed = held | {one for one in listed if not any(f"{one}/" in other for other in held)}
         if lost := sorted(listed - files.keys()):
             raise InputError(
                 f"{manifest}: lists {lost[0][len(root) + 1 :]}, which is not there; "
@@ -77,6 +82,10 @@ def _saved_dataset(state: Location) -> list[str] | None:
     return [file["filename"] for file in facts["_data_files"]]
 
 
+def _saved_splits(splits: Location) -> list[str]:
+    return list(json.loads(read_whole(splits))["splits"])
+
+
 def _parquet_summary(summary: Location) -> list[str] | None:
     """As Dask and Hadoop write it. One with no row groups gives only the schema."""
     import pyarrow as pa
@@ -102,6 +111,7 @@ def _stream_log(log: Location) -> list[str]:
 
 _READERS: dict[str, Callable[[Location], list[str] | None]] = {
     "state.json": _saved_dataset,
+    _SPLITS: _saved_splits,
     "_metadata": _parquet_summary,
     "_spark_metadata": _stream_log,
 }

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from re_dist.errors import InputError
+from re_dist.io.formats import isolated
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 from tests.io.test_text import SAME, WITH_A_COLUMN_LEFT_OUT
@@ -15,8 +16,6 @@ from tests.io.writers import FORMATS, write
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-# SciPy and HDF5 parse their own formats in C.
-BINARY = [name for name in FORMATS if not name.endswith((".mat", ".h5", ".hdf5"))]
 TEXTS = [t.encode() if isinstance(t, str) else t for t in (SAME | WITH_A_COLUMN_LEFT_OUT).values()]
 
 
@@ -45,7 +44,7 @@ def read_or_refuse(path):
     return None
 
 
-@pytest.mark.parametrize("name", BINARY)
+@pytest.mark.parametrize("name", FORMATS)
 def test_a_damaged_file_gives_rows_or_one_line(tmp_path, name):
     path, _ = write(tmp_path, name, n=20, d=3)
     whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
@@ -74,6 +73,12 @@ def test_damaged_text_gives_rows_or_one_line(tmp_path):
 @given(st.lists(st.sampled_from([*'012,,;\t \n\n\n."#-[]', "x", "id", "1.5", "nan"]), max_size=30))
 def test_arbitrary_text_gives_rows_or_one_line(tmp_path_factory, pieces):
     _check_text(tmp_path_factory.getbasetemp() / "b.csv", "".join(pieces).encode())
+
+
+def test_a_reader_that_loops_is_stopped(monkeypatch):
+    monkeypatch.setattr(isolated, "CPU_SECONDS", 0.1)
+    with pytest.raises(ValueError, match="never ends"):
+        isolated.isolated(sum, range(10**15), size=0)
 
 
 def test_a_mat_file_that_crashes_scipy_gets_a_message(tmp_path):

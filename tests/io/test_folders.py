@@ -28,6 +28,7 @@ def test_a_saved_dataset_is_read_without_what_map_and_filter_left_in_it(tmp_path
     saved = datasets.load_from_disk(tmp_path / "a")
     saved.map(lambda row: {"more": 1}), saved.filter(lambda row: row["id"] % 2)
     assert len(list(tmp_path.glob("a/cache-*"))) == 2
+    shutil.copytree(tmp_path / "b", tmp_path / "dropped-split")
     np.testing.assert_array_equal(everything(open_rows(tmp_path)), X)
     for source in (tmp_path / "a", tmp_path / "a/*.arrow", sorted(tmp_path.glob("a/*.arrow"))):
         np.testing.assert_array_equal(everything(open_rows(source)), X[:30])

@@ -91,6 +91,7 @@ WITH_A_COLUMN_LEFT_OUT = {
     "label": "x,y,z,label\n" + each("{},1"),
     "species": each("{},Iris setosa"),
     "names with numbers": each("item {i}\t{}", CLEAN.replace(",", "\t")),
+    "telephones": each("555 123 456{i},{}"),
     "dates": each("2024-01-0{i},{}"),
     "tags": each("#{i},{}").replace("#0", "a").replace("#3", "# no, not a row\nb"),
     "nothing but tags": each("#{i},{}"),
@@ -175,6 +176,9 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
         ('"id,x,y,z"\n' + each('"1{i}0,{}"'), "a table of its own"),
         ("t,x,y\na,1,2\n# b,3,\nc,5,6\n", "line 3: column y is empty"),
         ("t,x,y\na,,\nb,3,4\nc,5,6\n", "line 2: column x is empty"),
+        pytest.param("1," * 100_001, "over 100,000 cells", id="wide"),
+        ("1 1:0.5 2:3\n0 1:2.5 2:1\n", "column 2 may hold the vectors, but pairs"),
+        ("t,x,y\n1984,1,2\n1,3,4\n# b,3,5\n", "line 4: '# b' in column t"),
         (b"1,2\n\0\0\0\0", "not text"),
     ],
 )
@@ -182,6 +186,15 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
 def test_a_fault_is_named_by_its_line(saved, content, cause):
     with pytest.raises(InputError, match=cause):
         everything(open_rows(saved(content)))
+
+
+def test_whole_numbers_after_an_id_and_a_space_keep_their_first(saved):
+    assert everything(open_rows(saved("d1 7,0,3\nd2 5,1,9\n"))).tolist() == [[7, 0, 3], [5, 1, 9]]
+
+
+def test_a_row_that_is_commented_out_is_not_skipped_in_silence(saved):
+    with pytest.warns(UserWarning, match="line 2 is like a row"):
+        assert open_rows(saved(CLEAN.replace("7.5", "#7.5"))).n == 4
 
 
 def test_faulty_lines_can_be_left_out_without_moving_the_others(saved):

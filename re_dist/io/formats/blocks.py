@@ -125,6 +125,8 @@ class BlockPart(Part):
         # A block's offset, its first line, and its first row's line if a row is on each after it.
         index, counts, offset, line = [], [0], 0, 1
         with self._stream() as file:
+            Stream(file, self.file.location, text=self._is_text).refuse_bomb()
+        with self._stream() as file:
             stream = Stream(file, self.file.location, text=self._is_text)
             self._is_plain = stream.is_plain
             for line, block in blocks_of(stream.pieces(), self._split, self.file.location):

@@ -1,5 +1,6 @@
 """Which of a table's columns hold its vectors: one rule for text, JSON, Arrow and frames."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +73,9 @@ def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
     long = sum(width >= _SHORTEST_LIKELY for width in widths)
     if 2 * len(widths) >= len(texts) or (long > 1 and 8 * long >= len(texts)):
         width, count = Counter(widths).most_common(1)[0]
-        return Column(name, "list", width if 2 * count >= len(widths) else 1, plain=False)
+        # Lists of many lengths are tokens or tags, and a few whole numbers a date or a telephone's.
+        few = width < _SHORTEST_LIKELY and all(re.fullmatch(r"[0-9 +]*", text) for text in texts)
+        return Column(name, "list", 1 if few or 2 * count < len(widths) else width, plain=False)
     if names_label(name):
         return Column(name, "other")
     if width := encoded.likely_width(filled, names_vector(name)):
@@ -82,6 +85,10 @@ def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
     if (width := counts[len(counts) // 2]) >= (1 if names_vector(name) else _SHORTEST_LIKELY):
         why = f"cells such as {texts[0][:30]!r} cannot be read as vectors"
         return Column(name, "hidden", width, plain=False, why=why)
+    if all(re.fullmatch(r"\w+[:=]-?[0-9][0-9.eE+-]*", text) for text in texts):  # as in LIBSVM
+        return Column(
+            name, "hidden", plain=False, why=f"pairs such as {texts[0][:30]!r} are not read"
+        )
     return Column(name, "other")
 
 

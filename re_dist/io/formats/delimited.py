@@ -102,7 +102,8 @@ class TextPart(BlockPart):
         self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
         self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
         self.columns = tuple(layout.names[j] for j in choice.vectors) if layout.names else ()
-        self.positions = () if layout.names else (as_ranges(choice.vectors),)
+        runs = as_ranges(choice.vectors).split(",")
+        self.positions = () if layout.names else tuple(re.sub(r"^(.*)-\1$", r"\1", r) for r in runs)
         self.id_column = None if choice.ids is None else layout.name(choice.ids)
         self.dtype = encoded.value_type(choice.raw) if choice.raw else np.dtype(np.float64)
         self.d, self.text_ids = 0 if choice.lists else len(choice.vectors), False

@@ -1,4 +1,4 @@
-"""HDF5, as ann-benchmarks and MATLAB 7.3 write it."""
+"""HDF5, as ann-benchmarks and MATLAB 7.3 write it. The library runs apart, as it can crash."""
 
 import math
 from collections.abc import Iterator
@@ -10,14 +10,22 @@ import pyarrow as pa
 
 from re_dist.errors import InputError, import_extra
 from re_dist.io.formats.cells import holds_text_ids
+from re_dist.io.formats.isolated import isolated
 from re_dist.io.formats.named import array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection
+from re_dist.io.formats.raw import RawPart
 from re_dist.io.rows import Faults, stored_type
 from re_dist.io.storage import Entry
 
 
+def open_hdf5(file: Entry, selection: Selection, transposed: bool = False) -> Part:
+    return isolated(Hdf5Part, file, selection, transposed, size=file.size)
+
+
 class Hdf5Part(Part):
-    """MATLAB stores its matrices `transposed`."""
+    """MATLAB stores its matrices `transposed`. One that lies in one piece is read like a .npy."""
+
+    _raw: RawPart | None = None
 
     def __init__(self, file: Entry, selection: Selection, transposed: bool = False) -> None:
         super().__init__(file)
@@ -45,9 +53,16 @@ class Hdf5Part(Part):
         self.n, self.d = shapes[name]
         self.dtype = stored_type(datasets[name].dtype, f"{file.location}, {name}")
         _check_stored(datasets[name], file)
+        offset, dtype = datasets[name].id.get_offset(), datasets[name].dtype
+        if offset is not None and datasets[name].id.get_type() == h5py.h5t.py_create(dtype):
+            if offset + datasets[name].nbytes > file.size:
+                raise EOFError(f"{name} lies beyond its end")
+            self._raw = RawPart(
+                file, shapes[name], dtype, offset=offset, by_column=self._transposed
+            )
         if self.id_column and self.n:
             _check_stored(datasets[self.id_column], file)
-            self.text_ids = holds_text_ids(self._ids(0, 1, {}).type, file.location)
+            self.text_ids = holds_text_ids(self._read_ids(0, 1).type, file.location)
 
     @contextmanager
     def _root(self) -> Iterator[Any]:
@@ -60,11 +75,19 @@ class Hdf5Part(Part):
             yield root
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
-        with self._root() as root:
-            dataset = root[self.columns[0]]
-            return (dataset[:, start:stop].T if self._transposed else dataset[start:stop]), {}
+        if self._raw:
+            return self._raw._scan(start, stop, kept)
+        return isolated(self._read, start, stop, size=self.file.size), {}
 
     def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
+        return isolated(self._read_ids, start, stop, size=self.file.size)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        with self._root() as root:
+            dataset = root[self.columns[0]]
+            return dataset[:, start:stop].T if self._transposed else dataset[start:stop]
+
+    def _read_ids(self, start: int, stop: int) -> pa.Array:
         with self._root() as root:
             dataset = root[self.id_column]
             cells = dataset[start:stop] if len(dataset) == self.n else dataset[:, start:stop]

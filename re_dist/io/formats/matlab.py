@@ -6,7 +6,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.formats.cells import holds_text_ids
-from re_dist.io.formats.hdf5 import Hdf5Part
+from re_dist.io.formats.hdf5 import open_hdf5
 from re_dist.io.formats.isolated import isolated
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
@@ -16,7 +16,7 @@ from re_dist.io.storage import Entry
 
 def open_mat(file: Entry, selection: Selection) -> Part:
     if file.location.read_bytes(512, 516) == b"\x89HDF":  # saved with -v7.3
-        return Hdf5Part(file, selection, transposed=True)
+        return open_hdf5(file, selection, transposed=True)
     return MatPart(file, selection)
 
 

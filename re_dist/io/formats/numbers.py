@@ -19,6 +19,7 @@ _WORDS |= {
     for sign in ("", "+", "-")
     for word in ("inf", "infinity", "1.#inf")
 }
+_ORDINARY = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,30})?(e[+-][0-9]{1,3})?")
 _LONGEST = 400  # characters of a number: float64's largest, written out, has 309
 _SPACES = "\u00a0\u202f\u2009'’"
 
@@ -53,6 +54,8 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether this is a number, or a missing one, in any spelling."""
+    if _ORDINARY.fullmatch(cell):
+        return True
     return _POINT.parse(cell) is not None or _COMMA.parse(cell) is not None
 
 

@@ -38,14 +38,14 @@ class _NoVector(ValueError):
 
 def width(cell: str) -> int:
     """How many values a cell shows, or 0 unless it is two or more numbers."""
-    if not _BEGINNING.match(cell):
+    if not _BEGINNING.match(cell) or is_number(cell):
         return 0
     try:
         joined = _joined(cell, ",")
     except _NoVector as fault:
         return fault.values
     items = joined.split(",", _LOOKED_AT)[:_LOOKED_AT]
-    if len(items) < 2 or is_number(cell) or not all(map(is_number, items[:2])):
+    if len(items) < 2 or not all(map(is_number, items[:2])):
         return 0
     filled = [item for item in items if item.strip()]
     enough = 4 * sum(map(is_number, filled)) > 3 * len(items)

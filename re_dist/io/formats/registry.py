@@ -23,7 +23,7 @@ _READERS: dict[str, tuple[str, ...]] = {
     "arrow": ("arrow", "ArrowPart"),
     "npz": ("npz", "NpzPart"),
     "mat": ("matlab", "open_mat"),
-    "hdf5": ("hdf5", "Hdf5Part"),
+    "hdf5": ("hdf5", "open_hdf5"),
     "csv": ("delimited", "TextPart"),
     "json": ("json", "open_json"),
     "safetensors": ("safetensors", "SafetensorsPart"),

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zipfile
@@ -58,6 +59,12 @@ class Stream:
             if start < len(piece):
                 yield piece[max(start, 0) :]
             start -= len(piece)
+
+    def refuse_bomb(self) -> None:
+        """Unpack for as long as the ratio is suspect, which is far quicker than parsing as much."""
+        for size in itertools.accumulate(map(len, () if self.is_plain else self._unpacked())):
+            if size < (self._file.tell() - _PIECE_BYTES // 4) * MAX_PACKING // 4:
+                return
 
     def _unpacked(self) -> Iterator[bytes]:
         piece, size = self.head, 0

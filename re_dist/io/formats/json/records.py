@@ -14,7 +14,7 @@ from re_dist.io.formats import cells, tables
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.numbers import Spelling
 from re_dist.io.formats.part import MAX_NESTING, Part, Selection
-from re_dist.io.rows import Faults
+from re_dist.io.rows import MAX_DIMENSION, Faults
 
 BARE = "vector"
 """The name of a record that is nothing but a vector."""
@@ -142,7 +142,8 @@ def _as_column(values: Sequence[Any], depth: int, where: object) -> pa.Array:
     if usual is dict:
         objects = [value if isinstance(value, dict) else {} for value in values]
         keys = list(dict.fromkeys(key for each in objects for key in each))
-        if len(keys) * len(objects) <= _SPARSEST * (sum(map(len, objects)) + 1000):
+        most = _SPARSEST * (sum(map(len, objects)) + 1000) // len(objects)
+        if len(keys) <= min(most, 2 * MAX_DIMENSION):
             fields = [
                 _as_column([each.get(key) for each in objects], depth + 1, where) for key in keys
             ]

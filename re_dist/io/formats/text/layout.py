@@ -14,6 +14,7 @@ from re_dist.io.formats.columns import Kind
 from re_dist.io.formats.names import names_label, names_vector
 from re_dist.io.formats.numbers import Spelling, find_spelling, is_missing, is_number
 from re_dist.io.formats.text.records import (
+    MAX_COLUMNS,
     WHITESPACE,
     Record,
     as_record,
@@ -22,8 +23,6 @@ from re_dist.io.formats.text.records import (
     split_records,
 )
 from re_dist.io.formats.text.separator import Rows, find_separator, first_rows, usual_width, voters
-
-MAX_COLUMNS = 100_000
 
 _ODD = re.compile(rb'(\xef\xbb\xbf)?(\s*(#|%|//|```|sep=)|[\s,;|"\x1a\xc2\xa0]*$)')
 _ODD_FIRST = frozenset(b'#%/`s \t\n\r\v\f,;|"\x1a\xc2\xa0\xef')  # of a comment or a blank line
@@ -82,7 +81,12 @@ class Layout:
     def is_marked_row(self, record: Record) -> bool:
         """Whether what begins like a comment is a row, whose text or id begins so."""
         by_name = self.names is not None and names_label(self.names[0])
-        return _is_marked_row(record, ("other", *self.kinds[1:]) if by_name else self.kinds)
+        # Only a number that is a dimension can have been put out of use by the mark.
+        words = not is_number(record.cells[0].removeprefix(record.comment))
+        as_text = by_name or (
+            words and self.separator != WHITESPACE and any(map(is_value, record.cells[1:]))
+        )
+        return _is_marked_row(record, ("other", *self.kinds[1:]) if as_text else self.kinds)
 
 
 def find_layout(

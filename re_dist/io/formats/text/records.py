@@ -11,6 +11,7 @@ from re_dist.io.formats.numbers import is_missing, is_number
 from re_dist.io.formats.text.decoding import decode, unmarked
 
 WHITESPACE = " "
+MAX_COLUMNS = 100_000
 
 _COMMENT = re.compile(r"\s*(#+|%+|//|```)|sep=.$")
 _LIST = r"\[[-+0-9.eE,\s]+\]"
@@ -48,7 +49,6 @@ def split_records(data: bytes, separator: str, final: bool, where: object) -> Bl
         elif last < end and _spans(whole, lines[first], lines[last], separator):
             lines[first] = whole
             continued.update(range(first + 1, last + 1))
-    # A line that closes one cell and opens the next has an even count, so it is within a span.
     starts = [i for i in range(end) if i not in continued]
     records = [lines[i] for i in starts]
     return Block(records, starts, sum(map(len, records)), end)
@@ -78,19 +78,24 @@ def split_cells(text: str, separator: str) -> list[str]:
     if separator == WHITESPACE:
         text = re.sub(r"(?<=[0-9])\s+#.*", "", text) if "#" in text else text
         if text.isascii() and '"' not in text and "[" not in text:
-            return text.split() or [""]
-        cells = [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(text)]
-        cells = cells or [""]
-        return cells if len(cells) > 1 or text.isascii() else text.split() or [""]
+            return text.split(None, MAX_COLUMNS) or [""]
+        cells = _unquoted(_WORD, text)
+        if len(cells) < 2 and not text.isascii():  # only then may a wider space separate them
+            cells = text.split(None, MAX_COLUMNS)
+        return cells or [""]
     if '"' not in text and "[" not in text:
-        return text.split(separator)
+        return text.split(separator, MAX_COLUMNS)
     mark = re.escape(separator)
-    found = re.findall(f"{mark}(?:{_CELL.format(mark, _LIST)})", separator + text)
-    return [quoted.replace('""', '"') or bare for quoted, bare in found]
+    return _unquoted(f"{mark}(?:{_CELL.format(mark, _LIST)})", separator + text)
 
 
 def is_value(cell: str) -> bool:
     return bool(cell.strip()) and (is_number(cell) or printed.width(cell) > 0)
+
+
+def _unquoted(cell: re.Pattern[str] | str, text: str) -> list[str]:
+    found = itertools.islice(re.finditer(cell, text), MAX_COLUMNS + 1)
+    return [match[2] or (match[1] or "").replace('""', '"') for match in found]
 
 
 def _spans(whole: bytes, first: bytes, last: bytes, separator: str) -> bool:

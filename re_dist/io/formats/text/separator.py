@@ -15,7 +15,12 @@ Rows = Sequence[Sequence[str]]
 
 _SNIFFED_RECORDS = 60  # that decide the separator; more see past a longer title, and are slower
 _SNIFFED_CELLS = 40  # the same, across a row
-_LAST_VALUE = re.compile(r"([,;|\t][-+]?\d[\d.eE+-]*|(?<!:\d\d)[ :=][-+]?\d*\.\d[\deE+-]*)$")
+_LAST_VALUE = re.compile(
+    r"""( [,;|\t] [-+]?\d[\d.eE+-]*                   # after another separator,
+        | (?<!:\d\d) [ :=] [-+]?\d*\.\d[\deE+-]*      # a fraction that is not seconds,
+        | ^[A-Za-z]\S*\d [ ] -?\d+ )$                 # or after an id that has its number""",
+    re.VERBOSE,
+)
 _FIRST_VALUE = re.compile(r"[-+]?(\d[\d.eE+-]*[,;|\t]|\d*\.\d[\deE+-]* )")
 
 
@@ -28,8 +33,8 @@ def find_separator(
         rows = voters(first_rows(split(separator), lambda rows, _: rows >= _SNIFFED_RECORDS))
         width = usual_width(rows)
         full = [row for row in rows if len(row) == width and any(map(is_value, row))]
-        columns = list(zip(*full, strict=True))
-        columns[_SNIFFED_CELLS // 2 : -_SNIFFED_CELLS // 2] = []
+        half = _SNIFFED_CELLS // 2
+        columns = list(zip(*([*row[:half], *row[half:][-half:]] for row in full), strict=True))
         listed = any(re.search(r"[\])}]\s*$", row[0]) for row in full[-1:])
         if not any(mostly(column, is_value) for column in columns) or (
             width == 1 and not listed and separator != WHITESPACE

@@ -81,8 +81,10 @@ class Table:
                 warnings.warn(f"{self.where}: {note}", stacklevel=2)
             columns = choice.vectors
         if self.kinds[columns[0]] == "list":
-            choice, d = Choice(tuple(columns), lists=True), self.columns[columns[0]].width
-            content = read_vectors(self._rows, self._layout, choice, d, self._layout.spelling.mark)
+            choice = Choice(tuple(columns), lists=True)
+            first = read_lists(self._rows[:SAMPLE_ROWS], self._layout, choice, ".")
+            d = cells.dimension([first], self.names[columns[0]], self.where)
+            content = read_vectors(self._rows, self._layout, choice, d or 1, ".")
         else:
             content = read_numbers(self._rows, self._layout, columns)
         faults = content.faults | summary_fault(self._rows[-1], lambda: [content], len(content))
