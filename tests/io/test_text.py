@@ -76,6 +76,8 @@ SAME = {
     "pandas": pd.DataFrame(X).to_csv(index=False),
     "lists": pd.DataFrame({"text": 'a,\n# "b"', "v": X}).to_csv(),
     "numpy lists": pd.DataFrame({"v": list(np.array(X))}).to_csv(index=False),
+    "wrapped lists between columns": "id,vector,n\n"
+    + each('a,"[{}]",7', SPACED).replace(" ", "\n ", 2).replace("7.5 3.125 ", "7.5 3.125\n "),
     "bare lists": each("[{}]"),
     "id, tab, commas": each("doc-{i}\t{}"),
     "id, comma, spaces": each("doc {i},{}", SPACED),

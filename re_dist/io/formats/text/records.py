@@ -46,7 +46,7 @@ def split_records(data: bytes, separator: str, final: bool, where: object) -> Bl
             and len(whole) < MAX_LINE_BYTES // 2
         ):
             end = first  # the cell may close in the next block
-        elif last < end and _spans(whole, lines[first], lines[last], separator):
+        elif last < end and _spans(lines[first : last + 1], separator):
             lines[first] = whole
             continued.update(range(first + 1, last + 1))
     starts = [i for i in range(end) if i not in continued]
@@ -98,13 +98,14 @@ def _unquoted(cell: re.Pattern[str] | str, text: str) -> list[str]:
     return [match[2] or (match[1] or "").replace('""', '"') for match in found]
 
 
-def _spans(whole: bytes, first: bytes, last: bytes, separator: str) -> bool:
+def _spans(lines: list[bytes], separator: str) -> bool:
     """Whether these lines are one record, and not rows of which two have a stray quote."""
-    texts = (decode(unmarked(each))[0].rstrip("\r\n") for each in (whole, first, last))
-    cells, *ends = (split_cells(text, separator) for text in texts)
-    if sum(cell.count("\n") or cell.count("\r") for cell in cells) < len(whole.splitlines()) - 1:
+    second = next(line for line in lines[1:] if not line.isspace())
+    parts = (b"".join(lines), lines[0], second, lines[-1])
+    cells, *rows = (split_cells(decode(unmarked(p))[0].rstrip("\r\n"), separator) for p in parts)
+    if sum(len(re.findall(r"\r\n?|\n", cell)) for cell in cells) < len(lines) - 1:
         return False  # a line ends outside quotes
-    if len(ends[0]) != len(ends[1]):
+    if len(set(map(len, rows))) > 1:
         return True
-    one, other = (list(map(is_value, each)) for each in ends)
-    return one != other or not any(one) or len(one) < 2
+    one, other = ([is_value(c) and c.count('"') % 2 == 0 for c in row] for row in rows[::2])
+    return one != other or not any(one)
