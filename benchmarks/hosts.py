@@ -10,6 +10,7 @@ import secrets
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -131,14 +132,14 @@ class Hosts:
 
     def settle(self) -> None:
         """Wait for all nodes. Ray gives one 30 s to start, which a busy machine may miss."""
-        for place in range(len(self.nodes)):
-            for attempt in itertools.count(1):
-                if (node := self.nodes[place]).comes_up():
-                    break
-                if attempt == 4:
-                    sys.exit(f"Ray is not running on {node.link}:\n{node.log.read_text()}")
-                node.kill()
-                self.nodes[place] = self._start(*node.flags)
+        attempts: Counter[int] = Counter()
+        # Every look begins at the head, which may have failed since, and which the others need.
+        while node := next((node for node in self.nodes if not node.comes_up()), None):
+            attempts[place := self.nodes.index(node)] += 1
+            if attempts[place] == 4:
+                sys.exit(f"Ray is not running on {node.link}:\n{node.log.read_text()}")
+            node.kill()
+            self.nodes[place] = self._start(*node.flags)
 
     def open_for_jobs(self, workers: int) -> None:
         """Start a head that takes `ray job submit`, and so many workers."""

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 from sklearn import cluster
+from threadpoolctl import threadpool_limits
 
 import re_dist
 from benchmarks.vectors import arguments, figure, kmeans_error, print_table, read
+from re_dist.engine.machine import limit_cores
 
 K, BATCH, SEEDS = 256, 2048, range(3)
 
@@ -48,10 +50,12 @@ def streams(sift: np.ndarray, data: Path) -> Iterator[list[object]]:
 
 
 def one_pass(kind: type, rows: np.ndarray, seed: int) -> tuple[float, float]:
-    model, began = kind(K, random_state=seed), time.perf_counter()
-    for at in range(0, len(rows), BATCH):
-        model.partial_fit(rows[at : at + BATCH])
-    seconds = time.perf_counter() - began
+    """The error, and the processor time on one thread."""
+    model, began = kind(K, random_state=seed), time.process_time()
+    with threadpool_limits(1), limit_cores(1):
+        for at in range(0, len(rows), BATCH):
+            model.partial_fit(rows[at : at + BATCH])
+    seconds = time.process_time() - began
     return kmeans_error(rows, model.cluster_centers_), seconds
 
 

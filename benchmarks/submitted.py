@@ -23,10 +23,12 @@ def main() -> None:
     data = args.sift1m.resolve()
     with scratch_folder() as folder, hosts() as cluster:
         alone, sent = folder / "one process", folder / "submitted"
-        subprocess.run(["jobs/sift1m.sh", data, alone, "-q"], env=cluster.environment, check=True)
         cluster.open_for_jobs(2)
         if cluster.on_head(*SUBMIT, data, sent, "--workers", "2").wait():
             sys.exit("the job failed")
+        for node in cluster.nodes:
+            node.kill()
+        subprocess.run(["jobs/sift1m.sh", data, alone, "-q"], env=cluster.environment, check=True)
         lines = [outcome(alone), outcome(sent)]
         print_table(["run", "workers", "driver's threads", "nprobe", "10@10"], lines)
         same = result(sent) == result(alone)

@@ -4,8 +4,10 @@ import re
 import tomllib
 from pathlib import Path
 
-# Later releases of these warn of what the oldest Matplotlib does with them.
-CONTEMPORARIES = ["pyparsing<3.3"]
+CONTEMPORARIES = [
+    "datasets<4.1",  # later ones need a later pyarrow, and pip would try each of them
+    "pyparsing<3.3",  # later ones warn of what the oldest Matplotlib does with them
+]
 
 
 def floors():
