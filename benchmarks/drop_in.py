@@ -1,7 +1,8 @@
 """Runs the installed scikit-learn's own tests of `KMeans` on `re_dist.KMeans`.
 
 Each must pass, or be in the table of differences in docs/python.md and fail. One that is there for
-its wording alone is run with the expected words left out, and must then pass.
+its wording alone is run with the expected words left out, and must then pass. One that the
+table says passes by chance may do either.
 """
 
 import re
@@ -19,7 +20,7 @@ import sklearn.cluster
 import re_dist
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/python.md"
-WORDING = "Messages"
+WORDING, CHANCE = "Messages", "by chance"
 
 
 class Comparison:
@@ -74,7 +75,8 @@ def main() -> None:
         f"pass but for their wording, and {len(failed)} differ."
     )
     wrong = [f"{name} fails, and the docs do not say why" for name in sorted(failed - differing)]
-    wrong += [f"{name} passes, and the docs list it" for name in ran.keys() & differing - failed]
+    certain = {name for name in differing if CHANCE not in listed[name]}
+    wrong += [f"{name} passes, and the docs list it" for name in ran.keys() & certain - failed]
     wrong += [f"{name} is in the docs, and was not run" for name in listed.keys() - ran.keys()]
     sys.exit("\n".join(wrong) or 0)
 
