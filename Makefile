@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 OLDEST ?= .venv-oldest
-INSTALL = pip install --quiet --disable-pip-version-check --editable
+INSTALL ?= pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: demo test test-oldest lint
 

@@ -208,3 +208,13 @@ def test_one_huge_row_group_is_decoded_once_though_each_task_has_its_own_copy(
         assert not len(copy.invalid(start, start + 250))
         np.testing.assert_array_equal(copy.read(start, start + 250), x[start : start + 250])
     assert sum(decoded) == 5000 and max(decoded) == 64
+
+
+def test_sequences_of_one_length_are_not_taken_for_base64(tmp_path):
+    rng = np.random.default_rng(0)
+    x, genes = rng.random((30, 3)), ["".join(rng.choice(list("ACGT"), 200)) for _ in range(30)]
+    columns = {"gene": genes, "a": x[:, 0], "b": x[:, 1], "c": x[:, 2]}
+    pq.write_table(pa.table(columns), tmp_path / "genes.parquet")
+    with pytest.warns(UserWarning, match="gene"):
+        rows = open_rows(tmp_path / "genes.parquet")
+    np.testing.assert_array_equal(rows.read(0, 30), x)

@@ -31,7 +31,8 @@ def value_type(raw: str) -> np.dtype:
 
 def likely_width(cells: Sequence[str | bytes], named: bool) -> int:
     """How many values these cells would hold as float32; 1 if they are as likely hashes; else 0."""
-    found = [data for data in map(_as_bytes, cells) if data and len(data) >= _SHORTEST]
+    coded = [cell for cell in cells if not _is_word(cell)]
+    found = [data for data in map(_as_bytes, coded) if data and len(data) >= _SHORTEST]
     if 2 * len(found) < len(cells):
         return 0
     size = len(found[0])
@@ -78,6 +79,12 @@ def _as_bytes(cell: str | bytes) -> bytes | None:
         return base64.b64decode(cell, b"-_" if "-" in cell or "_" in cell else None, validate=True)
     except ValueError:
         return None
+
+
+def _is_word(cell: str | bytes) -> bool:
+    """Letters of one case, such as a DNA sequence, are valid base64 only by chance."""
+    lettered = isinstance(cell, str) and cell.isalpha() and (cell.isupper() or cell.islower())
+    return lettered and set(cell) != {"A"}
 
 
 def _like_measurements(data: bytes) -> bool:

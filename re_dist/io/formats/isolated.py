@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import IO, Any, TypeVar
 
+from re_dist.core.heartbeat import waiting
 from re_dist.errors import JobError
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _helpers: dict[int, "subprocess.Popen[bytes]"] = {}
 def isolated(function: Callable[..., T], *arguments: Any, size: int) -> T:
     """`function(*arguments)`, on a file of `size` bytes. A crash becomes a ValueError."""
     request = (function, arguments, dict(os.environ), CPU_SECONDS + size // _BYTES_A_SECOND)
-    with _lock:
+    with _lock, waiting():  # the helper's time and its requests are both limited
         helper = _helpers.get(os.getpid())
         if helper is None or helper.poll() is not None:
             helper = _helpers[os.getpid()] = _start()

@@ -1,5 +1,6 @@
 """MATLAB's .mat, of any version. SciPy's reader crashes on corrupt tags, so it runs apart."""
 
+import io
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from re_dist.io.formats.hdf5 import open_hdf5
 from re_dist.io.formats.isolated import isolated
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
-from re_dist.io.formats.part import Part, Selection, check_loadable
+from re_dist.io.formats.part import Part, Selection, check_loadable, read_whole
 from re_dist.io.storage import Entry
 
 
@@ -37,9 +38,9 @@ class MatPart(LoadedPart):
         self._measure()
 
     def _load(self) -> Content:
-        values, cells = isolated(
-            _arrays, self.file, self.columns[0], self.id_column, size=self.file.size
-        )
+        file = self.file
+        source = file if file.location.is_local else read_whole(file.location)
+        values, cells = isolated(_arrays, source, self.columns[0], self.id_column, size=file.size)
         ids = None
         if cells is not None:
             ids = array_ids(cells, self.file.location)
@@ -54,10 +55,12 @@ def _contents(file: Entry) -> list[tuple[str, tuple[int, ...], str]]:
         return whosmat(stream)
 
 
-def _arrays(file: Entry, name: str, id_name: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+def _arrays(
+    file: Entry | bytes, name: str, id_name: str | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     from scipy.io import loadmat
 
-    with file.open() as stream:
+    with io.BytesIO(file) if isinstance(file, bytes) else file.open() as stream:
         arrays = loadmat(stream, variable_names=list(filter(None, [name, id_name])))
     values, cells = arrays[name], arrays[id_name] if id_name else None
     if hasattr(values, "toarray"):
