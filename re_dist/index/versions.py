@@ -10,11 +10,14 @@ _SINCE = {"RaBitQ": (1, 15), "HR": (1, 15)}
 """Parts of a factory, by how they begin. Earlier releases lack them, or store them otherwise."""
 
 
+def installed() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", faiss.__version__)[:2]))
+
+
 def lacking(factory: str) -> str | None:
     """Why the installed FAISS cannot build or read `factory`, if it cannot."""
-    installed = tuple(map(int, re.findall(r"\d+", faiss.__version__)[:2]))
     for part, (major, minor) in _SINCE.items():
-        if installed < (major, minor) and re.search(rf"\b{part}", factory):
+        if installed() < (major, minor) and re.search(rf"\b{part}", factory):
             return (
                 f"{factory}: {part} needs FAISS {major}.{minor} or later, and this is "
                 f"{faiss.__version__}; upgrade faiss-cpu, or use another factory"

@@ -13,6 +13,7 @@ from re_dist.core.threads import spans
 from re_dist.index.blocks import Blocks
 from re_dist.index.ids import among
 from re_dist.index.layers import Layers, view
+from re_dist.index.versions import installed
 
 _ROWS_AT_ONCE = 1 << 20  # whole blocks of fast scan; more take fewer calls, and more memory
 _ARGUMENTS: dict[Any, str] = {
@@ -24,7 +25,14 @@ _ARGUMENTS: dict[Any, str] = {
     faiss.IndexIVFAdditiveQuantizerFastScan: "quantizer aq d nlist metric_type bbs",
 }
 """The cores that refuse a selector in some FAISS, and which of their fields construct a twin."""
-_BORROWED = ("pq", "code_size", "by_residual", "rescale_norm", "norm_scale", "is_trained")
+_OWN_NPROBE: tuple[Any, ...] = (faiss.IndexIVFAdditiveQuantizerFastScan,)
+if installed() < (1, 16):  # 1.11 loses rows when a search names more lists than the index does
+    _ARGUMENTS[faiss.IndexIVFPQFastScan] = "quantizer d nlist pq.M pq.nbits metric_type bbs"
+    _OWN_NPROBE += (faiss.IndexIVFPQFastScan,)
+_BORROWED = (
+    *("pq", "code_size", "by_residual", "rescale_norm", "norm_scale", "is_trained"),
+    *("use_precomputed_table", "precomputed_table"),
+)
 
 
 def takes_selector(core: Any) -> bool:
@@ -32,7 +40,7 @@ def takes_selector(core: Any) -> bool:
 
 
 def takes_nprobe(core: Any) -> bool:
-    return not isinstance(core, faiss.IndexIVFAdditiveQuantizerFastScan)
+    return not isinstance(core, _OWN_NPROBE)
 
 
 def probing(core: Any, nprobe: int) -> Any:
