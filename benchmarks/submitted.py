@@ -5,15 +5,20 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.hosts import JOBS, hosts, result
+from benchmarks.hosts import JOBS, Hosts, hosts, result
 from benchmarks.vectors import arguments, print_table
 from re_dist.engine.machine import available_cores
 from re_dist.io.scratch import scratch_folder
 
 SUBMIT = (
     *("ray", "job", "submit", f"--address={JOBS}", "--working-dir", "jobs"),
-    *("--runtime-env-json", '{"py_modules": ["re_dist"]}', "--", "bash", "sift1m.sh"),
+    *("--runtime-env-json", '{"py_modules": ["re_dist"]}', "--"),
 )
+COUNT = "import sys; from re_dist.engine.machine import available_cores as n; sys.exit(n() != {})"
+
+
+def driver_has_all_cores(cluster: Hosts) -> bool:
+    return not cluster.on_head(*SUBMIT, "python", "-c", COUNT.format(available_cores())).wait()
 
 
 def main() -> None:
@@ -24,26 +29,27 @@ def main() -> None:
     with scratch_folder() as folder, hosts() as cluster:
         alone, sent = folder / "one process", folder / "submitted"
         cluster.open_for_jobs(2)
-        if cluster.on_head(*SUBMIT, data, sent, "--workers", "2").wait():
+        if not driver_has_all_cores(cluster):
+            sys.exit("a submitted driver does not get all the cores")
+        if cluster.on_head(*SUBMIT, "bash", "sift1m.sh", data, sent, "--workers", "2").wait():
             sys.exit("the job failed")
         for node in cluster.nodes:
             node.kill()
         subprocess.run(["jobs/sift1m.sh", data, alone, "-q"], env=cluster.environment, check=True)
         lines = [outcome(alone), outcome(sent)]
-        print_table(["run", "workers", "driver's threads", "nprobe", "10@10"], lines)
+        print_table(["run", "workers", "nprobe", "10@10"], lines)
         same = result(sent) == result(alone)
         print("same bytes:", same)
-    sys.exit(not (same and lines[1][1:3] == [2, available_cores()]))
+    sys.exit(not (same and lines[1][1] == 2))
 
 
 def outcome(index: Path) -> list[object]:
-    """The driver's threads are those with which it searched."""
     built, scored = (
         json.loads((at / "report.json").read_text()) for at in (index, index / "evaluation")
     )
     last = scored["results"][-1]
     recall = f"{last['recall']['10@10']:.3f}"
-    return [index.name, built["workers"] or 0, scored["threads"], last["nprobe"], recall]
+    return [index.name, built["workers"] or 0, last["nprobe"], recall]
 
 
 if __name__ == "__main__":
