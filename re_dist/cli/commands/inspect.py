@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.inputs import add_inputs, open_inputs
 from re_dist.cli.options import Commands, Parser, add_command
+from re_dist.core.sizes import size_text
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ def _as_text(facts: dict[str, Any]) -> str:
     from re_dist.io.formats.names import listed
 
     files, memory = facts["files"], facts["memory"]
-    lines = [("files", f"{len(files):,} ({_size(facts['bytes'])})")]
+    lines = [("files", f"{len(files):,} ({size_text(facts['bytes'])})")]
     lines += [("", f"{file['path']}: {file['rows']:,} rows") for file in files[:_SHOWN_FILES]]
     if len(files) > _SHOWN_FILES:
         lines.append(("", f"and {len(files) - _SHOWN_FILES:,} more; --json lists them all"))
@@ -101,14 +102,7 @@ def _as_text(facts: dict[str, Any]) -> str:
     lines += [
         ("ids", facts["id_column"] or "row numbers"),
         ("job", f"k = {memory['k']:,}, workers = {memory['workers']:,}"),
-        ("memory", f"about {_size(memory['held'])} a worker to hold its rows"),
-        ("", f"at least {_size(memory['streamed'])} to stream them (--worker-memory)"),
+        ("memory", f"about {size_text(memory['held'])} a worker to hold its rows"),
+        ("", f"at least {size_text(memory['streamed'])} to stream them (--worker-memory)"),
     ]
     return "\n".join(f"{name:<10} {text}" for name, text in lines)
-
-
-def _size(count: int) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= size:
-            return f"{count / size:,.1f} {unit}"
-    return f"{count} bytes"
