@@ -48,8 +48,7 @@ def deblur(
 
 def _open(image: ArrayLike | str | os.PathLike[str]) -> images.Raster:
     if isinstance(image, str | os.PathLike):
-        location = Location.parse(image)
-        return images.decode(images.read_file(location), str(location))
+        return images.open_image(Location.parse(image))
     if getattr(image, "mode", None) in ("P", "PA", "CMYK", "HSV", "LAB", "YCbCr"):
         image = image.convert("RGB")  # type: ignore[union-attr]  # Pillow's, whose array would mislead
     return images.from_array(image, "image")

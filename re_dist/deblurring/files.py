@@ -16,6 +16,8 @@ from re_dist.deblurring.pipeline import run_pipeline
 from re_dist.deblurring.settings import Settings
 from re_dist.engine.batch import Product
 from re_dist.errors import InputError, JobError
+from re_dist.io.formats.names import listed
+from re_dist.io.inputs import LOG
 from re_dist.io.report import REPORT
 from re_dist.io.storage import Location
 
@@ -35,9 +37,14 @@ class ImageFile:
         return cls(location)
 
 
-def deblur_file(file: ImageFile, settings: Settings, observe: Observer | None = None) -> Product:
+def deblur_file(file: ImageFile, settings: Settings) -> Product:
     data = images.read_file(file.location) if file.data is None else file.data
-    raster = images.decode(data, str(file.location))
+    return deblur_raster(images.decode(data, str(file.location)), settings)
+
+
+def deblur_raster(
+    raster: images.Raster, settings: Settings, observe: Observer | None = None
+) -> Product:
     result = run_pipeline(raster, settings, observe)
     kernel = io.BytesIO()
     np.save(kernel, result.kernel)
@@ -50,7 +57,7 @@ def deblur_file(file: ImageFile, settings: Settings, observe: Observer | None = 
     }
     (height, width), size = result.image.shape[:2], len(result.kernel)
     report = {
-        "input": str(file.location),
+        "input": raster.name,
         "height": height,
         "width": width,
         "kernel_size": size,
@@ -63,7 +70,7 @@ def deblur_file(file: ImageFile, settings: Settings, observe: Observer | None = 
     summary = f"deblurred {width} x {height} pixels with a {size} x {size} kernel"
     if result.unchanged:
         summary = "found no blur, and left the image as it is"
-    return Product(files, report, summary, subject=str(file.location))
+    return Product(files, report, summary, subject=raster.name)
 
 
 def list_images(folder: Location) -> dict[str, Location]:
@@ -77,6 +84,8 @@ def list_images(folder: Location) -> dict[str, Location]:
             f"{folder}: left out {len(others)} not named as PNG, JPEG or TIFF, such as {others[0]}",
             stacklevel=2,
         )
+    count = f"{len(found):,} image{'s' * (len(found) > 1)}"
+    LOG.info(f"found {count} in {folder}; left out {listed(others, 3) or 'nothing'}")
     stems = [os.path.splitext(file.name)[0] for file in found]
     # Some disks ignore case.
     uses = Counter(name.casefold() for name in (REPORT, *stems, *(file.name for file in found)))

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from PIL import Image, UnidentifiedImageError
 
 from re_dist.errors import InputError
+from re_dist.io.inputs import LOG
 from re_dist.io.storage import Location
 
 MAX_PIXELS = 64_000_000
@@ -25,6 +26,7 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_DEPTH_AT, _PNG_HEADER_BYTES = 24, 33
 _ORIENTATION = 274
+_CHANNELS = ("grey", "grey with alpha", "RGB", "RGB with alpha")
 # By EXIF orientation: whether to swap the axes, and then which axes to reverse.
 _UPRIGHT = {
     2: (False, (1,)),
@@ -75,6 +77,17 @@ def from_array(array: ArrayLike, name: str) -> Raster:
             "convert them to uint8, uint16, or floats from 0 to 1"
         )
     return Raster(pixels, name)
+
+
+def open_image(location: Location) -> Raster:
+    """The image in a file. Logs one line of what was read, as `open_rows` does."""
+    raster = decode(read_file(location), str(location))
+    height, width, channels = np.atleast_3d(raster.pixels).shape
+    depth = f"{8 * raster.pixels.itemsize}-bit {_CHANNELS[channels - 1]}"
+    LOG.info(
+        "; ".join([f"read {width} x {height} pixels of {depth} from {location}", *raster.notes])
+    )
+    return raster
 
 
 def read_file(location: Location) -> bytes:

@@ -1,5 +1,6 @@
 import json
 
+import imagecodecs
 import numpy as np
 import pytest
 from PIL import Image
@@ -38,13 +39,14 @@ def test_it_writes_the_image_the_kernel_and_a_picture(capsys):
     assert done == total
 
 
-def test_a_kernel_file_skips_the_estimate_and_depth_is_kept(capsys):
+def test_a_kernel_file_skips_the_estimate_and_depth_is_kept(capsys, tmp_path):
     Image.fromarray(BLURRED * np.uint16(257)).save("deep.tif")
     assert main(["deblur", "deep.tif", "--kernel", "kernel.npy", "-o", "out"]) == 0
     np.testing.assert_allclose(np.load("out/kernel.npy"), KERNEL)
-    image = np.array(Image.open("out/image.png"))
+    image = imagecodecs.imread("out/image.png")  # older Pillows widen 16 bits to 32
     assert image.dtype == np.uint16 and (image % 257).any()
-    assert capsys.readouterr().err == ""
+    line = f"deblur: read 96 x 80 pixels of 16-bit grey from {tmp_path}/deep.tif\n"
+    assert capsys.readouterr().err == line
 
 
 @pytest.mark.parametrize(
@@ -81,6 +83,7 @@ def test_one_bad_file_in_a_folder_is_reported_and_the_rest_finish(
     assert [entry["name"] for entry in report()["images"] if entry["error"]] == ["broken"]
     printed = capsys.readouterr()
     assert "broken.png: is not a readable" in printed.err and "notes.txt" in printed.err
+    assert f"deblur: found 4 images in {tmp_path}/in; left out notes.txt\n" in printed.err
     assert "3 of 4 images done" in printed.out
     restored = np.array(Image.open("out/_z/image.png"))
     assert psnr(restored, SHARP, 3) > psnr(BLURRED, SHARP, 3) + 9

@@ -49,21 +49,20 @@ def add_parser(commands: options.Commands) -> options.Parser:
 def run(args: argparse.Namespace) -> int:
     batch = Batch("deblur", args)
 
-    from re_dist.deblurring.files import ImageFile, deblur_file, list_images
+    from re_dist.deblurring.files import ImageFile, deblur_file, deblur_raster, list_images
+    from re_dist.deblurring.images import open_image
     from re_dist.deblurring.settings import checked_settings
     from re_dist.io.storage import Location
 
     given = {name: getattr(args, name) for name in _SETTINGS}
-    task = partial(deblur_file, settings=checked_settings(**given))
-    location = Location.parse(args.image)
+    settings, location = checked_settings(**given), Location.parse(args.image)
 
     def one_image() -> tuple[Report, str]:
-        work = partial(task, ImageFile(location), observe=batch.progress)
+        work = partial(deblur_raster, open_image(location), settings, batch.progress)
         return batch.one(work, "image", "a folder")
 
     def folder() -> tuple[Report, str]:
-        files = list_images(location)
-        batch.progress.say(f"{len(files)} to do in {location}")
+        files, task = list_images(location), partial(deblur_file, settings=settings)
         pack = ImageFile.packed if options.resources(args).uses_ray else ImageFile
         items = map(pack, files.values())
         entries, failed = batch.many(task, files, items, lambda file: {"input": file.location})
