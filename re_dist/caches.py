@@ -1,46 +1,42 @@
-"""Folders for the caches of Numba and Matplotlib, where their usual ones cannot be written.
-
-Numba refuses to define a cached kernel without such a folder, so this runs before any is imported.
-"""
+"""Folders for compiled kernels and Matplotlib's cache, also where the home cannot be written."""
 
 import atexit
 import os
 import shutil
 import stat
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 
-_PACKAGE = os.path.dirname(os.path.abspath(__file__))
+from re_dist.errors import JobError
+
+_NOWHERE = "re-dist can write nowhere; name a writable folder in TMPDIR"
 _SYSTEM_PLACES = "/tmp", "/var/tmp", "/dev/shm"  # a read-only container may have only the last
 
 
 def provide() -> None:
-    """Name the folders in the environment, which this process's children inherit."""
+    """Name a folder for Matplotlib in the environment, unless its usual ones can be written."""
     if os.name != "posix":
         return
-    cache, settings = (
-        _user_folder("XDG_CACHE_HOME", ".cache"),
-        _user_folder("XDG_CONFIG_HOME", ".config"),
-    )
-    kernels = os.getenv("NUMBA_CACHE_DIR", ""), f"{_PACKAGE}/__pycache__", f"{cache}/numba"
-    plots = [f"{cache}/matplotlib", f"{settings}/matplotlib"]
-    if named := os.getenv("MPLCONFIGDIR"):
-        plots = [named]
-    usable = {
-        "NUMBA_CACHE_DIR": any(map(_writable, kernels)),
-        "MPLCONFIGDIR": all(map(_writable, plots)),
-    }
-    if all(usable.values()):
+    homes = _user_folder("XDG_CACHE_HOME", ".cache"), _user_folder("XDG_CONFIG_HOME", ".config")
+    named = os.getenv("MPLCONFIGDIR")
+    if all(map(_writable, [named] if named else [f"{home}/matplotlib" for home in homes])):
         return
     if (folder := _own_folder()) is None:
-        warnings.warn("re-dist can write nowhere; name a writable folder in TMPDIR", stacklevel=3)
-        return
-    os.environ.update({name: folder for name, found in usable.items() if not found})
-    if "numba" in sys.modules:
-        sys.modules["numba"].config.reload_config()
+        warnings.warn(_NOWHERE, stacklevel=3)
+    else:
+        os.environ["MPLCONFIGDIR"] = folder
+
+
+def kernel_folder() -> str:
+    """For kernels that the install lacks."""
+    for home in os.getenv("NUMBA_CACHE_DIR"), _user_folder("XDG_CACHE_HOME", ".cache"):
+        if home and _writable(folder := f"{home}/re-dist"):
+            return folder
+    if (own := _own_folder()) is None:
+        raise JobError(_NOWHERE)
+    return own
 
 
 def temporary_places() -> Iterator[str]:
@@ -65,7 +61,7 @@ def _writable(folder: str) -> bool:
 
 
 def _own_folder() -> str | None:
-    """One that later runs find again, unless another user could write there: Numba runs it."""
+    """One that later runs find again, unless another user could write there: it holds code."""
     for place in temporary_places():
         folder = os.path.join(place, f"re-dist-cache-{os.getuid()}")
         with suppress(OSError):

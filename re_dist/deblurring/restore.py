@@ -8,17 +8,16 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 from scipy import fft
 
 from re_dist.core import threads
 from re_dist.deblurring.canvas import Canvas, transfer
 from re_dist.deblurring.measures import contrast, noise_level
+from re_dist.deblurring.splitting import DATA_PENALTY, split_data, split_edges, split_range
 
 _TILE = 768  # pixels a side; larger wastes less on overlaps, and takes more memory
 _ITERATIONS = 40  # more converge further, and take longer
-_DATA_PENALTY = 0.05  # well below 1, which lets the unknown margin settle quickly
 _LEAST_WEIGHT = 4e-5  # of the contrast; higher holds back ringing in clean images, and texture too
 _TRIAL_WEIGHT = 3e-4  # of the contrast; higher rings less under a wrong kernel, and misfits more
 _TRIAL_NOISE = 3  # variances added to that weight; more keep noise out of the trial, and detail too
@@ -102,77 +101,18 @@ def _deconvolve(
     blur = transfer(kernel, canvas.shape)
     shrinkage = _SHRINKAGE * smoothing.contrast
     penalty = smoothing.weight / shrinkage
-    divisor = _DATA_PENALTY * np.abs(blur) ** 2 + penalty * (canvas.laplacian + 1)
-    from_data, from_priors = _DATA_PENALTY * blur.conj() / divisor, penalty / divisor
+    divisor = DATA_PENALTY * np.abs(blur) ** 2 + penalty * (canvas.laplacian + 1)
+    from_data, from_priors = DATA_PENALTY * blur.conj() / divisor, penalty / divisor
     image = canvas.extend(blurred)
     model = image.copy()
     data_dual, range_dual = np.zeros((2, *image.shape), np.float32)
     edge_duals, edges = np.zeros((2, 2, *image.shape), np.float32)
+    sizes = np.empty(image.shape[2], np.float32)
     for _ in range(_ITERATIONS):
-        _split_data(model, blurred, data_dual, smoothing.outlier)
-        _split_edges(image, edge_duals, edges, shrinkage)
-        _split_range(image, range_dual, edges)
+        split_data(model, blurred, data_dual, smoothing.outlier)
+        split_edges(image, edge_duals, edges, shrinkage, sizes)
+        split_range(image, range_dual, edges)
         spectrum = fft.rfft2(model) * from_data + fft.rfft2(image) * from_priors
         model = canvas.invert(spectrum * blur)
         image = canvas.invert(spectrum)
     return np.clip(image[canvas.frame], 0, 1), blurred - model[canvas.frame]
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _split_data(model: np.ndarray, blurred: np.ndarray, dual: np.ndarray, outlier: float) -> None:
-    """model ← the next target for I ⊗ k. Outside the frame there are no data to move it."""
-    channels, height, width = blurred.shape
-    share, limit = np.float32(1 / (1 + _DATA_PENALTY)), np.float32(outlier / _DATA_PENALTY)
-    for c in range(channels):
-        for i in range(height):
-            fitted, seen, carried = model[c, i], blurred[c, i], dual[c, i]
-            for j in range(width):
-                move = min(max((seen[j] - fitted[j] - carried[j]) * share, -limit), limit)
-                fitted[j] += carried[j] + move + move
-                carried[j] = -move
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _split_edges(image: np.ndarray, duals: np.ndarray, edges: np.ndarray, shrinkage: float) -> None:
-    """edges ← the next target for ∇I. Channels shrink together, which avoids colour fringes."""
-    channels, height, width = image.shape
-    cut = np.float32(shrinkage * np.sqrt(channels))
-    size = np.empty(width, np.float32)
-    for i in range(height):
-        size[:] = 1e-12
-        for c in range(channels):
-            row, below = image[c, i], image[c, (i + 1) % height]
-            across, down = duals[0, c, i], duals[1, c, i]
-            for j in range(width - 1):
-                across[j] += row[j + 1] - row[j]
-            across[-1] += row[0] - row[-1]
-            for j in range(width):
-                down[j] += below[j] - row[j]
-                size[j] += across[j] * across[j] + down[j] * down[j]
-        for j in range(width):
-            size[j] = min(cut / np.sqrt(size[j]), np.float32(1))
-        for axis in range(2):
-            for c in range(channels):
-                dual, split = duals[axis, c, i], edges[axis, c, i]
-                for j in range(width):
-                    removed = dual[j] * size[j]
-                    split[j] = dual[j] - removed - removed
-                    dual[j] = removed
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _split_range(image: np.ndarray, duals: np.ndarray, edges: np.ndarray) -> None:
-    """image ← the next target for I, plus ∇ᵀedges."""
-    channels, height, width = image.shape
-    for c in range(channels):
-        for i in range(height):
-            row, dual = image[c, i], duals[c, i]
-            across, down, above = edges[0, c, i], edges[1, c, i], edges[1, c, i - 1]
-            for j in range(width):
-                value = row[j] + dual[j]
-                inside = min(max(value, np.float32(0)), np.float32(1))
-                dual[j] = value - inside
-                row[j] = inside - dual[j] - across[j] + above[j] - down[j]
-            row[0] += across[-1]
-            for j in range(width - 1):
-                row[j + 1] += across[j]

@@ -13,7 +13,8 @@ from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
 from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring.canvas import Canvas, near_origin, transfer
-from re_dist.deblurring.latent import ZERO, keep_edges, solve_latent
+from re_dist.deblurring.latent import ZERO, solve_latent
+from re_dist.deblurring.splitting import keep_edges
 
 _STRONG_EDGE = 2.0  # of λ; higher keeps leftover blur out of the kernel's fit, on fewer edges
 

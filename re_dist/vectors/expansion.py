@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.schedule import Step
-from re_dist.vectors.simd.lanes import inlined, load, splat, store
+from re_dist.native import (
+    inlined,
+)
+from re_dist.vectors.simd.lanes import load, splat, store
 
 DEPTH = 4
 """Labels in a row's history. More follow r more closely, and cost memory and time."""

@@ -12,8 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.vectors.simd.lanes import inlined, kernel
-from re_dist.vectors.tables import frozen, largest
+from re_dist.native import (
+    Matrix,
+    Out,
+    Real,
+    Vector,
+    inlined,
+    kernel,
+)
+from re_dist.vectors.tables import largest
 
 STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
 LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
@@ -24,10 +31,10 @@ WILD = 1000
 class Stored(NamedTuple):
     """Rows as bytes with a type code, so that one compiled kernel serves every stored type."""
 
-    raw: np.ndarray
+    raw: Matrix[np.uint8]
     code: int
-    centre: np.ndarray
-    scale: np.ndarray
+    centre: Vector[Real]
+    scale: Vector[Real]
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Frame:
     def stored(self, rows: np.ndarray) -> Stored:
         raw = np.ascontiguousarray(rows).view(np.uint8)
         scale = np.array([self.scale], self.dtype)
-        return Stored(frozen(raw), STORED_TYPES.index(rows.dtype), frozen(self.centre), scale)
+        return Stored(raw, STORED_TYPES.index(rows.dtype), np.ascontiguousarray(self.centre), scale)
 
     def enter(self, rows: np.ndarray) -> np.ndarray:
         """(n, d) rows in the frame, in its precision."""
@@ -113,6 +120,6 @@ def read_row(stored: Stored, i: int, out: Any) -> None:
 
 
 @kernel
-def _convert(stored: Stored, out: np.ndarray) -> None:
+def _convert(stored: Stored, out: Out[Matrix[Real]]) -> None:
     for i in range(len(out)):
         read_row(stored, i, out[i])

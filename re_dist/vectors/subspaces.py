@@ -2,9 +2,16 @@
 
 import numpy as np
 
-from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, store
+from re_dist.native import (
+    Array3,
+    Matrix,
+    Out,
+    Vector,
+    kernel,
+)
+from re_dist.vectors.simd.lanes import LANES, load, padded, splat, store
 from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
-from re_dist.vectors.tables import aligned, frozen, pad_columns
+from re_dist.vectors.tables import aligned, pad_columns
 
 
 class Subspaces:
@@ -26,21 +33,28 @@ class Subspaces:
         margins, norms = np.empty((2, *found.shape), np.float32)
         tile = aligned((points.shape[1], LANES), np.float32)
         _search(
-            frozen(points), self._negated, self._numbers, self._bias, tile, found, margins, norms
+            np.ascontiguousarray(points),
+            self._negated,
+            self._numbers,
+            self._bias,
+            tile,
+            found,
+            margins,
+            norms,
         )
         return found[:, :n], margins[:, :n], norms[:, :n]
 
 
 @kernel
 def _search(
-    points: np.ndarray,
-    negated: np.ndarray,
-    numbers: np.ndarray,
-    bias: np.ndarray,
-    tile: np.ndarray,
-    found: np.ndarray,
-    margins: np.ndarray,
-    norms: np.ndarray,
+    points: Matrix[np.float32],
+    negated: Array3[np.float32],
+    numbers: Vector[np.int32],
+    bias: Matrix[np.float32],
+    tile: Out[Matrix[np.float32]],
+    found: Out[Matrix[np.int32]],
+    margins: Out[Matrix[np.float32]],
+    norms: Out[Matrix[np.float32]],
 ) -> None:
     subspaces, _, length = negated.shape
     for first in range(0, len(points), LANES):

@@ -9,6 +9,12 @@ import numpy as np
 from re_dist.core.sharded import BLOCK, Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
+from re_dist.native import (
+    Out,
+    Real,
+    Vector,
+    kernel,
+)
 from re_dist.vectors.frame import (
     Frame,
     Stored,
@@ -17,7 +23,7 @@ from re_dist.vectors.frame import (
     scale_for,
     working_type,
 )
-from re_dist.vectors.simd.lanes import LANES, kernel, load, padded, splat, total
+from re_dist.vectors.simd.lanes import LANES, load, padded, splat, total
 
 PROBE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
@@ -128,7 +134,11 @@ class Extent:
 
 @kernel
 def _reach(
-    stored: Stored, factor: float, row: np.ndarray, most: np.ndarray, squares: np.ndarray
+    stored: Stored,
+    factor: float,
+    row: Out[Vector[Real]],
+    most: Out[Vector[Real]],
+    squares: Out[Vector[np.float64]],
 ) -> None:
     for i in range(len(stored.raw)):
         read_row(stored, i, row)

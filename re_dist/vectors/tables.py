@@ -36,13 +36,6 @@ def largest(table: np.ndarray) -> float:
     return float(max(table.max(), -table.min()))
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only view. Ray delivers arrays so, and Numba would compile once for each kind."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line: a vector that straddles two costs two loads."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -59,9 +52,9 @@ def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def for_kernel(table: np.ndarray, dtype: Any) -> np.ndarray:
-    """`pad_columns`, read-only. A large table is not copied merely to align it."""
+    """As `pad_columns`, but a large table is not copied merely to align it."""
     fits = table.dtype == dtype and table.shape[-1] % LANES == 0 and table.size > SLAB_VALUES
-    return frozen(table if fits else pad_columns(table, dtype))
+    return np.ascontiguousarray(table) if fits else pad_columns(table, dtype)
 
 
 class Draining:

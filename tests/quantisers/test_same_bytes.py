@@ -67,9 +67,9 @@ def test_a_cpu_without_wide_vectors_reaches_the_same_error_and_never_imports_ray
         "import re_dist, sys\n"
         "print(re_dist.KMeans(150, steps=9, random_state=1).fit('rows.npy').error_)\n"
         "print(re_dist.OPQ(5, bits=6, steps=4, random_state=1).fit('rows.npy').error_)\n"
-        "assert 'ray' not in sys.modules"
+        "assert not {'ray', 'numba'} & set(sys.modules)"
     )
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "FAISS_OPT_LEVEL": "generic"}
+    plain = {"RE_DIST_CPU": "generic", "FAISS_OPT_LEVEL": "generic"}
     printed = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | plain
     )

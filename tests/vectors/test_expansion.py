@@ -1,28 +1,38 @@
 """The compiled expansion against the one in `core`, through a whole schedule."""
 
-import numba
 import numpy as np
 import pytest
 
 from re_dist.core.expansion import Expansion
 from re_dist.core.schedule import algorithm2
+from re_dist.native import Matrix, Out, Real, Vector, kernel
 from re_dist.vectors import expansion
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.simd.lanes import LANES, load, store
 
 
-@numba.njit
-def stored(x, fit, r, alpha, p):
-    out = np.empty_like(x)
+@kernel
+def stored(
+    x: Vector[Real],
+    fit: Vector[Real],
+    r: Out[Vector[Real]],
+    alpha: float,
+    p: float,
+    out: Out[Vector[Real]],
+):
     store(out, 0, expand_stored(load(x, 0), load(fit, 0), r, 0, alpha, p))
-    return out
 
 
-@numba.njit
-def remembered(x, averages, past, pushes, in_pairs):
-    out = np.empty_like(x)
+@kernel
+def remembered(
+    x: Vector[Real],
+    averages: Matrix[Real],
+    past: Vector[np.int64],
+    pushes: Vector[Real],
+    in_pairs: bool,
+    out: Out[Vector[Real]],
+):
     store(out, 0, expand_remembered(load(x, 0), averages, past, 0, spread(pushes), in_pairs))
-    return out
 
 
 def test_a_stored_residual_gives_the_same_bits():
@@ -31,7 +41,8 @@ def test_a_stored_residual_gives_the_same_bits():
     for step in algorithm2(12, 0.1):
         fit = rng.random(LANES, np.float32)
         expected = x + plain.push(x - fit, step)
-        np.testing.assert_array_equal(stored(x, fit, r, step.alpha, step.p), expected)
+        stored(x, fit, r, step.alpha, step.p, found := np.empty_like(x))
+        np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("in_pairs", [False, True])
@@ -48,6 +59,6 @@ def test_a_history_rebuilds_the_residual(labels, drift, in_pairs):
         history, centroids = [label, *history[:-1]], centroids + drift * rng.random((3, LANES))
         blend = expansion.next_blend(blend, step)
         averages = expansion.next_average(averages, centroids, blend, step)
-        past = tuple(LANES * label for label in history)
-        found = remembered(x, averages, past, step.alpha * blend, in_pairs)
+        past, found = LANES * np.array(history), np.empty_like(x)
+        remembered(x, averages, past, step.alpha * blend, in_pairs, found)
         np.testing.assert_allclose(found, x + plain.push(x - centroids[label], step), atol=1e-12)

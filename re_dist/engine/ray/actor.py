@@ -40,10 +40,7 @@ class Kept(NamedTuple):
 class Actor:
     def __init__(self, threads: int, memory: int | None, disk: int | None) -> None:
         """What it is not given of memory and disk, it takes by its share of its node's CPUs."""
-        from re_dist.engine.ray.compiling import take_turns
-
         restore_home()
-        take_turns()
         self._node = ray.get_runtime_context().get_node_id()
         (node,) = (node for node in ray.nodes() if node["NodeID"] == self._node)
         share = threads / node["Resources"]["CPU"]

@@ -12,17 +12,12 @@ import faiss
 import numpy as np
 
 from re_dist.index.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
+from re_dist.index.codecs.rounding import round_rows
 from re_dist.vectors.search import squared_norms
-from re_dist.vectors.simd.lanes import LANES, fused, inlined, kernel, load, minimum, splat, total
 from re_dist.vectors.tables import pad_columns
 
 MOST_ROTATED = 4096
 """In the automatic choice. Beyond it, the rotation costs a query more than the scan does."""
-SCALES = 0.9, 2.6
-TRIES = 8
-"""A row's scale is sought in two rounds of so many tries, between those multiples of the scale at
-which its largest value just fits. FAISS tries every scale, which gains little and is slow.
-"""
 ERROR_BOUND = 1.9
 """The method's ε₀."""
 
@@ -97,7 +92,7 @@ def _encode(block: Block, bits: int, by_distance: bool) -> np.ndarray:
     r, (n, d) = block.targets, block.targets.shape
     sizes, extra = pad_columns(np.abs(r), np.float32), np.zeros((n, -(-d * (bits - 1) // 8)), "u1")
     squares, sums, dots = squared_norms(r), sizes.sum(axis=1), np.empty(n, np.float32)
-    _round(r, sizes, sizes.max(axis=1), bits - 1, extra, dots)
+    round_rows(np.ascontiguousarray(r), sizes, sizes.max(axis=1), bits - 1, extra, dots)
     ratio, rescale = (np.divide(squares, by, out=0 * by, where=by > 0) for by in (sums, dots))
     excess = np.maximum(np.divide(ratio * d, sums, out=0 * sums, where=sums > 0) - 1, 0)
     bound = ERROR_BOUND * np.sqrt(squares * excess / max(d - 1, 1))
@@ -109,53 +104,3 @@ def _encode(block: Block, bits: int, by_distance: bool) -> np.ndarray:
     stored = np.stack(factors, axis=1).view(np.uint8)
     signs = np.packbits(r > 0, axis=1, bitorder="little")
     return np.hstack([signs, stored[:, :12], extra, stored[:, 12:]])
-
-
-@inlined
-def _cosine(sizes: np.ndarray, i: int, d: int, scale: float, levels: int) -> float:
-    """Of row i and its rounding at `scale`, times the row's length."""
-    width, dots, squares = sizes.shape[1], splat(sizes, 0.0), splat(sizes, 0.0)
-    half, shift = splat(sizes, 0.5), splat(sizes, 1.5 * 2**23)  # adding it drops the fraction
-    for at in range(i * width, (i + 1) * width, LANES):
-        size = load(sizes, at)
-        level = (
-            minimum(size * splat(sizes, scale), splat(sizes, levels - 0.5)) - half + shift - shift
-        )
-        dots, squares = fused(size, level + half, dots), fused(level + half, level + half, squares)
-    return total(dots) / np.sqrt(total(squares) - (width - d) / 4)
-
-
-@kernel
-def _round(
-    rows: np.ndarray,
-    sizes: np.ndarray,
-    largest: np.ndarray,
-    bits: int,
-    packed: np.ndarray,
-    dots: np.ndarray,
-) -> None:
-    """Pack each value's `bits` below its sign, and give each row's product with its rounding."""
-    levels, d = 1 << bits, rows.shape[1]
-    for i in range(len(rows)):
-        fitting = levels / max(largest[i], 1e-30)
-        low, high, best, scale = fitting * SCALES[0], fitting * SCALES[1], -1.0, fitting
-        for _ in range(2):
-            step = (high / low) ** (1 / (TRIES - 1))
-            for _ in range(TRIES):
-                cosine = _cosine(sizes, i, d, low, levels)
-                if cosine > best:
-                    best, scale = cosine, low
-                low *= step
-            low, high = scale / step, scale * step
-        dot, waiting, count, at = 0.0, 0, 0, 0
-        for j in range(d):
-            level = min(int(sizes[i, j] * scale), levels - 1)
-            dot += sizes[i, j] * (level + 0.5)
-            waiting |= (level ^ (levels - 1) * (rows[i, j] <= 0)) << count
-            count += bits
-            packed[i, at] = waiting & 255
-            full = count >> 3
-            at, waiting, count = at + full, waiting >> 8 * full, count & 7
-        if count:
-            packed[i, at] = waiting
-        dots[i] = dot

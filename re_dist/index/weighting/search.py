@@ -11,18 +11,16 @@ which extends the loss of Guo et al. (ICML 2020). It is minimised one subspace a
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from re_dist.core.arrays import Arrays, from_arrays, to_arrays
 from re_dist.core.threads import spans
+from re_dist.index.weighting.kernels import SWEEPS, Tables, revisit
 from re_dist.vectors.search import squared_norms
-from re_dist.vectors.simd.lanes import LANES, fused, kernel, least, load, minimum, splat, store
 from re_dist.vectors.tables import aligned, pad_columns
 
-SWEEPS = 2
-"""Over the subspaces. A third changes few codes."""
 CANCELLED, EXPECTED = 0.7, 0.4
 """Where a row's squared length is stored, it takes out this share of the bias, and adds this share
 of the squared error. All of the first suits the nearest queries, and all of the second far ones.
@@ -110,15 +108,6 @@ def best_candidates(
     return np.hstack([found[s, rows, picks[s]] for s in range(splits)])
 
 
-class Tables(NamedTuple):
-    words: np.ndarray  # (M, length, K)
-    weighed: np.ndarray  # (M, K, length): each word times its subspace's block of the spread
-    sizes: np.ndarray  # (M, K) half of word · weighed word
-    halves: np.ndarray  # (M, K) half of each word's squared length under l2, and otherwise 0
-    spread: np.ndarray  # (d, padded d)
-    weight: float
-
-
 def decoded(codebooks: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return codebooks[np.arange(len(codebooks)), codes].reshape(len(codes), -1)
 
@@ -150,66 +139,7 @@ class WeightedSearch:
             means += targets
         costs, shifts = aligned((2, self._codebooks.shape[1]), np.float32)
         pull = np.empty(self._codebooks.shape[2], np.float32)
-        _revisit(
+        revisit(
             codes, errors @ self._tables.spread, means, biases, self._tables, costs, shifts, pull
         )
         return codes
-
-
-@kernel
-def _revisit(
-    codes: np.ndarray,
-    slopes: np.ndarray,
-    means: np.ndarray,
-    biases: np.ndarray,
-    tables: Tables,
-    costs: np.ndarray,
-    shifts: np.ndarray,
-    pull: np.ndarray,
-) -> None:
-    """`slopes` is spread·e for each row. A word adds its `shifts` entry to the row's bias."""
-    words, width = tables.words, slopes.shape[1]
-    subspaces, length, size = words.shape
-    for i in range(len(codes)):
-        bias, unchanged = biases[i], 0
-        for visit in range(SWEEPS * subspaces):
-            m = visit % subspaces
-            old, first = codes[i, m], m * length
-            bias -= tables.halves[m, old]
-            for j in range(length):
-                pull[j] = -(slopes[i, first + j] + tables.weighed[m, old, j])
-                bias += means[i, first + j] * words[m, j, old]
-            lowest = splat(costs, np.inf)
-            for at in range(0, size, LANES):
-                noise, shift = load(tables.sizes, m * size + at), load(tables.halves, m * size + at)
-                for j in range(length):
-                    word = load(words, (first + j) * size + at)
-                    noise = fused(splat(costs, pull[j]), word, noise)
-                    shift = fused(splat(costs, -means[i, first + j]), word, shift)
-                after = shift + splat(costs, bias)
-                cost = fused(splat(costs, tables.weight) * after, after, noise)
-                store(costs, at, cost)
-                store(shifts, at, shift)
-                lowest = minimum(cost, lowest)
-            best, new = least(lowest), int(old)
-            unchanged += 1
-            if -np.inf < best < costs[old]:  # a row whose costs overflow keeps its code
-                new, unchanged = 0, 0
-                while costs[new] != best:
-                    new += 1
-                codes[i, m] = new
-                for j in range(length):
-                    step, row = (
-                        splat(costs, words[m, j, old] - words[m, j, new]),
-                        (first + j) * width,
-                    )
-                    for at in range(0, width, LANES):
-                        slope = load(slopes, i * width + at)
-                        store(
-                            slopes,
-                            i * width + at,
-                            fused(step, load(tables.spread, row + at), slope),
-                        )
-            bias += shifts[new]
-            if unchanged == subspaces:
-                break

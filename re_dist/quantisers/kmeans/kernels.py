@@ -9,14 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from re_dist.native import (
+    Array3,
+    Matrix,
+    Out,
+    Real,
+    Vector,
+    inlined,
+    kernel,
+)
 from re_dist.quantisers.kmeans.screen import Screen, pack_candidate, pack_row, search_packed
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.frame import Stored, read_row
 from re_dist.vectors.simd.lanes import (
     LANES,
     add_rounded,
-    inlined,
-    kernel,
     load,
     prefetch,
     splat,
@@ -36,15 +43,17 @@ TALLIES = MASS, ERROR, UTILITY, HALF_MASS, WEIGHT, SIZE = range(6)
 class Tables(NamedTuple):
     """What a step holds fixed. Tables are (k, padded d), in the frame."""
 
-    centroids: np.ndarray
-    singles: np.ndarray  # the centroids in float32
-    averages: np.ndarray  # running averages of the centroids
-    slots: np.ndarray  # (k,) each cluster's place among the watched ones, or −1; or empty
-    directions: np.ndarray  # along which each watched cluster would split
-    cuts: np.ndarray  # where along its direction
-    rings: np.ndarray  # if above 0, the cut is this squared distance from the centroid instead
-    pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered label
-    penalties: np.ndarray  # (k,) float32, added to squared distances
+    centroids: Matrix[Real]
+    singles: Matrix[np.float32]  # the centroids in float32
+    averages: Matrix[Real]  # running averages of the centroids
+    slots: Vector[np.int32]  # (k,) each cluster's place among the watched ones, or −1; or empty
+    directions: Matrix[Real]  # along which each watched cluster would split
+    cuts: Vector[Real]  # where along its direction
+    rings: Vector[
+        np.float64
+    ]  # if above 0, the cut is this squared distance from the centroid instead
+    pushes: Vector[Real]  # (DEPTH,) α times the weight of each remembered label
+    penalties: Vector[np.float32]  # (k,) float32, added to squared distances
     softness: float  # the error at which a row's weight has halved, or 0
     alpha: float
     p: float
@@ -54,31 +63,31 @@ class Held(NamedTuple):
     """A chunk's rows and what is kept for each. The last two are empty when unused."""
 
     stored: Stored
-    labels: np.ndarray  # (n, DEPTH) int32, newest first
-    residuals: np.ndarray  # (n, padded d)
-    weights: np.ndarray  # (n,) float64
+    labels: Out[Matrix[np.int32]]  # (n, DEPTH) int32, newest first
+    residuals: Out[Matrix[Real]]  # (n, padded d)
+    weights: Vector[np.float64]  # (n,) float64
 
 
 class Batch(NamedTuple):
     """One thread's scratch space."""
 
-    rows: np.ndarray  # (size, padded d): x
-    expanded: np.ndarray  # ŷ
-    labels: np.ndarray  # (size + 16,) int32
-    margins: np.ndarray  # (size + 16,) float32: how much farther the second centroid is
-    local: np.ndarray  # (16, padded d) float32: its anchor less ŷ
-    tile: np.ndarray  # (padded d, 16) float32
-    bias: np.ndarray  # (most candidates,) float32
-    biased: np.ndarray  # (1,) the anchor that `bias` belongs to
+    rows: Matrix[Real]  # (size, padded d): x
+    expanded: Matrix[Real]  # ŷ
+    labels: Vector[np.int32]  # (size + 16,) int32
+    margins: Vector[np.float32]  # (size + 16,) float32: how much farther the second centroid is
+    local: Matrix[np.float32]  # (16, padded d) float32: its anchor less ŷ
+    tile: Matrix[np.float32]  # (padded d, 16) float32
+    bias: Vector[np.float32]  # (most candidates,) float32
+    biased: Vector[np.int64]  # (1,) the anchor that `bias` belongs to
     screen: Screen  # its table is empty where the search is in float32
 
 
 class Totals(NamedTuple):
-    sums: np.ndarray  # (k, padded d) Σ ŷ
-    halves: np.ndarray  # Σ (x − c) over the rows beyond the cut, for each watched cluster
-    tallies: np.ndarray  # (k, tallies, 2)
-    changed: np.ndarray  # (1,)
-    locks: np.ndarray  # (k,) int32 where threads share the first three, and else empty
+    sums: Matrix[np.int64]  # (k, padded d) Σ ŷ
+    halves: Matrix[np.int64]  # Σ (x − c) over the rows beyond the cut, for each watched cluster
+    tallies: Array3[np.int64]  # (k, tallies, 2)
+    changed: Vector[np.int64]  # (1,)
+    locks: Vector[np.int32]  # (k,) int32 where threads share the first three, and else empty
 
 
 @inlined
@@ -94,7 +103,11 @@ def _fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
 
 @kernel
 def expand(
-    held: Held, numbers: np.ndarray, coming: np.ndarray, model: Tables, batch: Batch
+    held: Held,
+    numbers: Vector[np.int32],
+    coming: Vector[np.int32],
+    model: Tables,
+    batch: Out[Batch],
 ) -> None:
     """Fill the batch with x and ŷ = x + α·r."""
     x, y, width, pushes = batch.rows, batch.expanded, batch.rows.shape[1], spread(model.pushes)
@@ -132,7 +145,7 @@ def _list_candidates(anchor: int, listed: np.ndarray, model: Tables, batch: Batc
     batch.biased[0] = anchor
 
 
-@kernel
+@inlined
 def assign(
     held: Held, count: int, coming: np.ndarray, model: Tables, candidates: np.ndarray, batch: Batch
 ) -> None:
@@ -172,12 +185,12 @@ def assign(
 @kernel
 def accumulate(
     held: Held,
-    numbers: np.ndarray,
-    coming: np.ndarray,
+    numbers: Vector[np.int32],
+    coming: Vector[np.int32],
     model: Tables,
-    batch: Batch,
+    batch: Out[Batch],
     units: Units,
-    totals: Totals,
+    totals: Out[Totals],
 ) -> None:
     """Add the batch to its clusters' statistics, and remember its labels."""
     x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
@@ -223,12 +236,12 @@ def accumulate(
 @kernel
 def sweep_candidates(
     held: Held,
-    numbers: np.ndarray,
+    numbers: Vector[np.int32],
     model: Tables,
-    candidates: np.ndarray,
-    batch: Batch,
+    candidates: Matrix[np.int32],
+    batch: Out[Batch],
     units: Units,
-    totals: Totals,
+    totals: Out[Totals],
     anchors_only: bool,
 ) -> None:
     """One fused pass over rows that come sorted by label."""
@@ -256,7 +269,9 @@ def sweep_candidates(
 
 
 @kernel
-def sort_by_label(labels: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
+def sort_by_label(
+    labels: Matrix[np.int32], ends: Out[Vector[np.int64]], order: Out[Vector[np.int32]]
+) -> None:
     """A counting sort of row numbers by their newest label. `ends`: (k + 1,) zeros."""
     for i in range(len(labels)):
         ends[labels[i, 0] + 1] += 1
@@ -268,7 +283,7 @@ def sort_by_label(labels: np.ndarray, ends: np.ndarray, order: np.ndarray) -> No
 
 
 @kernel
-def relabel(labels: np.ndarray, successors: np.ndarray) -> None:
+def relabel(labels: Out[Matrix[np.int32]], successors: Vector[np.int32]) -> None:
     for i in range(len(labels)):
         for age in range(DEPTH):
             labels[i, age] = successors[labels[i, age]]

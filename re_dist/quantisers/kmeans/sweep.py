@@ -21,7 +21,7 @@ from re_dist.vectors.search import nearest
 from re_dist.vectors.simd.lanes import LANES, padded
 from re_dist.vectors.sums import Units
 from re_dist.vectors.survey import Survey, within
-from re_dist.vectors.tables import aligned, for_kernel, frozen
+from re_dist.vectors.tables import aligned, for_kernel
 
 BATCH_ROWS = 64
 """Rows that go through the kernels together. More share a list's set-up, and leave the cache."""
@@ -71,7 +71,7 @@ class Sweep(PiecewiseTask):
     def _add(self, chunk: Chunk, model: Tables, sums: Accumulator) -> None:
         now, held = self.now, self._held(chunk)
         if now.successors is not None:
-            kernels.relabel(held.labels, frozen(now.successors))
+            kernels.relabel(held.labels, now.successors)
         if not now.lists.size:
             self._search_all(held, model, sums)
         else:
@@ -109,7 +109,7 @@ class Sweep(PiecewiseTask):
         (k, d), n, width = self.now.centroids.shape, len(held.labels), candidates.shape[1]
         order = np.empty(n, np.int32)
         kernels.sort_by_label(held.labels, np.zeros(k + 1, np.int64), order)
-        lists = frozen(candidates.astype(np.int32, copy=False))
+        lists = np.ascontiguousarray(candidates, np.int32)
 
         def add(scratch: tuple[Batch, Totals], span: slice) -> None:
             batch, totals = scratch
@@ -139,7 +139,7 @@ class Sweep(PiecewiseTask):
         centroids = for_kernel(now.centroids, dtype)
         return Tables(
             centroids,
-            frozen(centroids.astype(np.float32, copy=False)),
+            centroids.astype(np.float32, copy=False),
             centroids if now.averages is now.centroids else for_kernel(now.averages, dtype),
             now.slots(),
             centroids[:0] if now.directions is None else for_kernel(now.directions, dtype),

@@ -8,8 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from re_dist.native import (
+    Array3,
+    Matrix,
+    Out,
+    Vector,
+    kernel,
+)
 from re_dist.vectors.expansion import expand_remembered, spread
-from re_dist.vectors.simd.lanes import LANES, add_rounded, kernel, load, splat, store
+from re_dist.vectors.simd.lanes import LANES, add_rounded, load, splat, store
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 
 
@@ -17,37 +24,37 @@ class Tables(NamedTuple):
     """What a step holds fixed. Tables are (M, K, padded length) float32."""
 
     length: int  # of a subspace
-    codebooks: np.ndarray
-    negated: np.ndarray
-    averages: np.ndarray
-    bias: np.ndarray  # (M, K) half of each codeword's squared length
-    ids: np.ndarray  # (K,) 0 to K − 1
-    pushes: np.ndarray  # (DEPTH,) α times the weight of each remembered code
+    codebooks: Array3[np.float32]
+    negated: Array3[np.float32]
+    averages: Array3[np.float32]
+    bias: Matrix[np.float32]  # (M, K) half of each codeword's squared length
+    ids: Vector[np.int32]  # (K,) 0 to K − 1
+    pushes: Vector[np.float32]  # (DEPTH,) α times the weight of each remembered code
 
 
 class Batch(NamedTuple):
     """One thread's scratch space: (size + 16, padded d′) float32, unless noted."""
 
-    rotated: np.ndarray  # x·R
-    expanded: np.ndarray  # ŷ·R
-    words: np.ndarray  # the chosen codewords, side by side, times the row's weight
-    codes: np.ndarray  # (size + 16, M) uint8
-    tile: np.ndarray  # (padded d′, 16)
-    best: np.ndarray  # (16,) int32
-    weights: np.ndarray  # (size + 16,) float32, at most 1
-    cell_sums: np.ndarray  # (K, padded d′), zero between uses
+    rotated: Matrix[np.float32]  # x·R
+    expanded: Matrix[np.float32]  # ŷ·R
+    words: Matrix[np.float32]  # the chosen codewords, side by side, times the row's weight
+    codes: Matrix[np.uint8]  # (size + 16, M) uint8
+    tile: Matrix[np.float32]  # (padded d′, 16)
+    best: Vector[np.int32]  # (16,) int32
+    weights: Vector[np.float32]  # (size + 16,) float32, at most 1
+    cell_sums: Matrix[np.float32]  # (K, padded d′), zero between uses
 
 
 class Totals(NamedTuple):
     """One block's sums by codeword. Lanes past the subspace's length mean nothing."""
 
-    mass: np.ndarray  # (M, K) float32
-    shifts: np.ndarray  # (M, K, padded length) Σ (ŷ·R − codeword)
-    errors: np.ndarray  # Σ (x·R − codeword)²
+    mass: Matrix[np.float32]  # (M, K) float32
+    shifts: Array3[np.float32]  # (M, K, padded length) Σ (ŷ·R − codeword)
+    errors: Array3[np.float32]  # Σ (x·R − codeword)²
 
 
 @kernel
-def expand(history: np.ndarray, model: Tables, batch: Batch) -> None:
+def expand(history: Array3[np.uint8], model: Tables, batch: Out[Batch]) -> None:
     """ŷ = x + α·r, with r from `history`: (n, DEPTH, M) codes, newest first."""
     z, width, pushes = batch.rotated, batch.rotated.shape[1], spread(model.pushes)
     subspaces, size, span = model.codebooks.shape
@@ -62,7 +69,7 @@ def expand(history: np.ndarray, model: Tables, batch: Batch) -> None:
 
 
 @kernel
-def assign(count: int, model: Tables, batch: Batch) -> None:
+def assign(count: int, model: Tables, batch: Out[Batch]) -> None:
     for first in range(0, count, LANES):
         transpose(batch.expanded, first, batch.tile)
         for m in range(len(model.codebooks)):
@@ -74,7 +81,7 @@ def assign(count: int, model: Tables, batch: Batch) -> None:
 
 
 @kernel
-def accumulate(count: int, model: Tables, batch: Batch, totals: Totals) -> None:
+def accumulate(count: int, model: Tables, batch: Out[Batch], totals: Out[Totals]) -> None:
     width = batch.rotated.shape[1]
     subspaces, size, span = model.codebooks.shape
     for i in range(count):
@@ -92,7 +99,9 @@ def accumulate(count: int, model: Tables, batch: Batch, totals: Totals) -> None:
 
 
 @kernel
-def sum_by_codeword(count: int, batch: Batch, unit: float, sums: np.ndarray) -> None:
+def sum_by_codeword(
+    count: int, batch: Out[Batch], unit: float, sums: Out[Array3[np.int64]]
+) -> None:
     """sums[m, code] += ŷ·R, a subspace at a time so that its cells stay in the cache."""
     cells, (size, width) = batch.cell_sums, batch.cell_sums.shape
     for m in range(len(sums)):

@@ -8,11 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from re_dist.native import (
+    Array3,
+    Array4,
+    Matrix,
+    Out,
+    Vector,
+    inlined,
+    kernel,
+)
 from re_dist.vectors.simd.lanes import (
     LANES,
     bits_set,
-    inlined,
-    kernel,
     lanes_within,
     least,
     load,
@@ -32,12 +39,12 @@ MOST_ROUNDS = 4
 class Beam(NamedTuple):
     """One thread's scratch space, for a beam of some width over B books of K words."""
 
-    costs: np.ndarray  # (width, K) of each code's next words
-    minima: np.ndarray  # (width, 16) the least of those, by lane
-    scores: np.ndarray  # (width + 1,) ascending
-    picks: np.ndarray  # (width + 1,) their places in `costs`
-    codes: np.ndarray  # (2, width, B) uint8: before and after a book
-    places: np.ndarray  # (B,) where a code's words begin in `pairs`
+    costs: Matrix[np.float32]  # (width, K) of each code's next words
+    minima: Matrix[np.float32]  # (width, 16) the least of those, by lane
+    scores: Vector[np.float32]  # (width + 1,) ascending
+    picks: Vector[np.int64]  # (width + 1,) their places in `costs`
+    codes: Array3[np.uint8]  # (2, width, B) uint8: before and after a book
+    places: Vector[np.int64]  # (B,) where a code's words begin in `pairs`
 
 
 def new_beam(width: int, books: int, size: int) -> Beam:
@@ -158,12 +165,12 @@ def _revisit(single: np.ndarray, pairs: np.ndarray, code: np.ndarray, beam: Beam
 
 @kernel
 def search(
-    singles: np.ndarray,
-    pairs: np.ndarray,
-    beam: Beam,
+    singles: Matrix[np.float32],
+    pairs: Array4[np.float32],
+    beam: Out[Beam],
     revisited: int,
-    last: np.ndarray,
-    found: np.ndarray,
+    last: Out[Matrix[np.uint8]],
+    found: Out[Array3[np.uint8]],
 ) -> None:
     """found: (n, count, B) ← each row's best codes, the very best first.
 

@@ -4,27 +4,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
-from re_dist.vectors.simd.lanes import (
-    LANES,
-    add_rounded,
+from re_dist.native import (
+    Array3,
+    Matrix,
+    Out,
+    Vector,
     inlined,
     kernel,
-    load,
-    splat,
-    store,
-    total,
 )
+from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
+from re_dist.vectors.simd.lanes import LANES, add_rounded, load, splat, store, total
 from re_dist.vectors.sums import Units, tally
 
 
 class Totals(NamedTuple):
     """Sums over rows, in fixed point. A is the matrix of ones that marks the rows' words."""
 
-    mass: np.ndarray  # (B, K) the diagonal of AᵀA
-    pairs: np.ndarray  # (B·(B − 1)/2, K, K) its other blocks: books (1, 0), (2, 0), (2, 1), …
-    gaps: np.ndarray  # (B, K, padded length) Aᵀ(ŷ − fit)
-    errors: np.ndarray  # (B, K, 2) tallies of ‖x − fit‖²
+    mass: Matrix[np.int64]  # (B, K) the diagonal of AᵀA
+    pairs: Array3[np.int64]  # (B·(B − 1)/2, K, K) its other blocks: books (1, 0), (2, 0), (2, 1), …
+    gaps: Array3[np.int64]  # (B, K, padded length) Aᵀ(ŷ − fit)
+    errors: Array3[np.int64]  # (B, K, 2) tallies of ‖x − fit‖²
 
 
 @inlined
@@ -38,15 +37,15 @@ def _decode(books: np.ndarray, code: np.ndarray, at: int) -> Any:
 
 @kernel
 def expand(
-    rows: np.ndarray,
-    history: np.ndarray,
-    books: np.ndarray,
-    pushes: np.ndarray,
-    residuals: np.ndarray,
+    rows: Matrix[np.float32],
+    history: Array3[np.uint8],
+    books: Array3[np.float32],
+    pushes: Vector[np.float32],
+    residuals: Out[Matrix[np.float32]],
     alpha: float,
     p: float,
-    fits: np.ndarray,
-    expanded: np.ndarray,
+    fits: Out[Vector[np.float32]],
+    expanded: Out[Matrix[np.float32]],
 ) -> None:
     """ŷ = x + α·r, for (n, padded length) rows. `history`: (n, DEPTH, B), newest first.
 
@@ -68,15 +67,15 @@ def expand(
 
 @kernel
 def accumulate(
-    rows: np.ndarray,
-    expanded: np.ndarray,
-    weights: np.ndarray,
-    codes: np.ndarray,
-    books: np.ndarray,
-    shares: np.ndarray,
+    rows: Matrix[np.float32],
+    expanded: Matrix[np.float32],
+    weights: Vector[np.float64],
+    codes: Matrix[np.uint8],
+    books: Array3[np.float32],
+    shares: Vector[np.float32],
     units: Units,
     count_unit: float,
-    totals: Totals,
+    totals: Out[Totals],
 ) -> None:
     """A book's gap is that of every prefix that it is in, each under its weight."""
     count, size, width = books.shape

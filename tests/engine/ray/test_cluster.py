@@ -242,29 +242,3 @@ def test_sizes_are_read_as_people_write_them():
     for size in ("0", "-1GB", "GB", "1PB", "much"):
         with pytest.raises(InputError, match="is not a size"):
             parse_size(size)
-
-
-def test_a_machine_compiles_a_kernel_once(tmp_path):
-    (tmp_path / "kernel.py").write_text(
-        textwrap.dedent("""
-        import sys, numba
-        from re_dist.engine.ray.compiling import take_turns
-
-        @numba.njit(cache=True)
-        def total(n):
-            return sum([i * i for i in range(n)])
-
-        take_turns()
-        print(flush=True)
-        sys.stdin.read()
-        print(total(4), len(total.stats.cache_misses))
-        """)
-    )
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    both = [subprocess.Popen([sys.executable, tmp_path / "kernel.py"], **pipes) for _ in range(2)]
-    for process in both:
-        process.stdout.readline()
-    for process in both:
-        process.stdin.close()
-    assert sorted(process.stdout.read() for process in both) == ["14 0\n", "14 1\n"]
-    assert [process.wait() for process in both] == [0, 0]

@@ -4,18 +4,30 @@ import os
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pytest
-from llvmlite import binding
 from scipy.spatial.distance import cdist
 
-from re_dist.quantisers.kmeans.screen import new_screen, pack_candidate, pack_row, search_packed
+from re_dist.native import Matrix, Out, Vector, kernel, targets
+from re_dist.quantisers.kmeans.screen import (
+    Screen,
+    new_screen,
+    pack_candidate,
+    pack_row,
+    search_packed,
+)
 from re_dist.vectors.tables import pad_columns
 
 
-@numba.njit
-def search_from_first(rows, centroids, screen, bias, best, margins):
+@kernel
+def search_from_first(
+    rows: Matrix[np.float32],
+    centroids: Matrix[np.float32],
+    screen: Out[Screen],
+    bias: Out[Vector[np.float32]],
+    best: Out[Vector[np.int32]],
+    margins: Out[Vector[np.float32]],
+):
     for j in range(len(centroids)):
         bias[j] = pack_candidate(centroids, 0, j, screen, j) / 2
     for i in range(len(rows)):
@@ -63,13 +75,10 @@ def choices():
     return [*screened(*points(77)), *screened(*extremes())]
 
 
-@pytest.mark.parametrize("features", ["", "avx,avx2,fma"])
-def test_other_instruction_sets_choose_the_same(features):
-    wanted = features.split(",") if features else []
-    if not all(binding.get_host_cpu_features().get(name) for name in wanted):
-        pytest.skip(f"this processor lacks {features}")
-    cpu = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(f"+{f}" for f in wanted)}
-    printed = subprocess.check_output([sys.executable, __file__], env=os.environ | cpu)
+@pytest.mark.parametrize("target", [target.name for target in targets.runnable()[1:]])
+def test_other_instruction_sets_choose_the_same(target):
+    settings = os.environ | {"RE_DIST_CPU": target}
+    printed = subprocess.check_output([sys.executable, __file__], env=settings)
     assert list(map(int, printed.split())) == choices()
 
 

@@ -1,0 +1,240 @@
+"""The intrinsics of `simd/lanes.py`."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+from re_dist.vectors.simd.lanes import LANES
+
+I32 = ir.IntType(32)
+
+# Numba's type stubs do not know that an intrinsic's first argument is its own.
+intrinsic: Any = extending.intrinsic
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def supports(context: Any, feature: str) -> bool:
+    """Whether the processor that Numba compiles for has this LLVM feature."""
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """One of LLVM's intrinsics."""
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def as_vector(builder: Any, pointer: Any, element: Any) -> Any:
+    return builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
+
+
+def shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, LANES), picks))
+
+
+def broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * LANES)
+
+
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return call(builder, f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}", a.type, a, b, c)
+
+
+def fold_lanes(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """The lanes, joined in a fixed tree."""
+    for half in (8, 4, 2, 1):
+        picks = [(lane + half) % LANES for lane in range(LANES)]
+        vector = join(vector, shuffle(builder, vector, vector, picks))
+    return builder.extract_element(vector, I32(0))
+
+
+def _convert(builder: Any, vector: Any, element: Any) -> Any:
+    if vector.type.element == element:
+        return vector
+    change = builder.fpext if isinstance(element, ir.DoubleType) else builder.fptrunc
+    return change(vector, ir.VectorType(element, LANES))
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(array.dtype)
+        pointer = as_vector(builder, address(context, builder, array, *args), element)
+        return builder.load(pointer, align=1)
+
+    return Lanes(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store floats, converted to the array's precision."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        element = context.get_value_type(array.dtype)
+        pointer = as_vector(builder, address(context, builder, array, *args[:2]), element)
+        builder.store(_convert(builder, args[2], element), pointer, align=1)
+
+    return (types.void(array, types.intp, value), build) if array.mutable else None
+
+
+@intrinsic
+def splat(typing: Any, like: Any, scalar: Any) -> Any:
+    """`scalar` in every lane, in the precision of the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return broadcast(builder, context.cast(builder, args[1], scalar, like.dtype))
+
+    return Lanes(like.dtype)(like, scalar), build
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes, added in a fixed tree."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return fold_lanes(builder, args[0], builder.fadd)
+
+    return value.dtype(value), build
+
+
+@intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a · b + c."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return multiply_add(builder, *args)
+
+    return a(a, b, c), build
+
+
+def lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return lesser(builder, *args)
+
+    return a(a, b), build
+
+
+@intrinsic
+def least(typing: Any, value: Any) -> Any:
+    """The smallest of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return fold_lanes(builder, args[0], lambda a, b: lesser(builder, a, b))
+
+    return value.dtype(value), build
+
+
+@intrinsic
+def lanes_within(typing: Any, value: Any, limit: Any) -> Any:
+    """An integer with a bit set for each lane that is at most the limit."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(value, limit), build
+
+
+@intrinsic
+def bits_set(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) -> Any:
+    """sums[offset:] += round(value · factor), for int64 sums and products below 2⁵¹."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # Adding 1.5 · 2⁵² leaves the rounded integer in the low bits. AVX2 has no such conversion.
+        shift = broadcast(builder, ir.DoubleType()(1.5 * 2**52))
+        wide = _convert(builder, args[2], ir.DoubleType())
+        shifted = multiply_add(builder, wide, broadcast(builder, args[3]), shift)
+        whole = ir.VectorType(ir.IntType(64), LANES)
+        rounded = builder.sub(builder.bitcast(shifted, whole), builder.bitcast(shift, whole))
+        pointer = as_vector(builder, address(context, builder, sums, *args[:2]), whole.element)
+        builder.store(builder.add(builder.load(pointer, align=1), rounded), pointer, align=1)
+
+    return (types.void(sums, types.intp, value, types.float64), build) if sums.mutable else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def try_lock(typing: Any, locks: Any, offset: Any) -> Any:
+    """Take the lock at locks[offset], an int32 that is 0 when free. Gives whether it was."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        was = builder.atomic_rmw("xchg", address(context, builder, locks, *args), I32(1), "acquire")
+        return builder.icmp_unsigned("==", was, I32(0))
+
+    return types.boolean(locks, types.intp), build
+
+
+@intrinsic
+def unlock(typing: Any, locks: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store_atomic(I32(0), address(context, builder, locks, *args), "release", 4)
+
+    return types.void(locks, types.intp), build
+
+
+def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args)
+
+        return left(left, right), build
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        if isinstance(left, Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_overload_arithmetic(operator.add, "fadd")
+_overload_arithmetic(operator.sub, "fsub")
+_overload_arithmetic(operator.mul, "fmul")
