@@ -13,7 +13,7 @@ from re_dist.core.sharded import BLOCK, Parameters, Preparing, Problem
 from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import Checkpoints, Snapshot
 from re_dist.engine.machine import available_cores, limit_cores, machine_memory, usable_memory
-from re_dist.engine.pool import LocalPool, Pool, Retries, WorkerLost, retry
+from re_dist.engine.pool import LocalPool, Pool, WorkerLost, resumed, retry
 from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources
 from re_dist.engine.sizing import PROCESS_BYTES, STATE_BYTES, Need, OutOfMemory, megabytes
@@ -187,20 +187,27 @@ class Job:
         It reads its range in pieces, and needs `reserve` bytes for its model and its result.
         Nothing is cached, and the driver holds one result at a time.
         """
-        done, retries = 0, Retries(0)
-        while done < len(ranges):
+
+        def attempt(done: int) -> Iterator[Value]:
+            nonlocal rows
             left = ((span.start, span.stop) for span in ranges[done:])
             try:
                 with self.pool.share(function) as shared:
                     calls = ((shared, rows.portable(*span), span, reserve) for span in left)
-                    for result in self.pool.stream("apply", calls):
-                        done += 1
-                        yield result
-            except WorkerLost as loss:
-                retries.add(loss, done)
+                    yield from self.pool.stream("apply", calls)
             except Unreachable as error:
                 rows = rows.shipped()
-                retries.add(WorkerLost(str(error)), done)
+                raise WorkerLost(str(error)) from None
+
+        return resumed(attempt, len(ranges))
+
+    def each(self, actions: Sequence[Callable[[], Value]], reserve: int) -> Iterator[Value]:
+        """As `map`, for actions that read no rows. Each is sent only to the worker that runs it."""
+
+        def attempt(done: int) -> Iterator[Value]:
+            return self.pool.stream("perform", ((action, reserve) for action in actions[done:]))
+
+        return resumed(attempt, len(actions))
 
     def _save(
         self, stage: str, snapshot: Snapshot[Any], table: ShardedTable | None = None

@@ -121,3 +121,15 @@ def retry(attempt: Callable[[], Value], progress: Callable[[], int] = lambda: 0)
             return attempt()
         except WorkerLost as loss:
             retries.add(loss.with_traceback(None), progress())
+
+
+def resumed(attempt: Callable[[int], Iterator[Value]], count: int) -> Iterator[Value]:
+    """`count` results in order. `attempt` is told how many have come, and gives the rest."""
+    done, retries = 0, Retries(0)
+    while done < count:
+        try:
+            for result in attempt(done):
+                done += 1
+                yield result
+        except WorkerLost as loss:
+            retries.add(loss, done)

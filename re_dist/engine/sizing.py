@@ -53,9 +53,10 @@ class Need:
             remedy = "use fewer workers with more --threads or larger nodes, or a smaller model"
         else:
             remedy = "or lower --threads"
+        streaming = f" even to stream its {self.count:,} rows" if self.count else ""
         return OutOfMemory(
             f"{work} does not fit: a worker has {megabytes(memory)} and needs "
-            f"{megabytes(self.least)} even to stream its {self.count:,} rows, with "
+            f"{megabytes(self.least)}{streaming}, with "
             f"{megabytes(self.model)} for the model; raise --worker-memory, {remedy}"
         )
 

@@ -7,7 +7,7 @@ from re_dist.core.heartbeat import beat
 from re_dist.core.sharded import Chunk, Piece, PiecewiseTask, Task
 from re_dist.engine.archives import Arrays, Marker, Span, StateFolder
 from re_dist.engine.shard import Shard
-from re_dist.engine.sizing import Need
+from re_dist.engine.sizing import Need, process_memory
 from re_dist.engine.spill import Disk
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Inaccessible
@@ -57,6 +57,13 @@ class Worker:
     ) -> Any:
         self._evict(self._room(rows, span[1] - span[0], reserve))
         return function(rows, *span)
+
+    def perform(self, action: Callable[[], Any], reserve: int) -> Any:
+        need = Need(count=0, process=process_memory(0, 1), model=reserve, state=0, block=0)
+        if self._memory < need.least:
+            raise need.refusal("the job", self._memory, 0)
+        self._evict(self._memory - need.least)
+        return action()
 
     def clear(self, key: int) -> None:
         self._shards[key].clear()
