@@ -1,10 +1,12 @@
 """A worker as a Ray actor. Calls run in order on one thread; another answers for its health."""
 
+import os
 import time
 import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import psutil
 import ray
 
 from re_dist import __version__
@@ -20,7 +22,10 @@ from re_dist.io.storage import TransientError
 
 
 class Heartbeat(NamedTuple):
-    """`seconds` is processor time. `memory` is the worker's budget, out of `node_memory`."""
+    """`seconds` is processor time. `memory` is the worker's budget, out of `node_memory`.
+
+    `process` is its id and the time when it began, which tells it from a later one of that id.
+    """
 
     beats: int
     seconds: float
@@ -28,6 +33,7 @@ class Heartbeat(NamedTuple):
     version: str
     memory: int = 0
     node_memory: int = 0
+    process: tuple[int, float] | None = None
 
 
 class Kept(NamedTuple):
@@ -48,6 +54,7 @@ class Actor:
         self._memory = memory or int(usable_memory() * share), machine_memory()
         self._worker = Worker(self._memory[0], threads, Disk(disk, share))
         self._kept: dict[int, Any] = {}
+        self._process = os.getpid(), psutil.Process().create_time()
 
     def call(self, method: str, *arguments: Any) -> tuple[Exception | None, Any]:
         """What went wrong, and the result. The driver can look at one and not fetch the other."""
@@ -73,7 +80,9 @@ class Actor:
 
     @ray.method(concurrency_group="health")  # Ray Client takes no such option with a call
     def heartbeat(self) -> Heartbeat:
-        return Heartbeat(beats(), time.process_time(), self._node, __version__, *self._memory)
+        return Heartbeat(
+            beats(), time.process_time(), self._node, __version__, *self._memory, self._process
+        )
 
 
 def _for_driver(error: Exception) -> Exception:

@@ -4,10 +4,12 @@ import time
 from typing import Any, NamedTuple
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from re_dist import __version__
 from re_dist.engine.ray.actor import Actor, Heartbeat
 from re_dist.engine.ray.cluster import cause_of
+from re_dist.engine.ray.reaper import kill_by_id
 from re_dist.errors import JobError
 
 POLL_SECONDS = 0.5  # shorter notices a lost worker sooner, and sends more heartbeats
@@ -28,6 +30,7 @@ class WorkerHandle:
         self.asked_at = self.alive_at = time.monotonic()
         self.last = Heartbeat(0, 0.0, "", __version__)
         self._actor = remote.options(num_cpus=threads).remote(threads, memory, disk)
+        self._frozen = False
         self.ping()
 
     @property
@@ -51,12 +54,17 @@ class WorkerHandle:
         self.heartbeat = self._actor.heartbeat.remote()
 
     def kill(self) -> None:
+        """Older Rays only ask an actor to exit, so a frozen one is ended by a task on its node."""
         ray.kill(self._actor)
+        if self._frozen and self.last.process:
+            there = NodeAffinitySchedulingStrategy(self.node, soft=False)
+            task = ray.remote(kill_by_id).options(num_cpus=0, scheduling_strategy=there)
+            task.remote(*self.last.process)
 
     def failure(self, timeout: float, *, working: bool) -> str | None:
         """Why it is lost, if it is. One that is not `working` need only answer."""
         now = time.monotonic()
-        if ray.wait([self.heartbeat], timeout=0)[0]:
+        if answered := ray.wait([self.heartbeat], timeout=0)[0]:
             try:
                 heartbeat = ray.get(self.heartbeat)
             except ray.exceptions.RayError as error:
@@ -71,7 +79,10 @@ class WorkerHandle:
             if not working or heartbeat.beats > self.last.beats or busy:
                 self.alive_at, self.last = now, heartbeat
             self.ping()
-        return f"no sign of work for {timeout:g} s" if now - self.alive_at > timeout else None
+        if now - self.alive_at <= timeout:
+            return None
+        self._frozen = not answered
+        return f"no sign of work for {timeout:g} s"
 
 
 def remote_class() -> Any:

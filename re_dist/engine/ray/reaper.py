@@ -31,6 +31,13 @@ def kill(processes: Iterable[psutil.Process]) -> None:
             process.kill()
 
 
+def kill_by_id(pid: int, began: float) -> None:
+    """Unless the id has passed to a process that `began` at another time."""
+    with suppress(psutil.Error):
+        if (process := psutil.Process(pid)).create_time() == began:
+            process.kill()
+
+
 def _watch(driver: psutil.Process, folder: str) -> None:
     """The parent writes a byte once Ray has started. Its death closes the pipe too."""
     known, pause = set(), STARTING_PAUSE
