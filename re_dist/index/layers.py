@@ -55,6 +55,13 @@ class Layers:
             return np.array([self.core.ntotal], np.int64)
         return np.array([self.core.get_list_size(i) for i in range(self.core.nlist)], np.int64)
 
+    def recount(self) -> None:
+        """FAISS 1.11's remove_ids takes rows out of fast-scan lists, and still counts them."""
+        if isinstance(self.core, faiss.IndexIVFFastScan):
+            lists: Any = self.core.invlists
+            for layer in self.nested:
+                layer.ntotal = min(layer.ntotal, lists.compute_ntotal())
+
     def scanned(self, queries: np.ndarray, nprobe: int, sizes: np.ndarray) -> np.ndarray:
         """How many codes each query is compared with, if the lists have these `sizes`."""
         counts, sizes = [], np.append(sizes, 0)  # a list that is not found is −1

@@ -120,6 +120,7 @@ class Mapper(ExitStack):
                 f"{found.folder / name}: FAISS cannot read it ({cause}); "
                 "restore it, or build the index again"
             ) from None
+        layers.recount()
         # FAISS's own remove_ids is the one change from outside that leaves the report of use.
         thinned = layers.index.ntotal < rows_by_file(report)[name]
         for each, size in zip(names, sizes, strict=True):

@@ -169,7 +169,7 @@ def test_a_copy_is_not_made_of_an_index_that_changes_meanwhile(shop, tmp_path, m
 
 def removed_by_faiss(folder, numbers):
     index = read(folder)
-    assert index.remove_ids(np.array(numbers)) == len(numbers)
+    index.remove_ids(np.array(numbers))  # FAISS 1.11 returns 0 for fast scan, whatever it removes
     faiss.write_index(index, str(folder / "index.faiss"))
 
 
@@ -187,7 +187,7 @@ def test_an_index_from_which_faiss_removed_rows_takes_more(factory, ids, memory,
     build(ROWS, tmp_path, factory, ids=ids, memory=memory)
     removed_by_faiss(tmp_path, [3, 200])
     left = [key for at, key in enumerate(ids or range(400)) if at not in (3, 200)]
-    assert ids_in(tmp_path) == sorted(left)
+    assert ids_in(tmp_path) == sorted(left) and len(open_index(tmp_path)) == 398
     again = ids and ids[3:4]  # which is no duplicate now
     assert build_index(QUERIES[:1], tmp_path, add_to=tmp_path, ids=again)["rows"] == 399
     assert ids_in(tmp_path) == sorted(left + (again or [400]))
