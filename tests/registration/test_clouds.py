@@ -154,6 +154,14 @@ def test_a_missing_extra_is_named(read, monkeypatch):
         read("a.ply", FILES["big.ply"])
 
 
+def test_points_after_a_long_list_are_found(read):
+    vertices = np.rec.fromarrays(POINTS.T, names="x,y,z")
+    face = np.array([(range(70),)], [("vertex_indices", "i4", 70)])
+    elements = [PlyElement.describe(face, "face"), PlyElement.describe(vertices, "vertex")]
+    PlyData(elements).write(stream := io.BytesIO())
+    np.testing.assert_array_equal(read("a.ply", stream.getvalue()), POINTS)
+
+
 def damaged(content, rng):
     """Bytes that are flipped, dropped, repeated or made digits, most often in the header."""
     for _ in range(60):
