@@ -25,6 +25,7 @@ from re_dist.index.writing.runs import StoredRun
 from re_dist.index.writing.summary import describe_index, stage_encoder
 from re_dist.io.output import OutputFolder
 from re_dist.io.storage import Location
+from re_dist.io.storage.uris import endpoint_of
 
 INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "drift", "renumbered")
 
@@ -67,7 +68,9 @@ def begin(session: Session, index: Folder) -> tuple[Session, PinnedIndex]:
 
 
 def in_place(index: Location, output: Any) -> bool:
-    return index.path == Location.parse(output).path
+    """Buckets of one name can lie in different stores."""
+    places = (index, Location.parse(output))
+    return len({(place.scheme, endpoint_of(place.options), place.path) for place in places}) == 1
 
 
 def apply(

@@ -11,6 +11,7 @@ import pytest
 from re_dist import InputError, JobError, build_index, open_index, remove_from_index
 from re_dist.index import evaluation
 from re_dist.index.editing import remove
+from re_dist.index.editing.edit import in_place
 from re_dist.index.ledger import buckets
 from re_dist.index.stored import Mapper
 from re_dist.io.storage import Location
@@ -165,6 +166,13 @@ def test_a_copy_is_not_made_of_an_index_that_changes_meanwhile(shop, tmp_path, m
     monkeypatch.setattr(remove, "apply", overtaken)
     with pytest.raises(JobError, match="another job has just changed it"):
         remove_from_index(shop, ["k1"], tmp_path / "copy")
+
+
+def test_a_bucket_of_the_same_name_in_another_store_is_another_place():
+    index = Location.parse("s3://shop/index")
+    assert in_place(index, "s3a://shop/index/")
+    assert not in_place(index, "gs://shop/index")
+    assert not in_place(index, "s3://shop/index?endpoint_override=127.0.0.1:9000")
 
 
 def removed_by_faiss(folder, numbers):
