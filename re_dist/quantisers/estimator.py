@@ -18,6 +18,7 @@ from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
+from re_dist.io.formats.labels import warn_of_labels
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
@@ -127,6 +128,8 @@ class Estimator(BaseEstimator):
             X = validate_data(self, untensored(X), reset=fitting, **_ACCEPTED)
         except ValueError as error:
             raise InputError(str(error)) from error
+        if fitting and hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):
+            warn_of_labels(self.feature_names_in_, X)
         return open_rows(X, weights=weights)
 
     def _train(

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from re_dist import KMeans
 from re_dist.errors import InputError
 from re_dist.io.formats import batches
 from re_dist.io.formats.parquet import ParquetPart
@@ -218,3 +220,12 @@ def test_sequences_of_one_length_are_not_taken_for_base64(tmp_path):
     with pytest.warns(UserWarning, match="gene"):
         rows = open_rows(tmp_path / "genes.parquet")
     np.testing.assert_array_equal(rows.read(0, 30), x)
+
+
+@pytest.mark.parametrize("name", ["id", "species", "grade"])
+def test_an_estimator_warns_of_a_label_in_a_frame_of_numbers(name):
+    frame = pd.DataFrame(sample(40, 3), columns=list("abc")).assign(**{name: np.arange(40) % 3})
+    with pytest.warns(UserWarning, match=f"column {name} may hold labels"):
+        assert KMeans(2, steps=0).fit(frame).n_features_in_ == 4
+    with warnings.catch_warnings(action="error"):
+        KMeans(2, steps=0).fit(frame[list("abc")])

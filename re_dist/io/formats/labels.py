@@ -1,9 +1,12 @@
 """Telling ids and labels from measurements, by the first rows of a table."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
+
+from re_dist.io.formats.names import listed, names_label
 
 SAMPLE_ROWS = 1024
 """The rows that a choice of columns looks at."""
@@ -61,6 +64,22 @@ def like_labels(names: Sequence[str], values: np.ndarray) -> list[int]:
         ids = (unique & (2 * usual < n)) | (size / 100 > max(np.median(size), 1))
         found |= edge & (classes | ids)
     return np.flatnonzero(found).tolist()
+
+
+def warn_of_labels(names: Sequence[str], values: np.ndarray) -> None:
+    """For a frame of numbers that is used whole, as scikit-learn would use it."""
+    first = values[:SAMPLE_ROWS].astype(np.float64)
+    alike = set(like_labels(names, first))
+    if odd := [
+        name
+        for j, name in enumerate(names)
+        if j in alike or names_label(name) or counts_rows(first[:, j])
+    ]:
+        warnings.warn(
+            f"the data frame: column {listed(odd)} may hold labels or ids, and is used as a "
+            "dimension; drop it from the frame, or name the columns to use in `column`",
+            stacklevel=4,
+        )
 
 
 def _whole(cells: np.ndarray) -> bool:
