@@ -83,6 +83,9 @@ JSON = {
     "lists": json.dumps(X.tolist(), indent=1),
     "one response": json.dumps({"object": "list", "data": records(), "usage": {"tokens": 40}}),
     "lists by type": json.dumps({"texts": IDS, "embeddings": {"float": X.tolist()}}),
+    "lists beside metadata": json.dumps(
+        {"ids": IDS, "embeddings": X.tolist(), "metadatas": [{"year": year} for year in YEARS]}
+    ),
     "columns": json.dumps(_columns(list)),
     "pandas' columns": json.dumps(_columns(lambda cells: dict(enumerate(cells)))),
     "pandas' index": json.dumps(dict(enumerate(records()))),

@@ -112,3 +112,14 @@ def test_nesting_and_the_size_of_a_document_have_limits(saved, monkeypatch):
     monkeypatch.setattr(document, "MAX_DOCUMENT_BYTES", 100)
     with pytest.raises(InputError, match="save it as JSON Lines"):
         open_rows(saved(JSON["records"]))
+
+
+@pytest.mark.parametrize("wrap", [list, lambda values: {"values": values}])
+def test_a_vector_for_each_key_is_found_within_a_response(tmp_path, wrap):
+    vectors = dict(zip(IDS, map(wrap, X.tolist()), strict=True))
+    (path := tmp_path / "a.json").write_text(json.dumps({"vectors": vectors, "usage": {"n": 1}}))
+    with pytest.raises(InputError, match=r"--column '\*'"):
+        open_rows(path)
+    rows = open_rows(path, column="*", id_column="key")
+    np.testing.assert_array_equal(everything(rows), X)
+    assert rows.ids(0, rows.n).to_pylist() == IDS

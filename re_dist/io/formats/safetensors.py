@@ -1,6 +1,7 @@
 """safetensors: a JSON header, and then each tensor's bytes.
 
-The format's own library opens only a path on a disk, and gives bfloat16 only to PyTorch.
+The format's own library takes a path on a disk or all of a file's bytes, and does not tell where a
+tensor lies. With it, each worker would fetch a whole file from an object store to read its range.
 """
 
 import json

@@ -22,7 +22,7 @@ def records_of(document: Any, selection: Selection, where: object) -> tuple[list
     if not isinstance(document, dict):
         return [document], selection
     if selection.column == _EACH_KEY:
-        return _by_key(document), replace(selection, column=None)
+        return _by_key(_keyed(document)), replace(selection, column=None)
     names, data = document.get("columns"), document.get("data")
     if isinstance(names, list) and isinstance(data, list) and _is_table(data):  # pandas' "split"
         if len(set(map(str, names))) < len(names):
@@ -49,7 +49,8 @@ def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -
     tables += [
         name for name, items in lists.items() if names_vector(name) and type(items[0]) is str
     ]
-    tables = [name for name in tables if _below(name, column) != column] or tables
+    asked = [name for name in tables if _below(name, column) != column]
+    tables = asked or list(filter(names_vector, tables)) or tables
     if len({len(lists[name]) for name in tables}) > 1 or (
         len(tables) > 1 and any(isinstance(lists[name][0], dict) for name in tables)
     ):
@@ -83,6 +84,16 @@ def _rows_or_columns(count: int, where: object) -> InputError:
         f"{where}: each of its {count:,} keys may be a row or a column; "
         f"pass --column '{_EACH_KEY}' for rows, or --column 1- for columns"
     )
+
+
+def _keyed(document: dict[str, Any]) -> dict[str, Any]:
+    """The object with a key for each row, which a service may wrap: {"vectors": {"a": …}}."""
+    inner = [x for x in document.values() if isinstance(x, dict) and _holds_rows(x)]
+    return inner[0] if len(inner) == 1 else document
+
+
+def _holds_rows(value: dict[str, Any]) -> bool:
+    return len(value) > 1 and all(isinstance(x, dict | list) for x in value.values())
 
 
 def _by_key(document: dict[str, Any]) -> list[Any]:
