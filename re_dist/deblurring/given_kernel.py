@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from re_dist.deblurring import images
 from re_dist.errors import InputError
-from re_dist.io.formats.text import read_table
+from re_dist.io.formats.part import guarded
+from re_dist.io.formats.text import Table
 from re_dist.io.storage import Location
 
 MAX_KERNEL_SIZE = 151
@@ -57,5 +58,4 @@ def _read(location: Location) -> np.ndarray:
             return np.load(io.BytesIO(data), allow_pickle=False)
         except (ValueError, EOFError):
             raise InputError(f"{location}: is not a .npy file of numbers; save it again") from None
-    table = read_table(location)
-    return table.matrix(range(len(table.names)))
+    return guarded(location, lambda: Table(location, data).matrix())

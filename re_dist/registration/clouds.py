@@ -93,8 +93,7 @@ def _read(location: Location, selection: Selection | None) -> np.ndarray:
     if suffix == ".pcd" or data.startswith(b"# .PCD"):
         return read_pcd(data, location)
     if selection is None:
-        table = Table(location, data, None, None)
-        return table.matrix(range(len(table.names)))
+        return Table(location, data).matrix()
     table = Table(location, data, selection.header, selection.decimal)
     return table.matrix(_table_axes(table, selection))
 

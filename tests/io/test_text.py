@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from re_dist.errors import InputError
+from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.numbers import Spelling
-from re_dist.io.formats.text import parsing, read_table
+from re_dist.io.formats.part import Selection
+from re_dist.io.formats.text import Table, parsing
 from re_dist.io.formats.text.layout import Layout
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
@@ -19,6 +21,8 @@ from tests.io.writers import everything, sample, text
 
 CLEAN = "1234.5,-2,0.25\n7.5,3.125,-1e-3\n0.5,8,6\n-4,2.5,9\n3,1.5,2\n"
 X = [[1234.5, -2, 0.25], [7.5, 3.125, -1e-3], [0.5, 8, 6], [-4, 2.5, 9], [3, 1.5, 2]]
+PAIRS = 'text,embedding\na,"189,68"\nb,"5,46"\n'
+TWO = [[2.5, -3], [0.5, 6.5]]
 SPACED = CLEAN.replace(",", " ")
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
@@ -78,6 +82,8 @@ SAME = {
     "numpy lists": pd.DataFrame({"v": list(np.array(X))}).to_csv(index=False),
     "wrapped lists between columns": "id,vector,n\n"
     + each('a,"[{}]",7', SPACED).replace(" ", "\n ", 2).replace("7.5 3.125 ", "7.5 3.125\n "),
+    "score, tab, spaces": "score\tembedding\n" + each("0.{i}\t{}", SPACED),
+    "tabs and spaces, named": "x y\tz\n" + "".join("{} {}\t{}\n".format(*row) for row in X),
     "bare lists": each("[{}]"),
     "id, tab, commas": each("doc-{i}\t{}"),
     "id, comma, spaces": each("doc {i},{}", SPACED),
@@ -109,7 +115,9 @@ WITH_A_COLUMN_LEFT_OUT = {
 @pytest.mark.parametrize("name", SAME)
 def test_text_as_people_save_it_gives_the_clean_result(saved, name):
     assert everything(open_rows(saved(SAME[name]))).tolist() == X
-    assert read_table(saved(SAME[name])).matrix().tolist() == X
+    table = Table(name, saved(SAME[name]).read_bytes())
+    columns = choose_columns(table.columns, table.head, Selection(), name).vectors
+    assert table.matrix(columns).tolist() == X
 
 
 @pytest.mark.parametrize("name", WITH_A_COLUMN_LEFT_OUT)
@@ -127,6 +135,15 @@ def test_an_id_or_label_column_is_left_out_with_a_warning(saved, name):
         ("1,234;5,678\n", "1,234 may mark decimals or", {"decimal": ","}, [[1.234, 5.678]]),
         ("1,234;5,678\n", "--decimal point", {"decimal": "."}, [[1234, 5678]]),
         ("1,05\n2,5\n", "one number or two", {"decimal": ","}, [[1.05], [2.5]]),
+        ("length, mm\n1,05\n2,5\n", "one number or two", {"decimal": ","}, [[1.05], [2.5]]),
+        (PAIRS, "189,68 may be one number or two", {"decimal": "."}, [[189, 68], [5, 46]]),
+        (PAIRS, "--decimal comma for one", {"decimal": ",", "column": "2"}, [[189.68], [5.46]]),
+        ("a\t189,68\nb\t5,46\n", "one number or two", {"decimal": "."}, [[189, 68], [5, 46]]),
+        ("n;v\n9;1,2\n4;3,40\n", "or two", {"decimal": ".", "column": "v"}, [[1, 2], [3, 40]]),
+        ("n v id\n1.5 2.5,-3.0 a\n4.0 0.5,6.5 b\n", "--column", {"column": "v"}, TWO),
+        ("n,v\n1.5,2\t7\n4.0,5\t6\n", "--column", {"column": "v"}, [[2, 7], [5, 6]]),
+        ("1.5;2.5|-3.0;a\n4.0;0.5|6.5;b\n", "--column", {"column": "2"}, TWO),
+        ("1.5 2.5,-3.0 a\n4.0 0.5,6.5 b\n", "--column", {"column": "2"}, TWO),
         ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": True}, [[5, 3, 9]]),
         ("0,1,2\n5,3,9\n", "line 1.*--header", {"header": False}, [[0, 1, 2], [5, 3, 9]]),
         ("name,400,450\na,.5,1\n", "--header", {"header": True, "column": "2-3"}, [[0.5, 1]]),
@@ -139,6 +156,16 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
     with pytest.raises(InputError, match=cause):
         open_rows(saved(content))
     assert everything(open_rows(saved(content), **option)).tolist() == expected
+
+
+def test_one_column_of_decimal_commas_among_whole_numbers_needs_no_option(saved):
+    rows = open_rows(saved("age;height\n35;1,82\n41;1,70\n"))
+    assert everything(rows).tolist() == [[35, 1.82], [41, 1.7]]
+
+
+def test_pairs_in_a_column_of_strings_are_not_passed_over_for_a_year():
+    frame = pd.DataFrame({"year": [2020, 2011], "embedding": ["189,68", "5,46"]})
+    assert everything(open_rows(frame)).tolist() == [[189, 68], [5, 46]]
 
 
 def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
@@ -194,6 +221,38 @@ def test_whole_numbers_after_an_id_and_a_space_keep_their_first(saved):
     assert everything(open_rows(saved("d1 7,0,3\nd2 5,1,9\n"))).tolist() == [[7, 0, 3], [5, 1, 9]]
 
 
+COLOURS = [[212, 161, 179], [171, 168, 222], [21, 6, 23], [34, 1, 226], [7, 220, 14]]
+
+
+@pytest.mark.parametrize(
+    ("form", "joint"),
+    [
+        ('"{}"', ","),  # its first rows look like thousands
+        ("doc-{i};{}", " "),
+        ('"item {i}" {}', ","),
+        ('{} "item {i}"', "\t"),
+        ("#ff000{i} {}", ";"),
+        ("doc-{i} #ff000{i} {}", " "),
+        ("item {i},{},k{i}", " "),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*left out column")
+def test_whole_numbers_that_are_joined_lose_no_row_and_no_value(saved, form, joint):
+    lines = "\n".join(joint.join(map(str, row)) for row in COLOURS)
+    head = "name,embedding,key\n" if "k{i}" in form else ""
+    assert everything(open_rows(saved(head + each(form, lines)))).tolist() == COLOURS
+
+
+def test_a_value_is_not_left_out_with_the_number_that_a_space_joins_to_it(saved):
+    rows = open_rows(saved("1990 24\t6\t41\n2004 11\t18\t9\n"), column="2-")
+    assert everything(rows).tolist() == [[24, 6, 41], [11, 18, 9]]
+
+
+def test_a_marked_line_beside_a_list_is_a_row_even_among_numbers(saved):
+    rows = open_rows(saved('n,embedding\n3,"[1, 2]"\n#1,"[3, 4]"\n7,"[5, 6]"\n'))
+    assert everything(rows).tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
 def test_a_row_that_is_commented_out_is_not_skipped_in_silence(saved):
     with pytest.warns(UserWarning, match="line 2 is like a row"):
         assert open_rows(saved(CLEAN.replace("7.5", "#7.5"))).n == 4
@@ -235,8 +294,8 @@ def test_parts_with_only_a_header_are_empty(saved, tmp_path):
     assert everything(open_rows(tmp_path)).tolist() == X
 
 
-def test_a_table_keeps_nan_points_and_names_its_columns(saved):
-    table = read_table(saved("3\n# x y z red\n1 2 3 255\nnan nan nan 0\n4 5 6 7\n"))
+def test_a_table_keeps_nan_points_and_names_its_columns():
+    table = Table("a.xyz", b"3\n# x y z red\n1 2 3 255\nnan nan nan 0\n4 5 6 7\n")
     np.testing.assert_array_equal(table.matrix([0, 1, 2]), [[1, 2, 3], [np.nan] * 3, [4, 5, 6]])
     assert table.lines.tolist() == [3, 4, 5]
     assert table.names == ("x", "y", "z", "red")
@@ -270,4 +329,4 @@ def test_what_pandas_writes_is_read_exactly(tmp_path_factory, n, d, seed, style,
     options = {"sep": style[0], "decimal": style[1], "header": header, "encoding": encoding}
     frame.to_csv(path / "a.csv", index=False, **options)
     with warnings.catch_warnings(action="error"):
-        np.testing.assert_array_equal(read_table(path / "a.csv").matrix(), x)
+        np.testing.assert_array_equal(Table("a.csv", (path / "a.csv").read_bytes()).matrix(), x)

@@ -20,7 +20,7 @@ from re_dist.io.formats.names import (
     names_vector,
     several,
 )
-from re_dist.io.formats.numbers import is_missing, is_number
+from re_dist.io.formats.numbers import is_missing, is_number, joined_integers
 from re_dist.io.formats.part import Selection
 
 Kind = Literal["list", "number", "hidden", "other"]
@@ -67,9 +67,9 @@ def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
     if not filled:
         return Column(name, "list", 0, plain=False)
     texts = [cell if isinstance(cell, str) else cell.decode("latin-1") for cell in filled]
-    if 2 * sum(map(is_number, texts)) > len(texts):
+    if 2 * sum(is_number(text) and not joined_integers(text) for text in texts) > len(texts):
         return Column(name, "number", int(any("." in text for text in texts)), plain=False)
-    widths = [width for width in map(printed.width, texts) if width]
+    widths = [width for text in texts if (width := printed.width(text) or joined_integers(text))]
     long = sum(width >= _SHORTEST_LIKELY for width in widths)
     if 2 * len(widths) >= len(texts) or (long > 1 and 8 * long >= len(texts)):
         width, count = Counter(widths).most_common(1)[0]

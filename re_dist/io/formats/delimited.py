@@ -20,7 +20,8 @@ from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import as_ranges
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.streams import Stream
-from re_dist.io.formats.text.layout import Layout, NoRows, find_layout, fits
+from re_dist.io.formats.text.kinds import fits
+from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
 from re_dist.io.formats.text.records import WHITESPACE, Record, as_record, is_value
 from re_dist.io.formats.text.table import (

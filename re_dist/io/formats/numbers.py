@@ -20,6 +20,7 @@ _WORDS |= {
     for word in ("inf", "infinity", "1.#inf")
 }
 _ORDINARY = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,30})?(e[+-][0-9]{1,3})?")
+_JOINED = re.compile(r"-?[0-9]+(?:[, ]-?(?:0|[1-9][0-9]*+))++")
 _LONGEST = 400  # characters of a number: float64's largest, written out, has 309
 _SPACES = "\u00a0\u202f\u2009'’"
 
@@ -57,6 +58,12 @@ def is_number(cell: str) -> bool:
     if _ORDINARY.fullmatch(cell):
         return True
     return _POINT.parse(cell) is not None or _COMMA.parse(cell) is not None
+
+
+def joined_integers(cell: str) -> int:
+    """How many whole numbers it can be, if several. 189,68 and 212 161 179 can also be one."""
+    cell = cell.strip()
+    return 1 + cell.count(",") + cell.count(" ") if _JOINED.fullmatch(cell) else 0
 
 
 def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None, where: object) -> Spelling:

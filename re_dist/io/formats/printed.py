@@ -115,7 +115,7 @@ def _joined(cell: str, mark: str) -> str:
     if "..." in text or "…" in text:
         raise _NoVector(_CUT_SHORT, _numbers_shown(text))
     if ";" in text or "|" in text:
-        items = text.rstrip(";|").replace("|", ";").split(";")
+        items = text.rstrip(";|").split(";" if ";" in text else "|")
     elif "," in text and not _SPACED.search(text, 0, 200):
         return text.removesuffix(",")
     else:

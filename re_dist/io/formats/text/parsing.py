@@ -13,7 +13,8 @@ from re_dist.errors import InputError
 from re_dist.io.formats.blocks import quickly
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.text.decoding import decode, unmarked
-from re_dist.io.formats.text.layout import Layout, fits
+from re_dist.io.formats.text.kinds import fits
+from re_dist.io.formats.text.layout import Layout
 from re_dist.io.formats.text.records import WHITESPACE, as_record
 from re_dist.io.rows import Faults
 

@@ -14,6 +14,7 @@ WHITESPACE = " "
 MAX_COLUMNS = 100_000
 
 _COMMENT = re.compile(r"\s*(#+|%+|//|```)|sep=.$")
+_END_COMMENT = re.compile(r"(?<=[0-9])\s+#(?!\S++\s[^0-9]*+[0-9]).*")  # not a #tag before values
 _LIST = r"\[[-+0-9.eE,\s]+\]"
 _WORD = re.compile(rf'"((?:[^"]++|"")*+)"(?=\s|$)|({_LIST}(?=\s|$)|\S+)', re.ASCII)
 _CELL = r' *"((?:[^"]++|"")*+)" *(?={0}|\Z)|( *{1} *(?={0}|\Z)|[^{0}\n\r]*+)'
@@ -76,7 +77,7 @@ def as_record(line: int, row: bytes, separator: str) -> Record:
 def split_cells(text: str, separator: str) -> list[str]:
     """A quote is a letter like any other, unless a pair encloses a cell. So is a list's bracket."""
     if separator == WHITESPACE:
-        text = re.sub(r"(?<=[0-9])\s+#.*", "", text) if "#" in text else text
+        text = _END_COMMENT.sub("", text) if "#" in text else text
         if text.isascii() and '"' not in text and "[" not in text:
             return text.split(None, MAX_COLUMNS) or [""]
         cells = _unquoted(_WORD, text)

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from re_dist.errors import InputError
 from re_dist.io.formats import printed
@@ -15,13 +16,23 @@ Rows = Sequence[Sequence[str]]
 
 _SNIFFED_RECORDS = 60  # that decide the separator; more see past a longer title, and are slower
 _SNIFFED_CELLS = 40  # the same, across a row
+_NUMBERED = r"(?=\S*[A-Za-z.])(?=\S*\d)\S++"  # a word with a number of its own: doc-7, 2.5
 _LAST_VALUE = re.compile(
-    r"""( [,;|\t] [-+]?\d[\d.eE+-]*                   # after another separator,
+    rf"""( [,;|\t] [-+]?\d[\d.eE+-]*                  # after another separator,
         | (?<!:\d\d) [ :=] [-+]?\d*\.\d[\deE+-]*      # a fraction that is not seconds,
-        | ^[A-Za-z]\S*\d [ ] -?\d+ )$                 # or after an id that has its number""",
+        | ((?<!\S){_NUMBERED} | " | ^\d+) [ ] -?\d+ )$  # or after an id, a quote or a number""",
     re.VERBOSE,
 )
-_FIRST_VALUE = re.compile(r"[-+]?(\d[\d.eE+-]*[,;|\t]|\d*\.\d[\deE+-]* )")
+_FIRST_VALUE = re.compile(rf'[-+]?(\d[\d.eE+-]*[,;|\t]|\d*\.\d[\deE+-]* |\d+ ("|\d+$|{_NUMBERED}))')
+
+
+class _Sample(NamedTuple):
+    """The first `rows` as one separator cuts them. `full` rows and `names` have the usual width."""
+
+    rows: Rows
+    full: Rows
+    columns: Rows
+    names: Rows
 
 
 def find_separator(
@@ -41,17 +52,18 @@ def find_separator(
         ):
             continue
         names = [row for row in rows if len(row) == width and not any(map(is_value, row))]
-        samples[separator] = rows, full, columns
+        samples[separator] = _Sample(rows, full, columns, names if width > 1 else [])
         flaws[separator] = (
             any(mostly(column, _is_torn) for column in columns),
             2 * _digits(full) < _digits(rows),
             not any(width > 1 and names_vector(name) for row in names for name in row),
             not names and bool(glued(columns)),
+            not names or width == 1 or separator == WHITESPACE,  # any title has spaces
         )
     best = min(flaws, key=flaws.__getitem__, default=WHITESPACE)
-    if best == "," and _commas_mark_decimals(samples[best][0], decimal, where):
+    if best == "," and _commas_mark_decimals(samples[best], decimal, where):
         return WHITESPACE
-    return WHITESPACE if best == "\t" and _tabs_are_spaces(*samples[best]) else best
+    return WHITESPACE if best == "\t" and _tabs_are_spaces(samples[best]) else best
 
 
 def first_rows(records: Iterable[Record], enough: Callable[[int, int], bool]) -> list[Record]:
@@ -88,14 +100,20 @@ def mostly(column: Sequence[str], test: Callable[[str], object]) -> bool:
 def glued(columns: Rows) -> list[int]:
     """The columns that seem to hold the outermost of the values beside them: doc,0.5;0.7;0.1."""
     numbers, found = [mostly(column, is_number) for column in columns], []
+    loose = [mostly(column, _is_loose) for column in columns]
     for j, column in enumerate(columns):
         if numbers[j] or not column or printed.width(column[0]) > sum(numbers):
             continue
-        if (any(numbers[j + 1 : j + 2]) and mostly(column, _LAST_VALUE.search)) or (
-            any(numbers[max(j - 1, 0) : j]) and mostly(column, _FIRST_VALUE.match)
+        if (any(loose[j + 1 : j + 2]) and mostly(column, _LAST_VALUE.search)) or (
+            any(loose[max(j - 1, 0) : j]) and mostly(column, _FIRST_VALUE.match)
         ):
             found.append(j)
     return found
+
+
+def _is_loose(cell: str) -> bool:
+    """Whether it holds numbers, with no bracket to show where they end."""
+    return is_value(cell) and not re.search(r"[\[({]", cell)
 
 
 def _digits(rows: Rows) -> int:
@@ -108,8 +126,9 @@ def _is_torn(cell: str) -> bool:
     return (pairs and not printed.width(cell)) or cell.count('"') % 2 == 1
 
 
-def _tabs_are_spaces(rows: Rows, full: Rows, columns: Rows) -> bool:
-    """Whether tabs only line columns up, or are mixed with spaces among the values."""
+def _tabs_are_spaces(sample: _Sample) -> bool:
+    """Whether tabs only line columns up, or are mixed with spaces among unnamed values."""
+    rows, full, columns, names = sample
     valued = [row for row in rows if any(map(is_value, row))]
     if len({len(" ".join(row).split()) for row in valued}) > 1:
         return False
@@ -118,12 +137,14 @@ def _tabs_are_spaces(rows: Rows, full: Rows, columns: Rows) -> bool:
         return False
     fractions = all("." in "".join(column) and mostly(column, is_value) for column in columns)
     grouped = any(re.fullmatch(r"\d+( \d+)+", cell) for cell in full[0] if is_number(cell))
-    return len(full) < len(valued) or len(joined) > 1 or grouped or (bool(joined) and fractions)
+    mixed = len(joined) > 1 or grouped or (bool(joined) and fractions)
+    named = any(len(" ".join(row).split()) != len(" ".join(full[0]).split()) for row in names)
+    return len(full) < len(valued) or (mixed and not named)
 
 
-def _commas_mark_decimals(rows: Rows, decimal: str | None, where: object) -> bool:
+def _commas_mark_decimals(sample: _Sample, decimal: str | None, where: object) -> bool:
     """As in 1,5 2,5. A line of 1,5 alone is two numbers, unless something says otherwise."""
-    body = [",".join(row).strip() for row in rows if any(map(is_value, row))]
+    body = [",".join(row).strip() for row in sample.rows if any(map(is_value, row))]
     words = [word for line in body for word in line.split()[:_SNIFFED_CELLS]]
     commas = [word for word in words if "," in word]
     if all(re.fullmatch(r"-?[0-9]+(,[0-9]+)?", line) for line in body):
@@ -133,10 +154,14 @@ def _commas_mark_decimals(rows: Rows, decimal: str | None, where: object) -> boo
     elif all(re.fullmatch(r"[0-9]+,[0-9]+( +-?[0-9]+)+", line) for line in body):
         odd = words[:1]  # or an id, and then values with spaces between them
     else:
-        return sum(map(is_number, words)) > len(body)
+        return sum(map(is_number, words)) > len(body) and (decimal == "," or not sample.names)
     if decimal is None and odd:
-        raise InputError(
-            f"{where}: {odd[0]} may be one number or two; "
-            "pass --decimal comma for one, or --decimal point for two"
-        )
+        raise one_or_two(odd[0], where)
     return decimal == ","
+
+
+def one_or_two(cell: str, where: object) -> InputError:
+    return InputError(
+        f"{where}: {cell} may be one number or two; "
+        "pass --decimal comma for one, or --decimal point for two"
+    )

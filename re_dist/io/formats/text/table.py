@@ -1,8 +1,6 @@
-"""The rules of a table in text, and `read_table`, which holds a small one whole."""
+"""The rules of a table in text, and `Table`, which holds a small one whole."""
 
-import os
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -12,42 +10,26 @@ import pyarrow as pa
 from re_dist.errors import InputError
 from re_dist.io.formats import cells
 from re_dist.io.formats.blocks import BLOCK_BYTES
-from re_dist.io.formats.columns import Choice, Column, choose_columns, judge_cells
+from re_dist.io.formats.columns import Choice, Column, judge_cells
 from re_dist.io.formats.labels import SAMPLE_ROWS, counts_rows
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import names_label, names_vector
-from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.text.decoding import unpacked
 from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
 from re_dist.io.formats.text.records import as_record
 from re_dist.io.formats.text.separator import glued
 from re_dist.io.rows import MAX_DIMENSION, Faults
-from re_dist.io.storage import Location
 
 _GLUE_ROWS = 20  # that show a value joined to an id; more are surer, and slower
 _SUMMARY = re.compile(rb'[\s"]*((grand )?(totals?|sum|mean|average):?)[\s"]*[\s,;|]', re.IGNORECASE)
-
-
-def read_table(
-    source: str | os.PathLike[str] | Location,
-    *,
-    header: bool | None = None,
-    decimal: str | None = None,
-) -> "Table":
-    """Read a table from a path or URI; `Table.matrix` gives its numbers.
-
-    `header` and `decimal` ("." or ",") settle what the file leaves open.
-    """
-    location = Location.parse(source)
-    return guarded(location, lambda: Table(location, read_whole(location), header, decimal))
 
 
 class Table:
     """`names` is the header, or "1", "2", … `lines` is each row's line in the file, from 1."""
 
     def __init__(
-        self, where: object, data: bytes, header: bool | None, decimal: str | None
+        self, where: object, data: bytes, header: bool | None = None, decimal: str | None = None
     ) -> None:
         data = unpacked(data, where)
         layout = find_layout(data[:BLOCK_BYTES], len(data) <= BLOCK_BYTES, header, decimal, where)
@@ -67,19 +49,9 @@ class Table:
         """The first rows of some columns of numbers, with NaN for whatever is none."""
         return read_numbers(self._rows[:SAMPLE_ROWS], self._layout, columns).values
 
-    def matrix(self, columns: str | Sequence[int] | None = None) -> np.ndarray:
-        """Columns as (rows, d) float64. NaN and infinity stay; other faults raise InputError.
-
-        `columns` is positions from 0, or names and ranges as for --column. By default ids, labels
-        and text are left out with a warning.
-        """
-        if columns is None or isinstance(columns, str):
-            choice = choose_columns(self.columns, self.head, Selection(columns), self.where)
-            if choice.doubt:
-                raise InputError(choice.doubt)
-            for note in self._layout.notes + choice.notes:
-                warnings.warn(f"{self.where}: {note}", stacklevel=2)
-            columns = choice.vectors
+    def matrix(self, columns: Sequence[int] | None = None) -> np.ndarray:
+        """These columns, or all, as (rows, d) float64. NaN and infinity stay; faults raise."""
+        columns = range(len(self.names)) if columns is None else columns
         if self.kinds[columns[0]] == "list":
             choice = Choice(tuple(columns), lists=True)
             first = read_lists(self._rows[:SAMPLE_ROWS], self._layout, choice, ".")
