@@ -208,6 +208,7 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
         pytest.param("1," * 100_001, "over 100,000 cells", id="wide"),
         ("1 1:0.5 2:3\n0 1:2.5 2:1\n", "column 2 may hold the vectors, but pairs"),
         ("t,x,y\n1984,1,2\n1,3,4\n# b,3,5\n", "line 4: '# b' in column t"),
+        ('x,"depth\n(m)"\n1,2\n3,deep\n5,6\n', r"line 4: 'deep' in column depth \(m\) is"),
         (b"1,2\n\0\0\0\0", "not text"),
     ],
 )
@@ -280,6 +281,11 @@ def test_ids_in_text_stay_as_they_are_written(saved, cells, ids):
     path = saved(f"sku,x,y\n{cells[0]},1.5,2\n{cells[1]},3,4\n")
     rows = open_rows(path, id_column="sku")
     assert (rows.d, rows.ids(0, 2).to_pylist()) == (2, ids)
+
+
+def test_an_id_column_with_no_name_and_no_value_is_refused(saved):
+    with pytest.raises(InputError, match="line 1: has no id"):
+        open_rows(saved(each(",{}")), id_column="1").ids(0, 5)
 
 
 def test_ids_in_an_unknown_code_page_are_not_guessed(saved):

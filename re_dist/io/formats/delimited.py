@@ -102,7 +102,7 @@ class TextPart(BlockPart):
         self.notes, self.left_out = layout.notes + choice.notes, choice.left_out
         self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
         self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
-        self.columns = tuple(layout.names[j] for j in choice.vectors) if layout.names else ()
+        self.columns = tuple(map(layout.name, choice.vectors)) if layout.names else ()
         runs = as_ranges(choice.vectors).split(",")
         self.positions = () if layout.names else tuple(re.sub(r"^(.*)-\1$", r"\1", r) for r in runs)
         self.id_column = None if choice.ids is None else layout.name(choice.ids)

@@ -84,4 +84,4 @@ def several(where: object, what: str, names: Sequence[str]) -> InputError:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"\[0?\]|\.0(?=\.)", "", name).strip().casefold()
+    return re.sub(r"\[0?\]|\.0(?=\.)", "", " ".join(name.splitlines())).strip().casefold()

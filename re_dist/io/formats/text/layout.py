@@ -66,7 +66,8 @@ class Layout:
     empty: tuple[int, ...] = ()
 
     def name(self, column: int) -> str:
-        return self.names[column] if self.names else str(column + 1)
+        """On one line, though a spreadsheet's heading may have several."""
+        return " ".join(self.names[column].splitlines()) if self.names else str(column + 1)
 
     def split(self, data: bytes, line: int, final: bool, where: object) -> Block:
         """The rows of some data that begins on `line`, and the comments among them."""

@@ -29,7 +29,7 @@ def read_cells(
 ) -> tuple[list[str], Faults]:
     """A column as it is written, and the ragged rows. `locate` asks for certain letters."""
     if (table := _parse(rows, layout, {column: pa.string()})) is not None:
-        cells = table.column(0).to_pylist()
+        cells = [cell or "" for cell in table.column(0).to_pylist()]  # an empty column is nulls
         if not any(cell.startswith(' "') for cell in cells):
             return cells, {}
     found = [_cells(row, layout) for row in rows]
