@@ -114,7 +114,7 @@ def run_training(
     with Progress(args.command, quiet=args.quiet) as progress:
         chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
         chosen |= {"labels": True} if labels else {}
-        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work)
+        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work, rows)
     summarise(args, report)
     if labels:
         print(f"the labels of {report['labels']['rows_used']:,} rows are in its part-*.parquet")

@@ -253,7 +253,8 @@ def open_job(
             threads = min(available_cores(), pool.size * pool.threads)
         else:
             threads = resources.threads or available_cores()
-            memory = min(resources.memory_bytes or usable_memory(), machine_memory())
+            asked = resources.memory_bytes
+            memory = min(asked, machine_memory()) if asked else usable_memory()
             pool = LocalPool(memory, threads, Disk(resources.disk_bytes))
         stack.enter_context(cores(threads))
         stack.enter_context(limit_cores(threads))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -70,20 +71,24 @@ def _asked_threads() -> int | None:
     return int(asked) if asked.isdecimal() else None
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
+def _control_groups(controller: str) -> tuple[Path, ...]:
     """The folders of this process's cgroup and of those above it, in versions 1 and 2."""
     try:
         memberships, mounts = (
-            os.fsdecode((_PROCESS / name).read_bytes()).splitlines()
-            for name in ("cgroup", "mountinfo")
+            os.fsdecode((_PROCESS / name).read_bytes()) for name in ("cgroup", "mountinfo")
         )
     except OSError:  # not Linux
-        return
-    places = {}
-    for _, controllers, place in (line.split(":", 2) for line in memberships):
+        return ()
+    return _folders(controller, memberships, mounts)
+
+
+@lru_cache(4)  # a small fit would otherwise spend a tenth of its time here
+def _folders(controller: str, memberships: str, mounts: str) -> tuple[Path, ...]:
+    places, folders = {}, list[Path]()
+    for _, controllers, place in (line.split(":", 2) for line in memberships.splitlines()):
         if controller in controllers.split(",") or not controllers:
             places["cgroup" if controllers else "cgroup2"] = PurePosixPath(place)
-    for line in mounts:
+    for line in mounts.splitlines():
         mount, _, system = line.partition(" - ")
         kind, *_, options = system.split(" ")
         if kind not in places or (kind == "cgroup" and controller not in options.split(",")):
@@ -92,7 +97,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
         # A container's mount begins at its own group, which the process may know by another name.
         inside = places[kind].is_relative_to(root) and ".." not in places[kind].parts
         below = places[kind].relative_to(root) if inside else PurePosixPath()
-        yield from (Path(folder, step) for step in (below, *below.parents))
+        folders += (Path(folder, step) for step in (below, *below.parents))
+    return tuple(folders)
 
 
 def _unescaped(field: str) -> str:

@@ -1,5 +1,6 @@
 """A job that writes a folder: its lock, checkpoints, workers and report."""
 
+import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -42,10 +43,12 @@ class Session:
         settings: Mapping[str, Any],
         inputs: Mapping[str, Any],
         work: Callable[[Job, OutputFolder], Report],
+        rows: Rows | None = None,
     ) -> Report:
         """Publish the files and the report of `work`, unless `resume` finds them finished.
 
         `settings` and `inputs`, which holds fingerprints, must be the same for a job to resume.
+        The `rows` that it will read are fetched from the disk while a private Ray starts.
         """
         began = time.perf_counter()
         identity = {"command": command, "settings": dict(settings), "fingerprint": dict(inputs)}
@@ -59,6 +62,8 @@ class Session:
             checkpoints = Checkpoints(folder.checkpoints, identity)
             try:
                 checkpoints.claim()
+                if rows is not None and self.resources.uses_ray and not self.resources.cluster:
+                    threading.Thread(target=rows.expect, daemon=True).start()
                 with open_job(
                     self.resources, checkpoints=checkpoints, observe=self.observe, say=self.say
                 ) as job:

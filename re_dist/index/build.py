@@ -130,7 +130,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         }
 
     chosen = settings.as_json() | {"metric": metric} | source.options()
-    return session.run("index", chosen, inputs, work)
+    return session.run("index", chosen, inputs, work, rows)
 
 
 def _choose(job: Job, rows: Rows, n: int, taught: int, settings: IndexSettings) -> Report:

@@ -27,6 +27,9 @@ MAX_SHIPPED_BYTES = 256 * 10**6  # more spare larger inputs a shared storage, an
 _HASHED_BYTES = 128 << 20  # of all files; more notice smaller changes, and delay the start
 _SAMPLE_BYTES = 1 << 14  # in each piece of a file that is too large to hash whole
 _DISK_SAMPLES, _STORE_SAMPLES = 64, 3  # such pieces; each costs a seek or a request
+_EXPECTED_BYTES = (
+    2 << 30
+)  # read ahead; more would not arrive in time, or stay in the system's cache
 _LISTED_FILES = 100
 _NAMED = 3  # files in the line that says what was read, and twice as many columns
 
@@ -52,6 +55,12 @@ class FileRows(WeighedRows):
     @property
     def reads_quickly(self) -> bool:
         return all(isinstance(part, RawPart) and part.file.location.is_local for part in self.parts)
+
+    def expect(self) -> None:
+        files = [part.file for part in self.parts if part.file.location.is_local]
+        if sum(file.size for file in files) <= _EXPECTED_BYTES:
+            for file in files:
+                file.read_ahead()
 
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         blocks, faults = [], Faults()

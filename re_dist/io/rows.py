@@ -47,6 +47,9 @@ class Rows(ABC):
         """Whether reading again is no slower than reading a copy on this machine's disk."""
         return self.in_memory
 
+    def expect(self) -> None:  # noqa: B027
+        """A hint that processes on this machine will soon read all the rows. It may take long."""
+
     @abstractmethod
     def scan(self, start: int, stop: int) -> tuple[np.ndarray, Faults]:
         """`fetch`, with the null and ragged rows, whose values in the block mean nothing."""
@@ -94,7 +97,8 @@ class Rows(ABC):
         """The ids of a range: int64 or strings. Row numbers, unless the input has an id column."""
         import pyarrow as pa
 
-        return pa.array(np.arange(start, stop, dtype=np.int64))
+        numbers = pa.py_buffer(np.arange(start, stop, dtype=np.int64))  # pa.array imports pandas
+        return pa.Array.from_buffers(pa.int64(), stop - start, [None, numbers])
 
     def weights(self, start: int, stop: int) -> np.ndarray | None:
         """The float64 weights of a range, or None where all rows count alike."""

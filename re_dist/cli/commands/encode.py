@@ -59,5 +59,5 @@ def run(args: argparse.Namespace) -> None:
         "distances": args.distances,
     }
     with Progress("encode", quiet=args.quiet) as progress:
-        report = session(args, progress).run("encode", settings, rows.fingerprint(), work)
+        report = session(args, progress).run("encode", settings, rows.fingerprint(), work, rows)
     summarise(args, report)

@@ -11,7 +11,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import psutil
@@ -32,6 +32,8 @@ LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
 CONNECT_SECONDS = 10.0  # longer waits for a head that is starting, and for a mistyped address too
 LONGEST_PLACE = 16  # bytes; what Ray's own names leave of the hundred or so in a socket's path
+IDLE_SERVICES = "start_monitor", "start_api_server", "start_log_monitor"
+"""A private Ray has no work for the autoscaler, dashboard and log relay, which take seconds."""
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
 
@@ -88,6 +90,7 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             with (
                 _setting(os.environ, LOOPBACK | own),
                 _setting(vars(ray_constants), {"ENABLE_RAY_CLUSTER": False}),
+                _node_methods(**dict.fromkeys(IDLE_SERVICES, _nothing)),
             ):
                 _reread_authentication()
                 _start(
@@ -221,6 +224,7 @@ def _start(failure: str, **options: Any) -> None:
 def _reaped(folder: str) -> Iterator[Callable[[], object]]:
     """End the Ray in `folder` after this block, be it hung or half started, or this be killed."""
     import ray
+    from ray._private.node import Node
 
     # -P keeps the script's folder off the path, where its modules could hide others.
     watcher = start_detached("-P", reaper.__file__, str(os.getpid()), folder)
@@ -234,9 +238,19 @@ def _reaped(folder: str) -> Iterator[Callable[[], object]]:
         yield started
     finally:
         processes = reaper.ray_processes(psutil.Process(), folder)
+        kill_gently = Node.kill_all_processes
+
+        def kill_at_once(*given: Any, **more: Any) -> None:
+            """Nothing of a private Ray is kept, so it need not be given a second to end."""
+            reaper.kill(processes)
+            kill_gently(*given, **more)
+
         try:
             # Older releases of Ray do not wait for the processes that they end. That is done here.
-            with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+            with (
+                warnings.catch_warnings(action="ignore", category=ResourceWarning),
+                _node_methods(kill_all_processes=kill_at_once),
+            ):
                 ray.shutdown()
         finally:
             _reread_authentication()
@@ -261,6 +275,19 @@ def _without_worker_logs() -> Iterator[None]:
 
     with _setting(vars(worker), {"_worker_logs_enabled": False}):
         yield
+
+
+def _node_methods(**methods: Any) -> AbstractContextManager[Any]:
+    """Ray has no settings for these. A release that lacks one of them goes its own way."""
+    from unittest.mock import patch
+
+    from ray._private.node import Node
+
+    return patch.multiple(Node, create=True, **methods)
+
+
+def _nothing(*given: Any, **more: Any) -> None:
+    pass
 
 
 @contextmanager

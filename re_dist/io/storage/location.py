@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 COPIED_BYTES = 32 << 20  # at once; more make more requests together, and take more memory
+_READ_AHEAD = 128 << 10  # bytes; Linux cuts a longer request short
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Entry:
             stream.close()
             raise changed(self.location)
         return stream
+
+    def read_ahead(self) -> None:
+        """Ask the system to bring a local file into its cache."""
+        with suppress(OSError, AttributeError), open(self.location.path, "rb") as file:
+            for at in range(0, self.size, _READ_AHEAD):
+                os.posix_fadvise(file.fileno(), at, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
 
     def remote_file(self) -> downloads.RemoteFile:
         return downloads.RemoteFile(self.location._store, self.location.path, self.size)
