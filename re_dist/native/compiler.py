@@ -1,4 +1,4 @@
-"""`python -m re_dist.native.compiler FOLDER FILE...` writes an object file for each kernel.
+"""`python -m re_dist.native.compiler FOLDER COUNT FILE...` writes the kernels' object files.
 
 `kernels.compile_files` starts it, and names the target in Numba's settings.
 """
@@ -18,7 +18,8 @@ from llvmlite import binding
 from numba.core.registry import cpu_target
 
 from re_dist.native.entry import EntryWriter, numba_type
-from re_dist.native.kernels import PYTHON_CALLS, Kernel
+from re_dist.native.kernels import ENTRY, PYTHON_CALLS, Kernel
+from re_dist.native.signatures import Fields
 from re_dist.native.sources import Intrinsic, Source
 
 PACKAGE = Path(__file__).parents[1]
@@ -42,20 +43,14 @@ def jitted(source: Source | Intrinsic) -> Any:
     return numba.njit(function, fastmath=source.fastmath, forceinline=inline, **OPTIONS)
 
 
-def module_of(kernel: Kernel) -> Any:
-    """The LLVM module that holds the kernel and its entry points."""
+def module_of(kernel: Kernel, signature: Fields) -> Any:
+    """The LLVM module that holds the kernel and its entry point."""
     context, dispatcher = cpu_target.target_context, jitted(kernel)
-    entries, bodies = context.create_module("entries"), []
-    for number, signature in enumerate(kernel.signatures):
-        kinds = tuple(map(numba_type, signature.layouts.values()))
-        dispatcher.compile(kinds)
-        EntryWriter(context, entries, f"entry{number}").write(
-            signature, dispatcher.overloads[kinds]
-        )
-        bodies.append(dispatcher.inspect_llvm(kinds))
-    module = binding.parse_assembly(str(entries))
-    for body in bodies:
-        module.link_in(binding.parse_assembly(body))
+    kinds, entry = tuple(map(numba_type, signature.layouts.values())), context.create_module(ENTRY)
+    dispatcher.compile(kinds)
+    EntryWriter(context, entry, ENTRY).write(signature, dispatcher.overloads[kinds])
+    module = binding.parse_assembly(str(entry))
+    module.link_in(binding.parse_assembly(dispatcher.inspect_llvm(kinds)))
     for function in module.functions:
         if function.is_declaration and not _is_always_there(function.name):
             raise TypeError(f"{kernel.function.__name__} needs {function.name} from Numba")
@@ -97,14 +92,14 @@ def skip_package_imports() -> None:
         sys.modules.setdefault(bare.__name__, bare)
 
 
-def main(folder: str, *files: str) -> None:
+def main(folder: str, count: str, *files: str) -> None:
     skip_package_imports()
     emitter = machine(os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"])
-    for file in files:
-        for kernel in kernels_in(Path(file)):
-            if not (path := Path(folder, kernel.file_name)).exists():
+    for kernel in (kernel for file in files for kernel in kernels_in(Path(file))):
+        for number, signature in enumerate(kernel.signatures[: int(count)]):
+            if not (path := Path(folder, kernel.file_name(number))).exists():
                 partial = path.with_suffix(f".{os.getpid()}")
-                partial.write_bytes(emitter.emit_object(module_of(kernel)))
+                partial.write_bytes(emitter.emit_object(module_of(kernel, signature)))
                 partial.replace(path)
             print(path.name)
 

@@ -33,6 +33,7 @@ PYTHON_CALLS = (
     "Py_BuildValue",
 )
 """All are in Python's stable ABI, so one object file serves every version."""
+ENTRY = "entry"
 LONGEST_COMPILE = 900
 """Seconds. It only ends a compiler that hangs."""
 
@@ -43,42 +44,48 @@ _engines: list[Any] = []  # they own the loaded code
 
 
 class Kernel(Source):
-    _entries: Sequence[Entry] = ()
+    """Each of its signatures has an object file, which is loaded when it is first needed."""
+
+    def __init__(self, function: Callable[..., Any], fastmath: bool = False) -> None:
+        super().__init__(function, fastmath)
+        self._entries: dict[int, Entry] = {}
 
     @cached_property
     def signatures(self) -> list[Fields]:
         return signatures(self.function)
 
-    @cached_property
-    def file_name(self) -> str:
-        return f"{self.function.__name__.strip('_')}-{digest(self, self.signatures)}.o"
+    def file_name(self, number: int) -> str:
+        return f"{self.function.__name__.strip('_')}-{digest(self, self.signatures[number])}.o"
 
     def __call__(self, *arguments: Any) -> Any:
-        for entry in self._entries or self._loaded():
-            if type(result := entry(arguments)) is not str:
+        refusals = []
+        for number in range(len(self.signatures)):
+            result = (self._entries.get(number) or self._loaded(number))(arguments)
+            if type(result) is not str:
                 return result
-        refusals = dict.fromkeys(entry(arguments) for entry in self._entries)
-        raise TypeError(f"{self.function.__name__}: {'; or '.join(refusals)}")
+            refusals.append(result)
+        raise TypeError(f"{self.function.__name__}: {'; or '.join(dict.fromkeys(refusals))}")
 
-    def _loaded(self) -> Sequence[Entry]:
+    def _loaded(self, number: int) -> Entry:
         with _loading:
-            if not self._entries:
-                self._entries = load(self._file(chosen()).read_bytes(), len(self.signatures))
-        return self._entries
+            if number not in self._entries:
+                self._entries[number] = load(self._file(number, chosen()).read_bytes())
+        return self._entries[number]
 
-    def _file(self, target: Target) -> Path:
+    def _file(self, number: int, target: Target) -> Path:
         """A checkout that was edited or never built gets its kernels now, once for the machine."""
-        if (built := BUILT / target.folder / self.file_name).exists():
+        name, source = self.file_name(number), Path(self.function.__code__.co_filename)
+        if (built := BUILT / target.folder / name).exists():
             return built
         from filelock import FileLock
 
         folder = Path(_cache_folder(), target.folder)
-        if not (folder / self.file_name).exists():
+        if not (folder / name).exists():
             folder.mkdir(parents=True, exist_ok=True)
             with waiting(), FileLock(folder / "lock"):
-                if not (folder / self.file_name).exists():
-                    compile_files([Path(self.function.__code__.co_filename)], target, folder)
-        return folder / self.file_name
+                if not (folder / name).exists():
+                    compile_files([source], target, folder, number + 1)
+        return folder / name
 
 
 def kernel(function: Callable[..., Any]) -> Kernel:
@@ -90,8 +97,8 @@ def reordered_kernel(function: Callable[..., Any]) -> Kernel:
     return Kernel(function, fastmath=True)
 
 
-def load(code: bytes, count: int) -> list[Entry]:
-    """The entry points of an object file, one for each signature."""
+def load(code: bytes) -> Entry:
+    """The entry point of an object file."""
     from llvmlite import binding
 
     if not _engines:
@@ -105,19 +112,28 @@ def load(code: bytes, count: int) -> list[Entry]:
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)
-    return [prototype(engine.get_function_address(f"entry{i}")) for i in range(count)]
+    return prototype(engine.get_function_address(ENTRY))
 
 
-def compile_files(files: Sequence[Path], target: Target, folder: Path) -> list[Path]:
+def compile_files(
+    files: Sequence[Path], target: Target, folder: Path, count: int = 2
+) -> list[Path]:
     """The object files in `folder` of these source files' kernels. It makes those that are missing.
 
-    Numba reads its target when it is imported, so it runs in a process of its own.
+    Each kernel gets its first `count` signatures. Numba reads its target when it is imported, so it
+    runs in a process of its own.
     """
     settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     settings["NUMBA_CPU_NAME"] = target.cpu
     settings["NUMBA_CPU_FEATURES"] = ",".join(f"+{name}" for name in target.features)
     settings["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
-    command = [sys.executable, "-P", "-m", "re_dist.native.compiler", *map(str, [folder, *files])]
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "re_dist.native.compiler",
+        *map(str, [folder, count, *files]),
+    ]
     done = subprocess.run(
         command, env=settings, capture_output=True, text=True, timeout=LONGEST_COMPILE
     )

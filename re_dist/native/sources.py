@@ -43,10 +43,10 @@ def intrinsics_of(module: str) -> Callable[[str], Any]:
     return lambda name: Intrinsic(module, name)
 
 
-def digest(source: Source, signatures: list[Fields]) -> str:
+def digest(source: Source, signature: Fields) -> str:
     """Changes with whatever goes into its code, so a stale object is never loaded."""
     parts = {*_parts(source), _folder_digest(Path(__file__).parent)}
-    parts.add(repr([list(signature.leaves()) for signature in signatures]))
+    parts.add(repr(list(signature.leaves())))
     return hashlib.sha256("\n".join(sorted(parts)).encode()).hexdigest()[:16]
 
 

@@ -14,11 +14,15 @@ import numpy as np
 
 from re_dist.core.threads import spans
 from re_dist.vectors.frame import frame_around
+from re_dist.vectors.shortlist import Shortlist
+from re_dist.vectors.simd.bytes import DIMENSIONS
 from re_dist.vectors.subspaces import Subspaces
 from re_dist.vectors.tables import slabs
 
 FEW = 256
 """Up to this many centroids, FAISS's distance matrix is quicker than its heaps of results."""
+LEAST_SHORTLISTED = 64
+"""With fewer centroids, packing a row into bytes costs more than it saves."""
 MATRIX_CELLS = 1 << 18
 """The most distances that a thread holds at once, where the width allows."""
 
@@ -113,22 +117,50 @@ def nearest_codewords(
     return found.T
 
 
+class Centroids:
+    """`nearest` for (k, d) centroids in a frame, with the same answers, sooner.
+
+    Compiled searches settle the rows that have a clear winner, and FAISS decides the others.
+    Margins are only approximate.
+    """
+
+    def __init__(self, centroids: np.ndarray, penalties: np.ndarray | None = None) -> None:
+        (k, d), self._centroids, self._penalties = centroids.shape, centroids, penalties
+        self._shortlist = None
+        if k >= LEAST_SHORTLISTED and d in DIMENSIONS:
+            extra = None if penalties is None else penalties - penalties.min()
+            self._shortlist = Shortlist(centroids, extra, _rounding(d, 1.0))
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._shortlist is None:
+            return nearest(points, self._centroids, self._penalties)
+        labels, first, second, margins, squares = self._shortlist(points)
+        with np.errstate(over="ignore", invalid="ignore"):
+            clear = second - first > _rounding(points.shape[1], squares + first)
+        if len(doubtful := np.flatnonzero(~clear)):
+            found = nearest(points[doubtful], self._centroids, self._penalties)
+            labels[doubtful], margins[doubtful] = found
+        return labels, margins
+
+
 class Codebooks:
     """(M, K, length) codewords in a frame around them. Centroids are one codebook."""
 
-    def __init__(
-        self, words: np.ndarray, dtype: Any = np.float32, *, shortcut: bool = True
-    ) -> None:
+    def __init__(self, words: np.ndarray, dtype: Any = np.float32) -> None:
         subspaces, size, length = words.shape
         side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
         self._frame = frame_around(side_by_side, np.dtype(dtype))
         framed = self._frame.enter(side_by_side).reshape(size, subspaces, length)
         self._words = np.ascontiguousarray(framed.transpose(1, 0, 2))
-        self._shortcut = Subspaces(self._words) if shortcut else None
+        many = subspaces == 1 and size >= LEAST_SHORTLISTED and length in DIMENSIONS
+        self._search = Centroids(self._words[0]) if many else Subspaces(self._words)
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """(n, M) int32."""
-        return nearest_codewords(self._frame.enter(rows), self._words, self._shortcut)
+        points = self._frame.enter(rows)
+        if isinstance(self._search, Centroids):
+            return self._search(points)[0][:, None]
+        return nearest_codewords(points, self._words, self._search)
 
 
 def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
@@ -154,7 +186,7 @@ def _single(points: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(points, np.float32)
 
 
-def _rounding(d: int, sizes: np.ndarray) -> np.ndarray:
+def _rounding(d: int, sizes: Any) -> Any:
     """A generous bound on the float32 error of distances among squared lengths of `sizes`."""
     return 2.0**-23 * (16 + 4 * math.sqrt(d)) * sizes + 1e-36
 

@@ -9,9 +9,9 @@ from re_dist.native import (
     Vector,
     kernel,
 )
-from re_dist.vectors.simd.lanes import LANES, load, padded, splat, store
+from re_dist.vectors.simd.lanes import LANES, aligned, load, padded, splat, store
 from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
-from re_dist.vectors.tables import aligned, pad_columns
+from re_dist.vectors.tables import pad_columns
 
 
 class Subspaces:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.threads import spans
-from re_dist.vectors.simd.lanes import LANES, padded
+from re_dist.vectors.simd.lanes import LANES, aligned, padded
 
 SLAB_VALUES = 1 << 20
 """Handled at once where a whole table would need a temporary. More take more memory."""
@@ -34,14 +34,6 @@ def by_slab(function: Callable[..., np.ndarray], *tables: np.ndarray) -> np.ndar
 def largest(table: np.ndarray) -> float:
     """The greatest magnitude."""
     return float(max(table.max(), -table.min()))
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line: a vector that straddles two costs two loads."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
 def pad_columns(points: np.ndarray, dtype: Any) -> np.ndarray:

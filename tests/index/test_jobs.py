@@ -109,7 +109,8 @@ def test_a_killed_driver_resumes_to_the_same_bytes(
     said = capsys.readouterr().err
     if line.startswith("encoded"):
         assert "part 1/4" in said and "part 2/4" not in said and "training" not in said
-    assert sorted(os.listdir(tmp_path)) == ["index.faiss", "report.json"]
+    assert set(os.listdir(tmp_path)) - {"encoder.npz"} == {"index.faiss", "report.json"}
+    assert (tmp_path / "encoder.npz").exists() == ("encoder.npz" in report(tmp_path)["files"])
 
 
 def test_too_little_worker_memory_is_refused(data, tmp_path):

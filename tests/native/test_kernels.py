@@ -113,12 +113,12 @@ def test_a_build_keeps_what_is_current_and_removes_the_rest(tmp_path, monkeypatc
     target = targets.chosen()
     (folder := tmp_path / target.folder).mkdir()
     (folder / "row_sums-0.o").touch()
-    (folder / row_sums.file_name).write_text("kept")
+    kept = {row_sums.file_name(number): "kept" for number in range(2)}
+    for name, text in kept.items():
+        (folder / name).write_text(text)
     monkeypatch.setattr(build, "kernel_files", lambda: [Path(__file__)])
     build.build(tmp_path, [target])
-    assert {file.name: file.read_text() for file in folder.iterdir()} == {
-        row_sums.file_name: "kept"
-    }
+    assert {file.name: file.read_text() for file in folder.iterdir()} == kept
 
 
 def test_a_kernel_that_allocates_is_refused_when_it_is_compiled(tmp_path):

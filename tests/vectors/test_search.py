@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from re_dist.vectors.search import Codebooks, nearest, nearest_codewords
+from re_dist.vectors import search
+from re_dist.vectors.search import Centroids, Codebooks, nearest, nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
 
 
@@ -42,3 +43,44 @@ def test_the_compiled_shortcut_gives_faisss_answers_even_for_ties(dtype):
     )
     expected = nearest_codewords(rows, words)
     np.testing.assert_array_equal(nearest_codewords(rows, words, Subspaces(words)), expected)
+
+
+def long_rows(kind, rng, n, d):
+    rows = rng.standard_normal((n, d))
+    if kind == "a few large dimensions":
+        rows[:, :3] *= 40
+    elif kind == "unequal lengths":
+        rows *= rng.lognormal(0, 2, (n, 1))
+    elif kind == "tight clumps":
+        rows = 1e-4 * rows + np.random.default_rng(0).normal(size=(3, d))[rng.integers(3, size=n)]
+    elif kind == "ties":
+        rows = rng.integers(2, size=(n, d)) * (np.arange(d) < 9)
+    elif kind == "tiny":
+        rows *= 1e-22
+    return rows / 64
+
+
+@pytest.mark.parametrize(("k", "d", "dtype"), [(70, 33, "f8"), (1100, 48, "f4"), (200, 700, "f4")])
+@pytest.mark.parametrize(
+    "kind", ["plain", "a few large dimensions", "unequal lengths", "tight clumps", "ties", "tiny"]
+)
+def test_the_shortlist_gives_faisss_answers(kind, k, d, dtype):
+    rng = np.random.default_rng(3)
+    centroids, rows = (long_rows(kind, rng, n, d).astype(dtype) for n in (k, 333))
+    rows[:2] = centroids[5], np.full(d, 1e25)
+    penalties = rng.random(k) * centroids.var()
+    np.testing.assert_array_equal(Centroids(centroids)(rows)[0], nearest(rows, centroids)[0])
+    np.testing.assert_array_equal(
+        Centroids(centroids, penalties)(rows)[0], nearest(rows, centroids, penalties)[0]
+    )
+
+
+def test_the_shortlist_settles_nearly_all_ordinary_rows_and_knows_their_margins(monkeypatch):
+    rng = np.random.default_rng(4)
+    centroids, rows = (long_rows("plain", rng, n, 200).astype("f") for n in (1100, 500))
+    asked = []
+    monkeypatch.setattr(search, "nearest", lambda some, *_: asked.extend(some) or (0, 0))
+    margins = Centroids(centroids)(rows)[1]
+    assert len(asked) < 10
+    squares = np.sort(cdist(rows, centroids, "sqeuclidean"), axis=1)
+    assert np.corrcoef(margins, squares[:, 1] - squares[:, 0])[0, 1] > 0.95

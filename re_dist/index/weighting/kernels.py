@@ -4,24 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Matrix,
-    Out,
-    Vector,
-    kernel,
-)
-from re_dist.vectors.simd.lanes import LANES, fused, least, load, minimum, splat, store
-
-SWEEPS = 2
-"""Over the subspaces. A third changes few codes."""
+from re_dist.native import Array3, Matrix, Out, Vector, kernel
+from re_dist.vectors.simd.lanes import LANES, fused, load, load_one, prefetch, splat, store
+from re_dist.vectors.vicinity import AHEAD, NEARBY, Vicinities, place_of_least, sort_by_word
 
 
 class Tables(NamedTuple):
-    words: Array3[np.float32]  # (M, length, K)
-    weighed: Array3[np.float32]  # (M, K, length): each word times its block of the spread
-    sizes: Matrix[np.float32]  # (M, K) half of word · weighed word
-    halves: Matrix[np.float32]  # (M, K) half of each word's squared length under l2, or else 0
+    """The vicinities are of the negated words.
+
+    A word's terms are half of word · weighed word, and half its squared length under l2.
+    """
+
+    nearby: Vicinities
+    words: Array3[np.float32]  # (M, K, length)
+    weighed: Array3[np.float32]  # each word times its subspace's block of the spread
     spread: Matrix[np.float32]  # (d, padded d)
     weight: float
 
@@ -31,55 +27,56 @@ def revisit(
     codes: Out[Matrix[np.uint8]],
     slopes: Out[Matrix[np.float32]],
     means: Matrix[np.float32],
-    biases: Vector[np.float32],
+    biases: Out[Vector[np.float32]],
     tables: Tables,
-    costs: Out[Vector[np.float32]],
+    sweeps: int,
     shifts: Out[Vector[np.float32]],
-    pull: Out[Vector[np.float32]],
+    order: Out[Vector[np.int32]],
+    ends: Out[Vector[np.int32]],
 ) -> None:
-    """`slopes` is spread·e for each row. A word adds its `shifts` entry to the row's bias."""
-    words, width = tables.words, slopes.shape[1]
-    subspaces, length, size = words.shape
-    for i in range(len(codes)):
-        bias, unchanged = biases[i], 0
-        for visit in range(SWEEPS * subspaces):
-            m = visit % subspaces
-            old, first = codes[i, m], m * length
-            bias -= tables.halves[m, old]
+    """Change each word in turn for the best in its vicinity. `slopes` is spread·e for each row.
+
+    A word adds its `shifts` entry to the row's bias.
+    """
+    (subspaces, size, length), values, width = (
+        tables.words.shape,
+        tables.nearby.values,
+        slopes.shape[1],
+    )
+    weight = splat(values, tables.weight)
+    for visit in range(sweeps * subspaces):
+        m = visit % subspaces
+        sort_by_word(codes[:, m], order, ends)
+        for turn, i in enumerate(order):
+            old, part = codes[i, m], m * length
+            first = (m * size + old) * (length + 2) * NEARBY
+            terms, ahead = first + length * NEARBY, order[min(turn + AHEAD, len(codes) - 1)]
+            prefetch(slopes, ahead * width + part)
+            prefetch(means, ahead * means.shape[1] + part)
+            own = (m * size + old) * length
+            low, high = load(values, terms), load(values, terms + LANES)
+            below, above = load(values, terms + NEARBY), load(values, terms + NEARBY + LANES)
             for j in range(length):
-                pull[j] = -(slopes[i, first + j] + tables.weighed[m, old, j])
-                bias += means[i, first + j] * words[m, j, old]
-            lowest = splat(costs, np.inf)
-            for at in range(0, size, LANES):
-                noise, shift = load(tables.sizes, m * size + at), load(tables.halves, m * size + at)
-                for j in range(length):
-                    word = load(words, (first + j) * size + at)
-                    noise = fused(splat(costs, pull[j]), word, noise)
-                    shift = fused(splat(costs, -means[i, first + j]), word, shift)
-                after = shift + splat(costs, bias)
-                cost = fused(splat(costs, tables.weight) * after, after, noise)
-                store(costs, at, cost)
-                store(shifts, at, shift)
-                lowest = minimum(cost, lowest)
-            best, new = least(lowest), int(old)
-            unchanged += 1
-            if -np.inf < best < costs[old]:  # a row whose costs overflow keeps its code
-                new, unchanged = 0, 0
-                while costs[new] != best:
-                    new += 1
-                codes[i, m] = new
-                for j in range(length):
-                    step, row = (
-                        splat(costs, words[m, j, old] - words[m, j, new]),
-                        (first + j) * width,
-                    )
-                    for at in range(0, width, LANES):
-                        slope = load(slopes, i * width + at)
-                        store(
-                            slopes,
-                            i * width + at,
-                            fused(step, load(tables.spread, row + at), slope),
-                        )
-            bias += shifts[new]
-            if unchanged == subspaces:
-                break
+                pull = load_one(slopes, i * width + part + j) + load_one(tables.weighed, own + j)
+                mean = load_one(means, i * means.shape[1] + part + j)
+                words, more = (
+                    load(values, first + j * NEARBY),
+                    load(values, first + j * NEARBY + LANES),
+                )
+                low, high = fused(pull, words, low), fused(pull, more, high)
+                below, above = fused(mean, words, below), fused(mean, more, above)
+            store(shifts, 0, below)
+            store(shifts, LANES, above)
+            others = biases[i] - shifts[0]
+            below, above = below + splat(values, others), above + splat(values, others)
+            low, high = fused(weight * below, below, low), fused(weight * above, above, high)
+            place = place_of_least(low, high)
+            if not place:
+                continue
+            codes[i, m] = new = tables.nearby.words[m, old, place]
+            biases[i] = others + shifts[place]
+            for j in range(length):
+                step = splat(values, tables.words[m, old, j] - tables.words[m, new, j])
+                for at in range(0, width, LANES):
+                    column = load(tables.spread, (part + j) * width + at)
+                    store(slopes, i * width + at, fused(step, column, load(slopes, i * width + at)))

@@ -7,7 +7,8 @@ minimise
 
     eᵀ·spread·e + weight · (bias − usual bias)²
 
-which extends the loss of Guo et al. (ICML 2020). It is minimised one subspace at a time.
+which extends the loss of Guo et al. (ICML 2020). It is minimised one subspace at a time, among
+the words near the one that the code has.
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,10 +18,16 @@ import numpy as np
 
 from re_dist.core.arrays import Arrays, from_arrays, to_arrays
 from re_dist.core.threads import spans
-from re_dist.index.weighting.kernels import SWEEPS, Tables, revisit
+from re_dist.index.weighting.kernels import Tables, revisit
 from re_dist.vectors.search import squared_norms
-from re_dist.vectors.tables import aligned, pad_columns
+from re_dist.vectors.simd.lanes import aligned
+from re_dist.vectors.tables import pad_columns
+from re_dist.vectors.vicinity import NEARBY, vicinities
 
+SWEEPS = 2
+"""Over the subspaces. A third changes few codes."""
+LONG = 16
+"""Longer subspaces take one sweep more, as a vicinity there holds fewer of the good words."""
 CANCELLED, EXPECTED = 0.7, 0.4
 """Where a row's squared length is stored, it takes out this share of the bias, and adds this share
 of the squared error. All of the first suits the nearest queries, and all of the second far ones.
@@ -109,7 +116,9 @@ def best_candidates(
 
 
 def decoded(codebooks: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    return codebooks[np.arange(len(codebooks)), codes].reshape(len(codes), -1)
+    subspaces, size, length = codebooks.shape
+    words = codebooks.reshape(-1, length).take(codes + size * np.arange(subspaces), axis=0)
+    return words.reshape(len(codes), subspaces * length)
 
 
 class WeightedSearch:
@@ -120,11 +129,12 @@ class WeightedSearch:
         blocks = spread.reshape(subspaces, length, subspaces, length).diagonal(0, 0, 2)
         weighed = np.einsum("mki,ijm->mkj", codebooks, blocks, order="C")
         self._codebooks, self._weighting = codebooks, weighting
+        sizes = (codebooks * weighed).sum(axis=2) / 2
+        halves = np.square(codebooks).sum(axis=2) * np.float32(weighting.by_distance / 2)
         self._tables = Tables(
-            np.ascontiguousarray(codebooks.mT),
+            vicinities(-codebooks, sizes, halves),
+            np.ascontiguousarray(codebooks),
             weighed,
-            (codebooks * weighed).sum(axis=2) / 2,
-            np.square(codebooks).sum(axis=2) * np.float32(weighting.by_distance / 2),
             pad_columns(spread, np.float32),
             weighting.weight / 2,
         )
@@ -137,9 +147,9 @@ class WeightedSearch:
         biases = weighting.biases(means, errors) - np.float32(weighting.usual_bias)
         if weighting.by_distance:
             means += targets
-        costs, shifts = aligned((2, self._codebooks.shape[1]), np.float32)
-        pull = np.empty(self._codebooks.shape[2], np.float32)
-        revisit(
-            codes, errors @ self._tables.spread, means, biases, self._tables, costs, shifts, pull
-        )
+        slopes, shifts = errors @ self._tables.spread, aligned((NEARBY,), np.float32)
+        _, size, length = self._codebooks.shape
+        sweeps = SWEEPS + (length > LONG and size > NEARBY)
+        order, ends = np.empty(len(codes), np.int32), np.empty(size + 1, np.int32)
+        revisit(codes, slopes, means, biases, self._tables, sweeps, shifts, order, ends)
         return codes

@@ -45,7 +45,9 @@ def renewed(plan: KMeansPlan, new: Parameters, probe: np.ndarray, labels: np.nda
     t, centroids, width = new.t, new.centroids, new.lists.shape[1]
     if not audits(plan, len(centroids)) or t >= plan.sweeps:
         return new.lists
-    if t % (AUDIT_EVERY * plan.period) == plan.period:
+    # As a schedule ends, a full search has so little left to gain that no list would pass.
+    ending = plan.period < t and plan.steps - 2 * plan.period < t
+    if t % (AUDIT_EVERY * plan.period) == plan.period and not ending:
         labels = labels if new.successors is None else new.successors[labels]
         points = probe + AUDIT_PUSH * (probe - centroids[labels])
         return audited_lists(centroids, points, labels, width, plan.misses or 0)

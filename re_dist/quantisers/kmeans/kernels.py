@@ -18,7 +18,6 @@ from re_dist.native import (
     inlined,
     kernel,
 )
-from re_dist.quantisers.kmeans.screen import Screen, pack_candidate, pack_row, search_packed
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.frame import Stored, read_row
 from re_dist.vectors.simd.lanes import (
@@ -44,7 +43,6 @@ class Tables(NamedTuple):
     """What a step holds fixed. Tables are (k, padded d), in the frame."""
 
     centroids: Matrix[Real]
-    singles: Matrix[np.float32]  # the centroids in float32
     averages: Matrix[Real]  # running averages of the centroids
     slots: Vector[np.int32]  # (k,) each cluster's place among the watched ones, or −1; or empty
     directions: Matrix[Real]  # along which each watched cluster would split
@@ -77,9 +75,10 @@ class Batch(NamedTuple):
     margins: Vector[np.float32]  # (size + 16,) float32: how much farther the second centroid is
     local: Matrix[np.float32]  # (16, padded d) float32: its anchor less ŷ
     tile: Matrix[np.float32]  # (padded d, 16) float32
+    gaps: Matrix[np.float32]  # (most candidates, padded d) each less the anchor
+    places: Vector[np.int32]  # (most candidates,) 0, 1, 2, …
     bias: Vector[np.float32]  # (most candidates,) float32
-    biased: Vector[np.int64]  # (1,) the anchor that `bias` belongs to
-    screen: Screen  # its table is empty where the search is in float32
+    biased: Vector[np.int64]  # (1,) the anchor that `gaps` and `bias` belong to
 
 
 class Totals(NamedTuple):
@@ -91,14 +90,23 @@ class Totals(NamedTuple):
 
 
 @inlined
-def _fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
+def fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
     """Ask for a third of the next batch's row b. All at once, the requests would stall."""
     if b < len(coming):
         raw, i = held.stored.raw, coming[b]
         if third == 0:
             prefetch(held.labels, i * DEPTH)
-        for at in range(64 * third, raw.shape[1] + 63, 3 * 64):
-            prefetch(raw, i * raw.shape[1] + at)
+        lines = raw.shape[1] // 64 + 1  # a row need not begin where a line does
+        for line in range(third * lines // 3, (third + 1) * lines // 3):
+            prefetch(raw, i * raw.shape[1] + 64 * line)
+
+
+@inlined
+def remember(held: Held, i: int, label: int, totals: Totals) -> None:
+    totals.changed[0] += label != held.labels[i, 0]
+    for age in range(DEPTH - 1, 0, -1):
+        held.labels[i, age] = held.labels[i, age - 1]
+    held.labels[i, 0] = label
 
 
 @kernel
@@ -113,7 +121,7 @@ def expand(
     x, y, width, pushes = batch.rows, batch.expanded, batch.rows.shape[1], spread(model.pushes)
     for b in range(len(numbers)):
         i, row = numbers[b], b * width
-        _fetch(held, coming, b, 0)
+        fetch(held, coming, b, 0)
         read_row(held.stored, i, x[b])
         old = held.labels[i]
         past = old[0] * width, old[1] * width, old[2] * width, old[3] * width
@@ -134,12 +142,12 @@ def expand(
 @inlined
 def _list_candidates(anchor: int, listed: np.ndarray, model: Tables, batch: Batch) -> None:
     """A list that repeats the anchor after its first place is padding from there on."""
-    centroids = model.centroids
+    centroids, width = model.centroids, batch.gaps.shape[1]
     for j in range(len(listed)):
-        if len(batch.screen.table):
-            apart = pack_candidate(centroids, anchor, listed[j], batch.screen, j)
-        else:
-            apart = squared_distance(centroids, anchor, centroids, listed[j])
+        for at in range(0, width, LANES):
+            gap = load(centroids, listed[j] * width + at) - load(centroids, anchor * width + at)
+            store(batch.gaps, j * width + at, gap)
+        apart = squared_distance(centroids, anchor, centroids, listed[j])
         cost = apart + model.penalties[listed[j]]
         batch.bias[j] = np.inf if j and listed[j] == anchor else cost / 2
     batch.biased[0] = anchor
@@ -154,7 +162,7 @@ def assign(
     Scores are taken relative to the anchor, which keeps them accurate far from the origin.
     """
     y, width, first = batch.expanded, batch.expanded.shape[1], 0
-    screened, dims = len(batch.screen.table) > 0, (0, len(held.stored.centre))
+    dims = 0, len(held.stored.centre)
     while first < count:
         anchor, size = batch.labels[first], 1
         while size < LANES and first + size < count and batch.labels[first + size] == anchor:
@@ -163,19 +171,13 @@ def assign(
         if batch.biased[0] != anchor:
             _list_candidates(anchor, listed, model, batch)
         for lane in range(size):
-            _fetch(held, coming, first + lane, 1)
-            if screened:
-                pack_row(y, first + lane, model.centroids, anchor, batch.screen, lane)
-                continue
+            fetch(held, coming, first + lane, 1)
             for at in range(0, width, LANES):
                 origin = load(model.centroids, anchor * width + at)
                 store(batch.local, lane * width + at, origin - load(y, (first + lane) * width + at))
         best, margins = batch.labels[-LANES:], batch.margins[-LANES:]
-        if screened:
-            search_packed(batch.screen, batch.bias, best, margins)
-        else:
-            transpose(batch.local, 0, batch.tile)
-            lowest_scores(batch.tile, dims, model.singles, listed, batch.bias, best, margins)
+        transpose(batch.local, 0, batch.tile)
+        lowest_scores(batch.tile, dims, batch.gaps, batch.places, batch.bias, best, margins)
         for lane in range(size):
             batch.labels[first + lane] = listed[best[lane]]
             batch.margins[first + lane] = 2 * margins[lane] if margins[lane] < np.inf else 0
@@ -196,7 +198,7 @@ def accumulate(
     x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
     for b in range(len(numbers)):
         i, label = numbers[b], batch.labels[b]
-        _fetch(held, coming, b, 2)
+        fetch(held, coming, b, 2)
         own = weight = held.weights[i] if len(held.weights) else 1.0
         error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
         while len(totals.locks) and not try_lock(totals.locks, label):
@@ -227,10 +229,7 @@ def accumulate(
                     add_rounded(totals.halves, slot * width + at, away, factor)
         if len(totals.locks):
             unlock(totals.locks, label)
-        totals.changed[0] += label != held.labels[i, 0]
-        for age in range(DEPTH - 1, 0, -1):
-            held.labels[i, age] = held.labels[i, age - 1]
-        held.labels[i, 0] = label
+        remember(held, i, label, totals)
 
 
 @kernel
@@ -261,7 +260,7 @@ def sweep_candidates(
         assign(held, count, coming, model, candidates, batch)
         if anchors_only:
             for b in range(count):
-                _fetch(held, coming, b, 2)
+                fetch(held, coming, b, 2)
                 held.labels[some[b], 0] = batch.labels[b]
         else:
             accumulate(held, some, coming, model, batch, units, totals)

@@ -29,7 +29,7 @@ class Clusters(Model):
     def encode(self, rows: np.ndarray) -> np.ndarray:
         dtype = working_type(rows.dtype, self.centroids.dtype)
         if dtype not in self._framed:
-            self._framed[dtype] = Codebooks(self.centroids[None], dtype, shortcut=False)
+            self._framed[dtype] = Codebooks(self.centroids[None], dtype)
         return self._framed[dtype].nearest(rows)[:, 0]
 
     def decode(self, codes: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from re_dist.quantisers.protocol import Plan
 from re_dist.quantisers.settings import USUAL_MU0, USUAL_TOL, Budget, Settings, given_or
 from re_dist.vectors.expansion import LEAST_REMEMBERED_MU
-from re_dist.vectors.simd.lanes import padded
+from re_dist.vectors.simd.lanes import LANES, padded
 
 USUAL_PERIOD = 3
 """Steps between renewals of the lists. Fewer miss less, and each takes the driver's time."""
@@ -21,20 +21,30 @@ BALANCING_STEPS = 9
 LLOYD_STEPS = 300
 START_SHARE = 0.02
 """Of the budget, that k-means++ may take. Beyond it, more steps from random rows gain more."""
+SMALL = "the best of many on the driver"
+SMALL_VALUES = 1 << 18
+"""The most that a table with that start holds. Beyond it the schedule is as quick, and scales."""
+TINY_VALUES = 1 << 15
+"""Below so many, a swap costs next to nothing, and twice as many are tried."""
 
 
 class Preset(NamedTuple):
-    """`plain` steps at least follow the schedule. `misses` is as in the plan."""
+    """`plain` steps at least follow the schedule. `misses` is as in the plan.
+
+    A small table gets so many `starts`, and so many `swaps` for each centroid.
+    """
 
     budget: Budget
     plain: int
     misses: float
+    starts: int
+    swaps: float
 
 
 PRESETS = {
-    "fast": Preset(Budget(7, 40, 1e9), plain=1, misses=0.25),
-    "balanced": Preset(Budget(18, 240, 1.5e10), plain=2, misses=0.1),
-    "best": Preset(Budget(100, 2000, 2e11), plain=10, misses=0.05),
+    "fast": Preset(Budget(7, 40, 1e9), plain=1, misses=0.25, starts=1, swaps=1),
+    "balanced": Preset(Budget(18, 240, 1.5e10), plain=2, misses=0.1, starts=4, swaps=1.5),
+    "best": Preset(Budget(100, 2000, 2e11), plain=10, misses=0.05, starts=20, swaps=20),
 }
 
 
@@ -53,6 +63,8 @@ class KMeansPlan(Plan):
     stores_residuals: bool
     spherical: bool
     balances: bool
+    starts: int = 1  # these two are for a small table
+    swaps: int = 0
 
     @property
     def sweeps(self) -> int:
@@ -60,7 +72,7 @@ class KMeansPlan(Plan):
 
 
 def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: int) -> KMeansPlan:
-    budget, plain, misses = PRESETS[settings.preset]
+    budget, plain, misses, _, _ = PRESETS[settings.preset]
     affordable = budget.steps(n * padded(d) * (min(k, 64) + 48))  # a usual list, and the sums
     steps = given_or(settings.steps, max(affordable, BALANCING_STEPS * balances))
     mu0 = settings.mu0 or round(float(np.interp(steps, *MU0_BY_STEPS)), 3)
@@ -83,6 +95,16 @@ def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: i
         spherical=settings.metric != "l2",
         balances=balances,
     )
+
+
+def for_small_table(plan: KMeansPlan, settings: Settings, k: int, n: int, d: int) -> KMeansPlan:
+    """The plan with the search of `small.py` in the place of its schedule, if that suits."""
+    values, preset = n * (d + 8), PRESETS[settings.preset]  # a row's own work is as for 8 more
+    if k > LANES or values > SMALL_VALUES or plan.spherical or plan.misses is None:
+        return plan
+    swaps = round(k * preset.swaps * (2 if values < TINY_VALUES else 1))
+    plain = refining(plan, given_or(settings.max_iter, LLOYD_STEPS))
+    return replace(plain, init=SMALL, starts=preset.starts, swaps=swaps)
 
 
 def refining(plan: KMeansPlan, max_iter: int | None) -> KMeansPlan:

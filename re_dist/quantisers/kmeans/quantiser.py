@@ -15,7 +15,7 @@ from re_dist.io.views import UnitRows
 from re_dist.quantisers.kmeans import outposts
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.parameters import Parameters
-from re_dist.quantisers.kmeans.plan import KMeansPlan, plan_for, refining
+from re_dist.quantisers.kmeans.plan import KMeansPlan, for_small_table, plan_for, refining
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
@@ -62,15 +62,21 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
             raise InputError(f"k-means++ takes k up to {MAX_PLUS_PLUS:,}; leave init at auto")
 
     def plan(self, n: int, d: int) -> KMeansPlan:
-        init = self.init if isinstance(self.init, str) else "given"
-        plan = plan_for(self, self.k, init, self.balance, n, d)
-        return refining(plan, self.max_iter) if self._refines else plan
+        plan = self._scheduled(n, d)
+        if not self._may_skip_schedule:
+            return plan
+        if not isinstance(self.init, str):
+            return refining(plan, self.max_iter)
+        return for_small_table(plan, self, self.k, n, d) if self.init == "auto" else plan
 
     @property
-    def _refines(self) -> bool:
-        """A given start is only refined, unless a setting asks for expansion."""
-        expands = self.steps is not None or self.mu0 or self.pure or self.balance
-        return not (isinstance(self.init, str) or expands)
+    def _may_skip_schedule(self) -> bool:
+        """A given start is only refined, and a small table searched, unless a setting says more."""
+        return not (self.steps is not None or self.mu0 or self.pure or self.balance)
+
+    def _scheduled(self, n: int, d: int) -> KMeansPlan:
+        init = self.init if isinstance(self.init, str) else "given"
+        return plan_for(self, self.k, init, self.balance, n, d)
 
     def memory(self, plan: KMeansPlan, rows: Rows, threads: int) -> Memory:
         residual = plan.stores_residuals * padded(rows.d) * max(4, rows.dtype.itemsize)
@@ -79,8 +85,8 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
 
     def runs(self, setup: Setup[KMeansPlan]) -> Iterator[Run]:
         far, begun = None, setup.job.checkpoints
-        if self._refines and begun and begun.hold(f"{setup.stage}-0"):  # by release 0.1.0
-            setup.plan = plan_for(self, self.k, "given", False, setup.table.n, setup.table.d)
+        if begun and begun.hold(f"{setup.stage}-0"):  # release 0.1.0 always had a schedule
+            setup.plan = self._scheduled(setup.table.n, setup.table.d)
         if setup.odd and not isinstance(self.init, str):
             far = outposts.given(setup, self.init)
         elif setup.odd and self._has_outposts:
@@ -135,5 +141,9 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         # It is made now, handed over once, and made or read again only after a lost worker.
         once = partial(setup.job.once, f"{setup.stage}-{number}-start", start, Parameters)
         made = [once()]
-        name = "-refining" if self._refines and not setup.plan.steps else f"-{number}"
+        name = (
+            f"-{number}"
+            if setup.plan == self._scheduled(setup.table.n, setup.table.d)
+            else f"-plain-{number}"
+        )
         return Run(name, problem, lambda: made.pop() if made else once())

@@ -7,7 +7,9 @@ import numpy as np
 
 from re_dist.core.sharded import Chunk, Table
 from re_dist.core.threads import each, spans
-from re_dist.quantisers.kmeans.plan import KMeansPlan, pool_rows
+from re_dist.quantisers.kmeans.greedy import greedy_start
+from re_dist.quantisers.kmeans.plan import SMALL, KMeansPlan, pool_rows
+from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
 from re_dist.vectors.frame import Frame
 from re_dist.vectors.refill import distinct
@@ -20,6 +22,12 @@ ROUNDS = 5
 
 def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
     table, survey, init = setup.table, setup.survey, setup.plan.init
+    if init == SMALL:
+        rows, weights = gather(table, np.arange(table.n))
+        rows, weights = survey.frame.enter(rows[weights > 0]), weights[weights > 0]
+        return best_of_many(
+            rows, weights / weights.max(), k, setup.plan.starts, setup.plan.swaps, rng
+        )
     if init == "random":
         return random_rows(table, survey, k, rng)
     if init == "k-means++" and table.n > pool_rows(k):
@@ -47,7 +55,7 @@ def plus_plus(
     rows, weights = gather(table, draw(rng, table.n, pool))
     if not weights.any():
         return random_rows(table, survey, k, rng)
-    return _greedy(survey.frame.enter(rows), weights, k, rng)
+    return greedy_start(survey.frame.enter(rows), weights, k, rng)
 
 
 def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -58,26 +66,7 @@ def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Gener
         chosen = distinct(np.concatenate([chosen, found.rows]))
     if len(chosen) <= k:
         return random_rows(table, survey, k, rng)
-    return _greedy(chosen, table.run(Census(survey.frame, chosen, survey.heaviest)), k, rng)
-
-
-def _greedy(rows: np.ndarray, weights: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Of a few draws by squared distance, keep the one that lowers the error most; k times."""
-    points, weights = rows.astype(np.float64), weights.astype(np.float64)
-    norms = squared_norms(points)
-    squares, odds = np.full(len(points), np.inf), weights
-    picks: list[int] = []
-    for _ in range(k):
-        ladder = np.cumsum(odds if odds.any() else weights)
-        draws = rng.random(2 + int(np.log(k)) if picks else 1) * ladder[-1]
-        tried = np.minimum(np.searchsorted(ladder, draws, "right"), len(points) - 1)
-        after = (-2 * points[tried]) @ points.T + norms + norms[tried, None]
-        np.clip(after, 0, squares, out=after)
-        best = np.argmin(after @ weights)
-        picks.append(tried[best])
-        squares = after[best]
-        odds = squares * weights
-    return rows[picks]
+    return greedy_start(chosen, table.run(Census(survey.frame, chosen, survey.heaviest)), k, rng)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from re_dist.core.threads import spans
 from re_dist.quantisers.kmeans.kernels import MASS, TALLIES, Totals
 from re_dist.quantisers.kmeans.parameters import Parameters
-from re_dist.vectors.simd.lanes import padded
+from re_dist.vectors.simd.lanes import aligned, padded
 from re_dist.vectors.sums import SparseSums, Units
-from re_dist.vectors.tables import Draining, aligned
+from re_dist.vectors.tables import Draining
 
 PIECE_VALUES = 1 << 21
 """Sums in a piece. More take fewer calls between workers, and more memory to add up."""
@@ -48,6 +48,7 @@ class Statistics:
     probe_labels: np.ndarray
     units: Units
     dtype: np.dtype
+    relative: bool  # whether the sums are of ŷ less its centroid
 
     def __add__(self, other: Self) -> Self:
         names = "sums", "halves", "tallies", "changed", "probe_labels"
@@ -91,7 +92,7 @@ class Accumulator:
             own = (part if shared else aligned(part.shape, np.int64) for part in first[:3])
             self.by_thread.append(Totals._make([*own, aligned((1,), np.int64), first.locks]))
 
-    def pieces(self, ranges: Sequence[slice], units: Units) -> Iterator[Statistics]:
+    def pieces(self, ranges: Sequence[slice], units: Units, relative: bool) -> Iterator[Statistics]:
         first, *others = self.by_thread
         for other in others if not len(first.locks) else ():
             for mine, theirs in zip(first[:3], other[:3], strict=True):
@@ -110,6 +111,7 @@ class Accumulator:
                 probes,
                 units,
                 centroids.dtype,
+                relative,
             )
             changed, probes = 0, probes[:0]
 
@@ -120,7 +122,11 @@ def measured(pieces: Sequence[Statistics], now: Parameters) -> Measured:
     half_sums = None if now.directions is None else np.zeros_like(now.directions)
     for piece in pieces:
         found, held = piece.tallies.numbers, piece.tallies.values[:, MASS] > 0
-        tallies[found], means[found[held]] = piece.tallies.values, piece.sums.values[held]
+        tallies[found] = piece.tallies.values
+        if piece.relative:
+            means[found] += piece.sums.values
+        else:
+            means[found[held]] = piece.sums.values[held]
         if half_sums is not None:
             half_sums[piece.halves.numbers] = piece.halves.values
     return Measured._make([means, *tallies.T, half_sums, pieces[0].changed, pieces[0].probe_labels])

@@ -1,15 +1,16 @@
 """What a worker's rows add to one k-means step."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk, PiecewiseTask
 from re_dist.core.threads import fold, spans, thread_count
-from re_dist.quantisers.kmeans import kernels, screen
+from re_dist.quantisers.kmeans import kernels, local
 from re_dist.quantisers.kmeans.candidates import audits
 from re_dist.quantisers.kmeans.kernels import Batch, Held, Tables, Totals
 from re_dist.quantisers.kmeans.parameters import Parameters
@@ -17,11 +18,12 @@ from re_dist.quantisers.kmeans.plan import KMeansPlan
 from re_dist.quantisers.kmeans.statistics import Accumulator, Statistics, piece_ranges
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import Frame
-from re_dist.vectors.search import nearest
-from re_dist.vectors.simd.lanes import LANES, padded
+from re_dist.vectors.search import Centroids, nearest
+from re_dist.vectors.simd.bytes import DIMENSIONS
+from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import Units
 from re_dist.vectors.survey import Survey, within
-from re_dist.vectors.tables import aligned, for_kernel
+from re_dist.vectors.tables import for_kernel
 
 BATCH_ROWS = 64
 """Rows that go through the kernels together. More share a list's set-up, and leave the cache."""
@@ -33,14 +35,15 @@ SPAN_WORK = 1 << 23
 
 @dataclass(frozen=True)
 class Sweep(PiecewiseTask):
-    """Expand, assign and accumulate. If `screened`, candidates are compared in bytes."""
+    """Expand, assign and accumulate: by `local.py` if it `is_local`, and else by `kernels.py`."""
 
     frame: Frame
     now: Parameters
     step: Step
     units: Units
     stores_residuals: bool
-    screened: bool
+    is_local: bool
+    by_faiss: bool  # whether a full search takes no shortcut
     heaviest: float
     probe: np.ndarray
     ranges: list[slice]
@@ -50,12 +53,23 @@ class Sweep(PiecewiseTask):
         cls, plan: KMeansPlan, survey: Survey, now: Parameters, step: Step, units: Units
     ) -> Self:
         (k, d), stores = now.centroids.shape, plan.stores_residuals
-        rough = step.alpha > 0 or now.entries is not None  # plain steps must be able to settle
-        screened = rough and audits(plan, k) and d in screen.DIMENSIONS
+        fine = stores or (survey.frame.dtype == np.float64 and not step.alpha and now.t > 0)
+        is_local = audits(plan, k) and d in DIMENSIONS and now.lists.size > 0 and not fine
         if stores or not step.alpha:
             now = replace(now, averages=now.centroids)  # unused, so they need not travel
         frame, heaviest, ranges = survey.frame, survey.heaviest, piece_ranges(now.centroids)
-        return cls(frame, now, step, units, stores, screened, heaviest, survey.numbers, ranges)
+        return cls(
+            frame,
+            now,
+            step,
+            units,
+            stores,
+            is_local,
+            plan.misses is None,
+            heaviest,
+            survey.numbers,
+            ranges,
+        )
 
     @property
     def pieces(self) -> int:
@@ -66,7 +80,7 @@ class Sweep(PiecewiseTask):
         for chunk in chunks:
             self._add(chunk, model, sums)
             del chunk  # before the next is read
-        return sums.pieces(self.ranges, self.units)
+        return sums.pieces(self.ranges, self.units, self.is_local)
 
     def _add(self, chunk: Chunk, model: Tables, sums: Accumulator) -> None:
         now, held = self.now, self._held(chunk)
@@ -82,6 +96,13 @@ class Sweep(PiecewiseTask):
         here = within(self.probe, chunk)
         sums.probe_labels[here] = held.labels[self.probe[here] - chunk.start, 0]
 
+    @cached_property
+    def _full_search(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        centroids, penalties = self.now.centroids, self.now.penalties
+        if self.by_faiss:
+            return partial(nearest, centroids=centroids, penalties=penalties)
+        return Centroids(centroids, penalties)
+
     def _search_all(self, held: Held, model: Tables, sums: Accumulator) -> None:
         n, d = len(held.labels), self.now.centroids.shape[1]
 
@@ -89,9 +110,7 @@ class Sweep(PiecewiseTask):
             batch, totals = scratch
             numbers = np.arange(span.start, span.stop, dtype=np.int32)
             kernels.expand(held, numbers, numbers[:0], model, batch)
-            found = nearest(
-                batch.expanded[: len(numbers), :d], self.now.centroids, self.now.penalties
-            )
+            found = self._full_search(batch.expanded[: len(numbers), :d])
             batch.labels[: len(numbers)], batch.margins[: len(numbers)] = found
             kernels.accumulate(held, numbers, numbers[:0], model, batch, self.units, totals)
 
@@ -107,23 +126,29 @@ class Sweep(PiecewiseTask):
         anchors_only: bool,
     ) -> None:
         (k, d), n, width = self.now.centroids.shape, len(held.labels), candidates.shape[1]
-        order = np.empty(n, np.int32)
-        kernels.sort_by_label(held.labels, np.zeros(k + 1, np.int64), order)
-        lists = np.ascontiguousarray(candidates, np.int32)
+        order, ends = np.empty(n, np.int32), np.zeros(k + 1, np.int64)
+        kernels.sort_by_label(held.labels, ends, order)
+        lists, free = np.ascontiguousarray(candidates, np.int32), list(sums.by_thread)
 
-        def add(scratch: tuple[Batch, Totals], span: slice) -> None:
-            batch, totals = scratch
-            kernels.sweep_candidates(
-                held, order[span], model, lists, batch, self.units, totals, anchors_only
-            )
+        def start() -> tuple[Any, Totals]:
+            if self.is_local:
+                return local.new_scratch(d, width, self.frame.dtype), free.pop()
+            return self._batch(BATCH_ROWS, width), free.pop()
+
+        def add(scratch: tuple[Any, Totals], span: slice) -> None:
+            rest = model, lists, scratch[0], self.units, scratch[1], anchors_only
+            if self.is_local:
+                anchor = np.searchsorted(ends, span.start, "right")
+                local.sweep_locally(held, order, ends, span.start, span.stop, anchor, *rest)
+            else:
+                kernels.sweep_candidates(held, order[span], *rest)
 
         size = max(
             SPAN_WORK // (padded(d) * (width + 32)),
             n // (SPANS_PER_THREAD * thread_count()),
             BATCH_ROWS,
         )
-        free = list(sums.by_thread)
-        fold(spans(n, size), lambda: (self._batch(BATCH_ROWS, width), free.pop()), add)
+        fold(spans(n, size), start, add)
 
     def _held(self, chunk: Chunk) -> Held:
         width, dtype = padded(self.now.centroids.shape[1]), self.frame.dtype
@@ -139,7 +164,6 @@ class Sweep(PiecewiseTask):
         centroids = for_kernel(now.centroids, dtype)
         return Tables(
             centroids,
-            centroids.astype(np.float32, copy=False),
             centroids if now.averages is now.centroids else for_kernel(now.averages, dtype),
             now.slots(),
             centroids[:0] if now.directions is None else for_kernel(now.directions, dtype),
@@ -153,7 +177,7 @@ class Sweep(PiecewiseTask):
         )
 
     def _batch(self, size: int, candidates: int) -> Batch:
-        d, width = self.now.centroids.shape[1], padded(self.now.centroids.shape[1])
+        width = padded(self.now.centroids.shape[1])
         rows, expanded = aligned((2, size, width), self.frame.dtype)
         local, tile = aligned((2, LANES, width), np.float32)
         return Batch(
@@ -163,7 +187,8 @@ class Sweep(PiecewiseTask):
             np.zeros(size + LANES, np.float32),
             local,
             tile.reshape(width, LANES),
+            aligned((candidates, width), np.float32),
+            np.arange(candidates, dtype=np.int32),
             np.zeros(candidates, np.float32),
             np.array([-1]),
-            screen.new_screen(d, candidates if self.screened else 0),
         )

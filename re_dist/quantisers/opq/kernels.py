@@ -16,8 +16,17 @@ from re_dist.native import (
     kernel,
 )
 from re_dist.vectors.expansion import expand_remembered, spread
-from re_dist.vectors.simd.lanes import LANES, add_rounded, load, splat, store
+from re_dist.vectors.simd.lanes import (
+    LANES,
+    add_rounded,
+    fused,
+    load,
+    prefetch,
+    splat,
+    store,
+)
 from re_dist.vectors.simd.tile import lowest_scores, transpose
+from re_dist.vectors.vicinity import sort_by_word
 
 
 class Tables(NamedTuple):
@@ -42,7 +51,8 @@ class Batch(NamedTuple):
     tile: Matrix[np.float32]  # (padded d′, 16)
     best: Vector[np.int32]  # (16,) int32
     weights: Vector[np.float32]  # (size + 16,) float32, at most 1
-    cell_sums: Matrix[np.float32]  # (K, padded d′), zero between uses
+    order: Matrix[np.uint16]  # (M, size) the rows, by their word in each subspace
+    ends: Matrix[np.int32]  # (M, K + 1) where each word's rows end there
 
 
 class Totals(NamedTuple):
@@ -102,14 +112,27 @@ def accumulate(count: int, model: Tables, batch: Out[Batch], totals: Out[Totals]
 def sum_by_codeword(
     count: int, batch: Out[Batch], unit: float, sums: Out[Array3[np.int64]]
 ) -> None:
-    """sums[m, code] += ŷ·R, a subspace at a time so that its cells stay in the cache."""
-    cells, (size, width) = batch.cell_sums, batch.cell_sums.shape
-    for m in range(len(sums)):
-        for i in range(count):
-            cell, weight = batch.codes[i, m] * width, splat(cells, batch.weights[i])
-            for at in range(0, width, LANES):
-                part = weight * load(batch.expanded, i * width + at)
-                store(cells, cell + at, load(cells, cell + at) + part)
-        for at in range(0, size * width, LANES):
-            add_rounded(sums, m * size * width + at, load(cells, at), unit)
-            store(cells, at, splat(cells, 0.0))
+    """sums[m, code] += ŷ·R. Each word's rows are added in registers, a strip at a time."""
+    rows, order, ends = batch.expanded, batch.order, batch.ends
+    (subspaces, size, width), zero = sums.shape, splat(rows, 0.0)
+    for m in range(subspaces):
+        sort_by_word(batch.codes[:count, m], order[m], ends[m])
+    for at in range(0, width, 4 * LANES):
+        for m in range(subspaces):
+            start = 0
+            for code in range(size):
+                a = b = c = d = zero
+                cell = (m * size + code) * width + at
+                for line in range(0, 4 * LANES, LANES // 2):
+                    prefetch(sums, cell + 2 * width + line)
+                for place in range(start, ends[m, code]):
+                    i = order[m, place]
+                    first, weight = i * width + at, splat(rows, batch.weights[i])
+                    a = fused(weight, load(rows, first), a)
+                    b = fused(weight, load(rows, first + LANES), b)
+                    c = fused(weight, load(rows, first + 2 * LANES), c)
+                    d = fused(weight, load(rows, first + 3 * LANES), d)
+                start = ends[m, code]
+                for part, total in enumerate((a, b, c, d)):
+                    if at + part * LANES < width:  # the last strip may have read into the next row
+                        add_rounded(sums, cell + part * LANES, total, unit)

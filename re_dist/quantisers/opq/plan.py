@@ -20,7 +20,7 @@ class Preset(NamedTuple):
 
 
 PRESETS = {
-    "fast": Preset(Budget(8, 20, 3e10), plain=1, early_rows=1 << 15),
+    "fast": Preset(Budget(5, 20, 3e10), plain=1, early_rows=1 << 15),
     "balanced": Preset(Budget(32, 100, 5e10), plain=3, early_rows=1 << 18),
     "best": Preset(Budget(150, 500, 5e11), plain=6, early_rows=1 << 20),
 }

@@ -17,11 +17,13 @@ TRIAL_ROWS, TRIAL_STEPS = 8192, 3
 """Enough to rank two rotations. The driver runs the trials while the workers wait."""
 CLEAR_GAIN = 0.02
 """A rotation that gains less than this in a trial may lose to plain PQ after full training."""
+SURE_GAIN = 0.1
+"""A start that gains this much needs no trial of the trained rotation."""
 
 
 @dataclass(frozen=True)
 class Start:
-    """`unrotated` is the identity's error in its trial, where the start was chosen by trials."""
+    """`unrotated` is the identity's error in its trial, where plain PQ might yet win."""
 
     name: str
     basis: np.ndarray
@@ -56,7 +58,8 @@ class Trials:
         unrotated, plain = self._trial(basis)
         if unrotated <= error:
             return Start("identity", basis, Parameters.first(identity, plain), unrotated)
-        return Start("parametric", basis, Parameters.first(rotation, codebooks), unrotated)
+        doubt = unrotated if error > (1 - SURE_GAIN) * unrotated else None
+        return Start("parametric", basis, Parameters.first(rotation, codebooks), doubt)
 
     def gains_clearly(self, matrix: np.ndarray, unrotated: float) -> bool:
         """Whether a trained `matrix` beats the identity's error in the same trial."""

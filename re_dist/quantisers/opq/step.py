@@ -16,6 +16,11 @@ from re_dist.vectors.frame import Frame
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import Units, units_for
 
+LEAST_ROUGH_DIMENSION = 256
+"""Shorter rows spend little of a step on their rotation."""
+LEAST_ROUGH_LOSS = 0.05
+"""Rounding adds about 0.1% of the rows' variance, so the codes must lose far more than that."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
@@ -29,6 +34,7 @@ class Parameters:
     averages: np.ndarray  # with `blend`, these rebuild r from a row's history
     blend: np.ndarray
     reach: float  # the largest value that any codeword has had, which bounds the sums
+    loss: float = 0.0  # the last error, as a share of the rows' mean square
 
     @classmethod
     def first(cls, rotation: np.ndarray, codebooks: np.ndarray) -> "Parameters":
@@ -74,6 +80,7 @@ class OPQProblem:
             (now.previous.T @ now.rotation).astype(np.float32) if self.stores_residuals else None,
             procrustes.crossing(now.codebooks) if self.rotates else Crossing.NONE,
             self.exact_search,
+            self._is_rough(now, step),
         )
 
     def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
@@ -104,6 +111,7 @@ class OPQProblem:
             averages=averages,
             blend=blend,
             reach=max(now.reach, float(np.abs(codebooks).max())),
+            loss=float(errors.sum() / (errors.sum() + (mass * np.square(means).sum(2)).sum() or 1)),
         )
         error = errors.sum() / mass[0].sum() / self.frame.scale**2
         return new, Fit(error, False if refilled.any() else None, self.n)
@@ -114,6 +122,12 @@ class OPQProblem:
         words = ended.codebooks.astype(np.float64) / self.frame.scale
         words += (self.frame.centre.astype(np.float64) @ rotation).reshape(len(words), 1, -1)
         return ProductQuantiser(rotation, words.astype(self.frame.dtype))
+
+    def _is_rough(self, now: Parameters, step: Step) -> bool:
+        expands = step.alpha > 0 and not (self.stores_residuals or self.exact_search)
+        return (
+            expands and len(now.rotation) >= LEAST_ROUGH_DIMENSION and now.loss > LEAST_ROUGH_LOSS
+        )
 
     def _units(self, now: Parameters, step: Step) -> Units:
         reach = len(self.basis) ** 0.5 + now.reach

@@ -18,10 +18,11 @@ from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import Frame
+from re_dist.vectors.rough import RoughMatrix
 from re_dist.vectors.search import nearest_codewords
-from re_dist.vectors.simd.lanes import LANES, padded
+from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
-from re_dist.vectors.tables import aligned, pad_columns
+from re_dist.vectors.tables import pad_columns
 
 
 class Crossing(Enum):
@@ -52,6 +53,7 @@ class Sweep:
 
     Codes are remembered if `averages` is given. r is rebuilt from them, or is stored if `turn` is
     given too: the (d′, d′) change of rotation since the last sweep, which r must follow.
+    A `rough` sweep multiplies its matrices in bytes.
     """
 
     frame: Frame
@@ -64,6 +66,7 @@ class Sweep:
     turn: np.ndarray | None
     crossing: Crossing
     exact_search: bool
+    rough: bool
 
     def __call__(self, chunk: Chunk) -> Statistics:
         model, (subspaces, _, length) = self._tables(), self.codebooks.shape
@@ -73,6 +76,7 @@ class Sweep:
         if self.turn is not None:
             residuals = chunk.state("r", (subspaces * length,), np.float32)
         matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
+        rough = RoughMatrix(_whole(matrix)) if self.rough and matrix is not None else None
 
         def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
             batch, totals, sums = scratch
@@ -81,11 +85,13 @@ class Sweep:
                 batch.weights[: len(rows)] = chunk.weights[span]
             if matrix is None:
                 batch.rotated[: len(rows), : rows.shape[1]] = rows
+            elif rough is not None:
+                rough.multiply(rows := _whole(rows), batch.rotated[: len(rows)])
             else:
                 np.matmul(rows, matrix, out=batch.rotated[: len(rows)])
             batch = self._expand(history[span], residuals[span], model, batch)
             self._assign(history[span], model, batch)
-            self._accumulate(len(rows), model, batch, totals, sums)
+            self._accumulate(span.stop - span.start, model, batch, totals, sums)
 
         parts = fold(spans(len(chunk.rows), BLOCK), self._scratch, add)
         return functools.reduce(operator.add, (sums for _, _, sums in parts))
@@ -125,8 +131,15 @@ class Sweep:
         if self.crossing is Crossing.BY_CODEWORD:
             kernels.sum_by_codeword(count, batch, self.units.vector, sums.cross)
         elif self.crossing is Crossing.PRODUCT:
-            product = batch.expanded[:count].T @ batch.words[:count]
-            sums.cross[...] += _fixed(product, self.units.coarse)
+            sums.cross[...] += _fixed(self._product(count, batch), self.units.coarse)
+
+    def _product(self, count: int, batch: Batch) -> np.ndarray:
+        expanded, words = batch.expanded[:count], batch.words[:count]
+        if not self.rough:
+            return expanded.T @ words
+        product = np.empty((words.shape[1],) * 2, np.float32)
+        RoughMatrix(_whole(words)).multiply(_whole(expanded), product, transposed=True)
+        return product
 
     def _tables(self) -> Tables:
         _, size, length = self.codebooks.shape
@@ -150,11 +163,10 @@ class Sweep:
         crosses = {Crossing.BY_CODEWORD: (subspaces, size, width), Crossing.PRODUCT: (width, width)}
         cells = (subspaces, size)
         shapes = cells, self.codebooks.shape, cells, crosses.get(self.crossing, (0,))
-        tile, cell_sums = aligned((width, LANES), np.float32), aligned((size, width), np.float32)
+        tile, weights = aligned((width, LANES), np.float32), np.ones(rows, np.float32)
+        order, ends = np.zeros((subspaces, BLOCK), np.uint16), np.zeros((subspaces, size + 1), "i")
         return (
-            Batch(
-                rotated, expanded, words, codes, tile, best, np.ones(rows, np.float32), cell_sums
-            ),
+            Batch(rotated, expanded, words, codes, tile, best, weights, order, ends),
             Totals(np.zeros(cells, np.float32), shifts, errors),
             Statistics(*(aligned(shape, np.int64) for shape in shapes)),
         )
@@ -162,3 +174,9 @@ class Sweep:
 
 def _fixed(values: np.ndarray, unit: float) -> np.ndarray:
     return np.rint(values * np.float32(unit)).astype(np.int64)
+
+
+def _whole(matrix: np.ndarray) -> np.ndarray:
+    """With zeros up to multiples of sixteen."""
+    spare = [(0, -length % LANES) for length in matrix.shape]
+    return np.pad(matrix, spare) if np.any(spare) else matrix

@@ -19,6 +19,7 @@ from re_dist.native import (
 )
 from re_dist.vectors.simd.lanes import (
     LANES,
+    aligned,
     bits_set,
     lanes_within,
     least,
@@ -28,7 +29,6 @@ from re_dist.vectors.simd.lanes import (
     splat,
     store,
 )
-from re_dist.vectors.tables import aligned
 
 BISECTIONS = 8
 """To find a limit that little more than a beam of costs are within. More leave fewer to sort."""

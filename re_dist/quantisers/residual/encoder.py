@@ -8,7 +8,7 @@ import numpy as np
 from re_dist.core.threads import spans
 from re_dist.quantisers.residual import beam
 from re_dist.vectors.search import one_thread
-from re_dist.vectors.tables import aligned
+from re_dist.vectors.simd.lanes import aligned
 
 BATCH_COSTS = 1 << 18
 """Costs of single words that are worked out at once. More leave the cache before they are used."""

@@ -13,9 +13,9 @@ from re_dist.quantisers.residual import kernels
 from re_dist.quantisers.residual.encoder import Effort, Encoder, by_faiss
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import Frame
-from re_dist.vectors.simd.lanes import LANES, padded
+from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
-from re_dist.vectors.tables import aligned, pad_columns
+from re_dist.vectors.tables import pad_columns
 
 BATCH_ROWS = 1024
 """It divides a block. Fewer even out the threads' loads, and read the tables more often."""

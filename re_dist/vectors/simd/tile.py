@@ -13,7 +13,7 @@ GROUP = 8
 """Candidate lists are padded to a multiple of this, with an infinite bias."""
 
 _intrinsic = intrinsics_of("re_dist.vectors.simd.ir.tile")
-lowest_scores, _transpose_square = map(_intrinsic, ("lowest_scores", "transpose_square"))
+lowest_scores, transpose_square = map(_intrinsic, ("lowest_scores", "transpose_square"))
 
 
 @inlined
@@ -21,4 +21,4 @@ def transpose(rows: Any, first: int, tile: Any) -> None:
     """tile: (width, 16) ← rows[first : first + 16]: (16, width), of any 32-bit type."""
     width = rows.shape[1]
     for at in range(0, width, LANES):
-        _transpose_square(rows, first * width + at, width, tile, at * LANES)
+        transpose_square(rows, first * width + at, width, tile, at * LANES, LANES)

@@ -68,7 +68,7 @@ def test_a_job_from_given_centroids_resumes_as_it_began(
 
     monkeypatch.setattr("re_dist.engine.job.LEAST_SECONDS", 0)
     monkeypatch.setattr("re_dist.engine.job.WORK_PER_CHECKPOINT", 0)
-    with mock.patch.object(KMeansQuantiser, "_refines", not release_expanded):
+    with mock.patch.object(KMeansQuantiser, "_may_skip_schedule", not release_expanded):
         assert run("whole") == 0
         with mock.patch("re_dist.cli.progress.Progress.__call__", stop):
             assert run("cut") == 130

@@ -88,6 +88,16 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_one(typing: Any, array: Any, offset: Any) -> Any:
+    """One element, in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return broadcast(builder, builder.load(address(context, builder, array, *args)))
+
+    return Lanes(array.dtype)(array, types.intp), build
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Store floats, converted to the array's precision."""
 
@@ -151,6 +161,66 @@ def least(typing: Any, value: Any) -> Any:
     return value.dtype(value), build
 
 
+def greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, _, args: greater(builder, *args)
+
+
+@intrinsic
+def greatest(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return fold_lanes(builder, args[0], lambda a, b: greater(builder, a, b))
+
+    return value.dtype(value), build
+
+
+@intrinsic
+def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return then(a, b, then, otherwise), build
+
+
+@intrinsic
+def with_lane(typing: Any, value: Any, lane: Any, scalar: Any) -> Any:
+    """`value`, but for `scalar` in one lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        numbers = ir.Constant(ir.VectorType(I32, LANES), list(range(LANES)))
+        here = builder.icmp_signed("==", numbers, broadcast(builder, args[1]))
+        return builder.select(here, broadcast(builder, args[2]), args[0])
+
+    return value(value, types.int32, value.dtype), build
+
+
+@intrinsic
+def numbered(typing: Any, value: Any, first: Any) -> Any:
+    """Float32 lanes whose last five bits count up from `first`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = ir.VectorType(I32, LANES)
+        numbers = builder.add(broadcast(builder, args[1]), ir.Constant(whole, list(range(LANES))))
+        kept = builder.and_(builder.bitcast(args[0], whole), ir.Constant(whole, [-32] * LANES))
+        return builder.bitcast(builder.or_(kept, numbers), args[0].type)
+
+    return value(value, types.int32), build
+
+
+@intrinsic
+def single(typing: Any, value: Any) -> Any:
+    """In float32."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(builder, args[0], ir.FloatType())
+
+    return Lanes(types.float32)(value), build
+
+
 @intrinsic
 def lanes_within(typing: Any, value: Any, limit: Any) -> Any:
     """An integer with a bit set for each lane that is at most the limit."""
@@ -190,6 +260,34 @@ def add_rounded(typing: Any, sums: Any, offset: Any, value: Any, factor: Any) ->
         builder.store(builder.add(builder.load(pointer, align=1), rounded), pointer, align=1)
 
     return (types.void(sums, types.intp, value, types.float64), build) if sums.mutable else None
+
+
+@intrinsic
+def add_short(typing: Any, sums: Any, offset: Any, value: Any) -> Any:
+    """sums[offset:] += round(value), for int32 sums."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = as_vector(builder, address(context, builder, sums, *args[:2]), I32)
+        whole = call(builder, f"llvm.rint.v{LANES}f32", args[2].type, args[2])
+        rounded = builder.fptosi(whole, pointer.type.pointee)
+        builder.store(builder.add(builder.load(pointer, align=1), rounded), pointer, align=1)
+
+    return types.void(sums, types.intp, value), build
+
+
+@intrinsic
+def move_short(typing: Any, sums: Any, offset: Any, shorts: Any, at: Any, shift: Any) -> Any:
+    """sums[offset:] += shorts[at:] << shift, from int32 into int64; and those shorts become 0."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = as_vector(builder, address(context, builder, sums, *args[:2]), args[4].type)
+        source = as_vector(builder, address(context, builder, shorts, *args[2:4]), I32)
+        wide = builder.sext(builder.load(source, align=1), target.type.pointee)
+        wide = builder.shl(wide, broadcast(builder, args[4]))
+        builder.store(builder.add(builder.load(target, align=1), wide), target, align=1)
+        builder.store(source.type.pointee(None), source, align=1)
+
+    return types.void(sums, types.intp, shorts, types.intp, types.int64), build
 
 
 @intrinsic
@@ -238,3 +336,4 @@ def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
 _overload_arithmetic(operator.add, "fadd")
 _overload_arithmetic(operator.sub, "fsub")
 _overload_arithmetic(operator.mul, "fmul")
+_overload_arithmetic(operator.truediv, "fdiv")

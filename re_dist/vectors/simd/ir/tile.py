@@ -1,5 +1,6 @@
 """The intrinsics of `simd/tile.py`."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,6 @@ from re_dist.vectors.simd.ir.lanes import (
     intrinsic,
     lesser,
     multiply_add,
-    shuffle,
     supports,
 )
 from re_dist.vectors.simd.tile import GROUP
@@ -25,27 +25,47 @@ F32 = ir.FloatType()
 
 
 @intrinsic
-def transpose_square(typing: Any, rows: Any, at: Any, width: Any, tile: Any, to: Any) -> Any:
+def transpose_square(
+    typing: Any, rows: Any, at: Any, width: Any, tile: Any, to: Any, pitch: Any
+) -> Any:
+    """16 × 16 values of 32 bits, from rows `width` apart to rows `pitch` apart."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         source = address(context, builder, rows, *args[:2])
-        target = address(context, builder, tile, *args[3:])
-        stride = args[2]
-        starts = [builder.gep(source, [builder.mul(stride, stride.type(i))]) for i in range(LANES)]
-        lines = [builder.load(as_vector(builder, start, F32), align=1) for start in starts]
-        half = LANES // 2
-        low = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
-        high = [pick + half for pick in low]
-        for _ in range(4):  # four perfect shuffles transpose 16 × 16
-            lines = [
-                shuffle(builder, lines[i], lines[i + half], picks)
-                for i in range(half)
-                for picks in (low, high)
-            ]
-        for i, line in enumerate(lines):
-            place = builder.gep(target, [stride.type(i * LANES)])
-            builder.store(line, as_vector(builder, place, F32), align=1)
+        target = address(context, builder, tile, *args[3:5])
+        stride, half = args[2], LANES // 2
+        index, line = stride.type, ir.VectorType(F32, half)
 
-    return types.void(rows, types.intp, types.intp, tile, types.intp), build
+        def at(pointer: Any, offset: Any) -> Any:
+            return builder.bitcast(builder.gep(pointer, [offset]), line.as_pointer())
+
+        def mixed(lines: list[Any], apart: int, picks: list[int], shift: int) -> list[Any]:
+            """Each line with the one `apart` from it, by the picks and by those `shift` on."""
+            return [
+                builder.shuffle_vector(
+                    lines[i & ~apart],
+                    lines[i | apart],
+                    ir.Constant(
+                        ir.VectorType(I32, half), [p + shift * bool(i & apart) for p in picks]
+                    ),
+                )
+                for i in range(half)
+            ]
+
+        # Quarters of 8 × 8, in three rounds of shuffles that each take one instruction on AVX.
+        for row, column in itertools.product((0, half), repeat=2):
+            starts = (builder.mul(stride, index(row + i)) for i in range(half))
+            lines = [
+                builder.load(at(source, builder.add(s, index(column))), align=1) for s in starts
+            ]
+            lines = mixed(lines, 1, [0, 8, 1, 9, 4, 12, 5, 13], 2)
+            lines = mixed(lines, 2, [0, 1, 8, 9, 4, 5, 12, 13], 2)
+            lines = mixed(lines, 4, [0, 1, 2, 3, 8, 9, 10, 11], 4)
+            for place, values in zip((0, 2, 1, 3, 4, 6, 5, 7), lines, strict=True):
+                offset = builder.add(builder.mul(args[5], index(column + place)), index(row))
+                builder.store(values, at(target, offset), align=1)
+
+    return types.void(rows, types.intp, types.intp, tile, types.intp, types.intp), build
 
 
 @intrinsic

@@ -1,0 +1,114 @@
+"""Hartigan's method for at most sixteen centroids, which lie across the lanes.
+
+A row changes its cluster whenever that lowers the error once both means have moved. Every such
+minimum is one of Lloyd's too, and many of Lloyd's are not.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from re_dist.native import Matrix, Out, Real, Vector, inlined, kernel
+from re_dist.vectors.simd.lanes import (
+    LANES,
+    fused,
+    lanes_within,
+    least,
+    load,
+    load_one,
+    lowest_bit,
+    splat,
+    store,
+    with_lane,
+)
+
+MOST_PASSES = 50
+"""Most runs end in a dozen. The plain steps that follow finish the others."""
+CLEAR = 1 - 1e-5
+"""A move must save more than rounding could."""
+
+
+class Partition(NamedTuple):
+    columns: Matrix[Real]  # (d, 16) the centroids; unused lanes are infinite
+    sums: Matrix[np.float64]  # (k, d)
+    mass: Vector[Real]  # (16,) for the lanes
+    weights: Vector[np.float64]  # (k,) the same, for the means
+    labels: Vector[np.int32]
+    squares: Vector[np.float64]  # each row's squared distance from its centroid
+    losses: Vector[np.float64]  # (k,) what each cluster's rows would lose at their next best
+    lanes: Vector[Real]  # (16,) scratch
+
+
+def partition_for(centroids: np.ndarray, n: int) -> Partition:
+    k, d = centroids.shape
+    columns = np.full((d, LANES), np.inf, centroids.dtype)
+    columns[:, :k] = centroids.T
+    mass, lanes = np.zeros((2, LANES), centroids.dtype)
+    labels = np.empty(n, np.int32)
+    return Partition(
+        columns, np.zeros((k, d)), mass, np.zeros(k), labels, np.empty(n), np.zeros(k), lanes
+    )
+
+
+@inlined
+def _squares(rows: Any, i: int, columns: Any) -> Any:
+    d = rows.shape[1]
+    even = odd = splat(columns, 0.0)  # two sums hide the latency of one
+    for j in range(0, d, 2):
+        gap = load(columns, j * LANES) - load_one(rows, i * d + j)
+        even = fused(gap, gap, even)
+        if j + 1 < d:
+            gap = load(columns, (j + 1) * LANES) - load_one(rows, i * d + j + 1)
+            odd = fused(gap, gap, odd)
+    return even + odd
+
+
+@inlined
+def _join(rows: Any, i: int, weight: float, label: int, p: Partition) -> None:
+    p.weights[label] += weight
+    for j in range(rows.shape[1]):
+        p.sums[label, j] += weight * rows[i, j]
+
+
+@inlined
+def _centre(label: int, p: Partition) -> None:
+    p.mass[label] = p.weights[label]
+    if p.weights[label] > 0:
+        share = 1 / p.weights[label]
+        for j in range(len(p.columns)):
+            p.columns[j, label] = p.sums[label, j] * share
+
+
+@kernel
+def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -> float:
+    """From a new partition's centroids to a minimum, whose error it gives. Weights are above 0."""
+    for i in range(len(rows)):
+        squares = _squares(rows, i, p.columns)
+        p.labels[i] = lowest_bit(lanes_within(squares, splat(p.lanes, least(squares))))
+        _join(rows, i, weights[i], p.labels[i], p)
+    for label in range(len(p.sums)):
+        _centre(label, p)
+    error, tiny = 0.0, splat(p.lanes, 1e-30)
+    for _ in range(MOST_PASSES):
+        error, moves = 0.0, 0
+        for label in range(len(p.sums)):
+            p.losses[label] = 0
+        for i in range(len(rows)):
+            old, weight, squares = p.labels[i], weights[i], _squares(rows, i, p.columns)
+            store(p.lanes, 0, squares)
+            p.squares[i] = own = p.lanes[old]
+            mass = load(p.mass, 0) + tiny
+            costs = with_lane(squares * (mass / (mass + splat(p.lanes, weight))), old, np.inf)
+            cost, rest = least(costs), p.weights[old] - weight
+            error += weight * own
+            p.losses[old] += weight * (cost - own)
+            if rest > 1e-9 * weight and cost * rest < CLEAR * own * p.weights[old]:
+                p.labels[i] = new = lowest_bit(lanes_within(costs, splat(p.lanes, cost)))
+                _join(rows, i, -weight, old, p)
+                _join(rows, i, weight, new, p)
+                _centre(old, p)
+                _centre(new, p)
+                moves += 1
+        if not moves:
+            break
+    return error
