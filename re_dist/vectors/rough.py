@@ -1,4 +1,4 @@
-"""Matrix products in bytes, for steps that can bear noise of about 3% in each value."""
+"""Matrix products in bytes, off by about 0.2% of the product of a row's and a column's length."""
 
 import numpy as np
 
@@ -20,19 +20,31 @@ from re_dist.vectors.simd.tile import GROUP, transpose_square
 
 
 class RoughMatrix:
-    """A (d, m) float32 matrix as the right side of products. Both must be multiples of 16."""
+    """A (d, m) matrix as the right side of products."""
 
     def __init__(self, matrix: np.ndarray) -> None:
+        self._width, matrix = matrix.shape[1], _whole(matrix)
         self._d, self._packed = len(matrix), new_packed(matrix.shape[1], len(matrix))
         _pack_columns(matrix, self._lines(), self._packed)
 
-    def multiply(self, left: np.ndarray, out: np.ndarray, *, transposed: bool = False) -> None:
-        """out ← left @ it, or left.T @ it. The shapes are multiples of 16."""
-        square = aligned((LANES, LANES), np.float32)
-        _multiply(left, transposed, self._packed, self._lines(), new_tile(self._d), square, out)
+    def after(self, left: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """left @ it, in float32. `out` has whole vectors in its rows, and room for more rows."""
+        transposed = left.flags.f_contiguous and not left.flags.c_contiguous
+        if out is None:
+            out = np.empty((padded(len(left)), padded(self._width)), np.float32)
+        given, square = _whole(left.T if transposed else left), aligned((LANES, LANES), np.float32)
+        scratch = self._lines(), new_tile(self._d), square
+        _multiply(given, transposed, self._packed, *scratch, out[: padded(len(left))])
+        return out[: len(left), : self._width]
 
     def _lines(self) -> np.ndarray:
         return aligned((LANES, padded(self._d, BLOCK)), np.float32)
+
+
+def _whole(matrix: np.ndarray) -> np.ndarray:
+    """In float32, with zeros up to multiples of sixteen."""
+    spare = [(0, -length % LANES) for length in matrix.shape]
+    return np.ascontiguousarray(np.pad(matrix, spare) if np.any(spare) else matrix, np.float32)
 
 
 @inlined

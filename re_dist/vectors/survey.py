@@ -23,7 +23,7 @@ from re_dist.vectors.frame import (
     scale_for,
     working_type,
 )
-from re_dist.vectors.simd.lanes import LANES, load, padded, splat, total
+from re_dist.vectors.simd.lanes import LANES, load, maximum, padded, splat, store, total
 
 PROBE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
@@ -142,10 +142,10 @@ def _reach(
 ) -> None:
     for i in range(len(stored.raw)):
         read_row(stored, i, row)
-        for j in range(len(row)):
-            most[j] = max(most[j], abs(row[j]))
         sums = splat(row, 0.0)
         for at in range(0, len(row), LANES):
-            part = load(row, at) * splat(row, factor)
+            values = load(row, at)
+            store(most, at, maximum(maximum(values, splat(row, 0.0) - values), load(most, at)))
+            part = values * splat(row, factor)
             sums = sums + part * part
         squares[i] = total(sums)

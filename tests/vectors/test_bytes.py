@@ -11,10 +11,8 @@ from re_dist.native import targets
 from re_dist.vectors.rough import RoughMatrix
 
 
-def product(left, right, **options):
-    out = np.empty((left.shape[1] if options else len(left), right.shape[1]), "f")
-    RoughMatrix(right).multiply(left, out, **options)
-    return out
+def product(left, right):
+    return RoughMatrix(right).after(left)
 
 
 def pair(d, draw="standard_normal", scale=1.0):
@@ -46,11 +44,10 @@ def test_a_product_is_off_by_a_small_share_of_the_lengths(left, right):
     assert errors.max() < 0.07  # equal values all round the same way
 
 
-def test_the_left_side_may_be_given_transposed():
-    left, right = pair(208)
-    np.testing.assert_array_equal(
-        product(left.T.copy(), right, transposed=True), product(left, right)
-    )
+def test_the_left_side_may_be_transposed_and_any_shape_will_do():
+    left, right = pair(203)
+    found = product(np.asfortranarray(left[:41]), right[:, :19])
+    np.testing.assert_array_equal(found, product(left, right)[:41, :19])
 
 
 def products():

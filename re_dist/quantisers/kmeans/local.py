@@ -380,6 +380,9 @@ def sweep_locally(
         while start < end:
             size = min(LANES, end - start)
             coming = order[start + LANES : min(start + LANES + size, stop)]
+            for i in coming:  # at once, so that the walks to their pages overlap
+                prefetch(held.stored.raw, i * held.stored.raw.shape[1])
+                prefetch(held.labels, i * DEPTH)
             for lane in range(size):
                 fetch(held, coming, lane, 0)
                 _expand(held, order[start + lane], anchor, gain, model, s, lane)

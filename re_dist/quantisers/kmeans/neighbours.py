@@ -5,12 +5,16 @@ import math
 import numpy as np
 
 from re_dist.core.threads import each, spans
-from re_dist.vectors.search import distances, matrix_spans, nearest
+from re_dist.vectors.rough import RoughMatrix
+from re_dist.vectors.search import distances, matrix_spans, nearest, squared_norms
+from re_dist.vectors.simd.bytes import DIMENSIONS
 
 POOL_PER_ROOT, POOL_PER_NEIGHBOUR = 12, 16
 """Centroids searched for a cell, by √k and by a list's length. More miss fewer, and take longer."""
 VOTES = 8
 """Nearby cells that each centroid names. More reach farther, and rank the cells less sharply."""
+ROUGH_SHARE = 0.1
+"""Bytes order the neighbours that lie beyond this share of a squared length, to about 5% of it."""
 INDEX_BITS = 21
 
 
@@ -66,9 +70,22 @@ def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _among(points: np.ndarray, first: int, count: int) -> np.ndarray:
     """The neighbours of the `first` points among them all."""
+    rough = RoughMatrix(-2 * points.T) if points.shape[1] in DIMENSIONS else None
+    norms = squared_norms(points).astype(np.float32)
+
+    def apart(span: slice) -> np.ndarray:
+        if rough is None:
+            return distances(points[span], points)
+        squares = rough.after(points[span])
+        squares += norms
+        squares += norms[span, None]
+        np.fill_diagonal(squares[:, span], np.inf)
+        if len(close := np.flatnonzero(squares.min(axis=1) <= ROUGH_SHARE * norms[span])):
+            squares[close] = distances(points[span][close], points)
+        return squares
 
     def closest(span: slice) -> np.ndarray:
-        squares = distances(points[span], points)
+        squares = apart(span)
         np.fill_diagonal(squares[:, span], -1)
         return _least(squares, count)
 

@@ -76,7 +76,7 @@ class Sweep:
         if self.turn is not None:
             residuals = chunk.state("r", (subspaces * length,), np.float32)
         matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
-        rough = RoughMatrix(_whole(matrix)) if self.rough and matrix is not None else None
+        rough = RoughMatrix(matrix) if self.rough and matrix is not None else None
 
         def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
             batch, totals, sums = scratch
@@ -86,12 +86,12 @@ class Sweep:
             if matrix is None:
                 batch.rotated[: len(rows), : rows.shape[1]] = rows
             elif rough is not None:
-                rough.multiply(rows := _whole(rows), batch.rotated[: len(rows)])
+                rough.after(rows, batch.rotated)
             else:
                 np.matmul(rows, matrix, out=batch.rotated[: len(rows)])
             batch = self._expand(history[span], residuals[span], model, batch)
             self._assign(history[span], model, batch)
-            self._accumulate(span.stop - span.start, model, batch, totals, sums)
+            self._accumulate(len(rows), model, batch, totals, sums)
 
         parts = fold(spans(len(chunk.rows), BLOCK), self._scratch, add)
         return functools.reduce(operator.add, (sums for _, _, sums in parts))
@@ -135,11 +135,7 @@ class Sweep:
 
     def _product(self, count: int, batch: Batch) -> np.ndarray:
         expanded, words = batch.expanded[:count], batch.words[:count]
-        if not self.rough:
-            return expanded.T @ words
-        product = np.empty((words.shape[1],) * 2, np.float32)
-        RoughMatrix(_whole(words)).multiply(_whole(expanded), product, transposed=True)
-        return product
+        return RoughMatrix(words).after(expanded.T) if self.rough else expanded.T @ words
 
     def _tables(self) -> Tables:
         _, size, length = self.codebooks.shape
@@ -174,9 +170,3 @@ class Sweep:
 
 def _fixed(values: np.ndarray, unit: float) -> np.ndarray:
     return np.rint(values * np.float32(unit)).astype(np.int64)
-
-
-def _whole(matrix: np.ndarray) -> np.ndarray:
-    """With zeros up to multiples of sixteen."""
-    spare = [(0, -length % LANES) for length in matrix.shape]
-    return np.pad(matrix, spare) if np.any(spare) else matrix
