@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 from bkmeans import BKMeans
 from scipy.spatial.distance import cdist
+from sklearn import datasets
 from sklearn.cluster import KMeans
 
 import re_dist
 from benchmarks.vectors import arguments, print_table, read
 
 SETS = {
+    "iris": 3,
+    "wine": 3,
+    "digits": 10,
     "cloud.csv": 10,
     "coil20.mat": 20,
     "spam.csv": 25,
@@ -46,14 +50,18 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     args = parser.parse_args()
     for make in TRAINERS.values():
-        make(40, 0).fit(np.random.default_rng(0).random((500, 2)))
+        for k in (4, 40):
+            make(k, 0).fit(np.random.default_rng(0).random((500, 2)))
     lines, totals = [], np.zeros(len(TRAINERS))
     for name in args.sets:
-        rows = read(args.data / "clustering" / name, np.float64)
+        if "." in name:
+            rows = read(args.data / "clustering" / name, np.float64)
+        else:
+            rows = getattr(datasets, f"load_{name}")().data
         results = [mean_run(make, rows, SETS[name], args.seeds) for make in TRAINERS.values()]
         (ours, seconds), *others = results
-        cells = [f"{objective / ours - 1:+.3%} in {time:.2f} s" for objective, time in others]
-        lines.append([name.split(".")[0], SETS[name], f"{ours:.6g} in {seconds:.2f} s", *cells])
+        cells = [f"{objective / ours - 1:+.3%} in {time:.3f} s" for objective, time in others]
+        lines.append([name.split(".")[0], SETS[name], f"{ours:.6g} in {seconds:.3f} s", *cells])
         totals += [time for _, time in results]
     print_table(["set", "k", *TRAINERS], [*lines, ["all", "", *(f"{t:.2f} s" for t in totals)]])
 

@@ -24,6 +24,14 @@ def super_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
     return SuperKMeans(k, rows.shape[1], **options).train(rows)
 
 
+def rabitq_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
+    from rabitqlib import RaBitQKMeans
+
+    trainer = RaBitQKMeans(rows.shape[1], k, min_points_per_centroid=1, **options)
+    trainer.train(rows)
+    return trainer.centroids
+
+
 def sklearn_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
     from sklearn.cluster import KMeans
 

@@ -4,6 +4,7 @@ Every trainer gets the same float32 array and is timed from there to its model.
 """
 
 import json
+from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatch
@@ -20,62 +21,59 @@ from benchmarks.vectors import arguments, figure, kmeans_error, opq_error, print
 Trainers = dict[str, Callable[[np.ndarray, int], Any]]
 
 
-def our_kmeans(rows: np.ndarray, k: int, **options: Any) -> np.ndarray:
-    return re_dist.KMeans(k, random_state=0, **options).fit(rows).cluster_centers_
+def our_kmeans(rows: np.ndarray, k: int, seed: int = 0, **options: Any) -> np.ndarray:
+    return re_dist.KMeans(k, random_state=seed, **options).fit(rows).cluster_centers_
 
 
-def our_opq(rows: np.ndarray, m: int, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-    model = re_dist.OPQ(m, random_state=0, **options).fit(rows)
+def our_opq(rows: np.ndarray, m: int, seed: int = 0, **options: Any) -> tuple[np.ndarray, ...]:
+    model = re_dist.OPQ(m, random_state=seed, **options).fit(rows)
     return model.rotation_, model.codebooks_
 
 
 def presets(train: Callable[..., Any], *names: str) -> Trainers:
-    shortest = {"re-dist fast, steps=3": partial(train, preset="fast", steps=3)}
-    return shortest | {f"re-dist {name}": partial(train, preset=name) for name in names}
+    """`fast` runs on three seeds."""
+    return {
+        "re-dist fast, steps=3": partial(train, preset="fast", steps=3),
+        **{f"re-dist fast, seed {i}": partial(train, preset="fast", seed=i) for i in range(3)},
+        **{f"re-dist {name}": partial(train, preset=name) for name in names},
+    }
 
 
-QUICK_PEERS: Trainers = {
-    "faiss.Kmeans": peers.faiss_kmeans,
+FAISS, FAISS_OPQ, FROM_IDENTITY = "faiss.Kmeans", "FAISS OPQ", "FAISS OPQ, identity start"
+hierarchical = partial(peers.super_kmeans, hierarchical=True)
+flat = partial(peers.super_kmeans, hierarchical=False)
+# Our rows run between those of the two main peers, so that all meet the same load on the machine.
+KMEANS: Trainers = {
+    "superkmeans, hierarchical": hierarchical,
+    **presets(our_kmeans, "balanced"),
+    FAISS: peers.faiss_kmeans,
     "faiss.Kmeans, 10 iterations, 32 rows a centroid": partial(
         peers.faiss_kmeans, niter=10, max_points_per_centroid=32
     ),
-    "superkmeans": peers.super_kmeans,
-    "superkmeans, all rows, flat": partial(
-        peers.super_kmeans, sampling_fraction=1.0, hierarchical=False
-    ),
-    "scikit-learn MiniBatchKMeans, random start": partial(peers.sklearn_minibatch, init="random"),
+    "rabitqlib, 3 iterations": partial(peers.rabitq_kmeans, niter=3),
 }
-KMEANS = {
-    **presets(our_kmeans, "fast", "balanced"),
-    **QUICK_PEERS,
+SLOWER_PEERS: Trainers = {
+    "superkmeans, flat": flat,
+    "superkmeans, flat, RaBitQ": partial(flat, quantizer="rabitq"),
+    "rabitqlib": peers.rabitq_kmeans,
+}
+SLOWEST_PEERS: Trainers = {
+    "superkmeans, flat, all rows": partial(flat, sampling_fraction=1.0),
     "faiss.SuperKmeans": peers.faiss_super,
     "scikit-learn KMeans, random start": partial(peers.sklearn_kmeans, init="random"),
+    "scikit-learn MiniBatchKMeans, random start": partial(peers.sklearn_minibatch, init="random"),
 }
-SIFT_KMEANS = {
-    **presets(our_kmeans, "fast", "balanced", "best"),
-    **KMEANS,
-    "scikit-learn KMeans": peers.sklearn_kmeans,
-}
-# On a million rows the two slowest peers are cut short.
-LARGE_KMEANS = {
-    **presets(our_kmeans, "fast", "balanced"),
-    **QUICK_PEERS,
-    "faiss.SuperKmeans, 3 iterations": partial(peers.faiss_super, niter=3),
-    "scikit-learn KMeans, random start, 3 iterations": partial(
-        peers.sklearn_kmeans, init="random", max_iter=3
-    ),
-}
-OPQ = {
-    **presets(our_opq, "fast", "balanced"),
+EVERY_PEER = KMEANS | SLOWER_PEERS | SLOWEST_PEERS
+OPQ: Trainers = {
+    **presets(our_opq, "balanced"),
+    FAISS_OPQ: peers.faiss_opq,
     "FAISS PQ": peers.faiss_pq,
-    "FAISS OPQ": peers.faiss_opq,
 }
-SIFT_OPQ = {
-    **presets(our_opq, "fast", "balanced", "best"),
-    "re-dist steps=100": partial(our_opq, steps=100),
-    **OPQ,
-    "FAISS OPQ, identity start": partial(peers.faiss_opq, identity=True),
-    "FAISS OPQ, identity start, 10 iterations": partial(peers.faiss_opq, identity=True, niter=10),
+SIFT_OPQ: Trainers = {
+    **presets(our_opq, "balanced", "best"),
+    FROM_IDENTITY: partial(peers.faiss_opq, identity=True),
+    f"{FROM_IDENTITY}, 10 iterations": partial(peers.faiss_opq, identity=True, niter=10),
+    "FAISS PQ": peers.faiss_pq,
 }
 
 
@@ -87,27 +85,32 @@ class Case:
     data: str
     size: int
     trainers: Trainers
-    baseline: str
+    baseline: str = FAISS
 
 
 CASES = {
-    "sift": Case("k-means, 100,000 SIFT rows, k = 1024", "sift", 1024, SIFT_KMEANS, "faiss.Kmeans"),
-    "million": Case(
-        "k-means, a million SIFT rows, k = 4096", "1m", 4096, LARGE_KMEANS, "faiss.Kmeans"
+    "sift": Case(
+        "k-means, 100,000 SIFT rows", "sift", 1024, presets(our_kmeans, "best") | EVERY_PEER
     ),
-    "text": Case("k-means, 50,000 embeddings, k = 1024", "text", 1024, KMEANS, "faiss.Kmeans"),
-    "sift-opq": Case(
-        "OPQ, 100,000 SIFT rows, M = 8", "sift", 8, SIFT_OPQ, "FAISS OPQ, identity start"
-    ),
-    "text-opq": Case("OPQ, 50,000 embeddings, M = 48", "text", 48, OPQ, "FAISS OPQ"),
+    "million": Case("k-means, a million SIFT rows", "1m", 4096, KMEANS),
+    "text": Case("k-means, 50,000 × 384", "text", 1024, EVERY_PEER),
+    "xlmr": Case("k-means, 240,000 × 768", "xlmr", 1024, KMEANS | SLOWER_PEERS),
+    "pairs": Case("k-means, 45,000 × 1,536", "pairs", 1024, KMEANS | SLOWER_PEERS),
+    "sift-opq": Case("OPQ, 100,000 SIFT rows", "sift", 8, SIFT_OPQ, FROM_IDENTITY),
+    "text-opq": Case("OPQ, 50,000 × 384", "text", 48, OPQ, FAISS_OPQ),
 }
 
 
-def load(name: str, data: Path, sift1m: Path) -> tuple[np.ndarray, np.ndarray]:
+def files_of(name: str, args: Namespace) -> tuple[Path, Path] | None:
+    """Those of the rows to learn from and of the rows held out, if their folder was named."""
+    heldout = args.data / "sift/heldout.bvecs"
     if name == "text":
-        return read(data / "embeddings/learn.npy"), read(data / "embeddings/heldout.npy")
-    learn = data / "sift/learn.bvecs" if name == "sift" else sift1m / "sift_base.fvecs"
-    return read(learn), read(data / "sift/heldout.bvecs")
+        return args.data / "embeddings/learn.npy", args.data / "embeddings/heldout.npy"
+    if name == "sift":
+        return args.data / "sift/learn.bvecs", heldout
+    if name == "1m":
+        return args.sift1m and (args.sift1m / "sift_base.fvecs", heldout)
+    return args.tables and (args.tables / f"{name}_base.npy", args.tables / f"{name}_query.npy")
 
 
 def run_case(
@@ -135,6 +138,10 @@ def show(case: Case, results: dict[str, tuple[float, float]]) -> None:
             for name, (s, e) in results.items()
         ),
     )
+    ours = [point for name, point in results.items() if name.startswith("re-dist")]
+    for name, (seconds, error) in results.items():
+        if not any(s <= seconds and e <= error for s, e in ours):
+            print(f"No row of ours is both as quick and as low as: {name}\n")
 
 
 def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> None:
@@ -147,7 +154,8 @@ def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> Non
     legend = {}
     for place, (key, results) in enumerate(finished.items(), start=1):
         axes = picture.add_subplot(lines, 2, place, title=CASES[key].title, xscale="log")
-        ours = sorted(point for name, point in results.items() if name.startswith("re-dist"))
+        results = {name.removesuffix(", seed 0"): point for name, point in results.items()}
+        ours = sorted(p for name, p in results.items() if "re-dist" in name and "seed" not in name)
         (legend["re-dist"],) = axes.plot(*zip(*ours, strict=True), "o-", color="black")
         for preset in ("fast", "balanced", "best"):
             if point := results.get(f"re-dist {preset}"):
@@ -174,15 +182,16 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--results", type=Path, default=Path("results/speed"), help="kept rows")
     parser.add_argument("--only", nargs="+", default=[], help="trainers to run, such as 're-dist*'")
+    parser.add_argument("--tables", type=Path, help="a folder that holds the xlmr and pairs sets")
     args = parser.parse_args()
     args.results.mkdir(parents=True, exist_ok=True)
     finished = {}
     for key in args.cases:
         case, file = CASES[key], args.results / f"{key}.json"
-        if case.data == "1m" and args.sift1m is None:
-            print(f"{case.title}: needs --sift1m\n")
+        if (files := files_of(case.data, args)) is None:
+            print(f"{case.title}: needs --sift1m or --tables\n")
             continue
-        run_case(case, *load(case.data, args.data, args.sift1m), file, args.only)
+        run_case(case, *map(read, files), file, args.only)
         results = json.loads(file.read_text())
         finished[key] = {name: tuple(results[name]) for name in case.trainers if name in results}
         show(case, finished[key])
