@@ -89,13 +89,15 @@ def run_training(
 ) -> dict[str, Any]:
     """Train on the `given` rows, or else INPUT's. With `labels`, every row is then encoded."""
     from re_dist.engine.session import valid_rows
-    from re_dist.io.plots import plot_convergence
+    from re_dist.io.plots import plot_convergence, prepare_plotting
     from re_dist.quantisers.encoding import check_ahead, encode_rows
     from re_dist.quantisers.stored import write_model
     from re_dist.quantisers.trainer import train
 
     quantiser, rows = quantiser_of(args, kind), given or open_inputs(args)
     quantiser.check(rows.n, rows.d)
+    if args.workers:
+        prepare_plotting()
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, quantiser.metric) if args.skip_invalid else rows

@@ -1,9 +1,17 @@
 """The convergence plot."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 
 from re_dist.core.loop import Record
+
+
+def prepare_plotting() -> None:
+    """Load Matplotlib, which takes about a second, while the caller waits for something else."""
+    import_module("matplotlib")  # it reads HOME, which a private Ray is about to change
+    Thread(target=import_module, args=["matplotlib.figure"]).start()
 
 
 def plot_convergence(path: Path, history: Sequence[Record], final: float, title: str) -> None:
