@@ -20,9 +20,12 @@ from scipy.spatial.transform import Rotation
 
 import re_dist
 from benchmarks.scans import SHAPES, Pair, paper_trials, scan_pair
+from benchmarks.scenes import PLACES, STARTS, scene_pair
 from re_dist.core.schedule import algorithm2
+from re_dist.io.formats.part import Selection
 from re_dist.registration import RegistrationWarning
 from re_dist.registration.bounds import build_field
+from re_dist.registration.clouds import load_cloud
 from re_dist.registration.goicp import go_icp
 from re_dist.registration.icp import Alignment, icp
 from re_dist.registration.nearest import build_tree
@@ -59,6 +62,18 @@ SCENARIOS = {
     "30% outliers": {"source_part": 0.8, "outliers": 0.3},
     "noise of 2%": {"source_part": 0.7, "noise": 0.02},
 }
+# small_gicp's voxel and its farthest match, in metres. The first are its defaults.
+PEER_SETTINGS = ((0.25, 1.0), (0.1, 0.5), (0.05, 0.2))
+OVERLAPS = (0.3, 0.5, 0.7, 0.9)
+SCENE_SEEDS = range(100, 106)  # those below 100 served for choosing the defaults
+
+
+def load_street(data: Path) -> Pair:
+    source, target = (
+        load_cloud(data / "lidar" / name, name, Selection()).points
+        for name in ("source.ply", "target.ply")
+    )
+    return Pair(source, target, np.loadtxt(data / "lidar" / "T_target_source.txt"))
 
 
 def load_model(data: Path) -> np.ndarray:
@@ -108,7 +123,7 @@ def paper_table(results: dict[int, tuple[np.ndarray, float]]) -> str:
 
 
 def go_icp_trials(model: np.ndarray, cut: str, trials: int) -> np.ndarray:
-    """(trials, 2, 3): with ICP and with RE, the objective, the seconds and whether certified."""
+    """(trials, 2, 3): with ICP and with RE, the objective, the seconds and whether it ended."""
     pairs = paper_trials(model, cut, 75, trials)
     field = build_field(build_tree(pairs[0].target))
 
@@ -118,9 +133,9 @@ def go_icp_trials(model: np.ndarray, cut: str, trials: int) -> np.ndarray:
             pair.source, field, IDENTITY, schedule, share=1, tolerance=TOLERANCE, time_limit=60
         )
         seconds = time.perf_counter() - began
-        return objective(pair, best.pose.matrix()), seconds, proof.certified
+        return objective(pair, best.pose.matrix()), seconds, not proof.timed_out
 
-    for pair in pairs[:10]:  # neither side pays for compiling, or for filling the distance grid
+    for pair in pairs[:10]:  # neither side pays for filling the distance grid
         search(pair, 0)
     return np.array([[search(pair, steps) for steps in (0, 30)] for pair in pairs])
 
@@ -188,24 +203,92 @@ def peers(data: Path, trials: int = 50) -> str:
 
 
 def scans(data: Path) -> str:
-    """The whole command, from a new process. The first run may have to compile."""
+    """The whole command, from a new process."""
     rows = []
     for source, target, flags, known in (
-        ("bun045.xyz", "bun000.xyz", [], BUN045_POSE),
-        ("scan.txt", "model.txt", ["--global"], GO_ICP_POSE),
+        ("bunny/bun045.xyz", "bunny/bun000.xyz", [], BUN045_POSE),
+        ("bunny/scan.txt", "bunny/model.txt", ["--global"], GO_ICP_POSE),
+        ("cases/stairs_source.npy", "cases/stairs_target.npy", [], np.eye(4)),
     ):
-        seconds = []
-        for _ in range(2):
-            with tempfile.TemporaryDirectory() as folder:
-                files = [data / "bunny" / name for name in (source, target)]
-                command = [sys.executable, "-m", "re_dist", "register", *files, *flags]
-                began = time.perf_counter()
-                subprocess.run([*command, "-o", folder], check=True, capture_output=True)
-                seconds.append(f"{time.perf_counter() - began:.1f}")
-                degrees, length = distance(np.loadtxt(Path(folder, "transform.txt")), known)
-        name = " ".join([source, target, *flags])
-        rows.append([f"`{name}`", f"{degrees:.2f}°", f"{length:.4f}", *seconds])
-    return table(["", "rotation off", "translation off", "first run, s", "second run, s"], rows)
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "re_dist", "register", data / source, data / target]
+            began = time.perf_counter()
+            subprocess.run([*command, *flags, "-o", folder], check=True, capture_output=True)
+            seconds = time.perf_counter() - began
+            degrees, length = distance(np.loadtxt(Path(folder, "transform.txt")), known)
+        name = " ".join([Path(source).name, Path(target).name, *flags])
+        rows.append([f"`{name}`", f"{degrees:.2f}°", f"{length:.4f}", f"{seconds:.1f}"])
+    return table(["", "rotation off", "translation off", "seconds"], rows)
+
+
+def street(data: Path, seeds: int = 20) -> str:
+    """Both ways, from arrays, with each method in turn on one thread."""
+    there = load_street(data)
+    pairs = there, Pair(there.target, there.source, np.linalg.inv(there.truth))
+    names = ["`register()`", *(f"small_gicp, voxels of {voxel} m" for voxel, _ in PEER_SETTINGS)]
+    re_dist.register(there.source, there.target)
+    runs, warned = [], 0
+    for seed, pair in product(range(seeds), pairs):
+        began = time.perf_counter()
+        result = re_dist.register(pair.source, pair.target, seed=seed, threads=1)
+        runs.append([time.perf_counter() - began, *distance(result.transform, pair.truth)])
+        warned += bool(result.warnings)
+        for voxel, _ in PEER_SETTINGS:
+            began = time.perf_counter()
+            transform = gicp(pair, voxel, 1.0)
+            runs.append([time.perf_counter() - began, *distance(transform, pair.truth)])
+    seconds, degrees, metres = np.reshape(runs, (-1, len(names), 3)).T
+    right, usual = ((degrees < 0.5) & (metres < 0.05)).sum(axis=1), np.median(seconds, axis=1)
+    rows = [
+        [
+            name,
+            f"{right[i]}/{2 * seeds}",
+            f"{degrees[i].max():.2f}°, {1000 * metres[i].max():.0f} mm",
+            "" if i else warned,
+            f"{1000 * usual[i]:.0f}",
+            f"{usual[i] / usual[1]:.2f}×",
+        ]
+        for i, name in enumerate(names)
+    ]
+    return table(["", "right", "worst", "warned", "median ms", "time"], rows)
+
+
+def scenes(data: Path) -> str:
+    """A pose is right within 0.5°, and within 5 cm at the middle of the source."""
+    rows = []
+    for start, kind in product(STARTS, PLACES):
+        counts = np.zeros(8, int)
+        for seed, overlap in product(SCENE_SEEDS, OVERLAPS):
+            pair = scene_pair(kind, seed, overlap, start)
+            result = re_dist.register(pair.source, pair.target)
+            ours, warned = is_right(pair, result.transform), bool(result.warnings)
+            theirs = [is_right(pair, gicp(pair, *settings)) for settings in PEER_SETTINGS]
+            lost = [right and not ours for right in (theirs[0], any(theirs))]
+            counts += [
+                1,
+                ours,
+                theirs[0],
+                any(theirs),
+                *lost,
+                ours and warned,
+                not (ours or warned),
+            ]
+        rows.append([f"{kind}, {start}", *counts])
+    rows.append(["all", *np.sum([row[1:] for row in rows], axis=0)])
+    heads = ["", "pairs", "re-dist", "small_gicp", "its best", "lost to it", "lost to its best"]
+    return table([*heads, "right, warned", "wrong, silent"], rows)
+
+
+def gicp(pair: Pair, voxel: float, farthest: float) -> np.ndarray:
+    import small_gicp
+
+    settings = {"downsampling_resolution": voxel, "max_correspondence_distance": farthest}
+    return small_gicp.align(pair.target, pair.source, **settings).T_target_source
+
+
+def is_right(pair: Pair, transform: np.ndarray) -> bool:
+    metres = np.linalg.norm((transform - pair.truth) @ [*pair.source.mean(axis=0), 1])
+    return bool(distance(transform, pair.truth)[0] < 0.5 and metres < 0.05)
 
 
 def shapes(data: Path) -> str:
@@ -246,7 +329,9 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (paper, goicp, peers, scans, shapes, anywhere)}
+    sections = {
+        f.__name__: f for f in (paper, goicp, peers, scans, street, scenes, shapes, anywhere)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))

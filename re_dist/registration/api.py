@@ -42,15 +42,16 @@ def register(
         source, target: (n, 3) arrays, or PLY, PCD, XYZ, CSV or .npy files, in one unit. Further
             columns and NaN points are left out.
         init: the (4, 4) pose to start from, or a file of it. The default is the identity.
-        global_search: search all poses with Go-ICP, and certify the result.
-        overlap: the share of the source to fit; 1 trims nothing. By default it is estimated.
+        global_search: search all poses with Go-ICP, and report its bounds.
+        overlap: fit only this closest share of the source; 1 trims nothing. By default the fit
+            finds the shared part itself.
         steps: the expanded steps of each ICP run. 0 is plain point-to-point ICP, with no polish.
         mu0: μ at the first step, in (0, 1]. Lower pushes harder.
-        polish: finish against the target's surface. False stays point to point.
+        polish: fit and judge poses by the surfaces. False stays point to point.
         tolerance: the gap in mean squared distance that ends the global search. By default it
             follows from the clouds' spacing and noise.
         time_limit: the seconds after which the global search returns its best pose (30).
-        seed: of the samples drawn from large clouds.
+        seed: of the voxel grid, and of the samples drawn from it.
         threads: the cores to use (all).
         column: the x, y and z columns of text files, such as "2-4" or "E,N,H".
         header, decimal: whether text has a header, and its decimal mark, where it is unclear.

@@ -1,24 +1,24 @@
-"""Go-ICP's bounds, and its inner branch and bound over translations. All of it is compiled.
+"""Go-ICP's bounds, and its inner branch and bound over translations.
 
 A rotation within a cube of rotation vectors moves a point x by at most γr, and a translation within
 a cube by at most γt. So no pose in the two cubes brings x nearer the target than d − γr − γt, where
 d is its distance at their centres (Yang, Li, Campbell and Jia).
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from re_dist.registration.nearest import Tree, nearest
+from re_dist.native import Array3, Matrix, Out, Vector, inlined, reordered_kernel
+from re_dist.registration.nearest import Tree, lowest_first, nearest
 
 CELLS = 64  # along the grid's longest side; more give tighter bounds, and take longer to fill
 MARGIN = 0.15  # of the target's size, around it; wider bounds outer points better, in coarser cells
 # A look-up in the tree costs about this many in the grid.
 EXACT_COST = 16
 ROOT3 = math.sqrt(3)
+HUGE = 1e300  # stands for infinity, which reordered arithmetic may not meet
 
 
 class Field(NamedTuple):
@@ -27,10 +27,9 @@ class Field(NamedTuple):
     `distances`: (a, b, c) float32, negative until first used. `corner`: (3,), the grid's lowest.
     """
 
-    points: np.ndarray
-    boxes: np.ndarray
-    distances: np.ndarray
-    corner: np.ndarray
+    tree: Tree
+    distances: Array3[np.float32]
+    corner: Vector[np.float64]
     cell: float
 
 
@@ -39,7 +38,7 @@ def build_field(target: Tree) -> Field:
     longest = float((high - low).max()) or 1.0
     cell = longest * (1 + 2 * MARGIN) / CELLS
     shape = np.ceil((high - low + 2 * MARGIN * longest) / cell).astype(int)
-    return Field(*target, np.full(shape, -1, np.float32), low - MARGIN * longest, cell)
+    return Field(target, np.full(shape, -1, np.float32), low - MARGIN * longest, cell)
 
 
 def rotation_slack(half: float) -> float:
@@ -47,7 +46,6 @@ def rotation_slack(half: float) -> float:
     return 2 * math.sin(min(ROOT3 * half, math.pi) / 2)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
 def search_translations(
     field: Field,
     points: np.ndarray,
@@ -57,7 +55,7 @@ def search_translations(
     cutoff: float,
     exact: bool,
     budget: int,
-) -> tuple[float, float, tuple[float, float, float]]:
+) -> tuple[float, float, np.ndarray]:
     """Minimise over t in `box` the mean of the `keep` lowest max(distance(x + t) − slack, 0)².
 
     `points`: (n, 3), already rotated. `slack`: (n,), their γr. `box`: (2, 3), two corners.
@@ -67,22 +65,40 @@ def search_translations(
     after `budget` evaluations, and the bound holds wherever it ends. `exact` asks the tree about
     each cube that the grid cannot rule out.
     """
-    reach = np.empty(len(points))
-    guesses = np.zeros(len(points), np.int64)
+    best = np.r_[HUGE, box[0]]
+    scratch = np.empty((budget + 9, 6)), np.empty(len(points)), np.zeros(len(points), np.int64)
+    cutoff = min(cutoff, HUGE)
+    lower = _search(field, points, slack, keep, box, cutoff, exact, budget, *scratch, best)
+    return lower, float(best[0]), best[1:]
+
+
+@reordered_kernel
+def _search(
+    field: Out[Field],
+    points: Matrix[np.float64],
+    slack: Vector[np.float64],
+    keep: int,
+    box: Matrix[np.float64],
+    cutoff: float,
+    exact: bool,
+    budget: int,
+    queue: Out[Matrix[np.float64]],
+    reach: Out[Vector[np.float64]],
+    guesses: Out[Vector[np.int64]],
+    best: Out[Vector[np.float64]],
+) -> float:
+    """`best`, (4,), is the lowest value and its t. `queue` is a heap of cubes: each is its bound,
+    the value at its centre, its lowest corner and its side."""
     side = max(box[1, 0] - box[0, 0], box[1, 1] - box[0, 1], box[1, 2] - box[0, 2])
-    best, where = math.inf, (box[0, 0], box[0, 1], box[0, 2])
-    lower = math.inf
-    # A cube is its bound, the value at its centre, its lowest corner and its side.
-    queue = [(0.0, 0.0, box[0, 0], box[0, 1], box[0, 2], side)]
-    while len(queue) and budget > 0 and queue[0][0] < best and not best < cutoff < math.inf:
-        inherited, _, x0, y0, z0, side = heapq.heappop(queue)
-        side /= 2
+    lower = HUGE
+    size = _push(queue, 0, 0.0, 0.0, box[0, 0], box[0, 1], box[0, 2], side)
+    while size and budget > 0 and queue[0, 0] < best[0] and not best[0] < cutoff < HUGE:
+        inherited, side = queue[0, 0], queue[0, 5] / 2
+        x0, y0, z0 = queue[0, 2], queue[0, 3], queue[0, 4]
+        size = _pop(queue, size)
         for child in range(8):
-            x, y, z = (
-                x0 + side * (child & 1),
-                y0 + side * (child >> 1 & 1),
-                z0 + side * (child >> 2),
-            )
+            x, y = x0 + side * (child & 1), y0 + side * (child >> 1 & 1)
+            z = z0 + side * (child >> 2)
             if x > box[1, 0] or y > box[1, 1] or z > box[1, 2]:
                 continue
             t = (x + side / 2, y + side / 2, z + side / 2)
@@ -94,16 +110,59 @@ def search_translations(
                 bound, value = _trimmed_means(reach, slack, keep, ROOT3 * side / 2)
                 budget -= EXACT_COST
             bound = max(bound, inherited)
-            if value < best:
-                best, where = value, t
+            if value < best[0]:
+                best[0], best[1], best[2], best[3] = value, t[0], t[1], t[2]
             if bound < cutoff:
-                heapq.heappush(queue, (bound, value, x, y, z, side))
+                size = _push(queue, size, bound, value, x, y, z, side)
             else:
                 lower = min(lower, bound)
-    return min(lower, queue[0][0]) if len(queue) else lower, best, where
+    return min(lower, queue[0, 0]) if size else lower
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@inlined
+def _push(
+    queue: np.ndarray,
+    size: int,
+    bound: float,
+    value: float,
+    x: float,
+    y: float,
+    z: float,
+    side: float,
+) -> int:
+    queue[size, 0], queue[size, 1], queue[size, 5] = bound, value, side
+    queue[size, 2], queue[size, 3], queue[size, 4] = x, y, z
+    row = size
+    while row and _before(queue, row, (row - 1) // 2):
+        row = _swap(queue, row, (row - 1) // 2)
+    return size + 1
+
+
+@inlined
+def _pop(queue: np.ndarray, size: int) -> int:
+    size, row = _swap(queue, 0, size - 1), 0
+    while 2 * row + 1 < size:
+        child = 2 * row + 1
+        child += child + 1 < size and _before(queue, child + 1, child)
+        if not _before(queue, child, row):
+            break
+        row = _swap(queue, row, child)
+    return size
+
+
+@inlined
+def _before(queue: np.ndarray, a: int, b: int) -> bool:
+    return queue[a, 0] < queue[b, 0] or (queue[a, 0] == queue[b, 0] and queue[a, 1] < queue[b, 1])
+
+
+@inlined
+def _swap(queue: np.ndarray, row: int, other: int) -> int:
+    for k in range(6):
+        queue[row, k], queue[other, k] = queue[other, k], queue[row, k]
+    return other
+
+
+@inlined
 def _grid_distances(
     field: Field, points: np.ndarray, t: tuple[float, float, float], out: np.ndarray
 ) -> None:
@@ -121,13 +180,13 @@ def _grid_distances(
         if grid[a, b, c] < 0:
             x, y = corner[0] + (a + 0.5) * cell, corner[1] + (b + 0.5) * cell
             z = corner[2] + (c + 0.5) * cell
-            _, square = nearest(field.points, field.boxes, x, y, z, np.int64(0))
+            _, square = nearest(field.tree.points, field.tree.boxes, x, y, z, np.int64(0))
             grid[a, b, c] = math.sqrt(square) / cell * (1 - 1e-6)  # float32 must not round it up
         inside = max(grid[a, b, c] - math.sqrt(off_a + off_b + off_c), 0.0)
         out[i] = cell * math.sqrt(inside * inside + out_a + out_b + out_c)
 
 
-@njit(cache=True, fastmath=True)
+@inlined
 def _locate(place: float, cells: int) -> tuple[np.uint64, float, float]:
     """On one axis, in cells: the nearest cell, and the squared ways to its centre and its edge."""
     clamped = min(max(place, 0.0), cells - 1e-9)
@@ -136,7 +195,7 @@ def _locate(place: float, cells: int) -> tuple[np.uint64, float, float]:
     return np.uint64(index), off * off, out * out
 
 
-@njit(cache=True)
+@inlined
 def _exact_distances(
     field: Field,
     points: np.ndarray,
@@ -146,43 +205,21 @@ def _exact_distances(
 ) -> None:
     for i in range(len(points)):
         x, y, z = points[i, 0] + t[0], points[i, 1] + t[1], points[i, 2] + t[2]
-        guesses[i], square = nearest(field.points, field.boxes, x, y, z, guesses[i])
+        guesses[i], square = nearest(field.tree.points, field.tree.boxes, x, y, z, guesses[i])
         out[i] = math.sqrt(square)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@inlined
 def _trimmed_means(
     reach: np.ndarray, slack: np.ndarray, keep: int, shift: float
 ) -> tuple[float, float]:
     """The bound for a cube whose γt is `shift`, and the value at its centre. Spoils `reach`."""
     for i in range(len(reach)):
         reach[i] -= slack[i]
-    _lowest_first(reach, keep)
+    lowest_first(reach, None, 0, keep, len(reach))
     bound = value = 0.0
     for i in range(keep):
         near, centre = max(reach[i] - shift, 0.0), max(reach[i], 0.0)
         bound += near * near
         value += centre * centre
     return bound / keep, value / keep
-
-
-@njit(cache=True)
-def _lowest_first(values: np.ndarray, count: int) -> None:
-    """Quickselect in place, with no branch on the data. np.partition would allocate a copy."""
-    low, high = 0, len(values)
-    while low < count < high:
-        middle, last = (low + high) // 2, high - 1
-        pivot = values[middle]
-        values[middle] = values[last]
-        split = low
-        for i in range(low, last):
-            value = values[np.uint64(i)]
-            values[np.uint64(i)] = values[np.uint64(split)]
-            values[np.uint64(split)] = value
-            split += value < pivot
-        values[last] = values[split]
-        values[split] = pivot
-        if split < count:
-            low = split + 1
-        else:
-            high = split

@@ -1,27 +1,127 @@
 """The reasons not to trust a pose."""
 
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from re_dist.registration.agreement import POOR, agreement
+from re_dist.registration.frame import Frame
+from re_dist.registration.freedom import Freedom
 from re_dist.registration.goicp import Certificate
-from re_dist.registration.pose import Pose
-from re_dist.registration.scene import Scene
-from re_dist.registration.surface import on_a_line
+from re_dist.registration.nearest import match, no_guesses
+from re_dist.registration.polish import polish
+from re_dist.registration.pose import Pose, rotation_about
+from re_dist.registration.scene import Candidate, Scene
+from re_dist.registration.surface import extents
+
+LINE = 0.01  # of its length, the width of a cloud that is a line
+PROBES = 300  # points that judge a fit; more are surer, and slower
+LEAST_OVERLAP = 0.15  # higher warns of more wrong poses, and of more right ones
+LIKE_CHANCE = 0.8  # of a turned source's distances; lower doubts more fits, right or wrong
+ALIKE = 0.93  # of the chosen pose's score, from which another fits alike; lower doubts more
 
 
-def find_doubts(scene: Scene, pose: Pose, certificate: Certificate | None) -> tuple[str, ...]:
-    doubts = [
-        f"the {name} points lie on a line, so the rotation about that line is arbitrary"
-        for name, points in (("source", scene.source), ("target", scene.target.tree.points))
-        if on_a_line(points)
-    ]
-    if flaw := scene.flaw(pose):
+def find_doubts(
+    scene: Scene,
+    pose: Pose,
+    found: list[Candidate],
+    free: Freedom,
+    certificate: Certificate | None,
+    frame: Frame,
+) -> tuple[str, ...]:
+    """`pose` is the finished form of the first that was `found`."""
+    doubts = []
+    for name, surface in (("source", scene.source), ("target", scene.target)):
+        _, width, length = extents(surface.tree.points)
+        if width <= LINE * length:
+            doubts.append(
+                f"the {name} points lie on a line, so the rotation about that line is arbitrary"
+            )
+    if poor := flaw(scene, replace(found[0], pose=pose), ball=len(free.turns) > 1):
         remedy = "--init or --global" if certificate is None else "another --overlap"
         doubts.append(
-            f"the fit is poor: {flaw}; check that both scans show one thing in one unit, "
+            f"the fit is poor: {poor}; check that both scans show one thing in one unit, "
             f"or try {remedy}"
         )
-    if certificate is not None and not certificate.certified:
+    elif motions := _named(free):
+        doubts.append(
+            f"the geometry leaves the pose free to {motions}; the pose is not determined in those "
+            f"directions, so give it with --init or scan more of the scene"
+        )
+    elif not doubts and (rival := _rival(scene, found)):
+        way, degrees = scene.way(pose, rival) * frame.unit, math.degrees(pose.angle_to(rival))
+        doubts.append(
+            f"the pose is ambiguous: another one, {way:.3g} away and turned by {degrees:.0f} "
+            f"degrees, fits about as well, as on repeated or symmetric structure; check it, or "
+            f"give a close --init"
+        )
+    if certificate is not None and certificate.timed_out:
         doubts.append(
             f"the global search reached its time limit, so the pose is not certified (gap "
             f"{certificate.gap:.3g}, tolerance {certificate.tolerance:.3g}); raise --time-limit or "
             f"--tolerance, or lower --overlap if the scans share under {certificate.share:.0%}"
         )
     return tuple(doubts)
+
+
+def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
+    """What is wrong with a fit. Where scans meet, a right pose has them coincide, not cross.
+
+    A `ball` fits at every turn, through no fault of the pose.
+    """
+    pose, score, name, other = found.pose, found.score, "source", "target"
+    if scene.source_is_larger:
+        scene, pose, name, other = scene.swapped(), pose.inverse(), other, name
+    points, tree = scene.source.tree.points, scene.target.tree
+    probes = points[:: len(points) // PROBES + 1]
+
+    def distances(pose: Pose) -> np.ndarray:
+        return np.sqrt(np.sort(match(tree, pose.apply(probes), no_guesses(len(probes)))))
+
+    apart = distances(pose)
+    near = int(np.sum(apart <= scene.reach))
+    if near < LEAST_OVERLAP * len(apart):
+        return f"only {near / len(apart):.0%} of the {name} is on the {other}"
+    if scene.source.has_relief and scene.target.has_relief:
+        if not scene.polished:  # point to point, even a right pose stalls off the surface
+            probing = scene.source.sample[:PROBES]
+            settled = polish(probing, tree, scene.target.planes, pose, scene.grip).pose
+            score = agreement(scene.source, scene.target, settled)
+        if score < POOR:
+            return f"where the scans meet, their surfaces agree by only {score:.0%}"
+    # In a solid cloud, or one too sparse for the other, every pose finds points nearby.
+    centre = pose.apply(probes.mean(axis=0))
+    turns = (pose.turned(rotation_about(axis), centre) for axis in np.eye(3) * np.pi / 4)
+    if not ball and all(
+        apart[near // 2] > LIKE_CHANCE * distances(turn)[near // 2] for turn in turns
+    ):
+        return f"the {name} fits about as well when it is turned by 45 degrees"
+    return None
+
+
+def _rival(scene: Scene, found: list[Candidate]) -> Pose | None:
+    chosen, *others = found
+    distinct = [other for other in others if scene.way(other.pose, chosen.pose) > scene.reach]
+    best = max(distinct, key=lambda other: other.score, default=None)
+    return best.pose if best and best.score >= ALIKE * chosen.score else None
+
+
+def _named(free: Freedom) -> str:
+    motions = []
+    for ways, one, two, three in (
+        (free.shifts, "slide along", "slide in the plane across", "slide any way"),
+        (free.turns, "turn about an axis along", "turn about any axis across", "turn any way"),
+    ):
+        if len(ways) == 1:
+            motions.append(f"{one} {_direction(ways[0])}")
+        elif len(ways) == 2:
+            motions.append(f"{two} {_direction(np.cross(*ways))}")
+        elif len(ways) == 3:
+            motions.append(three)
+    return " and to ".join(motions)
+
+
+def _direction(way: np.ndarray) -> str:
+    way = (way * np.sign(way[np.abs(way).argmax()])).round(2) + 0.0  # which makes 0 of −0
+    return "({:g}, {:g}, {:g})".format(*way)

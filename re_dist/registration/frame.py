@@ -11,7 +11,7 @@ import numpy as np
 from re_dist.errors import InputError
 from re_dist.registration.pose import Pose, nearest_rotation
 
-SAMPLE = 20_000  # points for the medians; more are steadier, and slower
+SAMPLE = 4_000  # points for the medians; more are steadier, and slower
 FARTHEST = 1e100
 
 
@@ -31,11 +31,17 @@ class Frame:
         return cls(centre, np.median(others, axis=0), unit)
 
     def enter(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        source, target = source - self.source_centre, target - self.target_centre
+        source = np.subtract(source, self.source_centre, order="C")
+        target = np.subtract(target, self.target_centre, order="C")
         apart = self.source_centre - self.target_centre
-        if max(np.abs(values).max() for values in (source, target, apart)) > FARTHEST * self.unit:
+        if (
+            max(max(values.max(), -values.min()) for values in (source, target, apart))
+            > FARTHEST * self.unit
+        ):
             raise InputError(f"some points are over {FARTHEST:g} times the source's size away")
-        return np.ascontiguousarray(source / self.unit), np.ascontiguousarray(target / self.unit)
+        source /= self.unit
+        target /= self.unit
+        return source, target
 
     def pose(self, matrix: np.ndarray) -> Pose:
         """From a (4, 4) matrix, whose rotation may have been rounded.

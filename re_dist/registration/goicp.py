@@ -16,7 +16,7 @@ from re_dist.registration.bounds import (
     search_translations,
 )
 from re_dist.registration.icp import Alignment, icp
-from re_dist.registration.nearest import Tree, match
+from re_dist.registration.nearest import match, no_guesses
 from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.trim import Trim
 
@@ -34,7 +34,8 @@ class Certificate:
     """What the search proved about the mean square of the closest `share` of its `points`.
 
     The pose found has `error`, and no rigid pose has less than `lower_bound`. `certified` says that
-    the gap between them closed to `tolerance` in time. `cubes` counts the cubes of rotations seen.
+    the gap between them closed to `tolerance` in time, against a bound above 0: a bound of 0 is
+    true of any two clouds. `cubes` counts the cubes of rotations seen.
     """
 
     certified: bool
@@ -45,6 +46,10 @@ class Certificate:
     share: float
     points: int
     cubes: int
+
+    @property
+    def timed_out(self) -> bool:
+        return not self.certified and self.gap > self.tolerance
 
 
 def go_icp(
@@ -64,9 +69,9 @@ def go_icp(
     """
     deadline = time.monotonic() + time_limit
     trim = Trim(share, share)
-    space, target = Space(field, points, trim), Tree(field.points, field.boxes)
+    space, target = Space(field, points, trim), field.tree
     best = icp(points, target, start, schedule, trim)
-    unmoved = match(target, start.apply(points), np.zeros(len(points), np.int64))
+    unmoved = match(target, start.apply(points), no_guesses(len(points)))
     if trim.select(unmoved)[1] < best.error:  # expansion left a start that was better
         best = icp(points, target, start, (), trim)
     # A cube is its bound, its depth, the error near its centre, and that centre.
@@ -102,7 +107,7 @@ def go_icp(
                 best = trial if trial.error < best.error else best
     lower = min(queue[0][0], best.error)
     return best, Certificate(
-        certified=lower >= best.error - tolerance,
+        certified=lower > 0 and lower >= best.error - tolerance,
         gap=best.error - lower,
         tolerance=tolerance,
         error=best.error,
@@ -127,7 +132,7 @@ class Space:
         # At an optimum the kept points' mean is that of their matches, so it is in the target's
         # box. The mean of all the points is off it by no more than the trimmed ones can pull.
         pull = np.sort(self._norms)[keep:].sum() / keep
-        self._box = field.boxes[1].reshape(2, 3) + np.array([[-pull], [pull]])
+        self._box = field.tree.boxes[1].reshape(2, 3) + np.array([[-pull], [pull]])
 
     def lower_bound(self, middle: Vector, depth: int, cutoff: float) -> float:
         """A floor under the error of any optimum in this cube. Work stops at `cutoff`."""

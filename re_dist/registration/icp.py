@@ -7,23 +7,29 @@ import numpy as np
 from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit, Outcome, iterate
 from re_dist.core.schedule import Schedule, Step
-from re_dist.registration.nearest import Tree, match
+from re_dist.registration.nearest import Tree, match, no_guesses
 from re_dist.registration.pose import Pose, fit_pose
 from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
 
 
 @dataclass(frozen=True)
-class Alignment:
+class Run:
+    """Where a solver ended, and its steps."""
+
+    pose: Pose
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class Alignment(Run):
     """`squares`, (n,), are the squared distances to the target at `pose`.
 
     `kept`, (n,) bool, and `error` are what the trim makes of them.
     """
 
-    pose: Pose
     squares: np.ndarray
     kept: np.ndarray
     error: float
-    outcome: Outcome
 
 
 def icp(
@@ -38,7 +44,7 @@ def icp(
 ) -> Alignment:
     """Move `points`, (n, 3) float64 near the origin, onto `target`. No schedule is plain ICP."""
     expansion = Expansion()
-    found = np.zeros(len(points), np.int64)
+    found = no_guesses(len(points))
     pose, moved, residual = start, start.apply(points), np.zeros_like(points)
 
     def advance(step: Step) -> Fit:
@@ -57,4 +63,4 @@ def icp(
 
     outcome = iterate(advance, schedule, max_plain=max_plain, tol=tol)
     squares = match(target, moved, found)
-    return Alignment(pose, squares, *trim.select(squares), outcome)
+    return Alignment(pose, outcome, squares, *trim.select(squares))

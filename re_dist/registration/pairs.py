@@ -20,7 +20,7 @@ from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.text.decoding import decode, unpacked
 from re_dist.io.formats.text.records import WHITESPACE, records
 from re_dist.io.storage import Location
-from re_dist.registration.clouds import load_cloud
+from re_dist.registration.clouds import Cloud, load_cloud
 from re_dist.registration.formats import encode_ply
 from re_dist.registration.picture import before_and_after
 from re_dist.registration.pipeline import align
@@ -82,9 +82,7 @@ def run_pair(
         start = load_start(pair.init)
         source = load_cloud(pair.source, "source", selection)
         target = load_cloud(pair.target, "target", selection)
-    for cloud in (source, target):
-        skipped = f", without {cloud.skipped:,} empty readings" if cloud.skipped else ""
-        say(f"{cloud.name}: {len(cloud.points):,} points{skipped}")
+    say(f"read {_described(source)} and {_described(target)}")
     read = time.perf_counter()
     with cores(available_cores()):
         result = align(source.points, target.points, start, settings, say)
@@ -108,6 +106,7 @@ def run_pair(
         },
         "init": pair.init,
         **vars(result),
+        "fitness": result.fitness,
         "warnings": [*(str(note.message) for note in notes), *result.warnings],
         "timings": {
             "read": read - began,
@@ -118,16 +117,22 @@ def run_pair(
     return Product(files, report, _summary(result))
 
 
+def _described(cloud: Cloud) -> str:
+    plural = "s" * (cloud.skipped > 1)
+    skipped = f" (left out {cloud.skipped:,} empty reading{plural})" if cloud.skipped else ""
+    return f"{len(cloud.points):,} points from {cloud.name}{skipped}"
+
+
 def _summary(result: Registration) -> str:
     cosine = (result.transform[:3, :3].trace() - 1) / 2
     text = (
         f"turned by {math.degrees(math.acos(max(-1, min(cosine, 1)))):.2f} degrees; "
-        f"rmse {result.rmse:.4g} over {result.kept:.0%} of the source; "
-        f"overlap {result.overlap:.0%}"
+        f"fitness {result.fitness:.3f} (the overlap within {result.overlap_distance:.3g}); "
+        f"inlier rmse {result.inlier_rmse:.4g}"
     )
     if proof := result.certificate:
         verdict = "certified" if proof.certified else "not certified"
-        text += f"; {verdict}, gap {proof.gap:.3g} for a tolerance of {proof.tolerance:.3g}"
+        text += f"; {verdict}: error {proof.error:.3g}, lower bound {proof.lower_bound:.3g}"
     return text
 
 

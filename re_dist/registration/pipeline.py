@@ -1,4 +1,4 @@
-"""From two checked clouds to a `Registration`: thin, search, finish on the full clouds, judge."""
+"""From two checked clouds to a `Registration`: thin, search, finish, and doubt."""
 
 import math
 import time
@@ -8,21 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from re_dist.core.loop import Record
-from re_dist.registration.coarse import LOCAL_POINTS, Chain, search_globally, search_locally
+from re_dist.registration.anywhere import search_globally
 from re_dist.registration.doubts import find_doubts
+from re_dist.registration.finish import finish
 from re_dist.registration.frame import Frame
+from re_dist.registration.freedom import freedom
 from re_dist.registration.goicp import Certificate
-from re_dist.registration.icp import Alignment
+from re_dist.registration.icp import Run
+from re_dist.registration.nearby import search_locally, search_plainly
 from re_dist.registration.pose import Pose
 from re_dist.registration.result import Registration
-from re_dist.registration.scene import THINNED_POINTS, Scene
+from re_dist.registration.scene import Candidate, Scene
 from re_dist.registration.settings import TIME_LIMIT, Settings
 
-FINISHING_STEPS = 40  # on the full clouds; more let a slow slide end, and take longer
-# The steps allowed on a source so large that a sample of it has converged first.
-LARGE_STEPS = 4
-# A source with this many times the target's area changes places with it for the search.
-LARGER = 1.4
+# A pose that is held less than WEAK is finished on DETAIL times the voxels. More of either is more
+# exact, and slower.
+WEAK, DETAIL = 0.04, 3
 
 
 def align(
@@ -44,54 +45,58 @@ def align(
 
     # A part finds its place on a whole far more surely than a whole on a part.
     plain = settings.steps == 0 and not settings.global_search
-    swapped = bool(scene.sizes > LARGER) and settings.overlap is None and not plain
+    swapped = scene.source_is_larger and settings.overlap is None and not plain
     if swapped:
         inverses = [pose.inverse() for pose in starts]
-        runs, certificate = _search(
-            Scene.of(target, source, settings), inverses, settings, frame, say
-        )
-        runs.append(scene.settle(scene.source[:LOCAL_POINTS], runs[-1].pose.inverse()))
+        found, certificate = _search(scene.swapped(), inverses, settings, frame, say)
+        found = [candidate.inverse() for candidate in found]
     else:
-        runs, certificate = _search(scene, starts, settings, frame, say)
+        found, certificate = _search(scene, starts, settings, frame, say)
 
     say(f"finishing on {len(source):,} and {len(target):,} points")
-    full = replace(scene, target=scene.target.filled(target))
-    steps = FINISHING_STEPS
-    if len(source) > 3 * THINNED_POINTS:
-        runs.append(full.finish(scene.source, runs[-1].pose, steps))
-        steps = LARGE_STEPS
-    last = full.finish(source, runs[-1].pose, steps)
-
+    last, free = scene, freedom(scene, found[0].pose)
+    if scene.polished and free.hold < WEAK and len(source) > 2 * len(scene.source.planes):
+        # A few small faces hold the pose, or may, and the voxels have rounded them off.
+        finer = Scene.of(source, target, settings, DETAIL)
+        if finer.polished:
+            last, free = finer, freedom(finer, found[0].pose)
+    runs, squares = finish(last, source, target, found[0].pose)
+    kept, _ = scene.trim.select(squares)
+    inliers = squares[squares <= scene.reach**2]
     return Registration(
-        transform=frame.matrix(last.pose),
-        rmse=math.sqrt(last.squares[last.kept].mean()) * frame.unit,
-        kept=float(last.kept.mean()),
-        overlap=float(np.mean(last.squares <= scene.reach**2)),
+        transform=frame.matrix(runs[-1].pose),
+        rmse=math.sqrt(squares[kept].mean()) * frame.unit,
+        kept=float(kept.mean()),
+        overlap=len(inliers) / len(squares),
         overlap_distance=scene.reach * frame.unit,
         certificate=certificate,
         swapped=swapped,
-        warnings=find_doubts(scene, last.pose, certificate),
-        history=_history([*runs, last], frame.unit),
-        stop=last.outcome.stop,
+        warnings=find_doubts(scene, runs[-1].pose, found, free, certificate, frame),
+        history=_history([*found[0].runs, *runs], frame.unit),
+        stop=runs[-1].outcome.stop,
+        inlier_rmse=math.sqrt(inliers.sum() / max(len(inliers), 1)) * frame.unit,
     )
 
 
 def _search(
     scene: Scene, starts: list[Pose], settings: Settings, frame: Frame, say: Callable[[str], None]
-) -> tuple[Chain, Certificate | None]:
+) -> tuple[list[Candidate], Certificate | None]:
+    """The poses that were found, with the chosen one first."""
     if not settings.global_search:
         say("searching from the starting pose")
-        return search_locally(scene, starts, settings.schedule()), None
+        textbook = settings.steps == 0 or (settings.overlap == 1 and not settings.polish)
+        search = search_plainly if textbook else search_locally
+        return search(scene, starts, settings.schedule()), None
     say("searching all poses")
-    runs, certificate = search_globally(
+    found, certificate = search_globally(
         scene,
-        starts[0],
+        starts,
         settings.schedule(),
         settings.tolerance and settings.tolerance / frame.unit**2,
         settings.time_limit or TIME_LIMIT,
         _search_observer(say, frame.unit),
     )
-    return runs, _in_units(certificate, frame.unit)
+    return found, _in_units(certificate, frame.unit)
 
 
 def _in_units(proof: Certificate, unit: float) -> Certificate:
@@ -104,7 +109,7 @@ def _in_units(proof: Certificate, unit: float) -> Certificate:
     )
 
 
-def _history(runs: list[Alignment], unit: float) -> tuple[Record, ...]:
+def _history(runs: list[Run], unit: float) -> tuple[Record, ...]:
     history: list[Record] = []
     for run in runs:
         before = history[-1].seconds if history else 0.0

@@ -1,94 +1,229 @@
-"""The last refinement, which measures across the target's surface more than along it.
+"""Refinement against the target's surface, which measures across it more than along it.
 
 Two scans never sample the same places, so at the right pose a match is still about one spacing
 away, along the surface. Point-to-point ICP takes that for error: it stalls short of the pose, and
-can hardly tell a right fit from one that has slid towards more overlap.
+slides towards more overlap.
 """
+
+import math
 
 import numpy as np
 
+from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit, iterate
-from re_dist.core.schedule import Step
-from re_dist.registration.icp import Alignment
-from re_dist.registration.nearest import match
-from re_dist.registration.pose import Pose, rotation_about
-from re_dist.registration.surface import Surface
-from re_dist.registration.trim import ROUNDING, Trim
+from re_dist.core.schedule import Schedule, Step
+from re_dist.native import Matrix, Out, Vector, inlined, kernel, reordered_kernel
+from re_dist.registration.icp import Run
+from re_dist.registration.nearest import Tree, match, no_guesses
+from re_dist.registration.planes import LEAST_NOISE, ROUGHNESS, SPACING, TRUST
+from re_dist.registration.pose import Pose
+from re_dist.registration.surface import Patches
+from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
 
-LEAST_GRIP = 0.01  # lower fits clean surfaces more exactly, and lets flat ones slide
-# Points just past the target's rim all pull the same way, so the fit heeds less of the grip than
-# the trim does.
-PULL = 0.2
+NARROWING = 0.6  # of the reach, a step; nearer 1 recovers from rougher poses, in more steps
+NARROWEST = 0.2  # spacings; a reach below this is none
+FACING = 0.7  # squared sine between normals that quarters a match; higher heeds more wrong ones
+RIM = 1.0  # spacings aside of its match, past which a point has left the target
+DAMPING = 3e-5  # lower follows fainter structure, and lets noise move a pose that is free
+LEAST_GRIP = 1e-4  # lower fits clean surfaces more exactly, and holds flat ones less
+# Points just past the target's rim all pull the same way, so the grip is this share of the ideal.
+PULL = 0.02
 
 
 def grip_for(noise: float, spacing: float) -> float:
     """The weight of a squared distance along the surface, where one across it has 1.
 
-    It is the ratio of their variances, so a cloud that is no surface is matched point to point.
+    It follows the ratio of their variances, so a noisy cloud is matched more point to point.
     """
-    return float(np.clip(2 * noise**2 / (spacing**2 + ROUNDING), LEAST_GRIP, 1.0))
+    return min(max(PULL * noise**2 / (spacing**2 + ROUNDING), LEAST_GRIP), 1.0)
 
 
 def polish(
-    points: np.ndarray,
-    target: Surface,
+    source: Patches,
+    target: Tree,
+    planes: np.ndarray,
     start: Pose,
-    trim: Trim,
     grip: float,
     *,
-    ease: float = 0.0,
-    max_plain: int = 30,
-    tol: float = 1e-3,
-) -> Alignment:
-    """Gauss–Newton on across² + `grip`·along², for `points`, (n, 3), from a nearby `start`.
+    reach: float = 0.0,
+    trim: Trim = KEEP_ALL,
+    schedule: Schedule = (),
+    max_plain: int = 25,
+    tol: float = 0.03,
+) -> Run:
+    """Gauss–Newton on across² + `grip`·along², onto `target` and the `planes` of its points.
 
-    From a rough start the trim would shed the very walls that are still apart. With `ease` above 0
-    it first sees whole distances, and their part along the surface shrinks by that factor a step.
+    A match counts less the more the two normals differ, and fades once it is farther off the
+    surface than the noise and `reach`. The reach holds through `schedule`, whose steps are expanded
+    as in `icp`, and then narrows to nothing. A step of under `tol` spacings is the last.
     """
-    found = np.zeros(len(points), np.int64)
-    pose, seen = start, 1.0 if ease else grip
-
-    def measure() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        moved = pose.apply(points)
-        squares = match(target.tree, moved, found)
-        residual = target.tree.points.take(found, axis=0) - moved
-        normals = target.normals.take(found, axis=0)
-        return moved, residual, normals, np.einsum("ij,ij->i", residual, normals), squares
+    found, kept = no_guesses(len(source.points)), np.ones(len(source.points), bool)
+    matrix, system = start.matrix(), np.empty((6, 7))
+    moved, residual = start.apply(source.points), np.zeros_like(source.points)
+    expansion, spacing = Expansion(), source.planes[:, SPACING].mean()
 
     def advance(step: Step) -> Fit:
-        nonlocal pose, seen
-        *matches, across, squares = measure()
-        kept, error = trim.select((1 - seen) * across**2 + seen * squares)
-        moved, residual, normals = (values[kept] for values in matches)
-        pose = _improve(pose, moved, residual, normals, across[kept], PULL * grip)
-        easing, seen = seen > grip, max(seen * ease, grip)
-        return Fit(error, False if easing else error < 2 * ROUNDING or None, len(points))
+        nonlocal reach, kept
+        pushed = moved - expansion.push(residual, step) if step.alpha else moved
+        squares = match(target, pushed, found)
+        if trim is not KEEP_ALL:
+            kept, _ = trim.select(squares)
+        error = _linearise(
+            pushed,
+            source.planes,
+            matrix,
+            target.points,
+            planes,
+            found,
+            kept,
+            reach,
+            grip,
+            system,
+            residual,
+        )
+        stride = _move(system, matrix, source.points, moved)
+        settled = bool(reach == 0 and stride < tol * spacing)
+        if not step.alpha and step.mu == 1:
+            reach = reach * NARROWING if reach > NARROWEST * spacing else 0.0
+        return Fit(error, settled, len(found))
 
-    outcome = iterate(advance, (), max_plain=max_plain, tol=tol)
-    *_, across, squares = measure()
-    return Alignment(pose, squares, *trim.select((1 - grip) * across**2 + grip * squares), outcome)
+    outcome = iterate(advance, schedule, max_plain=max_plain, tol=0)
+    return Run(Pose(matrix[:3, :3].copy(), matrix[:3, 3].copy()), outcome)
 
 
-def _improve(
-    pose: Pose,
-    moved: np.ndarray,
-    residual: np.ndarray,
-    normals: np.ndarray,
-    across: np.ndarray,
+@reordered_kernel
+def _linearise(
+    moved: Matrix[np.float64],
+    own: Matrix[np.float64],
+    matrix: Matrix[np.float64],
+    goals: Matrix[np.float64],
+    planes: Matrix[np.float64],
+    found: Vector[np.int64],
+    kept: Vector[np.bool_],
+    reach: float,
     grip: float,
-) -> Pose:
-    """One step in a small turn about the points' centre and a shift, six numbers in all."""
-    centre = moved.mean(axis=0)
-    arms = moved - centre
-    jacobian = np.hstack([np.cross(arms, normals), normals])
-    spread, twist = arms.T @ arms, arms.T @ residual
-    whole = len(arms) * np.eye(6)
-    whole[:3, :3] = np.trace(spread) * np.eye(3) - spread
-    pull = np.r_[(twist - twist.T)[[1, 2, 0], [2, 0, 1]], residual.sum(axis=0)]
-    change = np.linalg.lstsq(
-        (1 - grip) * jacobian.T @ jacobian + grip * whole,
-        (1 - grip) * across @ jacobian + grip * pull,
-        rcond=1e-10,
-    )[0]
-    turned = pose.turned(rotation_about(change[:3]), centre)
-    return Pose(turned.rotation, turned.translation + change[3:])
+    system: Out[Matrix[np.float64]],
+    residual: Out[Matrix[np.float64]],
+) -> float:
+    """Fill `system`, (6, 7), with the normal equations of a small turn and shift: the upper
+    triangle, and the right side in the last column. Returns the weighted mean square.
+
+    `own` are the planes of the `moved` points before `matrix`. `residual`, (n, 3), gets the way
+    from each point to its plane, as far as the match counts.
+    """
+    system[:] = 0.0
+    total = error = 0.0
+    for i in range(len(moved)):
+        j = np.uint64(found[i])
+        x, y, z = moved[i, 0], moved[i, 1], moved[i, 2]
+        dx, dy, dz = goals[j, 0] - x, goals[j, 1] - y, goals[j, 2] - z
+        a, b, c = _turned(matrix, own[i, 0], own[i, 1], own[i, 2])
+        cosine = a * planes[j, 0] + b * planes[j, 1] + c * planes[j, 2]
+        # The mean of the two normals is exact on a sphere, where either one alone is not.
+        mine, theirs = math.copysign(own[i, TRUST], cosine), planes[j, TRUST]
+        a = mine * a + theirs * planes[j, 0]
+        b = mine * b + theirs * planes[j, 1]
+        c = mine * c + theirs * planes[j, 2]
+        scale = 1 / math.sqrt(a * a + b * b + c * c + 1e-30)
+        a, b, c = a * scale, b * scale, c * scale
+        across, square = a * dx + b * dy + c * dz, dx * dx + dy * dy + dz * dz
+
+        spacing = planes[j, SPACING]
+        noise = own[i, ROUGHNESS] ** 2 + planes[j, ROUGHNESS] ** 2 + (LEAST_NOISE * spacing) ** 2
+        beyond = max(math.sqrt(max(square - across * across, 0.0)) - RIM * spacing, 0.0)
+        width = 4 * noise + reach * reach
+        near = width / (width + across * across + beyond * beyond / 4)  # Geman–McClure's, rooted
+        facing = FACING / (FACING + 1 - cosine * cosine)
+        share = kept[i] * (near * facing) ** 2
+        weight = share / width
+        total += weight
+        error += weight * (across * across + grip * square)
+        pull = share * across
+        residual[i, 0], residual[i, 1], residual[i, 2] = pull * a, pull * b, pull * c
+        _add_plane(system, weight, (y * c - z * b, z * a - x * c, x * b - y * a, a, b, c, across))
+        _add_point(system, weight * grip, x, y, z, dx, dy, dz)
+    for k in range(6):
+        system[k, k] += DAMPING * total + 1e-100
+    return error / (total + 1e-100)
+
+
+@inlined
+def _add_plane(system: np.ndarray, weight: float, row: tuple[float, ...]) -> None:
+    for k in range(6):
+        for m in range(7):
+            system[k, m] += weight * row[k] * row[m]
+
+
+@inlined
+def _add_point(
+    system: np.ndarray, weight: float, x: float, y: float, z: float, dx: float, dy: float, dz: float
+) -> None:
+    """The three planes x, y and z at once."""
+    wx, wy, wz = weight * x, weight * y, weight * z
+    system[0, 0] += wy * y + wz * z
+    system[1, 1] += wx * x + wz * z
+    system[2, 2] += wx * x + wy * y
+    system[0, 1] -= wx * y
+    system[0, 2] -= wx * z
+    system[1, 2] -= wy * z
+    system[0, 4] -= wz
+    system[0, 5] += wy
+    system[1, 3] += wz
+    system[1, 5] -= wx
+    system[2, 3] -= wy
+    system[2, 4] += wx
+    system[0, 6] += wy * dz - wz * dy
+    system[1, 6] += wz * dx - wx * dz
+    system[2, 6] += wx * dy - wy * dx
+    for k, way in enumerate((dx, dy, dz)):
+        system[3 + k, 3 + k] += weight
+        system[3 + k, 6] += weight * way
+
+
+@kernel
+def _move(
+    system: Out[Matrix[np.float64]],
+    matrix: Out[Matrix[np.float64]],
+    points: Matrix[np.float64],
+    moved: Out[Matrix[np.float64]],
+) -> float:
+    """Solve `system`, take that step with `matrix`, (4, 4), and move `points`. The step's length.
+
+    In NumPy this costs more than matching a few hundred points.
+    """
+    for k in range(6):
+        for row in range(k + 1, 6):
+            for m in range(row, 7):
+                system[row, m] -= system[k, row] * system[k, m] / system[k, k]
+    length = 0.0
+    for k in range(5, -1, -1):
+        for m in range(k + 1, 6):
+            system[k, 6] -= system[k, m] * system[m, 6]
+        system[k, 6] /= system[k, k]
+        length += system[k, 6] ** 2
+    if not length < 1e100:
+        return 0.0
+    # Cayley's form of the turn is a true rotation at any size.
+    a, b, c = system[0, 6] / 2, system[1, 6] / 2, system[2, 6] / 2
+    scale = 2 / (1 + a * a + b * b + c * c)
+    for k in range(4):
+        x, y, z = matrix[0, k], matrix[1, k], matrix[2, k]
+        u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+        matrix[0, k] += scale * (u + b * w - c * v)
+        matrix[1, k] += scale * (v + c * u - a * w)
+        matrix[2, k] += scale * (w + a * v - b * u)
+    for k in range(3):
+        matrix[k, 3] += system[3 + k, 6]
+    for i in range(len(points)):
+        x, y, z = _turned(matrix, points[i, 0], points[i, 1], points[i, 2])
+        moved[i, 0], moved[i, 1], moved[i, 2] = x + matrix[0, 3], y + matrix[1, 3], z + matrix[2, 3]
+    return math.sqrt(length)
+
+
+@inlined
+def _turned(matrix: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return (
+        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
+        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,
+        matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z,
+    )

@@ -24,6 +24,10 @@ class Pose:
         """This pose, and then `rotation`, (3, 3), about `centre`, (3,)."""
         return Pose(rotation @ self.rotation, rotation @ (self.translation - centre) + centre)
 
+    def angle_to(self, other: "Pose") -> float:
+        """In radians, between the two rotations."""
+        return math.acos(min(max((np.vdot(self.rotation, other.rotation) - 1) / 2, -1), 1))
+
     def matrix(self) -> np.ndarray:
         """The (4, 4) homogeneous form."""
         matrix = np.eye(4)

@@ -1,5 +1,6 @@
 """What a registration returns."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,10 +20,13 @@ class Registration:
 
     Attributes:
         transform: (4, 4), takes the source onto the target.
-        rmse: the root mean square distance to the target of the source points that were kept.
-        kept: the share of the source points that the fit kept; the rest were trimmed.
-        overlap: the share of the source points within `overlap_distance` of the target.
-        overlap_distance: three times what the clouds' spacing and noise account for.
+        fitness, overlap: two names for the share of the source points that are inliers.
+        inlier_rmse: the inliers' root mean square distance to the target, or 0 if there are none.
+            This and `fitness` are what Open3D's `evaluate_registration` gives.
+        overlap_distance: how near the target an inlier is: three times what the spacing of the
+            voxels and the noise account for.
+        kept: the closest share of the source points, as trimmed ICP picks it, or the given overlap.
+        rmse: the root mean square distance to the target of those points.
         certificate: what the global search proved, or None without one.
         swapped: whether the search moved the target, as the much smaller cloud. The certificate is
             then about its points.
@@ -41,6 +45,11 @@ class Registration:
     warnings: tuple[str, ...]
     history: tuple[Record, ...] = field(repr=False)
     stop: Stop
+    inlier_rmse: float = math.nan  # for a result that was pickled without it
+
+    @property
+    def fitness(self) -> float:
+        return self.overlap
 
     def apply(self, points: ArrayLike) -> np.ndarray:
         """Move points, (n, 3), from the source's frame to the target's."""

@@ -1,117 +1,126 @@
-"""Two clouds thinned for the search, with what they say about a good fit."""
+"""Two clouds thinned for the search, and the poses that it finds for them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from re_dist.registration.icp import Alignment, icp
-from re_dist.registration.nearest import match
+from re_dist.core.schedule import Schedule
+from re_dist.registration.agreement import agreement
+from re_dist.registration.icp import Run, icp
+from re_dist.registration.nearest import match, no_guesses
 from re_dist.registration.polish import grip_for, polish
-from re_dist.registration.pose import Pose, rotation_about
+from re_dist.registration.pose import Pose
 from re_dist.registration.settings import Settings
-from re_dist.registration.surface import Grain, Surface, thin, without_strays
+from re_dist.registration.surface import Surface
+from re_dist.registration.thinning import surfaces
 from re_dist.registration.trim import ESTIMATED, KEEP_ALL, ROUNDING, Trim
 
-THINNED_POINTS = 20_000  # of each cloud; more keep finer detail for the search, and slow it
-PROBES = 2_000  # points that judge a fit; more are surer, and slower
-LEAST_OVERLAP = 0.2  # higher warns of more wrong poses, and of more right ones
-# A right pose leaves its upper quartile about as far off the surface as the noise: this is twice.
-MOST_APART = 2.2
-LEAST_NOISE = 0.2  # of the spacing; higher forgives curved surfaces, and near misses too
-LIKE_CHANCE = 0.8  # of a turned source's distances; lower doubts more fits, right or wrong
+# Source points for a rough run, and for one that settles. More are surer, and slower.
+ROUGH_POINTS, SETTLING_POINTS = 250, 600
+ROUGH_TOL, ROUGH_STEPS = 1e-2, 10  # end a rough run; stricter hands over a closer pose, later
+SETTLING_TOL = 1e-3  # from point to point; lower ends nearer the minimum, in more steps
+ERROR_POWER = 0.3  # makes a score of a point-to-point error; higher lets a lower error win sooner
+LARGER = 1.4  # times the other cloud's area, from which one is a whole and the other a part
+MARKS = 100  # source points that measure the way between two poses
 REACH = 3  # resolutions; farther counts more of the true overlap, and more that is only near
-EASE = 0.6  # see `polish`; nearer 1 recovers from rougher poses, in more steps
-SETTLE_TOL, FINISH_TOL = 1e-3, 1e-4  # lower ends nearer the minimum, in more steps
-ICP_STEPS = 5  # for each step of a polish, as point to point converges more slowly
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A pose, how well it fits, and the `runs` that led to it, one after another."""
+
+    pose: Pose
+    score: float
+    runs: tuple[Run, ...]
+
+    def inverse(self) -> "Candidate":
+        return replace(self, pose=self.pose.inverse())
 
 
 @dataclass(frozen=True)
 class Scene:
-    """`source`: (n, 3), in random order, so that its first rows are a sample.
+    """`polished` says whether poses are settled and judged by the surfaces, or point to point."""
 
-    `spacing` is the target's, and `noise` the scatter of both clouds across their surface.
-    `sizes` is the source's area over the target's. `polished` says whether a pose is settled
-    against that surface, or point to point.
-    """
-
-    source: np.ndarray
+    source: Surface
     target: Surface
-    spacing: float
-    noise: float
-    sizes: float
     trim: Trim
     polished: bool
 
     @classmethod
-    def of(cls, source: np.ndarray, target: np.ndarray, settings: Settings) -> Self:
+    def of(
+        cls, source: np.ndarray, target: np.ndarray, settings: Settings, detail: int = 1
+    ) -> Self:
         trim = ESTIMATED if settings.overlap is None else Trim(settings.overlap, settings.overlap)
         rng = np.random.default_rng(settings.seed)
-        source, target = (thin(cloud, THINNED_POINTS, rng) for cloud in (source, target))
-        if trim != KEEP_ALL:
-            source, target = without_strays(source), without_strays(target)
-        moving, fixed = Grain.of(source), Grain.of(target)
-        return cls(
-            source,
-            Surface.through(target),
-            spacing=fixed.spacing,
-            noise=math.hypot(moving.thickness, fixed.thickness),
-            sizes=moving.area / (fixed.area + ROUNDING),
-            trim=trim,
-            polished=settings.polish and settings.steps > 0,
-        )
+        moving, fixed = surfaces([source, target], rng, trim != KEEP_ALL, detail)
+        wanted = settings.polish and settings.steps > 0
+        return cls(moving, fixed, trim, wanted and moving.has_relief and fixed.has_relief)
+
+    def swapped(self) -> Self:
+        return replace(self, source=self.target, target=self.source)
+
+    @property
+    def source_is_larger(self) -> bool:
+        return bool(self.source.area > LARGER * self.target.area)
+
+    @property
+    def noise(self) -> float:
+        return math.hypot(self.source.noise, self.target.noise)
 
     @property
     def resolution(self) -> float:
-        """The root mean square distance to the target that a right pose leaves."""
-        return math.hypot(self.spacing, self.noise)
+        """The root mean square distance to the target's voxels that a right pose leaves."""
+        return math.hypot(self.target.spacing, self.noise)
 
     @property
     def reach(self) -> float:
         """A source point this near a target point is on the target."""
         return REACH * self.resolution
 
-    def settle(self, points: np.ndarray, pose: Pose) -> Alignment:
-        """The minimum near a rough pose. Its error ranks it among others of the same `points`."""
-        if not self.polished:
-            return icp(points, self.target.tree, pose, (), self.trim, tol=SETTLE_TOL)
-        return polish(points, self.target, pose, self.trim, self._grip, ease=EASE)
-
-    def finish(self, points: np.ndarray, pose: Pose, steps: int) -> Alignment:
-        """The minimum at a pose that is all but there."""
-        if not self.polished:
-            tree = self.target.tree
-            return icp(points, tree, pose, (), self.trim, max_plain=ICP_STEPS * steps)
-        target, grip = self.target, self._grip
-        return polish(points, target, pose, self.trim, grip, max_plain=steps, tol=FINISH_TOL)
-
-    def flaw(self, pose: Pose) -> str | None:
-        """What is wrong with a fit. Where scans meet, a right pose has them coincide, not cross."""
-        target, sample = self.target, self.source[:PROBES]
-        moved = pose.apply(sample)
-        found = np.zeros(len(moved), np.int64)
-        distances = np.sqrt(match(target.tree, moved, found))
-        overlap = np.mean(distances <= self.reach)
-        if overlap < LEAST_OVERLAP:
-            return f"only {overlap:.0%} of the source is on the target"
-        across = ((target.tree.points[found] - moved) * target.normals[found]).sum(axis=1)
-        noise = np.maximum(
-            target.roughness[found], math.hypot(self.noise, LEAST_NOISE * self.spacing)
-        )
-        excess = np.quantile((np.abs(across) / noise)[distances <= 2 * self.reach], 0.75)
-        if excess > MOST_APART:
-            return (
-                f"where the scans meet, they are {excess:.1f} times farther apart than their noise"
-            )
-        # In a solid cloud, or one too sparse for the source, every pose finds points nearby.
-        turns = (pose.turned(rotation_about(a), moved.mean(axis=0)) for a in np.eye(3) * np.pi / 4)
-        chance = [match(target.tree, turn.apply(sample), found) for turn in turns]
-        by_chance = np.quantile(np.sqrt(chance), overlap / 2, axis=1).max()
-        if np.quantile(distances, overlap / 2) > LIKE_CHANCE * by_chance:
-            return "the source fits about as well when it is turned by 45 degrees"
-        return None
-
     @property
-    def _grip(self) -> float:
-        return grip_for(self.noise, self.spacing)
+    def grip(self) -> float:
+        return grip_for(self.noise, self.target.spacing)
+
+    def way(self, pose: Pose, other: Pose) -> float:
+        """How far the source's points are, on average, between two poses."""
+        marks = self.source.sample.points[:MARKS]
+        ways = pose.apply(marks) - other.apply(marks)
+        return float(np.sqrt(np.einsum("ij,ij->i", ways, ways)).mean())
+
+    def descend(self, pose: Pose, schedule: Schedule, trim: Trim) -> Run:
+        """A rough run from point to point."""
+        points, tree = self.source.sample.points[:ROUGH_POINTS], self.target.tree
+        return icp(points, tree, pose, schedule, trim, max_plain=ROUGH_STEPS, tol=ROUGH_TOL)
+
+    def expand(self, pose: Pose, schedule: Schedule, reach: float) -> Run:
+        """A rough run that heeds only the matches within about `reach`."""
+        if not self.polished:
+            return self.descend(pose, schedule, self.trim)
+        sample, target = self.source.sample[:ROUGH_POINTS], self.target
+        return polish(
+            sample,
+            target.tree,
+            target.planes,
+            pose,
+            self.grip,
+            reach=reach,
+            schedule=schedule,
+            max_plain=0,
+        )
+
+    def settle(self, pose: Pose, reach: float) -> Run:
+        """The minimum within about `reach` of a pose, with no expansion."""
+        sample, target = self.source.sample[:SETTLING_POINTS], self.target
+        if not self.polished:
+            return icp(sample.points, target.tree, pose, (), self.trim, tol=SETTLING_TOL)
+        return polish(sample, target.tree, target.planes, pose, self.grip, reach=reach)
+
+    def judge(self, *runs: Run) -> Candidate:
+        pose = runs[-1].pose
+        if self.polished:
+            return Candidate(pose, agreement(self.source, self.target, pose), runs)
+        moved = pose.apply(self.source.sample.points[:SETTLING_POINTS])
+        _, error = self.trim.select(match(self.target.tree, moved, no_guesses(len(moved))))
+        return Candidate(pose, (self.resolution**2 / (error + ROUNDING)) ** ERROR_POWER, runs)

@@ -30,7 +30,7 @@ class Trim:
         if fewest == n:
             return np.ones(n, bool), float(squares.sum()) / n
         ordered = np.sort(squares)
-        counts = np.arange(fewest, most + 1)
+        counts = np.arange(fewest, most + 1.0)
         means = ordered.cumsum()[fewest - 1 : most] / counts
         errors = (means + ROUNDING) / (counts / n) ** self.power
         best = int(errors.argmin())
@@ -43,6 +43,5 @@ ROUNDING = 1e-20
 
 KEEP_ALL = Trim(1.0, 1.0)
 # Gaussian noise across a surface has a mean square that grows as f², so a power of 2 lets the share
-# collapse where 3 keeps most of it. The power of 2 is better at shedding a large unmatched part.
+# collapse where 3 keeps most of it.
 ESTIMATED = Trim(0.2, 1.0, power=3)
-EAGER = Trim(0.2, 1.0, power=2)

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -36,14 +37,18 @@ def test_it_writes_the_transform_the_cloud_the_figures_and_a_picture(pair, capsy
     assert found["transform"] == transform.tolist()
     assert (found["source"]["points"], found["source"]["skipped"]) == (1200, 1)
     assert found["overlap"] > 0.95 and 0 < found["rmse"] < 0.1 and found["warnings"] == []
-    assert "overlap" in capsys.readouterr().out
+    assert found["fitness"] == found["overlap"] and 0 < found["inlier_rmse"] < 0.1
+    said = capsys.readouterr()
+    assert "overlap" in said.out and "fitness" in said.out
+    line = said.err.splitlines()[0]
+    assert re.search(r"read 1,200 points .*scan.xyz \(left out 1 .* 1,200 points .*model.npy", line)
 
 
 def test_its_transform_serves_as_a_starting_pose(pair):
     np.save("turned.npy", pair.target * [-1, -1, 1])
     search = ["--global", "--time-limit", "200", "-o", "out"]
     assert main(["register", "scan.xyz", "turned.npy", *search]) == 0
-    assert report()["certificate"]["certified"]
+    assert report()["certificate"]["gap"] <= report()["certificate"]["tolerance"]
     again = ["--init", "out/transform.txt", "--steps", "0", "-o", "b"]
     assert main(["register", "scan.xyz", "turned.npy", *again]) == 0
     expected = np.diag([-1, -1, 1, 1]) @ pair.truth

@@ -105,7 +105,7 @@ def test_branching_finds_a_pose_that_icp_misses():
     best, proof = go_icp(
         pair.source[:200], field, IDENTITY, (), share=1, tolerance=0.002, time_limit=100
     )
-    assert proof.certified and proof.cubes > 0
+    assert not proof.timed_out and proof.cubes > 0
     assert pair.miss(best.pose.matrix())[0] < 3
 
 

@@ -6,8 +6,9 @@ from scipy.spatial.transform import Rotation
 from benchmarks import registration as benchmark
 from benchmarks.scans import scan_pair
 from re_dist.core.schedule import algorithm2
+from re_dist.registration.distances import squared_distances
 from re_dist.registration.icp import icp
-from re_dist.registration.nearest import build_tree, match
+from re_dist.registration.nearest import build_tree, match, neighbours
 from re_dist.registration.pose import IDENTITY, fit_pose
 from re_dist.registration.trim import ESTIMATED, Trim
 
@@ -26,15 +27,21 @@ def naive_icp(source, target, steps, mu0, plain):
     return moved
 
 
-@pytest.mark.parametrize("size", [1, 3, 16, 17, 1000])
+@pytest.mark.parametrize("size", [1, 3, 24, 25, 1000])
 def test_the_tree_finds_the_nearest_point_from_any_guess(size):
     rng = np.random.default_rng(size)
-    points, queries = rng.normal(size=(size, 3)).round(1), rng.normal(0, 3, (9000, 3))
+    points, queries = rng.normal(size=(size, 3)).round(1), rng.normal(0, 3, (9001, 3))
     tree = build_tree(points)
-    found = rng.integers(len(tree.points), size=len(queries))
+    found = rng.integers(-1, len(tree.points), size=len(queries))
     expected = KDTree(points).query(queries)[0] ** 2
     np.testing.assert_allclose(match(tree, queries, found), expected)
     np.testing.assert_allclose(((tree.points[found] - queries) ** 2).sum(axis=1), expected)
+    np.testing.assert_allclose(np.sort(squared_distances(tree, queries, 1.0)), np.sort(expected))
+    np.testing.assert_array_equal(tree.points, points[tree.rows])
+    ranks = range(1, min(size, 11) + 1)
+    rows, squares = neighbours(tree, len(ranks))
+    np.testing.assert_allclose(squares, KDTree(points).query(tree.points, ranks)[0] ** 2)
+    np.testing.assert_allclose(((tree.points[rows] - tree.points[:, None]) ** 2).sum(2), squares)
 
 
 @pytest.mark.parametrize(("steps", "rounds"), [(0, 2), (10, 3)])

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -41,15 +43,15 @@ def test_the_unit_and_the_origin_do_not_matter(pair, unit, offset):
     assert result.rmse / unit == pytest.approx(plain.rmse, rel=0.02)
 
 
-def test_a_local_scan_finds_a_target_in_survey_coordinates(pair):
-    offset = np.array([5e5, 5e6, 300])
+@pytest.mark.parametrize("offset", [(5e5, 5e6, 300), (3.5, 0, 0)])
+def test_a_local_scan_finds_a_target_with_another_origin(pair, offset):
     moved = register(pair.source, pair.target + offset).apply(pair.source) - offset
     np.testing.assert_allclose(
         moved, pair.source @ pair.truth[:3, :3].T + pair.truth[:3, 3], atol=0.01
     )
 
 
-@pytest.mark.parametrize("kind", ["solid", "flat", "grid", "few", "repeated"])
+@pytest.mark.parametrize("kind", ["solid", "flat", "grid", "few", "repeated", "dense"])
 def test_an_exact_copy_is_aligned_exactly(kind):
     rng = np.random.default_rng(0)
     x, y = np.mgrid[-1:1:40j, -1:1:40j].reshape(2, -1)
@@ -59,9 +61,11 @@ def test_an_exact_copy_is_aligned_exactly(kind):
         "grid": np.c_[x, y, np.sin(3 * x) * np.cos(2 * y + 1) / 3],
         "few": rng.normal(size=(5, 3)),
         "repeated": np.repeat(rng.normal(size=(60, 3)), 20, axis=0),
+        "dense": scan_pair("blob", 0, 0, points=20_000).target,
     }[kind]
     source = (target - 0.05) @ TURN
-    result = register(source, target)
+    with pytest.warns(RegistrationWarning, match="plane") if kind == "flat" else nullcontext():
+        result = register(source, target)
     np.testing.assert_allclose(result.apply(source), target, atol=1e-7)
     assert result.overlap == 1
 
@@ -76,14 +80,22 @@ def test_a_scan_that_thins_out_with_range_is_aligned():
     assert_right(pair, register(source, target))
 
 
-def test_a_large_scan_is_finished_and_measured_whole_on_any_number_of_threads():
+def test_a_large_scan_is_measured_whole_on_any_number_of_threads():
     pair = scan_pair("terrain", 0, 20, points=70_000)
     one, two = (register(pair.source, pair.target, threads=n) for n in (1, 2))
     assert_right(pair, one, degrees=0.05)
     np.testing.assert_array_equal(one.transform, two.transform)
-    assert (one.history[0].rows, one.history[-1].rows) == (1000, 70_000)
     distances = KDTree(pair.target).query(one.apply(pair.source))[0]
     assert one.overlap == pytest.approx(np.mean(distances <= one.overlap_distance))
+
+
+def test_fitness_and_inlier_rmse_are_as_open3d_defines_them():
+    pair = scan_pair("blob", 0, 10, source_part=0.7, target_part=0.7)
+    result = register(pair.source, pair.target)
+    distances = KDTree(pair.target).query(result.apply(pair.source))[0]
+    inliers = distances[distances < result.overlap_distance]
+    assert 0.5 < result.fitness == len(inliers) / len(distances) < 0.8
+    assert result.inlier_rmse == pytest.approx(np.sqrt(np.mean(inliers**2)))
 
 
 def test_no_steps_and_no_trim_is_textbook_icp():
@@ -144,7 +156,6 @@ def test_the_global_search_needs_no_start(shape, steps):
     pair = scan_pair(shape, 0, 140, source_part=0.5)
     result = register(pair.source, pair.target, global_search=True, steps=steps, time_limit=200)
     assert_right(pair, result)
-    assert result.certificate.certified
     assert 0 <= result.certificate.gap <= result.certificate.tolerance
 
 
@@ -152,7 +163,19 @@ def test_a_whole_finds_its_place_on_a_part():
     pair = scan_pair("blob", 1, 140, target_part=0.4)
     result = register(pair.source, pair.target, global_search=True, time_limit=200)
     assert_right(pair, result)
-    assert result.swapped and result.certificate.certified
+    assert result.swapped and not result.certificate.timed_out
+
+
+def test_a_pose_is_certified_only_by_a_lower_bound_above_zero():
+    rng = np.random.default_rng(1)
+    target = rng.uniform(-1, 1, (6, 3))
+    source = rng.normal(target, 0.15) @ TURN
+    search = {"global_search": True, "overlap": 1, "time_limit": 200}
+    loose = register(source, target, tolerance=10, **search).certificate
+    assert (loose.certified, loose.lower_bound, loose.timed_out) == (False, 0, False)
+    tolerance = np.mean((source @ TURN.T - target) ** 2)  # a third of what the true pose leaves
+    tight = register(source, target, tolerance=tolerance, **search).certificate
+    assert tight.certified and 0 < tight.lower_bound <= tight.error <= 3 * tolerance
 
 
 def test_the_time_limit_gives_the_best_pose_so_far_as_not_certified(pair):
@@ -197,4 +220,4 @@ def test_the_global_search_agrees_with_go_icps_published_pose(shared_data):
     scan, model = shared_data / "bunny/scan.txt", shared_data / "bunny/model.txt"
     result = register(scan, model, global_search=True, time_limit=200)
     assert benchmark.distance(result.transform, benchmark.GO_ICP_POSE)[0] < 2
-    assert result.certificate.certified
+    assert not result.certificate.timed_out

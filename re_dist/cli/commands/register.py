@@ -42,7 +42,7 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "--no-polish",
         dest="polish",
         action="store_false",
-        help="stay point to point, and do not finish against TARGET's surface",
+        help="stay point to point, and do not fit to TARGET's surface",
     )
     group = parser.add_argument_group("global search")
     group.add_argument(
@@ -52,7 +52,7 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "--tolerance",
         type=float,
         metavar="GAP",
-        help="the gap in mean squared distance to certify (from the spacing and noise)",
+        help="the gap in mean squared distance that ends it (from the spacing and noise)",
     )
     group.add_argument(
         "--time-limit",

@@ -1,0 +1,127 @@
+"""The search from a starting pose: refine it, expand it in several ways, and choose."""
+
+import numpy as np
+
+from re_dist.core.schedule import Schedule
+from re_dist.registration.agreement import GOOD, POOR
+from re_dist.registration.icp import Run, icp
+from re_dist.registration.planes import NORMAL, TRUST
+from re_dist.registration.pose import Pose
+from re_dist.registration.scene import Candidate, Scene
+from re_dist.registration.trim import KEEP_ALL
+from re_dist.registration.votes import slides, turns
+
+# Reaches, in source radii. A short one holds a close start, and a long one mends a rough one.
+SHORT, MIDDLE, LONG = 0.04, 0.15, 0.5
+TURNS, SLIDES = 2, 4  # peaks of each vote that are tried; more find more poses, and take longer
+MOST_SLID = 4  # poses that are slid; the same
+TURNED = 0.2  # radians between rotations that are slid apart; lower tries more of them
+SAME = 0.5  # spacings between two poses that are judged as one
+SURE = 0.65  # a score that ends the search, if the first two runs agree; lower is quicker
+LOOK_ALIKE = 0.5  # of the highest vote, for a shift to be tried then; lower finds more rivals
+# A pose must score 2**LOYALTY times more to be twice as far from the start, for ways longer than
+# HOME source radii. Higher trusts the start more.
+LOYALTY, HOME = 0.4, 0.1
+PARALLEL = 0.95  # cosine between two ways to slide, above which only one is tried
+PLAIN_POINTS = 1_000  # for textbook ICP; more end nearer the full clouds' minimum, and are slower
+
+
+class Pool:
+    """The distinct poses found so far. The first of `starts` is the user's."""
+
+    def __init__(self, scene: Scene, starts: list[Pose]) -> None:
+        self._scene, self._starts = scene, starts
+        self.found: list[Candidate] = []
+
+    def add(self, pose: Pose, reach: float, *before: Run) -> None:
+        """Settle a pose, which the runs `before` led to."""
+        scene = self._scene
+        run = scene.settle(pose, reach)
+        if all(scene.way(run.pose, old.pose) > SAME * scene.target.spacing for old in self.found):
+            self.found.append(scene.judge(*before, run))
+
+    def follow(self, rough: Run, reach: float) -> None:
+        self.add(rough.pose, reach, rough)
+
+    def slide(self, pose: Pose, ways: list[np.ndarray], least: float = 0.0) -> None:
+        """Try `pose` at other places along each of `ways`, and most of all near its start.
+
+        With `least`, only the places that get that share of the highest vote are tried.
+        """
+        scene = self._scene
+        for way in ways:
+            home = self._home(pose, way)
+            peaks = slides(scene.source.sample, scene.target, home, way, SLIDES, least)
+            for slid in peaks if least else [home, *peaks]:
+                if all(scene.way(slid, old.pose) > scene.target.spacing for old in self.found):
+                    self.add(slid, scene.target.spacing)
+
+    def _home(self, pose: Pose, way: np.ndarray) -> Pose:
+        """`pose`, slid as near to its start as `way` goes."""
+        start = min(self._starts, key=lambda start: self._scene.way(pose, start))
+        back = way @ (start.translation - pose.translation)
+        return Pose(pose.rotation, pose.translation + back * way)
+
+    def best(self) -> Candidate:
+        return max(self.found, key=lambda candidate: candidate.score)
+
+    def ranked(self) -> list[Candidate]:
+        """Steps and piers repeat, so a pose far from the start has to be clearly better."""
+        least = POOR if self.best().score > GOOD else 0.0
+
+        def merit(candidate: Candidate) -> tuple[bool, float]:
+            way = self._scene.way(candidate.pose, self._starts[0])
+            return candidate.score >= least, candidate.score / (way + HOME) ** LOYALTY
+
+        return sorted(self.found, key=merit, reverse=True)
+
+
+def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> list[Candidate]:
+    """The poses found, with the chosen one first."""
+    pool, ways = Pool(scene, starts), loose_ways(scene)
+    for start in starts:
+        pool.add(start, SHORT)
+        pool.follow(scene.expand(start, schedule, MIDDLE), MIDDLE / 2)
+        if scene.polished and len(pool.found) == 1 and pool.best().score > SURE:
+            # Only a look-alike is still to be feared.
+            pool.slide(pool.best().pose, ways[:1], LOOK_ALIKE)
+            return pool.ranked()
+        pool.add(start, MIDDLE)
+        pool.follow(scene.expand(start, schedule, LONG), MIDDLE / 2)
+        pool.follow(scene.descend(start, schedule, KEEP_ALL), MIDDLE)
+        level = Pose(pool.ranked()[0].pose.rotation, start.translation)
+        for turned in turns(scene.source.sample, scene.target, level, TURNS):
+            pool.add(turned, LONG)
+    slid: list[Pose] = []
+    while len(slid) < MOST_SLID and (pose := _next_to_slide(pool, slid)):
+        slid.append(pose)
+        pool.slide(pose, ways)
+    return pool.ranked()
+
+
+def _next_to_slide(pool: Pool, slid: list[Pose]) -> Pose | None:
+    """The chosen pose, the best, and while that is not good the first at each other rotation."""
+    ranked, best = pool.ranked(), pool.best()
+    for candidate in (ranked[0], best):
+        if not any(candidate.pose is pose for pose in slid):
+            return candidate.pose
+    turned = (c.pose for c in ranked if all(c.pose.angle_to(pose) > TURNED for pose in slid))
+    return next(turned, None) if best.score < GOOD else None
+
+
+def search_plainly(scene: Scene, starts: list[Pose], schedule: Schedule) -> list[Candidate]:
+    """One point-to-point run from each start, as in the paper. The lowest error wins."""
+    points, tree = scene.source.sample.points[:PLAIN_POINTS], scene.target.tree
+    runs = [icp(points, tree, start, schedule, scene.trim) for start in starts]
+    return [scene.judge(min(runs, key=lambda run: run.error))]
+
+
+def loose_ways(scene: Scene) -> list[np.ndarray]:
+    """The way that the target is longest, and the two that the fewest of its faces look."""
+    planes, points = scene.target.planes, scene.target.tree.points
+    normals, centred = planes[:, NORMAL] * planes[:, [TRUST]], points - points.mean(axis=0)
+    weakest = np.linalg.eigh(normals.T @ normals)[1].T[:2].copy()
+    longest = np.linalg.eigh(centred.T @ centred)[1][:, 2].copy()
+    # Where both agree the normals give the truer line, as a cut across a corridor tilts its length.
+    along = np.abs(weakest @ longest)
+    return [*weakest[np.argsort(-along)]] if along.max() > PARALLEL else [longest, *weakest]
