@@ -75,8 +75,10 @@ class Kernel(Source):
     def _file(self, number: int, target: Target) -> Path:
         """A checkout that was edited or never built gets its kernels now, once for the machine."""
         name, source = self.file_name(number), Path(self.function.__code__.co_filename)
-        if (built := BUILT / target.folder / name).exists():
-            return built
+        # Code that was sent with a job may find its kernels in the node's own install.
+        for root in BUILT, *(Path(place, *BUILT.parts[-3:]) for place in sys.path):
+            if (built := root / target.folder / name).exists():
+                return built
         from filelock import FileLock
 
         folder = Path(_cache_folder(), target.folder)

@@ -89,7 +89,8 @@ class Sweep(PiecewiseTask):
         if not now.lists.size:
             self._search_all(held, model, sums)
         else:
-            if now.entries is not None:  # all rows hold 0, and reach a centroid in two hops
+            if now.entries is not None:  # from centroid 0, rows reach their own in two hops
+                held.labels[:, 0] = 0
                 self._search_candidates(held, model, sums, now.entries, anchors_only=True)
                 self._search_candidates(held, model, sums, now.lists, anchors_only=True)
             self._search_candidates(held, model, sums, now.lists, anchors_only=False)
