@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.arrays import Arrays
+from re_dist.core.bfloat16 import widened
 from re_dist.core.checks import require_whole
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
@@ -180,7 +181,7 @@ def _held_back(job: Job, used: list[Rows]) -> Arrays:
 
 def _pick(numbers: np.ndarray, rows: Rows, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     places = within(numbers, start, stop) - start
-    return rows.read(start, stop)[places], rows.ids(start, stop).to_numpy()[places]
+    return widened(rows.read(start, stop)[places]), rows.ids(start, stop).to_numpy()[places]
 
 
 def _exact(

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import each, spans
 from re_dist.engine.job import Job
@@ -62,4 +63,4 @@ class HeldBack:
 
 
 def _read(rows: Rows, start: int, stop: int) -> np.ndarray:
-    return rows.read(start, stop)
+    return widened(rows.read(start, stop))

@@ -145,4 +145,4 @@ def widen_bfloat16(bits: np.ndarray) -> np.ndarray:
 
 
 def digest(array: np.ndarray) -> str:
-    return hashlib.sha256(array.data).hexdigest()[:16]
+    return hashlib.sha256(array.view(np.uint8).data).hexdigest()[:16]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.names import listed
@@ -47,7 +48,9 @@ class FileRows(WeighedRows):
             self._passed = (f"file{'s' * (len(names) > 1)} {listed(names, _NAMED)}",)
         *self._starts, self.n = itertools.accumulate((part.n for part in parts), initial=0)
         self.d = _common_dimension(parts)
-        self.dtype = stored_type(np.result_type(*{part.dtype for part in parts}), "the input")
+        if len(kinds := {part.dtype for part in parts}) > 1:
+            kinds = {widened(np.empty(0, kind)).dtype for kind in kinds}
+        self.dtype = stored_type(np.result_type(*kinds), "the input")
         self._id_column = parts[0].id_column
         self._text_ids = any(part.text_ids for part in parts)
         self._weigh(weights)

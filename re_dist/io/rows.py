@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from re_dist.core.bfloat16 import is_bfloat16
 from re_dist.errors import InputError
 from re_dist.io.storage import concurrently
 
@@ -31,7 +32,7 @@ class Unreachable(InputError):
 class Rows(ABC):
     """`n` vectors of `d` values. Instances pickle, and those backed by files stay small.
 
-    `dtype` is one of uint8, int8, float16, float32 and float64, in native byte order.
+    `dtype` is one of uint8, int8, float16, bfloat16, float32 and float64, in native byte order.
     """
 
     n: int
@@ -144,7 +145,9 @@ def _runs(numbers: np.ndarray, gap: int, most: int) -> Iterator[slice]:
 
 
 def stored_type(dtype: np.dtype, where: object) -> np.dtype:
-    """The smallest of the five types of `Rows` that holds values of `dtype`."""
+    """The smallest of the six types of `Rows` that holds values of `dtype`."""
+    if is_bfloat16(dtype):
+        return dtype
     if dtype.kind not in "biuf":
         kind = {"c": "complex numbers", "U": "text", "S": "text", "V": "records"}
         raise InputError(f"{where}: holds {kind.get(dtype.kind, dtype.name)}, not real numbers")
@@ -177,12 +180,13 @@ def faults_within(faults: Faults, start: int, stop: int) -> Faults:
 def non_finite(block: np.ndarray) -> np.ndarray:
     """The indices of the rows of `block` that hold a NaN or an infinity."""
     found = [np.empty(0, np.int64)]
-    if block.dtype.kind == "f" and block.size:
+    if block.dtype.kind not in "biu" and block.size:
         step = max(1, _CHECKED_AT_ONCE // block.shape[1])
         for at in range(0, len(block), step):
             piece = block[at : at + step]
-            if piece.dtype == np.float16:  # NumPy has no vector code for this type
-                finite = (piece.view(np.uint16) & 0x7C00) != 0x7C00
+            if piece.itemsize == 2:  # NumPy has no vector code for these types
+                exponent = 0x7F80 if is_bfloat16(piece.dtype) else 0x7C00
+                finite = (piece.view(np.uint16) & exponent) != exponent
             else:
                 finite = np.isfinite(piece)
             if not finite.all():

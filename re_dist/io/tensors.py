@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.bfloat16 import bfloat16, is_bfloat16
 from re_dist.errors import InputError
 
 _NARROW = re.compile(r"\b(bfloat16|float[468]_\w+|u?int[124])\b")
@@ -13,7 +14,7 @@ _NARROW = re.compile(r"\b(bfloat16|float[468]_\w+|u?int[124])\b")
 
 
 def untensored(source: Any) -> Any:
-    """A tensor's values, or float32 for a type that NumPy lacks. Anything else is returned as is.
+    """A tensor's values, or float32 for a type that rows cannot have. All else is returned as is.
 
     A dense tensor on the CPU shares its memory. A list of tensors becomes one of arrays.
     """
@@ -23,7 +24,8 @@ def untensored(source: Any) -> Any:
     elif _is_tensor(source):
         return _from_torch(source)
     elif _is_narrow(source):
-        return np.asanyarray(source).astype(np.float32)
+        source = np.asanyarray(source)
+        return source if is_bfloat16(source.dtype) else source.astype(np.float32)
     return source
 
 
@@ -44,6 +46,8 @@ def _from_torch(tensor: Any) -> Any:
             return _from_sparse(tensor.to_sparse_coo().coalesce())
         if tensor.is_quantized:
             tensor = tensor.dequantize()
+        elif tensor.dtype == torch.bfloat16:
+            return tensor.view(torch.int16).numpy(force=True).view(bfloat16())
         elif tensor.is_floating_point() and _is_narrow(tensor):
             tensor = tensor.float()
         return tensor.numpy(force=True)
@@ -57,5 +61,5 @@ def _from_sparse(tensor: Any) -> Any:
     if tensor.sparse_dim() != 2 or tensor.dense_dim():
         return _from_torch(tensor.to_dense())
     values = _from_torch(tensor.values())
-    values = values.astype(np.float32) if values.dtype == np.float16 else values  # SciPy has none
+    values = values.astype(np.float32) if values.itemsize == 2 else values  # SciPy has none
     return coo_array((values, tuple(tensor.indices().numpy())), shape=tuple(tensor.shape))

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from re_dist.core.bfloat16 import is_bfloat16
 from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
@@ -125,7 +126,10 @@ class Estimator(BaseEstimator):
                 self.__dict__.pop("feature_names_in_", None)
             return open_rows(X, column=self.column, weights=weights)
         try:
-            X = validate_data(self, untensored(X), reset=fitting, **_ACCEPTED)
+            if is_bfloat16(getattr(X := untensored(X), "dtype", None)):  # unknown to scikit-learn
+                validate_data(self, X.view(np.float16), reset=fitting, **_ACCEPTED)
+            else:
+                X = validate_data(self, X, reset=fitting, **_ACCEPTED)
         except ValueError as error:
             raise InputError(str(error)) from error
         if fitting and hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):

@@ -22,7 +22,7 @@ from re_dist.native import (
 )
 from re_dist.vectors.tables import largest
 
-STORED_TYPES = tuple(map(np.dtype, ("float32", "uint8", "float16", "int8", "float64")))
+STORED_TYPES = "float32", "uint8", "float16", "int8", "bfloat16", "float64"
 LIMITS = {np.dtype("float32"): 1e36, np.dtype("float64"): 1e140}
 WILD = 1000
 """A centre this many times the rows' spread away from them would cost three of their digits."""
@@ -51,7 +51,9 @@ class Frame:
     def stored(self, rows: np.ndarray) -> Stored:
         raw = np.ascontiguousarray(rows).view(np.uint8)
         scale = np.array([self.scale], self.dtype)
-        return Stored(raw, STORED_TYPES.index(rows.dtype), np.ascontiguousarray(self.centre), scale)
+        return Stored(
+            raw, STORED_TYPES.index(rows.dtype.name), np.ascontiguousarray(self.centre), scale
+        )
 
     def enter(self, rows: np.ndarray) -> np.ndarray:
         """(n, d) rows in the frame, in its precision."""
@@ -115,6 +117,10 @@ def read_row(stored: Stored, i: int, out: Any) -> None:
             out[j] = (bits.view(np.float32) * np.float32(2.0**112) - centre[j]) * scale
     elif stored.code == 3:
         _shift(raw.view(np.int8), stored, out)
+    elif stored.code == 4:
+        uppers, centre, scale = raw.view(np.uint16), stored.centre, stored.scale[0]
+        for j in range(len(centre)):
+            out[j] = (np.uint32(uppers[j] << 16).view(np.float32) - centre[j]) * scale
     else:
         _shift(raw.view(np.float64), stored, out)
 

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.core.threads import spans
 from re_dist.io.rows import Faults, Rows
@@ -59,7 +60,9 @@ class Bulk:
         far = [self.distances(block.rows, block.weights) > self.radius for block in chunk.blocks()]
         found = np.flatnonzero(np.concatenate(far))
         weights = np.ones(len(found)) if chunk.weights is None else chunk.weights[found]
-        return OddRows(len(found), chunk.start + found, chunk.rows[found], weights).thinned()
+        return OddRows(
+            len(found), chunk.start + found, widened(chunk.rows[found]), weights
+        ).thinned()
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ class TemperedRows(ConvertedRows):
 
     def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
         if (odd := self._bulk.distances(block) > self._bulk.radius).any():
-            block = np.where(odd[:, None], self._stand_in, block)
+            block = np.where(odd[:, None], self._stand_in.astype(block.dtype), block)
         return block, faults
 
     def weights(self, start: int, stop: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.sharded import BLOCK, Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
@@ -92,7 +93,7 @@ class Gather:
     def __call__(self, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
         local = self.numbers[within(self.numbers, chunk)] - chunk.start
         weights = np.ones(len(local)) if chunk.weights is None else chunk.weights[local]
-        return [(chunk.rows[local], weights)]
+        return [(widened(chunk.rows[local]), weights)]
 
 
 @dataclass(frozen=True)

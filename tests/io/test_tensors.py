@@ -3,8 +3,10 @@
 import ml_dtypes
 import numpy as np
 import pytest
+from safetensors.numpy import save_file
 
 import re_dist
+from re_dist.cli.main import main
 from re_dist.io.arrays import widen_bfloat16
 from re_dist.io.inputs import open_rows
 from tests.io.writers import everything
@@ -19,7 +21,7 @@ def test_every_bfloat16_is_widened_as_its_own_library_does():
         np.testing.assert_array_equal(widen_bfloat16(stored), expected, strict=True)
 
 
-@pytest.mark.parametrize("kind", ["bfloat16", "float8_e4m3fn", "float8_e5m2", "int4"])
+@pytest.mark.parametrize("kind", ["float8_e4m3fn", "float8_e5m2", "int4"])
 def test_narrow_types_are_read_as_float32(kind):
     narrow = VALUES.astype(getattr(ml_dtypes, kind))
     for source in (narrow, np.asfortranarray(narrow), list(narrow)):
@@ -84,3 +86,69 @@ def test_rows_weights_starts_and_queries_may_all_be_bfloat16(library, tmp_path):
     ours, plain = results(narrow, tmp_path / "a"), results(np.asarray, tmp_path / "b")
     for found, expected in zip(ours, plain, strict=True):
         np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.fixture(scope="module")
+def twins():
+    """The same values in bfloat16 and in float32, with one odd row."""
+    rows = np.random.default_rng(0).normal(size=(5000, 32)).astype(ml_dtypes.bfloat16)
+    rows[7] *= 1000
+    return rows, rows.astype(np.float32)
+
+
+@pytest.mark.filterwarnings("ignore:.*far from all the others")
+def test_bfloat16_stays_as_stored_and_trains_the_models_of_float32(twins):
+    assert np.shares_memory(open_rows(twins[0]).read(0, 10), twins[0])
+
+    def results(rows):
+        kmeans = re_dist.KMeans(40, steps=3, random_state=0).fit(rows)
+        yield from (kmeans.cluster_centers_, kmeans.labels_, kmeans.transform(rows[:9]))
+        yield kmeans.partial_fit(rows[:500]).cluster_centers_
+        yield re_dist.KMeans(3, metric="cosine", random_state=0).fit(rows[:99]).cluster_centers_
+        for kind in re_dist.OPQ, re_dist.RQ:
+            yield kind(2, bits=4, steps=2, random_state=0).fit(rows).encode(rows)
+
+    for narrow, wide in zip(*map(results, twins), strict=True):
+        np.testing.assert_array_equal(narrow, wide, strict=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*far from all the others")
+@pytest.mark.parametrize(
+    ("factory", "metric"), [("IVF4,SQ8", "l2"), ("OPQ4,IVF4,PQ4x4fs,RFlat", "ip")]
+)
+def test_a_file_of_bfloat16_gives_the_index_and_recall_of_float32(factory, metric, twins, tmp_path):
+    def results(rows):
+        file, folder = tmp_path / f"{rows.dtype}.safetensors", tmp_path / rows.dtype.name
+        save_file({"rows": rows}, file)
+        re_dist.build_index(file, folder, factory=factory, metric=metric, steps=2)
+        assert main(["evaluate", str(folder), "--queries", str(file), "--nprobe", "2", "-q"]) == 0
+        assert (
+            main(
+                [
+                    "kmeans",
+                    str(file),
+                    "-k",
+                    "20",
+                    "--steps",
+                    "2",
+                    "--labels",
+                    "-q",
+                    "-o",
+                    f"{folder}/k",
+                ]
+            )
+            == 0
+        )
+        names = "index.faiss", "evaluation/truth.npy", "k/centroids.npy"
+        found = re_dist.open_index(folder).search(rows[:5], 3)[1]
+        return found.tolist(), [(folder / name).read_bytes() for name in names]
+
+    assert results(twins[0]) == results(twins[1])
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+def test_a_bfloat16_that_is_not_finite_is_named(value, twins):
+    rows = twins[0][:20].copy()
+    rows[3, 1], rows[2, 0] = value, 3e38
+    with pytest.raises(re_dist.InputError, match="row 3"):
+        open_rows(rows).read(0, 20)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.sharded import Chunk
 from re_dist.core.threads import each
 from re_dist.errors import InputError
@@ -131,4 +132,4 @@ def _ranges(least: np.ndarray, most: np.ndarray) -> np.ndarray:
 
 
 def _extremes(chunk: Chunk) -> list[np.ndarray]:
-    return [np.stack([chunk.rows.min(axis=0), chunk.rows.max(axis=0)])]
+    return [widened(np.stack([chunk.rows.min(axis=0), chunk.rows.max(axis=0)]))]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.errors import InputError
 from re_dist.index.searchable import SearchableRows
 from re_dist.io.arrays import ArrayRows, as_matrix
@@ -37,7 +38,7 @@ def open_queries(data: Any, d: int, column: str | None) -> Rows:
     """Whatever `open_rows` takes, and also one vector, or an array with no rows."""
     data = untensored(data)
     listed = isinstance(data, list | tuple) and data and isinstance(data[0], Real)
-    if listed or (getattr(data, "ndim", 2) == 1 and np.asarray(data).dtype.kind in "iuf"):
+    if listed or (getattr(data, "ndim", 2) == 1 and widened(np.asarray(data)).dtype.kind in "iuf"):
         data = np.asarray(data)[None]
     rows: Rows
     if isinstance(data, np.ndarray) and data.ndim == 2:

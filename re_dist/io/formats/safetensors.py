@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from re_dist.core.bfloat16 import bfloat16
 from re_dist.errors import InputError
-from re_dist.io.arrays import widen_bfloat16
 from re_dist.io.formats.named import array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection
 from re_dist.io.formats.raw import RawPart, check_size
@@ -49,9 +49,8 @@ class SafetensorsPart(Part):
         shapes = {name: tuple(tensor["shape"]) for name, tensor in tensors.items()}
         name = choose_arrays(self, shapes, set(shapes), selection)
         self._raw = _part(file, tensors[name], shapes[name], 8 + size)
-        self._widens = tensors[name]["dtype"] == "BF16"
         self.n, self.d = shapes[name]
-        self.dtype = np.dtype(np.float32) if self._widens else self._raw.dtype
+        self.dtype = bfloat16() if tensors[name]["dtype"] == "BF16" else self._raw.dtype
         if self.id_column:
             if tensors[self.id_column]["dtype"][:1] not in ("I", "U"):
                 raise InputError(
@@ -61,7 +60,7 @@ class SafetensorsPart(Part):
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
         block, faults = self._raw._scan(start, stop, kept)
-        return widen_bfloat16(block) if self._widens else block, faults
+        return block.view(self.dtype), faults
 
     def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
         return array_ids(self._raw_ids._scan(start, stop, kept)[0], self.file.location)

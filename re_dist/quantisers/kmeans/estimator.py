@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import euclidean_distances
 from sklearn.utils import check_random_state
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.checks import require_choice
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import spans
@@ -89,7 +90,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             for span in spans(rows.n, whole_blocks(READ_BYTES, rows)):
                 chunk = read_chunk(rows, span.start, span.stop, {})
                 weights = np.ones(chunk.n) if chunk.weights is None else chunk.weights
-                summary = summary.absorb(chunk.rows, weights, stored.metric != "l2")
+                summary = summary.absorb(widened(chunk.rows), weights, stored.metric != "l2")
         self.cluster_centers_: np.ndarray = summary.centroids
         self._weights = summary.weights
         score = self._measure(given, keep_codes=True)

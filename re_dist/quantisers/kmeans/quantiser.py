@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from re_dist.core.bfloat16 import widened
 from re_dist.core.checks import require_whole
 from re_dist.engine.sizing import STATE_BYTES, model_memory
 from re_dist.errors import InputError
@@ -117,7 +118,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         """A tiny input as its sorted distinct rows, so that a weight of 2 equals a repeated row."""
         if rows.n >= PROBE_ROWS or self.balance:
             return rows
-        values, places = np.unique(rows.read(0, rows.n), axis=0, return_inverse=True)
+        values, places = np.unique(widened(rows.read(0, rows.n)), axis=0, return_inverse=True)
         weights = np.bincount(places.reshape(-1), rows.weights(0, rows.n))
         kept = weights > 0
         return open_rows(values[kept], weights=weights[kept]) if kept.sum() >= self.k else rows
