@@ -16,8 +16,8 @@ from re_dist.engine.job import open_job
 from re_dist.engine.ray.cluster import private_ray
 from re_dist.engine.ray.pool import FAN_OUT
 from re_dist.engine.resources import Resources
-from re_dist.engine.sizing import job_memory
 from re_dist.io.inputs import open_rows
+from re_dist.quantisers.kmeans.memory import job_memory
 from re_dist.quantisers.kmeans.neighbours import searched_for
 from re_dist.quantisers.kmeans.plan import USUAL_PERIOD
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser

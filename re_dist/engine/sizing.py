@@ -68,23 +68,3 @@ def megabytes(size: int) -> str:
 def process_memory(d: int, threads: int) -> int:
     """A worker that holds nothing yet, with each thread's copies of a block of rows."""
     return PROCESS_BYTES + threads * (THREAD_BYTES + BLOCK * d * 24)
-
-
-def model_memory(k: int, d: int, threads: int = 1) -> int:
-    """A k-means step's tables, sums and candidate lists.
-
-    A large model takes six copies of its centroids, and two more if they must be padded. A small
-    one also has directions for all clusters, and the smallest have sums for each thread.
-    """
-    values = k * (d + -d % 16)
-    small = 20 * min(values, 1 << 22) + 16 * threads * min(values, max(1 << 19, 1024 * d))
-    return values * (24 + 8 * bool(d % 16)) + small + 2048 * k
-
-
-def job_memory(
-    n: int, d: int, itemsize: int, *, k: int = 1024, workers: int = 1, threads: int = 1
-) -> int:
-    """Bytes that each worker needs to hold all its rows."""
-    rows = -(-n // workers)
-    fixed = process_memory(d, threads) + model_memory(k, d, threads)
-    return fixed + rows * (d * itemsize + STATE_BYTES)

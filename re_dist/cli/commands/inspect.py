@@ -41,8 +41,8 @@ def add_parser(commands: Commands) -> Parser:
 
 def run(args: argparse.Namespace) -> None:
     from re_dist.cli.trained import describe_trained
-    from re_dist.engine.sizing import job_memory
     from re_dist.io.files import FileRows
+    from re_dist.quantisers.kmeans.memory import job_memory
 
     if (trained := describe_trained(args.inputs, as_json=args.json, check=args.check)) is not None:
         print(trained)

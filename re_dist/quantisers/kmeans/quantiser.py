@@ -8,12 +8,13 @@ import numpy as np
 
 from re_dist.core.bfloat16 import widened
 from re_dist.core.checks import require_whole
-from re_dist.engine.sizing import STATE_BYTES, model_memory
+from re_dist.engine.sizing import STATE_BYTES
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.io.views import UnitRows
 from re_dist.quantisers.kmeans import outposts
+from re_dist.quantisers.kmeans.memory import model_memory
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan, for_small_table, plan_for, refining

@@ -6,8 +6,9 @@ import pytest
 from re_dist import KMeans
 from re_dist.core.schedule import PLAIN
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.engine.sizing import model_memory, process_memory
+from re_dist.engine.sizing import process_memory
 from re_dist.quantisers.kmeans import relocation, statistics
+from re_dist.quantisers.kmeans.memory import model_memory
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.vectors import tables
