@@ -17,13 +17,19 @@ from re_dist.vectors.simd.lanes import (
     load,
     load_one,
     lowest_bit,
+    minimum,
     splat,
     store,
     with_lane,
 )
 
-MOST_PASSES = 50
-"""Most runs end in a dozen. The plain steps that follow finish the others."""
+MOST_PASSES = 200
+"""Most runs end in two dozen. The plain steps that follow finish the others."""
+CLOSE, BUSY_SHARE = 1.2, 0.05
+"""Once fewer than that share of the rows move, passes see only those that came so close to moving.
+
+A pass over all rows then confirms the end. Higher values need fewer of those, and skip fewer rows.
+"""
 CLEAR = 1 - 1e-5
 """A move must save more than rounding could."""
 
@@ -34,6 +40,7 @@ class Partition(NamedTuple):
     mass: Vector[Real]  # (16,) for the lanes
     weights: Vector[np.float64]  # (k,) the same, for the means
     labels: Vector[np.int32]
+    close: Vector[np.bool_]
     squares: Vector[np.float64]  # each row's squared distance from its centroid
     losses: Vector[np.float64]  # (k,) what each cluster's rows would lose at their next best
     lanes: Vector[Real]  # (16,) scratch
@@ -44,9 +51,9 @@ def partition_for(centroids: np.ndarray, n: int) -> Partition:
     columns = np.full((d, LANES), np.inf, centroids.dtype)
     columns[:, :k] = centroids.T
     mass, lanes = np.zeros((2, LANES), centroids.dtype)
-    labels = np.empty(n, np.int32)
+    labels, close = np.empty(n, np.int32), np.empty(n, bool)
     return Partition(
-        columns, np.zeros((k, d)), mass, np.zeros(k), labels, np.empty(n), np.zeros(k), lanes
+        columns, np.zeros((k, d)), mass, np.zeros(k), labels, close, np.empty(n), np.zeros(k), lanes
     )
 
 
@@ -88,12 +95,14 @@ def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -
         _join(rows, i, weights[i], p.labels[i], p)
     for label in range(len(p.sums)):
         _centre(label, p)
-    error, tiny = 0.0, splat(p.lanes, 1e-30)
-    for _ in range(MOST_PASSES):
-        error, moves = 0.0, 0
+    error, tiny, whole = 0.0, splat(p.lanes, 1e-30), True
+    for turn in range(MOST_PASSES):
+        error, moves, whole = 0.0, 0, whole or turn == MOST_PASSES - 1
         for label in range(len(p.sums)):
             p.losses[label] = 0
         for i in range(len(rows)):
+            if not (whole or p.close[i]):
+                continue
             old, weight, squares = p.labels[i], weights[i], _squares(rows, i, p.columns)
             store(p.lanes, 0, squares)
             p.squares[i] = own = p.lanes[old]
@@ -102,6 +111,7 @@ def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -
             cost, rest = least(costs), p.weights[old] - weight
             error += weight * own
             p.losses[old] += weight * (cost - own)
+            p.close[i] = cost < CLOSE * own
             if rest > 1e-9 * weight and cost * rest < CLEAR * own * p.weights[old]:
                 p.labels[i] = new = lowest_bit(lanes_within(costs, splat(p.lanes, cost)))
                 _join(rows, i, -weight, old, p)
@@ -109,6 +119,35 @@ def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -
                 _centre(old, p)
                 _centre(new, p)
                 moves += 1
-        if not moves:
+        if whole and not moves:
             break
+        whole = not moves or moves > len(rows) * BUSY_SHARE
     return error
+
+
+@kernel
+def best_place(
+    rows: Matrix[Real],
+    weights: Vector[np.float64],
+    p: Out[Partition],
+    draws: Vector[np.float64],
+    tried: Out[Matrix[Real]],
+) -> int:
+    """Of rows drawn by their error, the lane of `tried` where a new centroid would save most.
+
+    `draws` ascend from 0 to 1. `tried` is (d, 16), and infinite beyond their number.
+    """
+    error, passed, lane = 0.0, 0.0, 0
+    for i in range(len(rows)):
+        error += weights[i] * p.squares[i]
+    for i in range(len(rows)):
+        passed += weights[i] * p.squares[i]
+        while lane < len(draws) and draws[lane] * error <= passed:
+            for j in range(len(tried)):
+                tried[j, lane] = rows[i, j]
+            lane += 1
+    left = splat(tried, 0.0)
+    for i in range(len(rows)):
+        square = minimum(_squares(rows, i, tried), splat(tried, p.squares[i]))
+        left = fused(square, splat(tried, weights[i]), left)
+    return lowest_bit(lanes_within(left, splat(tried, least(left))))

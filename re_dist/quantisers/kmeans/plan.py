@@ -25,7 +25,7 @@ SMALL = "the best of many on the driver"
 SMALL_VALUES = 1 << 18
 """The most that a table with that start holds. Beyond it the schedule is as quick, and scales."""
 TINY_VALUES = 1 << 15
-"""Below so many, a swap costs next to nothing, and twice as many are tried."""
+"""Below so many, a swap costs next to nothing, and over four clusters get twice as many."""
 
 
 class Preset(NamedTuple):
@@ -38,12 +38,12 @@ class Preset(NamedTuple):
     plain: int
     misses: float
     starts: int
-    swaps: float
+    swaps: int
 
 
 PRESETS = {
     "fast": Preset(Budget(7, 40, 1e9), plain=1, misses=0.25, starts=1, swaps=1),
-    "balanced": Preset(Budget(18, 240, 1.5e10), plain=2, misses=0.1, starts=4, swaps=1.5),
+    "balanced": Preset(Budget(18, 240, 1.5e10), plain=2, misses=0.1, starts=4, swaps=2),
     "best": Preset(Budget(100, 2000, 2e11), plain=10, misses=0.05, starts=20, swaps=20),
 }
 
@@ -102,7 +102,7 @@ def for_small_table(plan: KMeansPlan, settings: Settings, k: int, n: int, d: int
     values, preset = n * (d + 8), PRESETS[settings.preset]  # a row's own work is as for 8 more
     if k > LANES or values > SMALL_VALUES or plan.spherical or plan.misses is None:
         return plan
-    swaps = round(k * preset.swaps * (2 if values < TINY_VALUES else 1))
+    swaps = k * preset.swaps * (2 if values < TINY_VALUES and k > 4 else 1)
     plain = refining(plan, given_or(settings.max_iter, LLOYD_STEPS))
     return replace(plain, init=SMALL, starts=preset.starts, swaps=swaps)
 

@@ -7,8 +7,7 @@ that trying many does better than expanding one.
 import numpy as np
 
 from re_dist.quantisers.kmeans.greedy import greedy_start
-from re_dist.quantisers.kmeans.hartigan import Partition, partition_for, settle
-from re_dist.vectors.search import squared_norms
+from re_dist.quantisers.kmeans.hartigan import Partition, best_place, partition_for, settle
 
 FINE = 1e-4
 """Clusters of a smaller radius in the frame are sought again in float64, at half the speed."""
@@ -38,28 +37,17 @@ def _search(
         partition = partition_for(centroids, len(rows))
         return settle(rows, weights, partition), partition
 
-    tries = (settled(greedy_start(rows, weights, k, rng)) for _ in range(starts))
+    drawn = rng.choice(len(rows), (starts - 1, k), p=weights / weights.sum())
+    tries = map(settled, [greedy_start(rows, weights, k, rng), *rows[drawn]])
     error, best = min(tries, key=lambda tried: tried[0])
-    failures = 0
+    failures, places = 0, np.full_like(best.columns, np.inf)
     for _ in range(swaps if error > 0 and k > 1 else 0):
         centroids = best.columns[:, :k].T.copy()
-        centroids[np.argsort(best.losses, kind="stable")[failures % k]] = _place(
-            rows, weights, best, rng
-        )
+        lane = best_place(rows, weights, best, np.sort(rng.random(TRIED_ROWS)), places)
+        centroids[np.argsort(best.losses, kind="stable")[failures % k]] = places[:, lane]
         lowered, partition = settled(centroids)
         if lowered < error:
             error, best, failures = lowered, partition, 0
         else:
             failures += 1
     return error, best.columns[:, :k].T
-
-
-def _place(
-    rows: np.ndarray, weights: np.ndarray, partition: Partition, rng: np.random.Generator
-) -> np.ndarray:
-    """Of a few rows drawn by their error, the one where a new centroid would save most."""
-    ladder = np.cumsum(weights * partition.squares)
-    drawn = np.searchsorted(ladder, rng.random(TRIED_ROWS) * ladder[-1], "right")
-    tried = rows[np.minimum(drawn, len(rows) - 1)]
-    left = [np.minimum(squared_norms(rows - row), partition.squares) @ weights for row in tried]
-    return tried[np.argmin(left)]
