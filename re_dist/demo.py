@@ -46,11 +46,9 @@ def run_demo(count: int, resources: Resources) -> None:
         error = np.square(heldout - reconstruct(heldout)).sum(axis=1).mean()
         print(f"{work:<34}{trainer:<22}{error:>15,.0f}{seconds:>9.1f}", flush=True)
 
-    _say("starting Ray, and compiling the kernels if this machine has not yet")
+    _say("starting Ray")
     with open_job(resources) as job:
         rows, few_rows = open_rows(learn), open_rows(few)
-        train(job, rows, KMeansQuantiser(k=64, steps=2, preset="fast"), "warm-kmeans")
-        train(job, few_rows, OPQQuantiser(m=SUBSPACES, steps=1, preset="fast"), "warm-opq")
         print(f"{'held-out error':>71}{'seconds':>9}")
         ours = f"re-dist, {job.pool.size} Ray actors"
         line(kmeans, ours, lambda: _decoded(train(job, rows, KMeansQuantiser(k=k)).model))

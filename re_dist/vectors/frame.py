@@ -102,6 +102,12 @@ def _shift(values: Any, stored: Stored, out: Any) -> None:
 
 
 @inlined
+def is_ready(stored: Stored, row: Any) -> bool:
+    """Whether the rows already have the type and the padded length of the scratch `row`."""
+    return len(stored.centre) == len(row) and stored.raw.shape[1] == len(row) * row.itemsize
+
+
+@inlined
 def read_row(stored: Stored, i: int, out: Any) -> None:
     """out[:d] ← row i, in the frame."""
     raw = stored.raw[i]

@@ -23,44 +23,53 @@ class RoughMatrix:
     """A (d, m) matrix as the right side of products."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self._width, matrix = matrix.shape[1], _whole(matrix)
-        self._d, self._packed = len(matrix), new_packed(matrix.shape[1], len(matrix))
-        _pack_columns(matrix, self._lines(), self._packed)
+        self._d, self._width = padded(len(matrix)), matrix.shape[1]
+        self._packed = new_packed(padded(self._width), self._d)
+        _pack(*_lines_of(matrix.T), self._lines(), self._packed)
 
     def after(self, left: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """left @ it, in float32. `out` has whole vectors in its rows, and room for more rows."""
-        transposed = left.flags.f_contiguous and not left.flags.c_contiguous
         if out is None:
             out = np.empty((padded(len(left)), padded(self._width)), np.float32)
-        given, square = _whole(left.T if transposed else left), aligned((LANES, LANES), np.float32)
-        scratch = self._lines(), new_tile(self._d), square
-        _multiply(given, transposed, self._packed, *scratch, out[: padded(len(left))])
+        scratch = self._lines(), new_tile(self._d), aligned((LANES, LANES), np.float32)
+        _multiply(*_lines_of(left), self._packed, *scratch, out[: padded(len(left))])
         return out[: len(left), : self._width]
 
     def _lines(self) -> np.ndarray:
         return aligned((LANES, padded(self._d, BLOCK)), np.float32)
 
 
-def _whole(matrix: np.ndarray) -> np.ndarray:
-    """In float32, with zeros up to multiples of sixteen."""
+def _lines_of(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+    """It in float32 with zeros up to multiples of sixteen, and whether that is transposed."""
+    transposed = matrix.flags.f_contiguous and not matrix.flags.c_contiguous
+    matrix = matrix.T if transposed else matrix
     spare = [(0, -length % LANES) for length in matrix.shape]
-    return np.ascontiguousarray(np.pad(matrix, spare) if np.any(spare) else matrix, np.float32)
+    whole = np.pad(matrix, spare) if np.any(spare) else matrix
+    return np.ascontiguousarray(whole, np.float32), transposed
 
 
 @inlined
-def _columns(matrix: np.ndarray, first: int, lines: np.ndarray) -> None:
-    """lines ← sixteen columns."""
+def _take(matrix: np.ndarray, transposed: bool, first: int, lines: np.ndarray) -> None:
+    """lines ← sixteen rows, or sixteen columns."""
     height, width = matrix.shape
-    for row in range(0, height, LANES):
-        transpose_square(matrix, row * width + first, width, lines, row, lines.shape[1])
+    if transposed:
+        for row in range(0, height, LANES):
+            transpose_square(matrix, row * width + first, width, lines, row, lines.shape[1])
+        return
+    for lane in range(LANES):
+        for at in range(0, width, LANES):
+            store(lines, lane * lines.shape[1] + at, load(matrix, (first + lane) * width + at))
 
 
 @kernel
-def _pack_columns(
-    matrix: Matrix[np.float32], lines: Out[Matrix[np.float32]], packed: Out[Packed]
+def _pack(
+    matrix: Matrix[np.float32],
+    transposed: bool,
+    lines: Out[Matrix[np.float32]],
+    packed: Out[Packed],
 ) -> None:
-    for first in range(0, matrix.shape[1], LANES):
-        _columns(matrix, first, lines)
+    for first in range(0, len(packed.units), LANES):
+        _take(matrix, transposed, first, lines)
         for lane in range(LANES):
             _, longest, largest = measured(lines, lane)
             pack_centroid(lines, lane, longest, largest, packed, first + lane)
@@ -76,13 +85,10 @@ def _multiply(
     square: Out[Matrix[np.float32]],
     out: Out[Matrix[np.float32]],
 ) -> None:
-    (height, width), d = out.shape, left.shape[1]
+    height, width = out.shape
     for first in range(0, height, LANES):
-        if transposed:
-            _columns(left, first, lines)
+        _take(left, transposed, first, lines)
         for lane in range(LANES):
-            for at in range(0, 0 if transposed else d, LANES):
-                store(lines, lane * lines.shape[1] + at, load(left, (first + lane) * d + at))
             _, longest, largest = measured(lines, lane)
             pack_row(lines, lane, longest, largest, tile, lane)
         close_tile(tile)

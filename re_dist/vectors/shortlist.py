@@ -38,7 +38,7 @@ from re_dist.vectors.simd.lanes import (
     where_less,
 )
 from re_dist.vectors.simd.tile import GROUP
-from re_dist.vectors.tables import for_kernel, slabs
+from re_dist.vectors.tables import for_kernel
 
 SLAB_BYTES, MOST_IN_A_SLAB = 1 << 20, 1024
 """Centroids that meet all the rows before the next do. More leave the cache."""
@@ -48,14 +48,20 @@ LARGEST = 1e30
 NOTES = _UNIT, _LENGTH, _ERROR, _LOWEST, _SECOND, _WINNER, _CHECKS = range(7)
 
 
-class Table(NamedTuple):
-    centroids: Matrix[np.float32]  # (k, padded d)
-    extra: Vector[np.float32]  # added to squared distances
+class Bounds(NamedTuple):
+    """What rules centroids out."""
+
     packed: Packed
     bias: Vector[np.float32]  # half the squared length and the extra, rounded down
     lengths: Vector[np.float32]  # at least those of the rounded centroids
     errors: Vector[np.float32]  # of their rounding
+
+
+class Table(NamedTuple):
+    centroids: Matrix[np.float32]  # (k, padded d)
+    extra: Vector[np.float32]  # added to squared distances
     tolerance: float
+    bounds: Bounds
 
 
 class Scratch(NamedTuple):
@@ -87,13 +93,14 @@ class Shortlist:
         bias[k:] = np.inf
         added = np.zeros(k, np.float32) if extra is None else extra.astype(np.float32)
         singles = for_kernel(centroids, np.float32)
-        self._table = Table(singles, added, packed, bias, lengths, errors, tolerance)
-        for slab in slabs(centroids):  # between which a signal can be handled
-            _pack(self._table, slab.start, slab.stop, self._row())
+        self._table = Table(singles, added, tolerance, Bounds(packed, bias, lengths, errors))
+        _pack(self._table, self._row(), self._table.bounds)
 
     def __call__(self, points: np.ndarray) -> Found:
         n, tile, tiles = len(points), new_tile(self._d), padded(len(points)) // LANES
-        slab = padded(min(SLAB_BYTES // self._d, MOST_IN_A_SLAB, len(self._table.bias)), GROUP)
+        slab = padded(
+            min(SLAB_BYTES // self._d, MOST_IN_A_SLAB, len(self._table.bounds.bias)), GROUP
+        )
         scratch = Scratch(
             tile,
             self._row(),
@@ -120,14 +127,14 @@ def _copy(rows: Any, i: int, row: Any) -> None:
 
 
 @kernel
-def _pack(table: Out[Table], start: int, stop: int, row: Out[Matrix[np.float32]]) -> None:
-    for j in range(start, stop):
+def _pack(table: Table, row: Out[Matrix[np.float32]], bounds: Out[Bounds]) -> None:
+    for j in range(len(table.centroids)):
         _copy(table.centroids, j, row)
         squares, longest, largest = measured(row, 0)
-        pack_centroid(row, 0, longest, largest, table.packed, j)
-        table.errors[j] = rounding_error(row, 0, table.packed.units[j])
-        table.lengths[j] = np.sqrt(squares) + table.errors[j]
-        table.bias[j] = (squares + table.extra[j]) * (0.5 - table.tolerance)
+        pack_centroid(row, 0, longest, largest, bounds.packed, j)
+        bounds.errors[j] = rounding_error(row, 0, bounds.packed.units[j])
+        bounds.lengths[j] = np.sqrt(squares) + bounds.errors[j]
+        bounds.bias[j] = (squares + table.extra[j]) * (0.5 - table.tolerance)
 
 
 @inlined
@@ -139,21 +146,21 @@ def _check(points: Any, i: int, table: Table, j: int, found: Found) -> None:
 
 
 @inlined
-def _floors(tile: Tile, notes: Any, table: Table, start: int, stop: int, floors: Any) -> None:
+def _floors(tile: Tile, notes: Any, bounds: Bounds, start: int, stop: int, floors: Any) -> None:
     """The least that half of each squared distance, less the row's own square, can be."""
     units, lengths = load(notes, _UNIT * LANES), load(notes, _LENGTH * LANES)
     errors, winner = load(notes, _ERROR * LANES), splat(notes, -1.0)
     lowest, second = load(notes, _LOWEST * LANES), load(notes, _SECOND * LANES)
     for group in range(start, stop, GROUP):
-        multiply(tile, table.packed, group)
+        multiply(tile, bounds.packed, group)
         for j in range(group, group + GROUP):
             dot = load(tile.dots, (j - group) * LANES) * units
-            score = fused(dot, splat(notes, -table.packed.units[j]), splat(notes, table.bias[j]))
+            score = fused(dot, splat(notes, -bounds.packed.units[j]), splat(notes, bounds.bias[j]))
             winner = where_less(score, lowest, splat(notes, j), winner)
             second, lowest = minimum(second, maximum(score, lowest)), minimum(score, lowest)
-            floor = fused(errors, splat(notes, -table.lengths[j]), score)
+            floor = fused(errors, splat(notes, -bounds.lengths[j]), score)
             store(
-                floors, (j - start) * LANES, fused(lengths, splat(notes, -table.errors[j]), floor)
+                floors, (j - start) * LANES, fused(lengths, splat(notes, -bounds.errors[j]), floor)
             )
     store(notes, _LOWEST * LANES, lowest)
     store(notes, _SECOND * LANES, second)
@@ -163,8 +170,8 @@ def _floors(tile: Tile, notes: Any, table: Table, start: int, stop: int, floors:
 @kernel
 def _search(points: Matrix[np.float32], table: Table, s: Out[Scratch], found: Out[Found]) -> None:
     n, k = len(points), len(table.centroids)
-    for start in range(0, len(table.bias), len(s.floors)):
-        stop = min(start + len(s.floors), len(table.bias))
+    for start in range(0, len(table.bounds.bias), len(s.floors)):
+        stop = min(start + len(s.floors), len(table.bounds.bias))
         for first in range(0, n, LANES):
             notes, size = s.notes[first // LANES], min(LANES, n - first)
             tile = Tile(s.tile.rows, s.columns[first // LANES], notes[_UNIT], s.tile.dots)
@@ -178,7 +185,7 @@ def _search(points: Matrix[np.float32], table: Table, s: Out[Scratch], found: Ou
                     notes[_LOWEST, lane] = notes[_SECOND, lane] = np.inf
                     notes[_CHECKS, lane] = k // CHECKED_SHARE if squares < LARGEST else -1
                 close_tile(tile)
-            _floors(tile, notes, table, start, stop, s.floors)
+            _floors(tile, notes, table.bounds, start, stop, s.floors)
 
             store(s.limits, 0, splat(s.limits, -np.inf))
             for lane in range(size):

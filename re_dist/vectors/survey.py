@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,20 +11,23 @@ from re_dist.core.sharded import BLOCK, Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
 from re_dist.native import (
+    Matrix,
     Out,
     Real,
     Vector,
+    inlined,
     kernel,
 )
 from re_dist.vectors.frame import (
     Frame,
     Stored,
+    is_ready,
     read_row,
     robust_centre,
     scale_for,
     working_type,
 )
-from re_dist.vectors.simd.lanes import LANES, load, maximum, padded, splat, store, total
+from re_dist.vectors.simd.lanes import LANES, greatest, load, maximum, padded, splat, total
 
 PROBE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
@@ -119,34 +122,43 @@ class Extent:
         frame = Frame(self.centre, 1.0)
 
         def reach(span: slice) -> Spread:
-            row, most = np.zeros((2, padded(len(self.centre))), frame.dtype)
+            scratch = np.zeros((2, padded(len(self.centre))), frame.dtype)
             squares = np.empty(span.stop - span.start)
             weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
-            _reach(frame.stored(chunk.rows[span]), 1 / self.unit, row, most, squares)
+            extent = _reach(frame.stored(chunk.rows[span]), 1 / self.unit, scratch, squares)
             with np.errstate(divide="ignore"):
                 octaves = np.log2(weights / self.unit) if self.by_weight else np.log2(squares) / 2
             shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)
             counts = np.bincount(shells.astype(np.intp), minlength=SHELLS)
-            return Spread(float(most.max()), float(weights.max()), counts)
+            return Spread(extent, float(weights.max()), counts)
 
         first, *rest = each(reach, spans(len(chunk.rows), 4 * BLOCK))
         return sum(rest, first)
 
 
+@inlined
+def _measure(row: Any, centre: Any, width: int, factor: float, reach: Any) -> Any:
+    """The squared length of (row − centre) · factor, and `reach` widened by its values."""
+    zero, factors = splat(centre, 0.0), splat(centre, factor)
+    sums = most = zero
+    for at in range(0, width, LANES):
+        values = load(row, at) - load(centre, at)
+        part = values * factors
+        sums, most = sums + part * part, maximum(maximum(values, zero - values), most)
+    return total(sums), maximum(most, reach)
+
+
 @kernel
 def _reach(
-    stored: Stored,
-    factor: float,
-    row: Out[Vector[Real]],
-    most: Out[Vector[Real]],
-    squares: Out[Vector[np.float64]],
-) -> None:
+    stored: Stored, factor: float, scratch: Out[Matrix[Real]], squares: Out[Vector[np.float64]]
+) -> float:
+    """The farthest that a value lies from the centre. `scratch`: (2, padded d) zeros."""
+    row, zeros, reach = scratch[0], scratch[1], splat(scratch, 0.0)
     for i in range(len(stored.raw)):
-        read_row(stored, i, row)
-        sums = splat(row, 0.0)
-        for at in range(0, len(row), LANES):
-            values = load(row, at)
-            store(most, at, maximum(maximum(values, splat(row, 0.0) - values), load(most, at)))
-            part = values * splat(row, factor)
-            sums = sums + part * part
-        squares[i] = total(sums)
+        if is_ready(stored, row):
+            own = stored.raw[i].view(row.dtype)
+            squares[i], reach = _measure(own, stored.centre, len(row), factor, reach)
+        else:
+            read_row(stored, i, row)
+            squares[i], reach = _measure(row, zeros, len(row), factor, reach)
+    return greatest(reach)

@@ -44,9 +44,9 @@ def test_a_product_is_off_by_a_small_share_of_the_lengths(left, right):
     assert errors.max() < 0.07  # equal values all round the same way
 
 
-def test_the_left_side_may_be_transposed_and_any_shape_will_do():
+def test_either_side_may_be_transposed_and_any_shape_will_do():
     left, right = pair(203)
-    found = product(np.asfortranarray(left[:41]), right[:, :19])
+    found = product(np.asfortranarray(left[:41]), np.asfortranarray(right[:, :19]))
     np.testing.assert_array_equal(found, product(left, right)[:41, :19])
 
 

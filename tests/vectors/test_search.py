@@ -84,3 +84,9 @@ def test_the_shortlist_settles_nearly_all_ordinary_rows_and_knows_their_margins(
     assert len(asked) < 10
     squares = np.sort(cdist(rows, centroids, "sqeuclidean"), axis=1)
     assert np.corrcoef(margins, squares[:, 1] - squares[:, 0])[0, 1] > 0.95
+
+
+def test_the_shortlist_takes_large_centroids_as_ray_delivers_them():
+    centroids = np.random.default_rng(5).random((1100, 1024), np.float32)
+    centroids.flags.writeable = False
+    assert Centroids(centroids)(centroids[::100])[0].tolist() == list(range(0, 1100, 100))

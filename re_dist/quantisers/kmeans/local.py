@@ -25,7 +25,7 @@ from re_dist.quantisers.kmeans.kernels import (
     remember,
 )
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import read_row
+from re_dist.vectors.frame import is_ready, read_row
 from re_dist.vectors.simd.bytes import (
     BLOCK,
     Packed,
@@ -176,8 +176,8 @@ def _expand(
     stored, stayed = held.stored, pushes[0]
     for age in range(1, DEPTH):
         stayed += pushes[age] * (labels[age] == anchor)
-    if stored.raw.shape[1] == width * s.row.itemsize and len(stored.centre) == width:
-        row = stored.raw[i].view(s.row.dtype)  # it needs neither converting nor padding
+    if is_ready(stored, s.row):
+        row = stored.raw[i].view(s.row.dtype)
         _subtract_anchor(row, stored.centre, stored.scale[0], gain, stayed, anchor, model, s, lane)
     else:
         read_row(stored, i, s.row)

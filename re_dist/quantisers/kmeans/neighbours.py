@@ -70,13 +70,13 @@ def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _among(points: np.ndarray, first: int, count: int) -> np.ndarray:
     """The neighbours of the `first` points among them all."""
-    rough = RoughMatrix(-2 * points.T) if points.shape[1] in DIMENSIONS else None
+    rough = RoughMatrix(points.T) if points.shape[1] in DIMENSIONS else None
     norms = squared_norms(points).astype(np.float32)
 
     def apart(span: slice) -> np.ndarray:
         if rough is None:
             return distances(points[span], points)
-        squares = rough.after(points[span])
+        squares = rough.after(-2 * points[span])
         squares += norms
         squares += norms[span, None]
         np.fill_diagonal(squares[:, span], np.inf)
