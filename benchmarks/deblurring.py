@@ -6,6 +6,7 @@ python -m benchmarks.deblurring --data ../shared/data [--cache DIR] [SECTION ...
 import argparse
 import fnmatch
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,9 +20,11 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
+from skimage.registration import phase_cross_correlation
 
 import re_dist
 from re_dist.deblurring import Deblurred
+from re_dist.deblurring.kernel import off_centre
 
 GOOD_KERNEL = 0.85
 Scores = dict[str, dict[str, dict]]  # by image, then by row
@@ -44,6 +47,22 @@ def psnr(image: np.ndarray, sharp: np.ndarray, reach: int) -> float:
     return float(-10 * np.log10(errors.min() / inner.size))
 
 
+def shift(image: np.ndarray, blurred: np.ndarray, truth: np.ndarray) -> float:
+    """How many pixels `image` lies from `blurred`, which has the true blur about its centre."""
+    again = signal.fftconvolve(np.atleast_3d(image).mean(axis=2), truth, "same")
+    reach = len(truth)
+    inner = np.s_[reach:-reach, reach:-reach]
+    moved = phase_cross_correlation(
+        *(
+            np.hypot(*np.gradient(each))[inner]
+            for each in (np.atleast_3d(blurred).mean(axis=2), again)
+        ),
+        upsample_factor=20,
+        normalization=None,
+    )[0]
+    return float(np.hypot(*(moved + off_centre(truth))))
+
+
 def correlation(kernel: np.ndarray, truth: np.ndarray) -> float:
     """The normalised cross-correlation at the best shift."""
     norms = np.linalg.norm(kernel) * np.linalg.norm(truth)
@@ -58,6 +77,27 @@ def shake(size: int, seed: int) -> np.ndarray:
     path *= (size / 2 - 2.5) / np.abs(path).max()
     fine, _, _ = np.histogram2d(*path, bins=5 * size, range=[(-size / 2, size / 2)] * 2)
     kernel = ndimage.gaussian_filter(fine, 2)[2::5, 2::5]
+    return kernel / kernel.sum()
+
+
+def streak(length: float, degrees: float) -> np.ndarray:
+    """Straight motion, drawn as a bar one pixel wide."""
+    down, across = _fine_grid(int(length + 3) | 1)
+    sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+    along, aside = across * cosine + down * sine, down * cosine - across * sine
+    return _covered((np.abs(along) < length / 2) & (np.abs(aside) < 0.5))
+
+
+def defocus(radius: float) -> np.ndarray:
+    return _covered(np.hypot(*_fine_grid(int(2 * radius + 3) | 1)) < radius)
+
+
+def _fine_grid(size: int) -> np.ndarray:
+    return (np.indices((8 * size, 8 * size)) + 0.5) / 8 - size / 2
+
+
+def _covered(inside: np.ndarray) -> np.ndarray:
+    kernel = inside.reshape(len(inside) // 8, 8, -1, 8).mean(axis=(1, 3))
     return kernel / kernel.sum()
 
 
@@ -93,28 +133,68 @@ def text_cases(data: Path) -> Iterator[Case]:
         yield Case(path.stem, sharp, kernel / kernel.sum(), _read(path))
 
 
+def _middle(case: Case, side: int) -> Case:
+    part = tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n in case.sharp.shape)
+    return Case(case.name, case.sharp[part], case.kernel, case.blurred[part])
+
+
+def hard_cases(data: Path) -> Iterator[Case]:
+    """The middles of Pan et al.'s five texts under longer shakes, with 1% of noise."""
+    for i, path in enumerate(sorted((data / "text-blur/sharp").glob("*.png"))):
+        sharp = _read(path, "L")
+        for size in (35, 51):
+            kernel = shake(size, 300 + i + size)
+            yield _middle(
+                Case(f"{path.stem}_{size}", sharp, kernel, blur(sharp, kernel, 0.01)), 300
+            )
+
+
 def unseen_cases(data: Path) -> Iterator[Case]:
-    """Pages, photographs and kernels that had no part in choosing the defaults."""
-    fonts = ("DejaVuSerif-Italic", "DejaVuSansMono", "STIXGeneralBol")
-    shades = ((0, 255), (60, 200), (230, 40))  # ink and paper
-    pictures = {}
-    for i in range(6):
-        letters = page((280, 320), 100 + i, fonts[i % 3], 14 + 3 * i)
-        pictures[f"page{i}"] = np.interp(letters, (0, 255), shades[i // 2]).astype(np.uint8)
-    for i, path in enumerate(sorted((data / "photos").glob("*.jpg"))[150::19]):
-        pictures[f"photo{i}"] = _read(path)
-    for i, (name, sharp) in enumerate(pictures.items()):
+    """Pictures, kernels and noise levels that had no part in choosing the defaults.
+
+    The first 150 photographs, and pages with seeds below 100, are kept for tuning.
+    """
+    photos = sorted((data / "photos").glob("*.jpg"))[150:]
+    shaken = [(f"page{i}", _unseen_page(i)) for i in range(6)]
+    shaken += [(f"photo{i}", _read(path)) for i, path in enumerate(photos[::19])]
+    for i, (name, sharp) in enumerate(shaken):
         kernel = shake((15, 21, 27)[i % 3], 200 + i)
-        yield Case(name, sharp, kernel, blur(sharp, kernel, (0.002, 0.01)[i % 2], i))
+        yield Case(f"{name}-shake", sharp, kernel, blur(sharp, kernel, (0.002, 0.01)[i % 2], i))
+    motions = [(7, 12), (12, 48), (17, 100), (10, 0), (19, 147), (14, 82)]
+    kernels = {
+        "straight": [streak(*motion) for motion in motions],
+        "defocus": [defocus(radius) for radius in (2.5, 3.6, 6, 4.6, 3.3, 5.4)],
+    }
+    for i in range(12):
+        kind = list(kernels)[i % 2]
+        pictures = {f"photo{8 + i}": _read(photos[5 + 12 * i])}
+        if i < 6:
+            pictures[f"page{6 + i}"] = _unseen_page(6 + i)
+        for name, sharp in pictures.items():
+            kernel = kernels[kind][i // 2]
+            blurred = blur(sharp, kernel, (0.003, 0.008, 0.015)[i % 3], 50 + i)
+            # Cut from a larger exposure, so that light from outside the frame falls inside it.
+            yield Case(f"{name}-{kind}", sharp[10:-10, 10:-10], kernel, blurred[10:-10, 10:-10])
 
 
-def _pan(method: str) -> Callable[[Case], Deblurred]:
-    """One run of `method` on Pan et al.'s objective, then the usual polish and final pass."""
-    return lambda case: re_dist.deblur(case.blurred, len(case.kernel), prior="pan", method=method)
+def _unseen_page(i: int) -> np.ndarray:
+    font = ("DejaVuSerif-Italic", "DejaVuSansMono", "STIXGeneralBol")[i % 3]
+    ink_and_paper = ((0, 255), (60, 200), (230, 40))[i // 2 % 3]
+    letters = page((280, 320), 100 + i, font, 14 + 3 * (i % 6))
+    return np.interp(letters, (0, 255), ink_and_paper).astype(np.uint8)
 
 
+def _pan(method: str, steps: int | None = None) -> Callable[[Case], Deblurred]:
+    """One run of `method` on Pan et al.'s objective, then the polish and the final pass."""
+    return lambda case: re_dist.deblur(
+        case.blurred, len(case.kernel), prior="pan", method=method, steps=steps
+    )
+
+
+BASELINE = "coarse-to-fine"
 ONE_OBJECTIVE = {
-    "coarse-to-fine": _pan("coarse-to-fine"),
+    "coarse-to-fine, 5 rounds": _pan("coarse-to-fine", 2),
+    BASELINE: _pan("coarse-to-fine"),
     "RE, Algorithm 1": _pan("algorithm1"),
     "RE, Algorithm 2": _pan("algorithm2"),
     "RE in the pyramid": _pan("re-pyramid"),
@@ -122,9 +202,6 @@ ONE_OBJECTIVE = {
 PRODUCT = {
     "default": lambda case: re_dist.deblur(case.blurred, len(case.kernel)),
     "true kernel": lambda case: re_dist.deblur(case.blurred, kernel=case.kernel),
-}
-WITHOUT_RE = {
-    "default without RE": lambda case: re_dist.deblur(case.blurred, len(case.kernel), steps=0),
 }
 
 
@@ -139,12 +216,14 @@ def measure(
         reach = len(case.kernel) // 2
         known["blurred input"] = {"psnr": psnr(case.blurred, case.sharp, reach)}
         for row in (row for row in rows if row not in known):
-            with warnings.catch_warnings(action="ignore"):  # a poor kernel shows in its scores
+            with warnings.catch_warnings(action="ignore"):  # they are in the result
                 result = rows[row](case)
             known[row] = {
                 "psnr": psnr(result.image, case.sharp, reach),
                 "correlation": correlation(result.kernel, case.kernel),
                 "objective": result.objective,
+                "warned": bool(result.warnings),
+                "shift": shift(result.image, case.blurred, case.kernel),
                 "kernel": result.kernel.tolist(),
             }
             if file:
@@ -159,26 +238,45 @@ def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
 
 
+def _column(scores: Scores, row: str, key: str = "psnr") -> np.ndarray:
+    return np.array([image[row][key] for image in scores.values()])
+
+
 def summary_table(scores: Scores) -> str:
-    """Objectives are shown for the rows that minimise the same one."""
-
-    def column(row: str, key: str) -> np.ndarray:
-        return np.array([image[row][key] for image in scores.values()])
-
+    """Objectives are shown for the rows that minimise the same one, over the baseline's."""
     lines = []
     for row in next(iter(scores.values())):
-        decibels = column(row, "psnr").mean()
-        cells = [row, f"{decibels:.1f}", "", "", ""]
-        if row != "blurred input":
-            cells[2] = f"{decibels - column('blurred input', 'psnr').mean():+.1f}"
+        cells = [row, f"{_column(scores, row).mean():.1f}", "", "", ""]
         if row not in ("blurred input", "true kernel"):
-            cells[3] = f"{(column(row, 'correlation') >= GOOD_KERNEL).sum()} of {len(scores)}"
-        if row in ONE_OBJECTIVE:
-            cells[4] = f"{column(row, 'objective').mean():.1f}"
+            good = (_column(scores, row, "correlation") >= GOOD_KERNEL).sum()
+            cells[3] = f"{good} of {len(scores)}"
+        if row in ONE_OBJECTIVE and row != BASELINE:
+            margins = _column(scores, row) - _column(scores, BASELINE)
+            ratios = _column(scores, row, "objective") / _column(scores, BASELINE, "objective")
+            error = margins.std() / max(len(margins) - 1, 1) ** 0.5
+            cells[2] = f"{margins.mean():+.1f} ± {error:.1f}"
+            cells[4] = f"{ratios.mean():.3f}, lower on {(ratios < 1).sum()}"
         lines.append(cells)
-    header = ("", "mean PSNR, dB", "gain, dB", f"kernels at {GOOD_KERNEL} or more", "objective")
-    width = 5 if any(line[4] for line in lines) else 4
-    return _table(header[:width], (line[:width] for line in lines))
+    return _table(("", "PSNR, dB", "margin, dB", "good kernels", "objective"), lines)
+
+
+def gains_table(scores: Scores) -> str:
+    """The default's gain over the input, beside the true kernel's, by kind of picture and blur."""
+    lines = []
+    for picture in ("photo", "page"):
+        for kind in ("shake", "straight", "defocus", ""):
+            group = {name: scores[name] for name in fnmatch.filter(scores, f"{picture}*{kind}")}
+            if not group:
+                continue
+            ours, true = (_column(group, row) - _column(group, "blurred input") for row in PRODUCT)
+            warned = _column(group, "default", "warned")
+            cells = [f"{picture}s, {kind or 'all'}", len(group), f"{ours.mean():.1f}"]
+            cells += [f"{true.mean():.1f}", f"{ours.sum() / true.sum():.2f}"]
+            cells += [f"{(ours / true).min():.2f}", warned.sum(), ((ours < 0) & ~warned).sum()]
+            cells += [f"{_column(group, 'default', 'shift').max():.1f}"]
+            lines.append([str(cell) for cell in cells])
+    header = ["", "images", "gain, dB", "true kernel's, dB", "share", "worst share", "warned"]
+    return _table([*header, "worse, unwarned", "largest shift"], lines)
 
 
 def detail_table(scores: Scores) -> str:
@@ -200,52 +298,68 @@ def _chosen(cases: Iterable[Case], args: argparse.Namespace) -> Iterator[Case]:
     return (case for case in cases if fnmatch.fnmatch(case.name, args.only))
 
 
-def paper(args: argparse.Namespace) -> None:
-    scores = measure(_chosen(text_cases(args.data), args), ONE_OBJECTIVE | PRODUCT, args.cache)
+def _compare(cases: Iterable[Case], args: argparse.Namespace) -> None:
+    scores = measure(_chosen(cases, args), ONE_OBJECTIVE | PRODUCT, args.cache)
     print(summary_table(scores), detail_table(scores), sep="\n")
 
 
+def paper(args: argparse.Namespace) -> None:
+    _compare(text_cases(args.data), args)
+
+
+def hard(args: argparse.Namespace) -> None:
+    _compare(hard_cases(args.data), args)
+
+
 def unseen(args: argparse.Namespace) -> None:
-    scores = measure(_chosen(unseen_cases(args.data), args), WITHOUT_RE | PRODUCT, args.cache)
-    for kind in ("page", "photo"):
-        if group := {name: rows for name, rows in scores.items() if name.startswith(kind)}:
-            print(summary_table(group), detail_table(group), sep="\n")
+    scores = measure(_chosen(unseen_cases(args.data), args), PRODUCT, args.cache)
+    print(gains_table(scores), detail_table(scores), sep="\n")
 
 
 def sharp(args: argparse.Namespace) -> None:
-    cases = list(_chosen(unseen_cases(args.data), args))
-    same = [np.array_equal(re_dist.deblur(case.sharp, 21).image, case.sharp) for case in cases]
-    print(f"{sum(same)} of {len(cases)} sharp images came back unchanged\n")
+    """The pictures of the unseen shakes, with no blur added."""
+    cases = [case for case in _chosen(unseen_cases(args.data), args) if "shake" in case.name]
+    with warnings.catch_warnings(action="ignore"):
+        results = [re_dist.deblur(case.sharp, 21) for case in cases]
+    print(f"{sum(result.unchanged for result in results)} of {len(cases)} came back unchanged")
+    for case, result in zip(cases, results, strict=True):
+        if not result.unchanged:
+            print(f"{case.name}: {psnr(result.image, case.sharp, 10):.1f} dB", *result.warnings)
 
 
 def speed(args: argparse.Namespace) -> None:
-    """The whole command on a 500 × 500 colour image, once Numba's cache is warm."""
+    """The whole command on a 500 × 500 colour image, after a small run that fills the caches."""
     blurred = _read(args.data / "text-blur/blurred/im01_ker04.png")
     square = np.pad(blurred, ((0, 0), (0, 500), (0, 0)), "wrap")[:500, :500]
-    re_dist.deblur(square[:64, :64], 9)
-    re_dist.deblur(square[:64, :64], kernel=np.ones((3, 3)))
     lines = []
     with tempfile.TemporaryDirectory() as folder:
         Image.fromarray(square).save(f"{folder}/in.png")
-        for threads in ("2", "1"):
-            command = [sys.executable, "-m", "re_dist", "deblur", f"{folder}/in.png", "-q"]
-            command += ["--kernel-size", "27", "--threads", threads, "-o", f"{folder}/{threads}"]
+        Image.fromarray(square[:64, :64]).save(f"{folder}/small.png")
+
+        def seconds(checkout: Path, image: str, size: int, threads: int) -> float:
+            command = [sys.executable, "-m", "re_dist", "deblur", image, "-q"]
+            command += ["--kernel-size", str(size), "--threads", str(threads)]
+            command += ["-o", f"{tempfile.mkdtemp(dir=folder)}/out"]
+            settings = os.environ | {"PYTHONPATH": str(checkout.resolve())}
             began = time.perf_counter()
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-            seconds = time.perf_counter() - began
-            timings = json.loads(Path(folder, threads, "report.json").read_text())["timings"]
-            parts = (seconds, timings["estimate"], timings["restore"])
-            lines.append([threads, *(f"{part:.1f}" for part in parts)])
-    print(_table(("threads", "command, s", "estimate, s", "final pass, s"), lines))
+            subprocess.run(command, check=True, capture_output=True, cwd=folder, env=settings)
+            return time.perf_counter() - began
+
+        for checkout in filter(None, (Path(re_dist.__file__).parents[1], args.against)):
+            seconds(checkout, "small.png", 9, 2)
+            times = (f"{seconds(checkout, 'in.png', 27, threads):.1f}" for threads in (2, 1))
+            lines.append([checkout.name, *times])
+    print(_table(("checkout", "2 threads, s", "1 thread, s"), lines))
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (paper, unseen, sharp, speed)}
+    sections = {section.__name__: section for section in (unseen, sharp, paper, hard, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--cache", type=Path, help="keep each image's scores in this folder")
     parser.add_argument("--only", default="*", help="a pattern of image names, such as 'im01*'")
+    parser.add_argument("--against", type=Path, help="another checkout, for `speed` to time too")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(sections):
         parser.error(f"no section is named {unknown.pop()}")

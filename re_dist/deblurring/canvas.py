@@ -29,6 +29,12 @@ class Canvas:
             image = np.moveaxis(np.concatenate([image, fade], axis=-1), -1, axis)
         return np.ascontiguousarray(image)
 
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over all frequencies of real `values`, given on the half that rfft2 keeps."""
+        columns = values.sum(axis=0, dtype=np.float64)
+        mirrored = columns[1 : (self.shape[1] + 1) // 2]
+        return float(columns.sum() + mirrored.sum()) / (self.shape[0] * self.shape[1])
+
     def invert(self, spectrum: np.ndarray) -> np.ndarray:
         """The image of a spectrum, which this overwrites."""
         return fft.irfft2(spectrum, self.shape, overwrite_x=True)

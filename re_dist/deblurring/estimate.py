@@ -1,109 +1,108 @@
-"""The kernel of a grey image: a method's steps at each scale, a polish, and the best of a few."""
+"""The kernel of a grey image: candidates from the search and the spectrum, refined and compared."""
 
-import math
-import threading
-import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
-from scipy import ndimage
 
 from re_dist.core import threads
-from re_dist.core.loop import Fit, Observer, Record, iterate
-from re_dist.core.schedule import PLAIN, Step
+from re_dist.core.loop import Observer
 from re_dist.deblurring import kernel as kernels
-from re_dist.deblurring.measures import contrast, ink, noise_level
-from re_dist.deblurring.restore import kernel_cost
-from re_dist.deblurring.settings import Attempt, Settings
-from re_dist.deblurring.step import Alternation, Prior
+from re_dist.deblurring.evidence import Evidence
+from re_dist.deblurring.measures import best_crop, block_noise, contrast, noise_level
+from re_dist.deblurring.search import search
+from re_dist.deblurring.settings import Settings
+from re_dist.deblurring.shapes import fit_shapes
+from re_dist.deblurring.trial import Trial, doubts, try_kernel
 
-_RATIO = math.sqrt(2)  # between scales; smaller carries the kernel up more surely, in more of them
-_COARSEST_KERNEL = 5  # pixels; smaller starts nearer to no blur, on an image with fewer edges
-_SLACK = 1.25  # a kernel needs room to drift while it forms
-_PLAIN_STEPS = 2  # at each scale; more settle further after the expansion, and take longer
-_POLISH_STEPS = 12  # more lower λ more gently, and take longer
-_POLISHED_WEIGHT = 2e-4  # the last λ; lower thins the kernel, and lets more noise into it
-_NOISE_WEIGHT = 4.0  # λ stays above this many noise variances, or noise would pass for edges
-_ANTIALIAS = 0.4  # smoothing before a shrink; more removes aliasing, and adds a blur of its own
+_SEARCH_SIDE = 288  # pixels; larger gives the search more edges, and takes longer
+_SEARCH_KERNELS = 10  # the same, in lengths of the kernel
+_LEAST_NOISE = 1e-3  # of the contrast; lower trusts a clean image more, and settles less surely
+_BLOCK_GAIN = 1.5  # JPEG's errors crowd into few frequencies; higher trusts a JPEG's detail less
+# Rounds before the kernel moves, for every candidate, and for the best. More take longer.
+_SETTLING, _FIRST_ROUNDS, _LAST_ROUNDS = 4, 3, 10
+# A kernel with more freedom also fits the picture's own quirks, so it must win by a margin.
+_SYMMETRY_CREDIT = 0.08  # of a trial's cost, for any shape over a line or a disc
+_CENTRING_CREDIT = 0.02  # nats a pixel, for a centre of mass between pixels over one on a pixel
+_SETBACK = 0.05  # of a trial's cost; a last refinement that adds more than this is undone
+
+_cost = attrgetter("cost")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`objective` is at full scale, before the polish. `lost` is the mass that did not fit."""
+    """`kernel` has its centre of mass in the middle pixel, and is one pixel if there is no blur.
+
+    `objective` is the search's, for the best of its kernels. `doubts` are warnings for the user.
+    """
 
     kernel: np.ndarray
     objective: float
-    cost: float
-    lost: float
+    doubts: tuple[str, ...] = ()
 
 
 def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | None) -> Estimate:
-    """Run the method for each attempt, on all threads, and keep the kernel of lowest cost."""
-    size, method, attempts = settings.size, settings.method, settings.attempts
-    gain = 1 / contrast(grey)  # so that one λ suits faint and bold images alike
-    blurred = grey * gain
-    noise = noise_level(blurred)
-    working = int(size * _SLACK) | 1
-    levels = 1 + max(0, int(math.log(working / _COARSEST_KERNEL, _RATIO))) * method.pyramid
-    scales = [_RATIO**-level for level in reversed(range(levels))]
-    steps = levels * (len(method.schedule) + _PLAIN_STEPS) + _POLISH_STEPS
-    tally = None if observe is None else _Tally(observe, steps * len(attempts))
-
-    def above_noise(prior: Prior, scale: float = 1.0) -> Prior:
-        return replace(prior, weight=max(prior.weight, _NOISE_WEIGHT * (noise * scale) ** 2))
-
-    def run(attempt: Attempt) -> Estimate:
-        image, white = ink(blurred, gain) if attempt.as_ink else (blurred, gain)
-        kernel = kernels.identity(math.ceil(working * scales[0]) | 1)
-        for scale in scales:
-            if scale != scales[0]:
-                kernel = kernels.enlarge(kernel, math.ceil(working * scale) | 1, _RATIO)
-            prior = above_noise(attempt.prior, scale)
-            solver = Alternation(_shrink(image, scale), kernel, prior, white)
-            outcome = iterate(
-                solver.advance, method.schedule, max_plain=_PLAIN_STEPS, tol=0, observe=tally
-            )
-            kernel = solver.kernel
-        finest = above_noise(Prior(_POLISHED_WEIGHT, intensities=False)).weight
-        _polish(solver, finest, tally)
-        kernel, _ = kernels.centre(solver.kernel, size)
-        held = float(kernel.sum())
-        cost = kernel_cost(grey, solver.kernel, finest / gain**2)
-        return Estimate(kernel / held, outcome.history[-1].error, cost, 1 - held)
-
-    return min(threads.each(run, attempts), key=lambda estimate: estimate.cost)
+    part = grey[best_crop(grey, max(_SEARCH_SIDE, _SEARCH_KERNELS * settings.size))]
+    found = search(part, settings, observe)
+    blurred = grey / np.float32(contrast(grey))
+    blocks = block_noise(blurred)
+    noise = max(noise_level(blurred), _BLOCK_GAIN * blocks, _LEAST_NOISE)
+    starts = [each.kernel for each in found]
+    shapes = fit_shapes(blurred, len(starts[0]), noise)
+    judge = partial(try_kernel, grey)
+    unblurred = judge(kernels.identity(1))
+    if not settings.refined:
+        trials = [judge(starts[0])]
+        rivals = [unblurred, *threads.each(judge, shapes)]
+        if min(map(_cost, rivals)) < trials[0].cost:  # the method is stuck, so it starts again
+            found += threads.each(lambda shape: search(part, settings, None, shape)[0], shapes)
+            trials += [judge(each.kernel) for each in found[1:]]
+        winner = min(trials, key=_cost)
+    elif blocks:  # the likelihood assumes white noise, and would fit the kernel to JPEG's errors
+        trials = threads.each(judge, [*map(kernels.recentred, starts), *shapes])
+        winner = min(trials, key=_cost)
+    else:
+        winner, trials = _refine_all(partial(_refine, blurred, noise), judge, starts, shapes)
+    objective = found[int(np.argmin([trial.cost for trial in trials[: len(found)]]))].objective
+    if kernels.is_point(winner.kernel) or winner.cost >= unblurred.cost:
+        return Estimate(unblurred.kernel, objective)
+    return Estimate(kernels.balanced(winner.kernel), objective, doubts(winner, trials, unblurred))
 
 
-def _polish(solver: Alternation, final_weight: float, observe: Observer | None) -> None:
-    """Lower λ step by step. A high one finds the kernel's shape, but leaves it too thick."""
-    weights = iter(np.geomspace(solver.prior.weight, final_weight, _POLISH_STEPS))
-
-    def advance(step: Step) -> Fit:
-        solver.prior = replace(solver.prior, weight=float(next(weights)))
-        return solver.advance(step)
-
-    iterate(advance, (PLAIN,) * _POLISH_STEPS, max_plain=0, tol=0, observe=observe)
+def _refine(
+    blurred: np.ndarray, noise: float, kernel: np.ndarray, rounds: int, **limits: bool
+) -> Evidence:
+    evidence = Evidence(blurred, kernel, noise)
+    evidence.settle(_SETTLING)
+    evidence.refine(rounds, **limits)
+    return evidence
 
 
-def _shrink(image: np.ndarray, scale: float) -> np.ndarray:
-    if scale == 1:
-        return image
-    smooth = ndimage.gaussian_filter(image, _ANTIALIAS * math.sqrt(scale**-2 - 1), mode="nearest")
-    return ndimage.zoom(smooth, scale, order=1, mode="nearest", grid_mode=True)
-
-
-class _Tally:
-    """Numbers the steps of all scales and threads as one run."""
-
-    def __init__(self, observe: Observer, total: int) -> None:
-        self._observe = observe
-        self._total = total
-        self._done = 0
-        self._began = time.perf_counter()
-        self._lock = threading.Lock()
-
-    def __call__(self, record: Record, total: int) -> None:
-        with self._lock:
-            seconds = time.perf_counter() - self._began
-            self._observe(replace(record, step=self._done, seconds=seconds), self._total)
-            self._done += 1
+def _refine_all(
+    refine: Callable[..., Evidence],
+    judge: Callable[[np.ndarray], Trial],
+    starts: list[np.ndarray],
+    shapes: list[np.ndarray],
+) -> tuple[Trial, list[Trial]]:
+    """Refine every kernel a little and the best one further: the winner, and all first trials."""
+    symmetric = [False] * len(starts) + [True] * len(shapes)
+    trials = threads.each(
+        lambda job: judge(refine(job[0], _FIRST_ROUNDS, symmetric=job[1]).kernel),
+        list(zip(starts + shapes, symmetric, strict=True)),
+    )
+    best, is_shape = min(
+        zip(trials, symmetric, strict=True),
+        key=lambda pair: pair[0].cost * (1 - _SYMMETRY_CREDIT * pair[1]),
+    )
+    if is_shape:
+        last = refine(best.kernel, _LAST_ROUNDS, symmetric=True)
+    else:
+        centred, free = threads.each(
+            lambda job: refine(job[0], _LAST_ROUNDS, centred=job[1]),
+            [(kernels.recentred(best.kernel), True), (best.kernel, False)],
+        )
+        last = centred if centred.cost < free.cost + _CENTRING_CREDIT else free
+    further = judge(last.kernel)
+    return further if further.cost < (1 + _SETBACK) * best.cost else best, trials

@@ -1,5 +1,7 @@
 """The blur kernel: fitted, cleaned, centred and carried between scales."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -20,19 +22,53 @@ def identity(size: int) -> np.ndarray:
 
 
 def fit(start: np.ndarray, gram: np.ndarray, target: np.ndarray, weight: float) -> np.ndarray:
-    """Lower ‖∇I ⊗ k − ∇y‖² + weight·‖k‖² over k ≥ 0, by accelerated projected gradients.
+    """Lower ‖∇I ⊗ k − ∇y‖² + weight·‖k‖² over k ≥ 0.
 
     gram: (2n − 1, 2n − 1), the autocorrelation of ∇I. target: (n, n), its correlation with ∇y.
     They are all that the normal equations need, so an iteration never touches the image.
     """
+    return _descend(start, gram, weight, 0, -target, lambda kernel: np.maximum(kernel, 0))
+
+
+def newton_step(
+    start: np.ndarray, gram: np.ndarray, slope: np.ndarray, centred: bool
+) -> np.ndarray:
+    """Lower the quadratic with this `slope` at `start` and curvature `gram`, over k ≥ 0 of sum one.
+
+    With `centred`, the centre of mass is also held on the nearest pixel.
+    """
+    offsets = np.arange(len(start), dtype=np.float32) - len(start) // 2
+    counts = np.arange(1, start.size + 1, dtype=np.float32)
+    down, across = (offsets - np.float32(at) for at in np.rint(off_centre(start)))
+    places = (down[:, None], across) if centred else ()
+    levers = [place * (start > 0) for place in places]
+
+    def project(kernel: np.ndarray) -> np.ndarray:
+        for lever, place in zip(levers, places, strict=True):
+            kernel -= lever * ((np.maximum(kernel, 0) * place).sum() / (np.vdot(lever, lever) + 1))
+        level = ((np.sort(kernel, axis=None)[::-1].cumsum() - 1) / counts).max()
+        return np.maximum(kernel - level, 0)
+
+    return _descend(start, gram, 0, start, slope, project)
+
+
+def _descend(
+    start: np.ndarray,
+    gram: np.ndarray,
+    weight: float,
+    origin: np.ndarray | float,
+    slope: np.ndarray,
+    project: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Accelerated projected gradients, on a quadratic that has `slope` at `origin`."""
     n = len(start)
     grid = (fft.next_fast_len(2 * n - 1, real=True),) * 2
     normal = transfer(gram, grid).real + np.float32(weight)
     rate = 1 / normal.max()
     kernel = ahead = start
     for i in range(_FIT_ITERATIONS):
-        slope = fft.irfft2(fft.rfft2(ahead, grid) * normal, grid)[:n, :n] - target
-        kernel, last = np.maximum(ahead - rate * slope, 0), kernel
+        bend = fft.irfft2(fft.rfft2(ahead - origin, grid) * normal, grid)[:n, :n]
+        kernel, last = project(ahead - rate * (bend + slope)), kernel
         ahead = kernel + i / (i + 3) * (kernel - last)
     return kernel
 
@@ -60,6 +96,26 @@ def centre(kernel: np.ndarray, size: int) -> tuple[np.ndarray, tuple[int, int]]:
     row, column = int(rows[best]), int(columns[best])
     half = len(kernel) // 2
     return padded[row : row + size, column : column + size], (row - half, column - half)
+
+
+def off_centre(kernel: np.ndarray) -> np.ndarray:
+    """How far down and across the centre of mass is from the middle."""
+    return np.array(ndimage.center_of_mass(kernel)) - len(kernel) // 2
+
+
+def balanced(kernel: np.ndarray) -> np.ndarray:
+    """The same blur about the pixel of its centre of mass, in a window that just holds it."""
+    offset = np.rint(off_centre(kernel)).astype(int)
+    kernel = np.roll(np.pad(kernel, np.abs(offset).max()), -offset, axis=(0, 1))
+    spare = min(np.min(np.nonzero(kernel)), len(kernel) - 1 - np.max(np.nonzero(kernel)))
+    return kernel[spare : len(kernel) - spare, spare : len(kernel) - spare]
+
+
+def recentred(kernel: np.ndarray) -> np.ndarray:
+    """The same blur, moved by the fraction of a pixel that its centre of mass is off the grid."""
+    offset = off_centre(kernel)
+    moved = ndimage.shift(kernel, np.rint(offset) - offset, mode="grid-constant")
+    return clean(np.maximum(moved, 0))
 
 
 def enlarge(kernel: np.ndarray, size: int, ratio: float) -> np.ndarray:

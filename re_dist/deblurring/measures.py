@@ -6,6 +6,8 @@ from scipy import fft, ndimage
 
 _CELL = 16  # pixels between the crops that are tried; fewer place one better, and take longer
 _PATCH = 48  # pixels a side; larger finds narrower gaps in the spectrum, from fewer patches
+_BLOCK = 8  # pixels a side, in JPEG
+_BLOCKY = 2  # steps between blocks over those within; lower takes more clean images for JPEGs
 _MOST_NOISE = 0.03  # more than this is fine texture
 _FLOOR = 5  # percentile of the spectrum; lower takes less detail for noise, and is less steady
 # Ranges in deviations of noise, smoothed and raw. Higher refuses more blanks, and faint images.
@@ -26,11 +28,39 @@ def noise_level(image: np.ndarray) -> float:
     The finest detail would overstate it, as a thin diagonal blur lets much of that through.
     """
     side = min(_PATCH, *(length // 2 for length in image.shape[-2:]))
+    return float(np.sqrt(np.percentile(power_spectrum(image, side), _FLOOR)))
+
+
+def block_noise(grey: np.ndarray) -> float:
+    """The deviation of JPEG's errors, which `noise_level` misses, as they have no fine grain.
+
+    They differ from block to block, so they show as steps at every eighth row and column. It is
+    zero if there are no such steps, or too few blocks to tell.
+    """
+    if min(grey.shape) < _BLOCK**2:
+        return 0.0
+    excess = []
+    for image in (grey, grey.T):
+        steps = np.square(np.diff(image, 3, axis=0)).mean(axis=1)
+        phases = [np.median(steps[first::_BLOCK]) for first in range(_BLOCK)]
+        if max(phases) <= _BLOCKY * np.median(phases):
+            return 0.0
+        excess.append(max(phases) - np.median(phases))
+    # A step between two errors has twice their variance, and a third difference doubles it.
+    return float(np.sqrt(min(excess) / 8))
+
+
+def taper(side: int) -> np.ndarray:
+    """A Hann window of unit energy."""
+    window = np.hanning(side + 2)[1:-1].astype(np.float32)
+    return window / np.linalg.norm(window)
+
+
+def power_spectrum(image: np.ndarray, side: int) -> np.ndarray:
+    """The mean over channels and tapered patches of `side`. White noise gives its variance."""
     patches = sliding_window_view(image, (side, side), axis=(-2, -1))
     patches = patches[..., :: side // 2, :: side // 2, :, :].reshape(-1, side, side)
-    taper = np.hanning(side + 2)[1:-1].astype(np.float32)
-    power = (np.abs(fft.rfft2(patches * np.outer(taper, taper))) ** 2).mean(axis=0)
-    return float(np.sqrt(np.percentile(power, _FLOOR)) / (taper**2).sum())
+    return (np.abs(fft.rfft2(patches * np.outer(taper(side), taper(side)))) ** 2).mean(axis=0)
 
 
 def is_blank(grey: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from re_dist.core import threads
 from re_dist.core.loop import Observer
 from re_dist.deblurring.estimate import estimate_kernel
 from re_dist.deblurring.images import Raster, from_unit, split_alpha, to_unit
-from re_dist.deblurring.kernel import identity, is_point
+from re_dist.deblurring.kernel import centre
 from re_dist.deblurring.measures import best_crop, is_blank
 from re_dist.deblurring.restore import choose_smoothing, restore
 from re_dist.deblurring.settings import Settings
@@ -18,7 +18,7 @@ from re_dist.engine.machine import available_cores
 from re_dist.errors import InputError
 
 _MIN_SIDE = 16
-_CROP_SIDE = 512  # pixels; larger gives the estimate more edges, and takes longer
+_CROP_SIDE = 384  # pixels; larger gives the estimate more edges, and takes longer
 _CROP_KERNELS = 6  # the same, in lengths of the kernel
 _MOST_LOST = 0.05  # of the kernel; lower warns of a small window sooner, and more often in vain
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -60,18 +60,25 @@ def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = 
     with threads.cores(available_cores()):
         if kernel is None:
             found = estimate_kernel(grey, settings, observe)
-            kernel = identity(size) if is_point(found.kernel) else found.kernel
-            objective = found.objective
-            if found.lost > _MOST_LOST:
+            blur, objective = found.kernel, found.objective
+            # The image is restored with all of the blur, about its centre of mass, so it stays in
+            # place even where the window that is reported has to move to hold a tail.
+            kernel, _ = centre(np.pad(blur, max(0, size - len(blur)) // 2), size)
+            if (lost := 1 - float(kernel.sum())) > _MOST_LOST:
                 notes.append(
-                    f"{found.lost:.0%} of the blur lies outside {size} x {size} pixels; "
+                    f"{lost:.0%} of the blur lies outside {size} x {size} pixels; "
                     "try a larger kernel size"
                 )
+            else:
+                notes += found.doubts
+            kernel = kernel / kernel.sum()
+        else:
+            blur = kernel
         estimated = time.perf_counter()
-        unchanged = bool(kernel[size // 2, size // 2] == 1)
+        unchanged = bool(blur[len(blur) // 2, len(blur) // 2] == 1)
         if not unchanged:
-            smoothing = choose_smoothing(channels[:, rows, columns], kernel)
-            for plane, restored in zip(colour, restore(channels, kernel, smoothing), strict=True):
+            smoothing = choose_smoothing(channels[:, rows, columns], blur)
+            for plane, restored in zip(colour, restore(channels, blur, smoothing), strict=True):
                 np.copyto(plane, from_unit(restored, image.dtype), where=shown)
     timings = {"estimate": estimated - began, "restore": time.perf_counter() - estimated}
     crop = (rows.start, columns.start, *grey.shape)

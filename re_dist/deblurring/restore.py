@@ -25,7 +25,6 @@ _NOISE_WEIGHT = 0.5  # of variance / mean gradient; higher is smoother, and lowe
 _LEAST_GRADIENT = 0.01  # of the contrast; higher smooths nearly flat images less
 _OUTLIER, _OUTLIER_NOISE = 0.01, 2  # contrasts plus deviations; lower is more robust, and softer
 _SHRINKAGE = 0.04  # of the contrast, a round; higher settles bold edges sooner, and faint later
-_EDGE_GAIN, _EDGE_COST = 4, 2  # higher prefers kernels that leave fewer edges to those that fit
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     Both come from a trial restoration of sample: (c, h, w). So the variance takes in JPEG
     artefacts and the kernel's own error, and not just the sensor's noise.
     """
-    trial, gradients, residual = _try_kernel(sample, kernel)
+    trial, _, gradients, residual = restore_roughly(sample, kernel)
     residual = np.clip(residual, -trial.outlier, trial.outlier)
     deviation = max(float(residual.std()), noise_level(sample))
     gradient = float(gradients.mean()) + _LEAST_GRADIENT * trial.contrast
@@ -51,26 +50,16 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     return replace(trial, weight=_LEAST_WEIGHT * trial.contrast + weight)
 
 
-def kernel_cost(grey: np.ndarray, kernel: np.ndarray, variance: float) -> float:
-    """Lower for the kernel that explains the image with fewer edges, up to `variance` a pixel.
-
-    The L0 objective cannot compare kernels, as it often prefers no blur at all. Measuring each
-    gradient by what the blur leaves of it, ‖k‖·|∇I|, removes that bias.
-    """
-    _, gradients, residual = _try_kernel(grey[None], kernel)
-    visible = _EDGE_GAIN * gradients**2 * np.square(kernel).sum() / variance
-    misfit = np.square(residual).sum(dtype=np.float64) / variance
-    return float(misfit + _EDGE_COST * np.log1p(visible).sum(dtype=np.float64))
-
-
-def _try_kernel(sample: np.ndarray, kernel: np.ndarray) -> tuple[Smoothing, np.ndarray, np.ndarray]:
-    """A restoration at a middling weight: that weight, |∇I| and the residual."""
+def restore_roughly(
+    sample: np.ndarray, kernel: np.ndarray
+) -> tuple[Smoothing, np.ndarray, np.ndarray, np.ndarray]:
+    """A restoration at a middling weight: that weight, I, |∇I| and the residual."""
     span, noise = contrast(sample), noise_level(sample)
     weight = _TRIAL_WEIGHT * span + _TRIAL_NOISE * noise**2 / span
     trial = Smoothing(weight, _OUTLIER * span + _OUTLIER_NOISE * noise, span)
     image, residual = _deconvolve(sample, kernel, trial)
     gradients = np.hypot(np.diff(image, axis=1)[:, :, 1:], np.diff(image, axis=2)[:, 1:])
-    return trial, gradients, residual
+    return trial, image, gradients, residual
 
 
 def restore(channels: np.ndarray, kernel: np.ndarray, smoothing: Smoothing) -> np.ndarray:

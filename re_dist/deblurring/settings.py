@@ -24,6 +24,7 @@ class Attempt:
 
 
 # A higher λ keeps only bold edges, and a lower one fine detail and noise. So each kind tries two.
+# The second for text finds much the same as the first for photographs, so `auto` leaves it out.
 _TEXT = (
     Attempt(Prior(1.6e-2, intensities=True), as_ink=True),
     Attempt(Prior(3e-3, intensities=False), as_ink=True),
@@ -33,7 +34,7 @@ _NATURAL = (
     Attempt(Prior(1e-3, intensities=False, kernel_weight=10)),
 )
 PRIORS = {
-    "auto": (*_TEXT, *_NATURAL),
+    "auto": (_TEXT[0], *_NATURAL),
     "text": _TEXT,
     "natural": _NATURAL,
     "pan": (Attempt(Prior(4e-3, intensities=True)),),
@@ -61,8 +62,8 @@ def _unweighted(steps: int, mu0: float) -> Schedule:
 
 # The schedule, whether in a pyramid, and the default T and μ₀.
 METHODS: dict[str, tuple[Callable[[int, float], Schedule], bool, int, float]] = {
-    "re-pyramid": (algorithm2, True, 20, 0.4),
-    "coarse-to-fine": (_unexpanded, True, 20, 1.0),
+    "re-pyramid": (algorithm2, True, 10, 0.4),
+    "coarse-to-fine": (_unexpanded, True, 10, 1.0),
     "algorithm1": (_unweighted, False, 100, 0.2),
     "algorithm2": (algorithm2, False, 100, 0.2),
 }
@@ -81,12 +82,16 @@ def named_method(name: str, steps: int | None = None, mu0: float | None = None) 
 
 @dataclass(frozen=True)
 class Settings:
-    """`size` is the kernel's odd side. Unless `kernel` is known, each attempt runs the method."""
+    """`size` is the kernel's odd side. Unless `kernel` is known, each attempt runs the method.
+
+    With `refined`, their kernels are refined, and compete with a line and a disc.
+    """
 
     size: int
     kernel: np.ndarray | None
     method: Method
     attempts: tuple[Attempt, ...]
+    refined: bool = False
 
 
 def checked_settings(
@@ -112,4 +117,4 @@ def checked_settings(
             f"the kernel size must be a whole number from 3 to {MAX_KERNEL_SIZE}, not "
             f"{kernel_size!r}; for a longer blur, scale the image down"
         )
-    return Settings(int(kernel_size) | 1, None, chosen, PRIORS[prior])
+    return Settings(int(kernel_size) | 1, None, chosen, PRIORS[prior], refined=prior != "pan")

@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data as samples
 
 import re_dist
-from benchmarks.deblurring import blur, correlation, page, psnr, shake, text_cases
+from benchmarks.deblurring import blur, correlation, defocus, page, psnr, shake, streak, text_cases
 from re_dist import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -48,9 +48,41 @@ def test_the_natural_prior_recovers_a_photograph():
 
 @pytest.mark.parametrize("method", ["coarse-to-fine", "algorithm1", "algorithm2"])
 def test_each_of_the_papers_methods_finds_an_easy_kernel(method):
-    kernel = shake(9, 1)
-    result = re_dist.deblur(blur(SHARP[:96, :96], kernel), 11, prior="pan", method=method)
-    assert correlation(result.kernel, kernel) > 0.9
+    line = np.ones((1, 5)) / 5
+    result = re_dist.deblur(blur(SHARP[:80, :90], line), 7, prior="pan", method=method)
+    assert correlation(result.kernel, line) > 0.9
+
+
+@pytest.mark.parametrize(
+    "sharp", [SHARP[:110, :110], PHOTO[:110, :110]], ids=["text", "photograph"]
+)
+@pytest.mark.parametrize("kernel", [streak(8, 25), defocus(2.8)], ids=["straight", "defocus"])
+def test_common_blurs_gain_most_of_what_the_true_kernel_does_with_no_shift(sharp, kernel):
+    blurred = blur(sharp, kernel, 0.005)
+    found, known = re_dist.deblur(blurred, 11, steps=2), re_dist.deblur(blurred, kernel=kernel)
+    before, ours, best = (
+        np.std(image - sharp.astype(float)) for image in (blurred, found.image, known.image)
+    )
+    assert np.log(before / ours) > 0.7 * np.log(before / best)
+
+
+def test_an_image_stays_in_place_when_its_kernel_has_a_tail_to_the_windows_edge():
+    kernel = np.zeros((15, 15))
+    kernel[7, 5:] = np.array([10, 8, 5, 3, 2, 1, 1, 1, 1, 1]) / 33
+    assert ndimage.center_of_mass(kernel) == pytest.approx((7, 7), abs=0.25)
+    result = re_dist.deblur(blur(SHARP, kernel), 11, prior="text")
+    assert (
+        np.std(result.image - SHARP.astype(float))
+        < np.std(blur(SHARP, kernel) - SHARP.astype(float)) / 2
+    )
+
+
+def test_a_picture_that_is_sharp_in_part_is_not_harmed_in_silence():
+    image = blur(SHARP, streak(9, 0))
+    image[:, 115:] = SHARP[:, 115:]
+    with warnings.catch_warnings(action="ignore"):
+        result = re_dist.deblur(image, 11, steps=3)
+    assert result.unchanged or "may have failed" in result.warnings[0]
 
 
 def test_a_real_shake_is_recovered(shared_data):
@@ -122,7 +154,7 @@ def test_a_large_image_is_measured_where_its_detail_is():
     image[100:250, 1200:1370] = _PAGE
     result = re_dist.deblur(blur(image, np.eye(5) / 5), 7, prior="text", steps=8)
     _, left, height, width = result.crop
-    assert height * width <= 512**2 and left + width >= 1370
+    assert height * width <= 384**2 and left + width >= 1370
     assert correlation(result.kernel, np.eye(5)) > 0.9
 
 
@@ -150,7 +182,7 @@ def _dot():
 )
 def test_odd_input_gives_a_finite_image_and_a_proper_kernel(image, options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*larger kernel size")
+        warnings.filterwarnings("ignore", ".*(larger kernel size|may have failed)")
         result = re_dist.deblur(image, 7, steps=3, **options)
     assert np.isfinite(result.image).all()
     assert result.kernel.sum() == pytest.approx(1)

@@ -1,15 +1,21 @@
+import io
+
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import fft, ndimage, optimize, signal
 
-from benchmarks.deblurring import blur, correlation, page, psnr, shake
+from benchmarks.deblurring import blur, correlation, defocus, page, psnr, shake, shift, streak
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring import measures, restore
 from re_dist.deblurring.canvas import Canvas, transfer
+from re_dist.deblurring.evidence import Evidence
 from re_dist.deblurring.latent import solve_latent
 from re_dist.deblurring.settings import named_method
+from re_dist.deblurring.shapes import fit_shapes
 from re_dist.deblurring.step import Alternation, Prior
+from re_dist.deblurring.trial import Trial, doubts, try_kernel
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -112,10 +118,65 @@ def test_weighting_the_data_by_mu_is_dividing_the_priors_by_it():
 
 def test_the_cost_prefers_the_true_kernel_to_none_and_to_its_mirror_image():
     true, *wrong = (
-        restore.kernel_cost(BLURRED, kernel, 2e-4)
+        try_kernel(BLURRED, kernel).cost
         for kernel in (KERNEL, kernels.identity(11), KERNEL[::-1, ::-1])
     )
     assert true < min(wrong)
+
+
+def test_refining_thins_a_thick_kernel_and_raises_its_likelihood():
+    blurred = (blur(page((120, 120), 0, size=30), KERNEL, 0.004) / 255).astype(np.float32)
+    thick = ndimage.gaussian_filter(KERNEL, 0.8)
+    kept, refined = (Evidence(blurred, thick, 0.004) for _ in range(2))
+    kept.settle(14)
+    refined.settle(4)
+    refined.refine(10)
+    assert refined.cost < kept.cost
+    assert 1 - correlation(refined.kernel, KERNEL) < (1 - correlation(thick, KERNEL)) * 2 / 3
+
+
+@pytest.mark.parametrize("kernel", [streak(4, 90), streak(13, 115), defocus(4.4)])
+def test_lines_and_discs_are_found_from_the_spectrum_alone(kernel):
+    walk = np.random.default_rng(0).normal(size=(200, 200))
+    cloud = ndimage.gaussian_filter(walk, 4) + walk / 10
+    shapes = fit_shapes(ndimage.convolve(cloud, kernel).astype(np.float32), 17, 1e-4)
+    assert max(correlation(shape, kernel) for shape in shapes) > 0.95
+
+
+def test_balancing_widens_the_window_to_keep_a_tail():
+    kernel = np.zeros((5, 5))
+    kernel[2, [0, 4]] = 0.75, 0.25
+    np.testing.assert_array_equal(kernels.balanced(kernel)[3], [0, 0, 0.75, 0, 0, 0, 0.25])
+
+
+def test_each_sign_of_failure_has_its_warning():
+    def trial(shade, cost):
+        return Trial(KERNEL, np.full((8, 8), shade), np.broadcast_to(cost, (8, 8)))
+
+    none, good = trial(0, 1.0), trial(1, 0.5)
+    assert doubts(good, [good, trial(0.9, 0.5), trial(-1, 0.9)], none) == ()
+    assert "hardly better" in doubts(trial(1, 0.99), [], none)[0]
+    assert "sharp in parts" in doubts(trial(1, np.r_[2, 2, np.zeros(6)]), [], none)[0]
+    assert "different kernel" in doubts(good, [trial(-1, 0.51)], none)[0]
+
+
+def test_jpegs_errors_are_measured_although_they_have_no_grain():
+    cloud = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(200, 200)), 3)
+    image, file = np.rint(128 + 200 * cloud).astype(np.uint8), io.BytesIO()
+    Image.fromarray(image).save(file, "JPEG", quality=60)
+    stored = np.array(Image.open(file), float)
+    error = (stored - image).std()
+    assert error / 2 < measures.block_noise(stored) < 2 * error
+    assert measures.block_noise(image.astype(float)) == measures.block_noise(BLURRED) == 0
+
+
+def test_the_benchmark_sees_a_shift():
+    sharp, kernel = page((90, 90), 0), streak(5, 30)
+    assert shift(sharp, blur(sharp, kernel), kernel) < 0.1
+    assert shift(np.roll(sharp, 2, 0), blur(sharp, kernel), kernel) == pytest.approx(2, abs=0.1)
+    lopsided = np.pad(kernel, ((0, 2), (1, 1)))
+    assert shift(sharp, blur(sharp, lopsided), lopsided) == pytest.approx(1, abs=0.1)
+    assert shift(np.roll(sharp, -1, 0), blur(sharp, lopsided), lopsided) < 0.1
 
 
 def test_the_baseline_gets_as_many_rounds_as_re_and_algorithm_1_keeps_the_weights():
