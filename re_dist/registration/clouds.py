@@ -44,17 +44,18 @@ def load_cloud(source: Any, role: str, selection: Selection) -> Cloud:
     """`source` is a path, a URI or anything like an array. Messages call an array `role`."""
     name, values = load_array(source, role, selection)
     points = _coordinates(values, name)
-    valid = np.isfinite(points).all(axis=1)
+    x, y, z = points.T  # NumPy reduces along three values ten times more slowly
+    valid = np.isfinite(x) & np.isfinite(y) & np.isfinite(z)
     # Depth cameras write a pixel with no return as the origin.
-    zeros = ~points.any(axis=1)
+    zeros = (x == 0) & (y == 0) & (z == 0)
     if zeros.sum() > max(3, len(points) // 100):
         valid &= ~zeros
-    kept = points[valid]
+    kept = points.compress(valid, axis=0)
     if len(kept) < 3:
         raise InputError(
             f"{name}: has {len(kept)} usable points of {len(points):,}, and a pose takes at least 3"
         )
-    if (kept == kept[0]).all():
+    if all((axis == axis[0]).all() for axis in kept.T):
         raise InputError(f"{name}: all its points are the same, so they fix no pose")
     if np.abs(kept).max() > LARGEST:
         raise InputError(f"{name}: has coordinates beyond {LARGEST:g}; it is probably damaged")
