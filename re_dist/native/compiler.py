@@ -1,7 +1,4 @@
-"""`python -m re_dist.native.compiler FOLDER COUNT FILE...` writes the kernels' object files.
-
-`kernels.compile_files` starts it, and names the target in Numba's settings.
-"""
+"""Writes the kernels' object files, in a process that `kernels.compile_files` starts."""
 
 import ctypes
 import os
@@ -93,6 +90,7 @@ def skip_package_imports() -> None:
 
 
 def main(folder: str, count: str, *files: str) -> None:
+    """Print the name of each object, and make those that `folder` lacks."""
     skip_package_imports()
     emitter = machine(os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"])
     for kernel in (kernel for file in files for kernel in kernels_in(Path(file))):
@@ -102,7 +100,3 @@ def main(folder: str, count: str, *files: str) -> None:
                 partial.write_bytes(emitter.emit_object(module_of(kernel, signature)))
                 partial.replace(path)
             print(path.name)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

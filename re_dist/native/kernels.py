@@ -128,14 +128,11 @@ def compile_files(
     settings = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     settings["NUMBA_CPU_NAME"] = target.cpu
     settings["NUMBA_CPU_FEATURES"] = ",".join(f"+{name}" for name in target.features)
-    settings["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "re_dist.native.compiler",
-        *map(str, [folder, count, *files]),
-    ]
+    # PYTHONPATH must stay as it is: pip isolates a build with it.
+    places = [str(Path(__file__).parents[2]), *map(str, sys.path)]
+    script = f"import sys; sys.path[:0] = {places!r}; from re_dist.native.compiler import main"
+    words = [f"{script}; main(*sys.argv[1:])", *map(str, [folder, count, *files])]
+    command = [sys.executable, "-P", "-c", *words]
     done = subprocess.run(
         command, env=settings, capture_output=True, text=True, timeout=LONGEST_COMPILE
     )

@@ -121,6 +121,12 @@ def test_a_build_keeps_what_is_current_and_removes_the_rest(tmp_path, monkeypatc
     assert {file.name: file.read_text() for file in folder.iterdir()} == kept
 
 
+def test_the_compiler_keeps_the_pythonpath_by_which_pip_isolates_a_build(tmp_path, monkeypatch):
+    (tmp_path / "own.py").write_text("import os\nassert os.environ['PYTHONPATH'] == 'isolation'")
+    monkeypatch.setenv("PYTHONPATH", "isolation")
+    assert kernels.compile_files([tmp_path / "own.py"], targets.chosen(), tmp_path) == []
+
+
 def test_a_kernel_that_allocates_is_refused_when_it_is_compiled(tmp_path):
     (tmp_path / "own.py").write_text(
         "import numpy as np\nfrom re_dist.native import kernel\n"
