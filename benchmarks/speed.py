@@ -172,7 +172,7 @@ def draw(finished: dict[str, dict[str, tuple[float, float]]], path: Path) -> Non
         axes.set(xlabel="seconds", ylabel="held-out squared error")
     where: dict[str, Any] = {"loc": "outside lower center", "ncols": 3}
     if len(finished) % 2:
-        where = {"loc": "center", "bbox_to_anchor": (0.78, 0.5 / lines)}
+        where = {"loc": "center", "bbox_to_anchor": (0.78, 0.5 / lines), "fontsize": 8}
     picture.legend(legend.values(), legend.keys(), frameon=False, **where)
     picture.savefig(path, dpi=90)
 
