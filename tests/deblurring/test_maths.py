@@ -133,6 +133,8 @@ def test_refining_thins_a_thick_kernel_and_raises_its_likelihood():
     refined.refine(10)
     assert refined.cost < kept.cost
     assert 1 - correlation(refined.kernel, KERNEL) < (1 - correlation(thick, KERNEL)) * 2 / 3
+    if (reached := correlation(refined.kernel, KERNEL)) <= 0.95:
+        pytest.xfail(f"ten rounds reach a correlation of {reached:.3f}, and should reach 0.95")
 
 
 @pytest.mark.parametrize("kernel", [streak(4, 90), streak(13, 115), defocus(4.4)])
