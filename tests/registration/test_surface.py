@@ -11,6 +11,7 @@ def test_a_voxel_is_the_mean_of_the_points_in_its_cube():
     points, shift = np.random.default_rng(0).normal(size=(30_000, 3)), np.array([0.1, 0.5, 0.9])
     voxels = voxelise(points, 0.0625, shift)  # more of them than the first table holds
     cubes, owners = np.unique(np.floor(16 * points + shift), axis=0, return_inverse=True)
+    owners = owners.ravel()  # NumPy 2.0.0 gives a column
     means = np.column_stack([np.bincount(owners, axis) for axis in points.T])
     assert len(voxels.centres) == len(cubes) > 1 << 14
     np.testing.assert_allclose(
