@@ -15,6 +15,8 @@ VOTES = 8
 """Nearby cells that each centroid names. More reach farther, and rank the cells less sharply."""
 ROUGH_SHARE = 0.1
 """Bytes order the neighbours that lie beyond this share of a squared length, to about 5% of it."""
+LEAST_ROUGH_WORK = 1 << 28
+"""Fewer multiplications take a few milliseconds in float32, which gives the exact order."""
 INDEX_BITS = 21
 
 
@@ -70,7 +72,8 @@ def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _among(points: np.ndarray, first: int, count: int) -> np.ndarray:
     """The neighbours of the `first` points among them all."""
-    rough = RoughMatrix(points.T) if points.shape[1] in DIMENSIONS else None
+    pays = points.shape[1] in DIMENSIONS and first * points.size >= LEAST_ROUGH_WORK
+    rough = RoughMatrix(points.T) if pays else None
     norms = squared_norms(points).astype(np.float32)
 
     def apart(span: slice) -> np.ndarray:

@@ -27,3 +27,15 @@ def test_very_many_centroids_get_most_of_their_nearest_neighbours(distinct):
     listed = np.take_along_axis(exact, lists[::100], axis=1)
     assert (np.diff(listed) > -1e-5).all()
     assert (listed <= np.sort(exact, axis=1)[:, 9:10]).mean() > 0.7
+
+
+@pytest.mark.parametrize("width", [1.0, 1e-3], ids=["spread", "tight clumps"])
+def test_many_long_centroids_are_ordered_in_bytes_to_within_a_few_percent(width):
+    rng = np.random.default_rng(4)
+    middles = rng.normal(size=(7, 250))[np.arange(1100) % 7]
+    centroids = ((middles + width * rng.normal(size=middles.shape)) / 16).astype("f")
+    lists = neighbours(centroids, 20)
+    np.testing.assert_array_equal(lists[:, 0], np.arange(1100))
+    exact = cdist(centroids[::20], centroids, "sqeuclidean")
+    listed = np.take_along_axis(exact, lists[::20], axis=1)
+    np.testing.assert_allclose(listed, np.sort(exact, axis=1)[:, :20], rtol=0.03)
