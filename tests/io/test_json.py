@@ -123,3 +123,11 @@ def test_a_vector_for_each_key_is_found_within_a_response(tmp_path, wrap):
     rows = open_rows(path, column="*", id_column="key")
     np.testing.assert_array_equal(everything(rows), X)
     assert rows.ids(0, rows.n).to_pylist() == IDS
+
+
+def test_a_message_stays_on_one_line_though_a_key_has_two(tmp_path):
+    (file := tmp_path / "a.jsonl").write_text(
+        '{"embed\\nding": "1 2 3 4 5 6 7 ... 8 9", "year": 1.5}\n' * 3
+    )
+    with pytest.raises(InputError, match="embed ding"):
+        open_rows(file).read(0, 3)

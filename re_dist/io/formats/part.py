@@ -127,7 +127,10 @@ def guarded(location: Location, read: Callable[[], T]) -> T:
     def attempt() -> T:
         try:
             return read()
-        except (InputError, JobError, Warning):
+        except InputError as error:
+            error.args = (" ".join(str(error).splitlines()),)  # a column's name may have several
+            raise
+        except (JobError, Warning):
             raise
         except Exception as error:  # on damaged bytes, the libraries raise errors of every type
             starved = isinstance(error, MemoryError) and not re.search(r"size -?\d{13}", str(error))
