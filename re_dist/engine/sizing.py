@@ -8,7 +8,7 @@ from re_dist.errors import InputError
 from re_dist.io.rows import Rows
 
 PROCESS_BYTES = 410 * 10**6
-"""Python, Numba, FAISS, Arrow and Ray, with their buffers for reading.
+"""Python, LLVM, FAISS, Arrow and Ray, with their buffers for reading.
 
 A small job peaks at about 270 MB beside its rows and threads, and Parquet adds 100 MB.
 """

@@ -6,7 +6,7 @@ __all__ = ["build_index", "remove_from_index"]
 
 
 def __getattr__(name: str) -> Any:
-    """Building loads Numba, which a search does without, so it is imported on first use."""
+    """Building loads the engine and the trainers, which a search does without."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from re_dist.index import api

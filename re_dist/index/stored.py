@@ -1,6 +1,6 @@
 """An index folder: the names of its files, and opening them with the rows left on the disk.
 
-Searching needs nothing else of this package's builders, so this imports neither Ray nor Numba.
+Searching needs nothing else of this package's builders, so this imports none of them.
 """
 
 import os

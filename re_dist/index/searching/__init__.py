@@ -1,1 +1,1 @@
-"""Searching a stored index. Only `batch`, the job on workers, imports Numba or the engine."""
+"""Searching a stored index. Only `batch`, the job on workers, imports the engine."""
