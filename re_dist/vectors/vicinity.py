@@ -48,17 +48,3 @@ def place_of_least(low: Any, high: Any) -> int:
     """In two vectors of costs, whose last five bits do not count. It is 0 unless that is finite."""
     best = np.float32(least(minimum(numbered(low, 0), numbered(high, LANES))))
     return int(best.view(np.int32)) & (NEARBY - 1) if abs(best) < np.inf else 0
-
-
-@inlined
-def sort_by_word(words: Any, order: Any, ends: Any) -> None:
-    """order ← the rows by their word, so that each vicinity is read once. `ends`: (K + 1,)."""
-    for word in range(len(ends)):
-        ends[word] = 0
-    for word in words:
-        ends[word + 1] += 1
-    for word in range(1, len(ends)):
-        ends[word] += ends[word - 1]
-    for i in range(len(words)):
-        order[ends[words[i]]] = i
-        ends[words[i]] += 1

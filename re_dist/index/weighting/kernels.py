@@ -6,7 +6,8 @@ import numpy as np
 
 from re_dist.native import Array3, Matrix, Out, Vector, kernel
 from re_dist.vectors.simd.lanes import LANES, fused, load, load_one, prefetch, splat, store
-from re_dist.vectors.vicinity import AHEAD, NEARBY, Vicinities, place_of_least, sort_by_word
+from re_dist.vectors.sorting import counting_sort
+from re_dist.vectors.vicinity import AHEAD, NEARBY, Vicinities, place_of_least
 
 
 class Tables(NamedTuple):
@@ -46,7 +47,7 @@ def revisit(
     weight = splat(values, tables.weight)
     for visit in range(sweeps * subspaces):
         m = visit % subspaces
-        sort_by_word(codes[:, m], order, ends)
+        counting_sort(codes[:, m], order, ends)  # so that each vicinity is read once
         for turn, i in enumerate(order):
             old, part = codes[i, m], m * length
             first = (m * size + old) * (length + 2) * NEARBY

@@ -33,6 +33,7 @@ from re_dist.vectors.simd.lanes import (
     unlock,
 )
 from re_dist.vectors.simd.tile import lowest_scores, transpose
+from re_dist.vectors.sorting import counting_sort
 from re_dist.vectors.sums import Units, tally
 
 TALLIES = MASS, ERROR, UTILITY, HALF_MASS, WEIGHT, SIZE = range(6)
@@ -47,9 +48,7 @@ class Tables(NamedTuple):
     slots: Vector[np.int32]  # (k,) each cluster's place among the watched ones, or −1; or empty
     directions: Matrix[Real]  # along which each watched cluster would split
     cuts: Vector[Real]  # where along its direction
-    rings: Vector[
-        np.float64
-    ]  # if above 0, the cut is this squared distance from the centroid instead
+    rings: Vector[np.float64]  # if above 0, the cut is this squared distance from the centroid
     pushes: Vector[Real]  # (DEPTH,) α times the weight of each remembered label
     penalties: Vector[np.float32]  # (k,) float32, added to squared distances
     softness: float  # the error at which a row's weight has halved, or 0
@@ -99,6 +98,18 @@ def fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
         lines = raw.shape[1] // 64 + 1  # a row need not begin where a line does
         for line in range(third * lines // 3, (third + 1) * lines // 3):
             prefetch(raw, i * raw.shape[1] + 64 * line)
+
+
+@inlined
+def lock_cluster(totals: Totals, label: int) -> None:
+    while len(totals.locks) and not try_lock(totals.locks, label):
+        pass
+
+
+@inlined
+def unlock_cluster(totals: Totals, label: int) -> None:
+    if len(totals.locks):
+        unlock(totals.locks, label)
 
 
 @inlined
@@ -201,8 +212,7 @@ def accumulate(
         fetch(held, coming, b, 2)
         own = weight = held.weights[i] if len(held.weights) else 1.0
         error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
-        while len(totals.locks) and not try_lock(totals.locks, label):
-            pass
+        lock_cluster(totals, label)
         tally(tallies[ERROR], weight * error, units)
         tally(tallies[WEIGHT], weight, units)
         tally(tallies[SIZE], weight > 0, units)
@@ -227,8 +237,7 @@ def accumulate(
                 for at in range(0, width, LANES):
                     away = load(x, b * width + at) - load(model.centroids, label * width + at)
                     add_rounded(totals.halves, slot * width + at, away, factor)
-        if len(totals.locks):
-            unlock(totals.locks, label)
+        unlock_cluster(totals, label)
         remember(held, i, label, totals)
 
 
@@ -271,14 +280,8 @@ def sweep_candidates(
 def sort_by_label(
     labels: Matrix[np.int32], ends: Out[Vector[np.int64]], order: Out[Vector[np.int32]]
 ) -> None:
-    """A counting sort of row numbers by their newest label. `ends`: (k + 1,) zeros."""
-    for i in range(len(labels)):
-        ends[labels[i, 0] + 1] += 1
-    for label in range(1, len(ends)):
-        ends[label] += ends[label - 1]
-    for i in range(len(labels)):
-        order[ends[labels[i, 0]]] = i
-        ends[labels[i, 0]] += 1
+    """Row numbers by their newest label."""
+    counting_sort(labels[:, 0], order, ends)
 
 
 @kernel

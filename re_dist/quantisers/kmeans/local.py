@@ -22,7 +22,9 @@ from re_dist.quantisers.kmeans.kernels import (
     Tables,
     Totals,
     fetch,
+    lock_cluster,
     remember,
+    unlock_cluster,
 )
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.frame import is_ready, read_row
@@ -54,8 +56,6 @@ from re_dist.vectors.simd.lanes import (
     splat,
     store,
     total,
-    try_lock,
-    unlock,
     where_less,
 )
 from re_dist.vectors.simd.tile import GROUP
@@ -239,18 +239,6 @@ def _from_other(
 
 
 @inlined
-def _lock(totals: Totals, label: int) -> None:
-    while len(totals.locks) and not try_lock(totals.locks, label):
-        pass
-
-
-@inlined
-def _unlock(totals: Totals, label: int) -> None:
-    if len(totals.locks):
-        unlock(totals.locks, label)
-
-
-@inlined
 def _add_long(
     rows: Any, lane: int, moved: bool, factor: float, s: Scratch, sums: Any, place: int
 ) -> None:
@@ -317,7 +305,7 @@ def _accumulate(
         s.tallies[HALF_MASS, 0] += np.int64(beyond * units.coarse)
         return label
     tallies = totals.tallies[label]
-    _lock(totals, label)
+    lock_cluster(totals, label)
     _add_long(s.pushed, lane, label != anchor, weight * units.vector, s, totals.sums, label)
     if beyond:
         _add_long(s.near, lane, label != anchor, beyond * units.vector, s, totals.halves, slot)
@@ -327,7 +315,7 @@ def _accumulate(
     tally(tallies[WEIGHT], own, units)
     tally(tallies[SIZE], own > 0, units)
     tally(tallies[MASS], weight, units)
-    _unlock(totals, label)
+    unlock_cluster(totals, label)
     return label
 
 
@@ -335,7 +323,7 @@ def _accumulate(
 def _flush(anchor: int, shift: int, model: Tables, s: Scratch, totals: Totals) -> None:
     """Empty the 32-bit sums into the anchor's."""
     width, wide, slot = len(s.row), s.sums.shape[1], _slot(model, anchor)
-    _lock(totals, anchor)
+    lock_cluster(totals, anchor)
     for at in range(0, width, LANES):
         move_short(totals.sums, anchor * width + at, s.sums, at, shift)
         if slot >= 0:
@@ -344,7 +332,7 @@ def _flush(anchor: int, shift: int, model: Tables, s: Scratch, totals: Totals) -
         for limb in range(2):
             totals.tallies[anchor, kind, limb] += s.tallies[kind, limb]
             s.tallies[kind, limb] = 0
-    _unlock(totals, anchor)
+    unlock_cluster(totals, anchor)
 
 
 @kernel

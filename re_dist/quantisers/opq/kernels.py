@@ -26,7 +26,7 @@ from re_dist.vectors.simd.lanes import (
     store,
 )
 from re_dist.vectors.simd.tile import lowest_scores, transpose
-from re_dist.vectors.vicinity import sort_by_word
+from re_dist.vectors.sorting import counting_sort
 
 
 class Tables(NamedTuple):
@@ -116,7 +116,7 @@ def sum_by_codeword(
     rows, order, ends = batch.expanded, batch.order, batch.ends
     (subspaces, size, width), zero = sums.shape, splat(rows, 0.0)
     for m in range(subspaces):
-        sort_by_word(batch.codes[:count, m], order[m], ends[m])
+        counting_sort(batch.codes[:count, m], order[m], ends[m])
     for at in range(0, width, 4 * LANES):
         for m in range(subspaces):
             start = 0
