@@ -11,7 +11,7 @@ import faiss
 import numpy as np
 
 import re_dist
-from benchmarks.vectors import arguments, figure, print_table, read
+from benchmarks.support.vectors import arguments, figure, print_table, read
 from re_dist.core.threads import cores, each, spans
 from re_dist.quantisers.residual.encoder import Effort, Encoder, fill, side_by_side
 

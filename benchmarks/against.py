@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.vectors import arguments, print_table
+from benchmarks.support.vectors import arguments, print_table
 
 SETS = {
     "SIFT": ("sift/learn.bvecs", "l2", 8, "OPQ16,IVF256,PQ16"),

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.minio import Minio, minio
-from benchmarks.peaks import peaks
-from benchmarks.vectors import arguments, print_table, read
+from benchmarks.support.minio import Minio, minio
+from benchmarks.support.peaks import peaks
+from benchmarks.support.vectors import arguments, print_table, read
 from tests.io.store_proxy import StoreProxy
 
 COMMANDS = {

@@ -6,8 +6,8 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.hosts import hosts, result, wait_for
-from benchmarks.vectors import arguments, print_table
+from benchmarks.support.hosts import hosts, result, wait_for
+from benchmarks.support.vectors import arguments, print_table
 from re_dist.io.scratch import scratch_folder
 
 

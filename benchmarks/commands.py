@@ -14,7 +14,7 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-from benchmarks.vectors import arguments, figure, kmeans_error, print_table, read
+from benchmarks.support.vectors import arguments, figure, kmeans_error, print_table, read
 
 FACTORY, QUERIES, NPROBE = "OPQ16,IVF1024,PQ16", 2000, 64
 READING = """

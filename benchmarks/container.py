@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from benchmarks.hosts import JOBS, result
-from benchmarks.vectors import print_table
+from benchmarks.support.hosts import JOBS, result
+from benchmarks.support.vectors import print_table
 from re_dist.cli.main import build_parser
 from tests.samples import write_samples
 

@@ -18,10 +18,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.hosts import ADDRESS, Hosts, actors_below, hosts, result, title, wait_for
-from benchmarks.minio import minio
-from benchmarks.store_faults import STORE_FAULTS, Store
-from benchmarks.vectors import print_table
+from benchmarks.support.hosts import ADDRESS, Hosts, actors_below, hosts, result, title, wait_for
+from benchmarks.support.minio import minio
+from benchmarks.support.store_faults import STORE_FAULTS, Store
+from benchmarks.support.vectors import print_table
 from re_dist.io.scratch import scratch_folder
 
 FAULTS = ("actor killed", "actor stopped", "node lost", "driver killed", "private driver killed")
@@ -62,7 +62,14 @@ def prepare(folder: Path) -> dict[str, Case]:
     commands["index in shards"] = [*commands["index"], "--shards", "3"]
     cases = {}
     for name, words in commands.items():
-        job = [sys.executable, "-m", "benchmarks.tripwire", name.split()[0], *words, "--resume"]
+        job = [
+            sys.executable,
+            "-m",
+            "benchmarks.support.tripwire",
+            name.split()[0],
+            *words,
+            "--resume",
+        ]
         if not (log := folder / f"{name}.log").exists():
             whole = [*job, "-q", "-o", folder / name]
             log.write_bytes(subprocess.check_output(whole, input=b""))

@@ -16,8 +16,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import re_dist
-from benchmarks.search_sets import SearchSet, load
-from benchmarks.vectors import arguments, print_table, timed
+from benchmarks.support.search_sets import SearchSet, load
+from benchmarks.support.vectors import arguments, print_table, timed
 from re_dist.index.layers import Layers
 
 TARGET = 0.9

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.vectors import print_table
+from benchmarks.support.vectors import print_table
 
 D = 16
 PEAK = r"""

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 import re_dist
-from benchmarks.search_sets import SearchSet, load
-from benchmarks.vectors import arguments, print_table
+from benchmarks.support.search_sets import SearchSet, load
+from benchmarks.support.vectors import arguments, print_table
 
 BOOKS = {"SIFT": 16, "embeddings": 32, "gpt2": 48, "SIFT, a million": 16}
 QUERIES = 1000

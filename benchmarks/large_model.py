@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peaks import peaks
-from benchmarks.vectors import print_table
+from benchmarks.support.peaks import peaks
+from benchmarks.support.vectors import print_table
 
 SCHEDULE = ["--preset", "fast", "--steps", 6, "--max-iter", 1, "--init", "random"]
 """The shortest that has a round of moves and an audit of the lists."""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peaks import peaks
-from benchmarks.vectors import arguments, print_table
+from benchmarks.support.peaks import peaks
+from benchmarks.support.vectors import arguments, print_table
 
 COMMANDS = {
     "kmeans": ["-k", "1024", "--preset", "fast"],

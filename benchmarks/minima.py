@@ -10,7 +10,7 @@ from sklearn import datasets
 from sklearn.cluster import KMeans
 
 import re_dist
-from benchmarks.vectors import arguments, print_table, read
+from benchmarks.support.vectors import arguments, print_table, read
 
 SETS = {
     "iris": 3,

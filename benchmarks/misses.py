@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import re_dist
-from benchmarks.vectors import arguments, figure, print_table, read
+from benchmarks.support.vectors import arguments, figure, print_table, read
 
 
 def shapes(data: Path) -> Iterator[tuple[str, np.ndarray, int]]:

@@ -19,8 +19,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import re_dist
-from benchmarks import synthetic
-from benchmarks.vectors import arguments, opq_error, print_table, read
+from benchmarks.support import synthetic
+from benchmarks.support.vectors import arguments, opq_error, print_table, read
 
 RUNS = 50
 MANY_RUNS = 2000
@@ -137,7 +137,7 @@ class KMeansCell:
         # Imported here, so that showing finished runs is quick.
         from sklearn.cluster import kmeans_plusplus
 
-        from benchmarks.hartigan import hartigan
+        from benchmarks.support.hartigan import hartigan
 
         rows, k = load(data, self.name), K[self.name]
         if self.method == "re-dist defaults":

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import re_dist
-from benchmarks.vectors import arguments, print_table, read, timed
+from benchmarks.support.vectors import arguments, print_table, read, timed
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
 from re_dist.quantisers.kmeans.candidates import lists_of

@@ -19,8 +19,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import re_dist
-from benchmarks.scans import SHAPES, Pair, paper_trials, scan_pair
-from benchmarks.scenes import PLACES, STARTS, scene_pair
+from benchmarks.support.scans import SHAPES, Pair, paper_trials, scan_pair
+from benchmarks.support.scenes import PLACES, STARTS, scene_pair
 from re_dist.core.schedule import algorithm2
 from re_dist.io.formats.part import Selection
 from re_dist.registration import RegistrationWarning

@@ -9,7 +9,7 @@ from sklearn import cluster
 from threadpoolctl import threadpool_limits
 
 import re_dist
-from benchmarks.vectors import arguments, figure, kmeans_error, print_table, read
+from benchmarks.support.vectors import arguments, figure, kmeans_error, print_table, read
 from re_dist.engine.machine import limit_cores
 
 K, BATCH, SEEDS = 256, 2048, range(3)

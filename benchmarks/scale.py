@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.peaks import peaks
-from benchmarks.vectors import arguments, figure, kmeans_error, print_table, read
+from benchmarks.support.peaks import peaks
+from benchmarks.support.vectors import arguments, figure, kmeans_error, print_table, read
 from re_dist.engine.job import open_job
 from re_dist.engine.ray.cluster import private_ray
 from re_dist.engine.resources import Resources

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import re_dist
-from benchmarks.vectors import arguments, print_table, read
+from benchmarks.support.vectors import arguments, print_table, read
 
 QUERIES, K = 10_000, 10
 LEAST_ROUNDS, LEAST_SECONDS = 7, 12

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.vectors import arguments, print_table, read
+from benchmarks.support.vectors import arguments, print_table, read
 from re_dist.engine.job import open_job
 from re_dist.engine.ray.cluster import private_ray
 from re_dist.engine.ray.pool import FAN_OUT

@@ -15,8 +15,16 @@ from typing import Any
 import numpy as np
 
 import re_dist
-from benchmarks import peers
-from benchmarks.vectors import arguments, figure, kmeans_error, opq_error, print_table, read, timed
+from benchmarks.support import peers
+from benchmarks.support.vectors import (
+    arguments,
+    figure,
+    kmeans_error,
+    opq_error,
+    print_table,
+    read,
+    timed,
+)
 
 Trainers = dict[str, Callable[[np.ndarray, int], Any]]
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-from benchmarks.minio import minio
-from benchmarks.vectors import arguments, kmeans_error, print_table, read
+from benchmarks.support.minio import minio
+from benchmarks.support.vectors import arguments, kmeans_error, print_table, read
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import sample_of

@@ -5,8 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.hosts import JOBS, Hosts, hosts, result
-from benchmarks.vectors import arguments, print_table
+from benchmarks.support.hosts import JOBS, Hosts, hosts, result
+from benchmarks.support.vectors import arguments, print_table
 from re_dist.engine.machine import available_cores
 from re_dist.io.scratch import scratch_folder
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from plyfile import PlyData
 
-from benchmarks.scans import scan_pair
+from benchmarks.support.scans import scan_pair
 from re_dist.cli.main import main
 
 

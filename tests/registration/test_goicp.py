@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from benchmarks import registration as benchmark
-from benchmarks.scans import scan_pair
+from benchmarks.support.scans import scan_pair
 from re_dist.core.schedule import algorithm2
 from re_dist.registration.bounds import build_field, search_translations
 from re_dist.registration.goicp import Space, _split, go_icp

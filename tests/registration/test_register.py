@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from benchmarks import registration as benchmark
-from benchmarks.scans import SHAPES, scan_pair
+from benchmarks.support.scans import SHAPES, scan_pair
 from re_dist import InputError, register
 from re_dist.registration import RegistrationWarning
 

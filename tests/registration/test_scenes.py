@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks import registration as benchmark
-from benchmarks.scans import Pair
-from benchmarks.scenes import scene_pair
+from benchmarks.support.scans import Pair
+from benchmarks.support.scenes import scene_pair
 from re_dist import register
 from re_dist.registration import RegistrationWarning
 from re_dist.registration.agreement import agreement

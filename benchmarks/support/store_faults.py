@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.minio import Minio
+from benchmarks.support.minio import Minio
 from tests.io.store_proxy import StoreProxy
 
 STORE_FAULTS = {

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import psutil
 
-from benchmarks.hosts import actors_below
+from benchmarks.support.hosts import actors_below
 
 
 class Peak(NamedTuple):

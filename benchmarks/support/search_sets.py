@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import faiss
 import numpy as np
 
-from benchmarks.vectors import read
+from benchmarks.support.vectors import read
 
 QUERIES = 2000
 
