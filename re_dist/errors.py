@@ -5,11 +5,11 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """The data or a setting cannot be used. The command line exits with 2."""
+    """The data or a setting cannot be used. It is a `ValueError`, and a command exits with 2."""
 
 
 class JobError(RuntimeError):
-    """The input is fine, but a cluster or a disk let the job down. The command exits with 1."""
+    """A cluster or a disk let the job down. It is a `RuntimeError`, and a command exits with 1."""
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -22,6 +22,14 @@ Update = Callable[[Arrays, Step, Any], tuple[Mapping[str, Any], float]]
 
 @dataclass(frozen=True)
 class ShardedResult:
+    """What `solve_sharded` returns.
+
+    Attributes:
+        parameters: The dict of arrays that the last `update` returned.
+        history: A `Record` for each step, whose `error` is the one that `update` returned.
+        stop: Why the run ended: `"converged"`, `"step limit"` or `"diverged"`.
+    """
+
     parameters: Arrays
     history: tuple[Record, ...]
     stop: Stop | None
@@ -42,11 +50,36 @@ def solve_sharded(
     threads: int | None = None,
     worker_memory: int | str | None = None,
 ) -> ShardedResult:
-    """Run Algorithm 2 on rows that workers hold, recovering from the loss of any of them.
+    """Solve a least-squares problem of your own on rows that Ray workers hold.
 
-    `statistics(parameters, step, chunk)` runs on the workers, and its results are joined with `+`.
-    `update(parameters, step, sums)` runs here, and returns the new parameters and the error.
-    Parameters are a dict of arrays, and `start` holds the first.
+    Each step of the paper's Algorithm 2 calls `statistics` on every chunk of rows, adds up the
+    results, and gives the sum to `update`. A lost worker is replaced, and the run goes on from its
+    last checkpoint. Float sums depend on where the shards are cut, so sum integers if you need the
+    same bytes on any cluster.
+
+    Args:
+        X: The (n, d) rows, in any form that `KMeans` takes.
+        start: The first parameters, as a dict of arrays.
+        statistics: A function `statistics(parameters, step, chunk)` that runs on the workers, with
+            a `Step` and a `Chunk`. It returns anything that adds with `+`. It does the expansion
+            itself, from `step.alpha` and `step.p`, and keeps the residuals in `chunk.state`.
+        update: A function `update(parameters, step, sums)` that runs in this process. It returns
+            the new parameters and the error on the true data.
+        steps: The number of expanded steps. 0 runs the plain solver.
+        mu0: μ at the first step, above 0 and at most 1. A lower value pushes harder.
+        max_iter: The most plain steps to take after the expanded ones.
+        tol: The plain steps end when the error changes by no more than this share.
+        workers: As in `build_index`.
+        address: As in `build_index`.
+        threads: As in `build_index`.
+        worker_memory: As in `build_index`.
+
+    Returns:
+        The last parameters, the history and the reason for stopping.
+
+    Raises:
+        InputError: If a setting or a row cannot be used.
+        JobError: If the cluster fails beyond recovery.
     """
     require_steps("max_iter", max_iter)
     schedule, rows = algorithm2(steps, mu0), open_rows(X)

@@ -6,18 +6,17 @@ import argparse
 from typing import TYPE_CHECKING
 
 from re_dist.cli.inputs import text_options
-from re_dist.cli.options import Parser
 
 if TYPE_CHECKING:
     from re_dist.index.sources import Source
 
 
-def add_id_list(parser: Parser) -> None:
-    parser.add_argument(
+def add_id_list(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
         "--ids",
         metavar="FILE",
-        help="one id for each row of INPUT, in order: text, Parquet or .npy; "
-        "--id-column then names a column of this file",
+        help="a list with one id for each row of INPUT, in order and counting invalid rows, as "
+        "text, CSV, JSON, Parquet, Arrow or .npy; --id-column then names a column of this file",
     )
 
 

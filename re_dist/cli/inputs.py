@@ -15,26 +15,29 @@ if TYPE_CHECKING:
     from re_dist.io.rows import Rows
 
 
-def add_inputs(parser: Parser, *, ids: bool = False) -> None:
+def add_inputs(parser: Parser, *, ids: bool = False) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("input")
     group.add_argument(
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="files, folders or globs, on disk, s3:// or gs://: .fvecs, .bvecs, .ivecs, .fbin, "
+        help="the vectors, one a row: files, folders or globs, on a disk, s3:// or gs://. "
+        "They may be .fvecs, .bvecs, .ivecs, .fbin, "
         ".u8bin, .i8bin, .npy, .npz, .safetensors, Parquet, Arrow, ORC, Lance, HDF5, .mat, .xlsx, "
         "word2vec, JSON or text",
     )
     group.add_argument(
         "--column",
         metavar="NAME",
-        help="the column or dataset that holds the vectors; for one column a dimension, "
-        "names or positions from 1, such as x,y,z or 2-11; data.embedding for a nested field, "
-        "blob:float32 for raw bytes, Sheet2! for a sheet",
+        help="the column or dataset that holds the vectors. If each dimension has a column, "
+        "give their names or positions from 1, such as x,y,z or 2-11. Write data.embedding for "
+        "a nested field, blob:float32 for raw bytes, and Sheet2! for a sheet",
     )
     if ids:
         group.add_argument(
-            "--id-column", metavar="NAME", help="take ids from this column, not row numbers"
+            "--id-column",
+            metavar="NAME",
+            help="the column of integer or string ids (default: the ids are row numbers)",
         )
     group.add_argument(
         "--skip-invalid",
@@ -42,18 +45,19 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> None:
         help="leave out null, ragged and non-finite rows instead of stopping",
     )
     add_text_options(group)
+    return group
 
 
 def add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--header",
         choices=("yes", "no"),
-        help="whether text has a row of column names, where the file leaves it open",
+        help="whether a text file starts with column names (default: detected)",
     )
     group.add_argument(
         "--decimal",
         choices=("point", "comma"),
-        help="the decimal mark of text, where the file leaves it open",
+        help="the decimal mark of a text file (default: detected)",
     )
 
 

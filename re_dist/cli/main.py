@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="re-dist",
         description="Train k-means, quantisers and ANN indexes with residual expansion.",
-        epilog="Run `re-dist COMMAND --help` for a command's options and an example.",
+        epilog="Run `re-dist COMMAND --help` for a command's options and an example. Progress goes "
+        "to stderr. The exit code is 2 for bad input, and 1 if a cluster or a disk fails.",
     )
     parser.add_argument("--version", action="version", version=f"re-dist {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 if TYPE_CHECKING:
     from re_dist.engine.resources import Resources
 
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+
+_WIDTH = 78  # argparse's own, on a terminal of 80 columns
 
 
 class Parser(argparse.ArgumentParser):
@@ -22,13 +26,35 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"re-dist: error: {message} (see `{self.prog} --help`)\n")
 
 
-def add_command(commands: Commands, name: str, summary: str, example: str) -> Parser:
+class _CommandHelp(argparse.RawDescriptionHelpFormatter):
+    """Its usage line shows only what must be given, which a list of every flag would bury."""
+
+    def add_usage(
+        self, usage: str | None, actions: Iterable[argparse.Action], groups: Any, prefix: Any = None
+    ) -> None:
+        needed = [action for action in actions if action.required or not action.option_strings]
+        needed.sort(key=lambda action: bool(action.option_strings))
+        usage = " ".join(["%(prog)s", *map(_as_typed, needed), "[options]"])
+        super().add_usage(usage, needed, groups, prefix)
+
+
+def _as_typed(action: argparse.Action) -> str:
+    name = str(action.metavar or action.dest.upper())
+    value = {"+": f"{name}...", "?": f"[{name}]"}.get(str(action.nargs), name)
+    return " ".join([*action.option_strings[:1], value])
+
+
+def add_command(
+    commands: Commands, name: str, summary: str, example: str, details: str = ""
+) -> Parser:
+    """`details` follow the summary in the command's own help, and say what it writes."""
+    description = f"{summary[0].upper()}{summary[1:]}. {details}"
     return commands.add_parser(
         name,
         help=summary,
-        description=summary[0].upper() + summary[1:] + ".",
-        epilog=f"example:\n  {example}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        description=textwrap.fill(description, _WIDTH, break_on_hyphens=False),
+        epilog="example:\n  " + example.replace("&& ", "&&\n  "),
+        formatter_class=_CommandHelp,
     )
 
 
@@ -40,7 +66,8 @@ def add_output(parser: Parser, *, resumable: bool = False, otherwise: str = "") 
         "--output",
         required=not otherwise,
         metavar="DIR",
-        help="a folder, or an s3:// or gs:// prefix" + (otherwise and f" ({otherwise})"),
+        help="the folder for the result, or an s3:// or gs:// prefix"
+        + (otherwise and f" (default: {otherwise})"),
     )
     group.add_argument("--overwrite", action="store_true", help="replace a finished result in DIR")
     group.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -48,58 +75,86 @@ def add_output(parser: Parser, *, resumable: bool = False, otherwise: str = "") 
         group.add_argument(
             "--resume",
             action="store_true",
-            help="go on from the last checkpoint in DIR; start afresh if there is none",
+            help="go on from the last checkpoint in DIR, or start afresh if there is none",
         )
 
 
-def add_schedule(parser: Parser) -> argparse._ArgumentGroup:
-    """`--steps` and `--mu0` are None unless given, so that each problem keeps its defaults."""
+def add_schedule(parser: Parser, steps: str = "", mu0: str = "") -> argparse._ArgumentGroup:
+    """`--steps` and `--mu0` are None unless given. The arguments tell each problem's defaults."""
     group = parser.add_argument_group("method")
     group.add_argument(
-        "--steps", type=int, metavar="T", help="expanded steps; 0 runs the plain solver"
+        "--steps",
+        type=int,
+        metavar="T",
+        help="the number of expanded steps, which escape poor minima; 0 runs the plain solver"
+        + (steps and f" (default: {steps})"),
     )
     group.add_argument(
-        "--mu0", type=float, help="μ at the first step, in (0, 1]; lower pushes harder"
+        "--mu0",
+        type=float,
+        metavar="MU",
+        help="μ at the first step, above 0 and at most 1; a lower value expands harder"
+        + (mu0 and f" (default: {mu0})"),
     )
-    group.add_argument("--seed", type=int, default=0, help="seed of all random choices (0)")
+    group.add_argument(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the seed of every random choice (default: 0)",
+    )
     return group
 
 
 def add_resources(parser: Parser, *, sharded: bool = False) -> None:
     group = parser.add_argument_group("where it runs")
     group.add_argument(
-        "--workers", type=int, metavar="N", help="use N Ray workers instead of this process"
+        "--workers",
+        type=int,
+        metavar="N",
+        help="use N Ray workers (default: this process alone, or all the free CPUs of a cluster)",
     )
     group.add_argument(
-        "--address", help="a Ray cluster to join (default: RAY_ADDRESS, else a private local Ray)"
+        "--address",
+        help="the Ray cluster to join, as HOST:6379 or auto "
+        "(default: RAY_ADDRESS, or else a private Ray for --workers)",
     )
     group.add_argument(
-        "--threads", type=int, metavar="N", help="cores for each worker, or for this process"
+        "--threads",
+        type=int,
+        metavar="N",
+        help="the cores for each worker, or for this process (default: a share of the free ones)",
     )
     if sharded:
-        group.add_argument(
-            "--worker-memory",
-            metavar="SIZE",
-            help="memory for each worker, such as 4GB; rows that do not fit are streamed",
-        )
-        group.add_argument(
-            "--worker-disk",
-            metavar="SIZE",
-            help="disk for each worker's copy of the streamed rows; 0 keeps none "
-            "(default: its share of half the free space in TMPDIR)",
-        )
-        group.add_argument(
-            "--min-workers",
-            type=int,
-            metavar="N",
-            help="start once N workers are up, and take in the others as their nodes arrive",
-        )
-        group.add_argument(
-            "--worker-timeout",
-            type=float,
-            metavar="SECONDS",
-            help="give up on a worker that is silent, or not scheduled, for this long (120)",
-        )
+        _add_worker_limits(group)
+
+
+def _add_worker_limits(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--worker-memory",
+        metavar="SIZE",
+        help="the most that a worker may hold, such as 4GB; rows that do not fit are streamed "
+        "(default: its share of 60%% of its node's memory)",
+    )
+    group.add_argument(
+        "--worker-disk",
+        metavar="SIZE",
+        help="the disk for a worker's copy of its streamed rows; 0 keeps no copy "
+        "(default: its share of half the free space in TMPDIR)",
+    )
+    group.add_argument(
+        "--min-workers",
+        type=int,
+        metavar="N",
+        help="start once N workers are up, and take in the others as their nodes arrive "
+        "(default: wait for all of --workers)",
+    )
+    group.add_argument(
+        "--worker-timeout",
+        type=float,
+        metavar="SECONDS",
+        help="give up on a worker that is silent, or waits for a node, this long (default: 120)",
+    )
 
 
 def resources(args: argparse.Namespace) -> Resources:

@@ -18,43 +18,66 @@ if TYPE_CHECKING:
     from re_dist.quantisers.protocol import Quantiser
 
 
-def add_training(parser: Parser) -> argparse._ArgumentGroup:
-    """The flags of `quantisers.settings.Settings`, but for the start."""
-    group = add_schedule(parser)
+def add_training(parser: Parser, metric: str, sample: str = "every row") -> argparse._ArgumentGroup:
+    """The flags of `Settings`, but for the start. The arguments go into their flags' help."""
+    group = add_schedule(
+        parser,
+        "set by --preset and the input's size",
+        "0.5, or down to 0.3 in long k-means runs; the least is 0.0001",
+    )
     group.add_argument(
         "--preset",
         choices=("fast", "balanced", "best"),
         default="balanced",
-        help="how much time to trade for error (balanced)",
+        help="each takes longer than the last, and ends at a lower error (default: balanced)",
     )
     group.add_argument(
-        "--metric", choices=("l2", "ip", "cosine"), default="l2", help="how rows are compared (l2)"
+        "--metric",
+        choices=("l2", "ip", "cosine"),
+        default="l2",
+        help=f"Euclidean distance, inner product or cosine. {metric} (default: l2)",
     )
     group.add_argument(
         "--search",
         choices=("auto", "exact"),
         default="auto",
-        help="exact makes every step a full FAISS search (auto)",
+        help="exact makes every training step a full FAISS search, which is slower (default: auto)",
     )
-    group.add_argument("--sample", type=int, metavar="N", help="train on N random rows, not all")
+    group.add_argument(
+        "--sample",
+        type=int,
+        metavar="N",
+        help=f"train on N rows, drawn from all over the input (default: {sample})",
+    )
     return group
 
 
-def add_solver(parser: Parser, starts: str = "") -> argparse._ArgumentGroup:
-    group = add_training(parser)
+def add_solver(
+    parser: Parser,
+    starts: str = "",
+    metric: str = "Only cosine differs: it scales the rows to length 1",
+) -> argparse._ArgumentGroup:
+    group = add_training(parser, metric)
     parser.set_defaults(init="auto")
     if starts:
         group.add_argument("--init", default="auto", metavar="START", help=starts)
     group.add_argument(
-        "--max-iter", type=int, metavar="N", help="the most plain steps after the expanded ones"
+        "--max-iter",
+        type=int,
+        metavar="N",
+        help="the most plain steps after the expanded ones (default: set by --preset)",
     )
     group.add_argument(
-        "--tol", type=float, help="end the plain steps when the error falls by less than this share"
+        "--tol",
+        type=float,
+        metavar="SHARE",
+        help="end the plain steps when the error falls by less than this share (default: 1e-6)",
     )
     group.add_argument(
         "--pure",
         action="store_true",
-        help="the paper's algorithm alone: stored residuals, full searches, no moves",
+        help="run the paper's algorithm alone, which stores each row's residual, searches in full "
+        "and moves no centroid between clusters",
     )
     return group
 

@@ -10,6 +10,15 @@ from re_dist.core.schedule import PLAIN, Schedule, Step
 
 
 class Stop(StrEnum):
+    """Why a run ended. Each member equals its text, such as `"converged"`.
+
+    Attributes:
+        CONVERGED: The plain steps no longer lowered the error by more than the tolerance.
+        STEP_LIMIT: The run took the most plain steps that it was allowed. Its text is
+            `"step limit"`.
+        DIVERGED: The error became infinite or NaN.
+    """
+
     CONVERGED = "converged"
     STEP_LIMIT = "step limit"
     DIVERGED = "diverged"
@@ -31,7 +40,16 @@ class Fit:
 
 @dataclass(frozen=True)
 class Record:
-    """One finished step. `seconds` counts from the start of the loop."""
+    """One finished step in the history of a run.
+
+    Attributes:
+        step: Its number, from 0.
+        mu: Its μ, which is 1 in a plain step.
+        alpha: Its α, which says how far the data was expanded. It is 0 in a plain step.
+        error: The objective on the true data, never on the expanded data. It may rise while α > 0.
+        seconds: The time from the start of the run to the end of this step.
+        rows: The number of rows that the step saw, or `None` where the problem does not count them.
+    """
 
     step: int
     mu: float

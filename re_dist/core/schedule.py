@@ -15,8 +15,13 @@ MAX_STEPS = 1_000_000
 class Step:
     """One round: r ← p·(y − f(θ)) + (1 − p)·r, then fit θ to ŷ = y + α·r.
 
-    The paper ends an iteration with the residual. Here it opens the next one, so that a sharded
-    problem makes one sweep a step. `mu` weights the data term against a regulariser.
+    The paper ends an iteration with the residual r. Here it opens the next one, so that a sharded
+    problem makes one sweep a step.
+
+    Attributes:
+        alpha: α, which says how far the data is expanded. It is 0 in a plain step.
+        p: The weight of the newest residual in the running average r.
+        mu: μ, the weight of the data term against a regulariser.
     """
 
     alpha: float = 0.0

@@ -21,7 +21,14 @@ Statistics = TypeVar("Statistics")
 
 @dataclass(frozen=True)
 class Chunk:
-    """Consecutive rows of one shard, from row `start`. `rows`: (n, d), in their stored type."""
+    """Consecutive rows of one worker's shard.
+
+    Attributes:
+        start: The number of the first row in the whole input. It is a multiple of 4,096.
+        rows: The (n, d) rows in their stored type, which must not be changed.
+        weights: The (n,) weights of the rows, or `None` if they have none.
+        kept: The arrays that `state` has made, by name.
+    """
 
     start: int
     rows: np.ndarray
@@ -29,13 +36,23 @@ class Chunk:
     kept: dict[str, np.ndarray] = field(default_factory=dict)
 
     def state(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        """An (n, *shape) array, zero at first, that the engine keeps and checkpoints."""
+        """Get an array that is kept from step to step, and checkpointed and moved with the rows.
+
+        Args:
+            name: What tells this array from the chunk's others.
+            shape: The shape of each row's entry, which is `()` for one number.
+            dtype: The NumPy type of the values.
+
+        Returns:
+            An (n, *shape) array that is zero at first. Change it in place.
+        """
         if name not in self.kept:
             self.kept[name] = np.zeros((len(self.rows), *shape), dtype)
         return self.kept[name]
 
     @property
     def n(self) -> int:
+        """The number of rows."""
         return len(self.rows)
 
     def run(self, task: "Task[Result]") -> Result:

@@ -23,15 +23,34 @@ def re_constant(
     *,
     jac: Callable[[np.ndarray], Any] | None = None,
 ) -> float:
-    """The largest α for which a minimum is still one after y becomes y + α·(y − f(θ)).
+    """Measure how deep a minimum is, by how much expansion it withstands.
 
-    A larger constant marks a deeper minimum, and `math.inf` one that no expansion dislodges.
+    The RE constant is the largest α for which a minimum is still one after y becomes
+    y + α·(y − f(θ)). There are two ways to call it.
 
-    `re_constant(y, f, parameters)` is for a smooth f, at an unconstrained minimum of
-    ½‖y − f(θ)‖². `y`, `f` and `jac` are as in `least_squares`.
+    `re_constant(y, f, parameters)` is for a smooth f that computes in float64, at an unconstrained
+    minimum of ½‖y − f(θ)‖². Flat directions, such as the scale that two factors share, are fine.
+    Second derivatives come from differences, so expect about three digits. The value is not
+    reliable where a solver stopped in a valley with no bottom, such as two huge terms that cancel.
 
-    `re_constant(rows, centroids)` is for k-means: the first α at which a row changes cluster.
-    rows: (n, d). centroids: (k, d), or a fitted estimator with `cluster_centers_`.
+    `re_constant(rows, centroids)` is for k-means, and gives the first α at which a row leaves its
+    nearest centroid. The centroids are taken as converged, and are not checked to be the means. It
+    costs about two assignment passes.
+
+    Args:
+        y: The data, as in `least_squares`. For k-means, the (n, d) rows.
+        model: The function f, as in `least_squares`. For k-means, the (k, d) centroids, or a fitted
+            estimator that has `cluster_centers_`.
+        parameters: For a function f, its minimum θ. There may be 2,000 parameters with `jac`, and
+            300 without.
+        jac: For a function f, its Jacobian, as in `least_squares`. With n parameters it is called
+            6n times. Without it, f is called about 12n² times.
+
+    Returns:
+        The constant. A larger one marks a deeper minimum, and `math.inf` one that never gives way.
+
+    Raises:
+        InputError: If the input cannot be used, or the parameters are on a slope or a saddle.
     """
     if callable(model):
         if parameters is None:

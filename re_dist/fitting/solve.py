@@ -23,10 +23,14 @@ MAX_PLAIN_SOLVES = 3  # the same, in whole solves by SciPy
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`objective` is ½‖y − f(parameters)‖² plus the regulariser, on the user's own y.
+    """What `least_squares` returns.
 
-    `history` has a record for each step, with `step`, `mu`, `alpha`, `error` (the same objective)
-    and `seconds`. `stop` equals "converged", "step limit" or "diverged".
+    Attributes:
+        parameters: θ, in the shape of `start` or as `update` returned it.
+        objective: ½‖y − f(θ)‖² + regulariser(θ) for those parameters, on your own `y`.
+        stop: Why the run ended: `"converged"`, `"step limit"` or `"diverged"`. A diverged run
+            returns its best finite iterate, or `start` with an objective of NaN if there was none.
+        history: A `Record` for each step, whose `error` is that same objective.
     """
 
     parameters: Any
@@ -51,26 +55,48 @@ def least_squares(
     max_plain: int | None = None,
     tol: float = 1e-8,
 ) -> Solution:
-    """Minimise ½‖y − f(θ)‖² + regulariser(θ) with residual expansion, from θ = `start`.
+    """Minimise ½‖y − f(θ)‖² + regulariser(θ) by residual expansion, around any solver.
 
-    Parameters
-    ----------
-    y : real or complex array of any shape.
-    f : `f(θ)` returns the model's values in the shape of `y`, not the residuals.
-    start : a real array for SciPy's solver. With `update`, anything that `copy.deepcopy` copies.
-    jac, bounds : for SciPy's solver. `jac(θ)` is ∂f/∂θ, (y.size, θ.size), dense or sparse; the
-        default is finite differences. `bounds` is (lower, upper).
-    update : your own solver, in place of SciPy's. `update(θ, target)` does one round of fitting
-        f to `target`, and returns the new θ.
-    regulariser : `regulariser(θ)` returns the penalty, with its weight. The call is then
-        `update(θ, target, mu)`: one round on (mu/2)·‖target − f(θ)‖² + regulariser(θ).
-    steps : the number of expanded steps, 100 by default. 0 is the plain solver.
-    mu0 : Algorithm 2's first μ, 0.1 by default. Lower expands further.
-    alpha, p : give both for Algorithm 1, each as a number or as one value a step. A single
-        `alpha` falls linearly towards 0. An unstable pair is refused.
-    max_plain : the most plain steps after the expanded ones: by default 1,000 rounds of `update`,
-        or 3 whole solves by SciPy.
-    tol : the plain solver stops once the objective changes by no more than this fraction.
+    The solver is SciPy's trust-region method, unless you give your own `update`. With SciPy, an
+    expanded step is one iteration and a plain step is a whole solve. The first plain step also
+    solves from `start` and keeps the lower result, so it never ends above `steps=0`. SciPy suits
+    parameters of about unit size, so rescale others inside `f`.
+
+    The plain steps begin at the lowest objective that the expanded steps met, where the paper goes
+    on from the last. It all runs in this process, and leaves `y` and `start` as they were.
+
+    Args:
+        y: The data, as a real or complex array of any shape. Its largest magnitude must be 0, or
+            from 10⁻¹⁵⁰ to 10¹⁵⁰. For missing entries, give `y[observed]` and let `f` return the
+            same ones. For weights, multiply both by their square roots.
+        f: The model. `f(θ)` returns its values in the shape of `y`, and not the residuals.
+        start: The first θ. For SciPy it is a real array of any shape. With `update` it is anything
+            that `copy.deepcopy` copies, and `f` only sees what `update` returned.
+        jac: For SciPy only. `jac(θ)` returns ∂f/∂θ, dense or sparse, of shape (y.size, θ.size). The
+            default is finite differences. Unless it is sparse, a step holds a few such matrices.
+        bounds: For SciPy only. It is `(lower, upper)` or a `scipy.optimize.Bounds`.
+        update: Your own solver. `update(θ, target)` does one round of fitting f to `target`, and
+            returns the new θ. It may work in place.
+        regulariser: With `update` only. `regulariser(θ)` returns the penalty with its weight. The
+            call is then `update(θ, target, mu)`, which does one round on
+            (mu/2)·‖target − f(θ)‖² + regulariser(θ).
+        steps: The number of expanded steps, by default 100. 0 runs the plain solver.
+        mu0: μ at the first step of the paper's Algorithm 2, above 0 and at most 1. A lower value
+            pushes harder. The default is 0.1.
+        alpha: With `p` and in place of `mu0`, it selects Algorithm 1. It says how far the data is
+            expanded, as one value a step, or as one number that falls linearly towards 0.
+        p: The weight of the newest residual in Algorithm 1's running average, as one value a step
+            or as one number. It is above 0 and at most 1. Above 2/(1 + α) it is unstable, and
+            refused.
+        max_plain: The most plain steps after the expanded ones. The default is 3 solves by SciPy,
+            or 1,000 rounds of `update`. 0 returns the last expanded iterate.
+        tol: The plain steps end when the objective changes by no more than this share.
+
+    Returns:
+        The parameters, their objective, the history and the reason for stopping.
+
+    Raises:
+        InputError: If the data, a setting or what a function returns cannot be used.
     """
     y = inputs.observations(y)
     model = inputs.Model(f, y)

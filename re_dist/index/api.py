@@ -46,11 +46,71 @@ def build_index(
     worker_memory: int | str | None = None,
     verbose: int = 0,
 ) -> dict[str, Any]:
-    """Write `output`/index.faiss, for `faiss.read_index`, and return the folder's report.
+    """Train a FAISS index, add the rows to it, and write it to a folder.
 
-    X and `train` are arrays, data frames, Ray Datasets, or one or more paths. The keywords are
-    the flags of `re-dist index`, with `random_state` for `--seed`; docs/indexes.md explains them.
-    The metric is l2 unless given, or unless `add_to` has another.
+    `faiss.read_index` opens the folder's `index.faiss` without this package, and `open_index`
+    searches it with your own ids. The same rows, settings and seed give the same bytes on any
+    number of workers and threads.
+
+    Args:
+        X: The (n, d) rows, in any form that `KMeans` takes, with values up to 10¹⁶ in size.
+        output: A folder on a disk, or an `s3://` or `gs://` prefix.
+        factory: A FAISS factory string, such as `"OPQ16,IVF1024,PQ16"`. By default re-dist picks
+            the most accurate index that fits in `memory`. It may have up to 1,048,576 lists, and up
+            to 8,192 dimensions if it has a rotation or codebooks.
+        metric: `"l2"`, `"ip"` (inner product) or `"cosine"`. The default is `"l2"`, or the metric
+            of `add_to`. Under `"cosine"` the index scales rows and queries itself, and a zero row
+            is invalid.
+        memory: What the index may take when searched, over all its shards, in bytes or as text such
+            as `"8GB"`. A larger index keeps its lists on disk. The default is 2 GB, or with a
+            `factory`, 60% of this machine's memory.
+        shards: Write this many FAISS files, up to 10,000, which share one trained model and divide
+            the rows in order. One worker writes each. The number cannot be changed afterwards.
+        train: Rows to train on in place of `X`, which is then only added.
+        train_only: Write the trained index with no rows in it. A chosen factory is sized for `X`.
+        nearest_codes: Give each row its nearest code, as FAISS's `add` does. By default a row gets
+            the code that ranks it best, which decodes with a little more error.
+        target_recall: Afterwards, store the smallest `nprobe` whose 10@10 reaches this share. That
+            is the share of the ten true neighbours among the first ten found, with indexed rows
+            held back as the queries. The index must have lists.
+        add_to: The folder of an index to add `X` to, without training. It may be `output` itself.
+            The new ids must be of the same kind as the old.
+        replace: With `add_to`, give an id that is already there its new vector. Otherwise both rows
+            are kept, with a warning.
+        column: The column or dataset that holds the vectors, where `X` is a file or a frame.
+        id_column: The column of `X`, or of the file `ids`, that holds integer or string ids. By
+            default the ids are row numbers, which count skipped rows and go on across adds.
+        ids: One id for each row, in order and counting invalid rows, as a sequence, an array or the
+            path of a list. The id −1 is refused, since it is FAISS's mark for no result.
+        skip_invalid: Leave out null, ragged and non-finite rows, and do not stop at the first. This
+            takes a pass of its own.
+        preset: `"fast"`, `"balanced"` or `"best"`. Each takes longer, and trains on more rows.
+        steps: The number of expanded steps for each trained part. 0 runs the plain solvers. The
+            default follows from the preset and the size of the data.
+        sample: Train every part on this many rows, and not on the preset's number. All rows are
+            still added.
+        random_state: The seed of every random choice.
+        overwrite: Replace a finished result that is already in `output`.
+        resume: Go on from the last checkpoint in `output`, or start afresh if there is none.
+        workers: The number of Ray workers. By default the work is done in this process.
+        address: The Ray cluster to join, as `"HOST:6379"` or `"auto"`. The default is
+            `RAY_ADDRESS`, or else a private Ray for `workers`. After `ray.init`, that Ray is used
+            and left running.
+        threads: The cores for each worker, or for this process. By default the free cores are
+            shared among the workers. The result does not depend on it.
+        worker_memory: The most that a worker may hold, in bytes or as text such as `"4GB"`. Rows
+            that do not fit are streamed. The default is the worker's share of 60% of its node's
+            memory.
+        verbose: If true, progress is printed to stderr.
+
+    Returns:
+        The folder's `report.json`, with the `factory`, `rows`, `nprobe` and the sizes of the
+            `lists`. Under `training` it has each part's error and history. After an add it also has
+            `added`, `replaced` and `drift`, which says whether a new build would pay.
+
+    Raises:
+        InputError: If a setting or a row cannot be used, or no `nprobe` reaches `target_recall`.
+        JobError: If the cluster or a store fails beyond recovery.
     """
     training = Settings(preset=preset, steps=steps, sample=sample, seed=random_state)
     settings = IndexSettings(
@@ -87,10 +147,32 @@ def remove_from_index(
     worker_memory: int | str | None = None,
     verbose: int = 0,
 ) -> dict[str, Any]:
-    """Take the rows with these ids out of an index, in place or into `output`; return the report.
+    """Take rows out of an index by their ids, without training it again.
 
-    `ids` is a list, a set, an array or the path of a file. The report counts the rows `removed`,
-    and names the ids that were `missing`. The keywords are the flags of `re-dist remove`.
+    The other rows keep their ids. If the edit fails, the folder holds the old index or the new
+    one, and never a mix.
+
+    Args:
+        index: The folder of the index, on a disk or in a store.
+        ids: The ids to remove, as a list, a set, an array or the path of a list. Those that are not
+            in the index give a warning and no error.
+        output: The folder for the result. By default the index is changed in place.
+        id_column: The column that holds the ids, if their file has several.
+        overwrite: Replace a finished result that is already in `output`.
+        resume: Go on from the last checkpoint in `output`, or start afresh if there is none.
+        workers: As in `build_index`.
+        address: As in `build_index`.
+        threads: As in `build_index`.
+        worker_memory: As in `build_index`.
+        verbose: As in `build_index`.
+
+    Returns:
+        The folder's `report.json`. In it, `removed` counts the rows that went, and `missing` counts
+            the ids that were not there and names the first 100.
+
+    Raises:
+        InputError: If the folder holds no index, or the ids cannot be read.
+        JobError: If the cluster or a store fails beyond recovery.
     """
     resources = Resources(workers, address, threads, worker_memory)
     output = index if output is None else output

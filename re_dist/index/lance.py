@@ -31,10 +31,24 @@ _LISTS_ALONE = "pass codebooks=False to hand over the lists alone"
 def lance_arguments(
     folder: Folder, *, codebooks: bool | Folder = True, dtype: Any = "float32"
 ) -> dict[str, Any]:
-    """Keywords for `dataset.create_index(column, **keywords)`, from an index or a k-means folder.
+    """Turn trained lists and codebooks into the keywords of Lance's `create_index`.
 
-    `codebooks=False` gives the lists alone. Under ip, `codebooks` may be the folder of
-    `re-dist opq --no-rotation`. `dtype` must be that of the column's values.
+    Use it as `dataset.create_index("vector", **lance_arguments(folder))`.
+
+    Args:
+        folder: An index that has lists, or a k-means model, best trained with `balance`.
+        codebooks: `True` hands over the index's own PQ codebooks, if it has any. `False` hands over
+            the lists alone. Under `ip`, where Lance quantises rows and not their residuals, it may
+            be the folder of `re-dist opq --no-rotation`.
+        dtype: The type of the column's values, which is float16, float32 or float64.
+
+    Returns:
+        A dict of `index_type`, `metric`, `num_partitions` and `ivf_centroids`. With codebooks, it
+            also has `pq_codebook`, `num_sub_vectors` and `num_bits`.
+
+    Raises:
+        InputError: If Lance cannot use the model, as with codebooks behind a rotation, additive
+            codes, or 5 to 7 bits. The message names the remedy.
     """
     dtype = _float_type(dtype)
     lists, metric, index = _lists(folder)

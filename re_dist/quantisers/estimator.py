@@ -63,7 +63,14 @@ class Estimator(BaseEstimator):
     verbose: int = 0
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the folder that the command line writes, which `re-dist encode` reads."""
+        """Write the fitted model as the command line does, for `load` or `re-dist encode`.
+
+        The folder holds .npy arrays and `report.json`. It holds no pickle, plot or labels.
+
+        Args:
+            folder: A folder on a disk, or an `s3://` or `gs://` prefix.
+            overwrite: Replace a finished result that is already there.
+        """
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
         with OutputFolder(folder, overwrite=overwrite) as output:
@@ -72,7 +79,17 @@ class Estimator(BaseEstimator):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
-        """A fitted estimator, from `save` or from the command line's output."""
+        """Open a model that `save` or the command line wrote.
+
+        Args:
+            folder: A folder on a disk, or an `s3://` or `gs://` prefix.
+
+        Returns:
+            A fitted estimator, with the settings that it was trained with.
+
+        Raises:
+            InputError: If the folder holds no model, or one of another kind.
+        """
         stored = read_model(folder)
         report = stored.report
         if report["command"] != cls._QUANTISER.COMMAND:
@@ -174,15 +191,43 @@ class Encoder(Estimator):
     """An estimator whose codes are several small numbers a row."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Train the codebooks.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists. There must be 2^bits or more.
+            y: Ignored. It is there for scikit-learn's pipelines.
+
+        Returns:
+            This estimator, fitted.
+
+        Raises:
+            InputError: If a setting or a row cannot be used, such as a row with a NaN.
+            JobError: If the cluster fails beyond recovery.
+        """
         self._train([self._quantiser()], self._rows(X, fitting=True))
         return self
 
     def encode(self, X: Any) -> np.ndarray:
-        """(n, m) uint8: one number a codebook, whatever the bits."""
+        """Compress rows into codes.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+
+        Returns:
+            The (n, m) uint8 codes, with one number for each codebook, whatever the bits.
+        """
         return self._codes(X)
 
     def decode(self, codes: Any) -> np.ndarray:
-        """(n, d) rows, from the (n, m) codes of `encode`."""
+        """Turn codes back into approximate rows.
+
+        Args:
+            codes: The (n, m) integers from `encode`. An ordered `RQ` also takes their first
+                columns.
+
+        Returns:
+            The (n, d) rows that the codes stand for.
+        """
         check_is_fitted(self)
         codes, model = np.asarray(untensored(codes)), self._stored().model
         books, size = model.books
@@ -199,7 +244,15 @@ class Encoder(Estimator):
         return model.decode(codes)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Minus the sum of squared errors between the rows and their decoded codes."""
+        """Measure how well the codebooks fit some rows. Higher is better.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+            y: Ignored. It is there for scikit-learn's pipelines.
+
+        Returns:
+            Minus the sum of squared errors between the rows and their decoded codes.
+        """
         return -float(self._measure(self._rows(X), keep_codes=False).error)
 
     def _lengths(self, books: int) -> range:

@@ -36,31 +36,44 @@ def register(
     header: bool | None = None,
     decimal: str | None = None,
 ) -> Registration:
-    """Find the rigid motion that takes `source` onto `target`.
+    """Find the rotation and translation, together called the pose, that take one scan onto another.
 
     Args:
-        source, target: (n, 3) arrays, or PLY, PCD, XYZ, CSV or .npy files, in one unit. Further
-            columns and NaN points are left out.
-        init: the (4, 4) pose to start from, or a file of it. The default is the identity.
-        global_search: search all poses with Go-ICP, and report its bounds.
-        overlap: fit only this closest share of the source; 1 trims nothing. By default the fit
-            finds the shared part itself.
-        steps: the expanded steps of each ICP run. 0 is plain point-to-point ICP, with no polish.
-        mu0: μ at the first step, in (0, 1]. Lower pushes harder.
-        polish: fit and judge poses by the surfaces. False stays point to point.
-        tolerance: the gap in mean squared distance that ends the global search. By default it
-            follows from the clouds' spacing and noise.
-        time_limit: the seconds after which the global search returns its best pose (30).
-        seed: of the voxel grid, and of the samples drawn from it.
-        threads: the cores to use (all).
-        column: the x, y and z columns of text files, such as "2-4" or "E,N,H".
-        header, decimal: whether text has a header, and its decimal mark, where it is unclear.
+        source: The cloud to move, of 3 to 20 million points. It is an (n, 3) array, a data frame,
+            or a PLY, PCD, .npy or text file of up to 2 GB. Further columns are ignored, and points
+            with a NaN or an infinity are left out.
+        target: The cloud that stays, in any of the same forms and in the same unit.
+        init: The pose to start from, as a (4, 4) or (3, 4) matrix, or a text or .npy file of one. A
+            rounded rotation is mended, and a scale or a reflection is refused. By default the fit
+            starts from the identity, and also with the two centres together if they are far apart.
+        global_search: Search all poses with Go-ICP, for clouds that may face any way.
+        overlap: Fit only this closest share of the source, above 0 and at most 1. By default the
+            fit finds the shared part itself.
+        steps: The number of expanded steps in each ICP run. 0 is plain trimmed ICP from point to
+            point, and with `overlap=1` it is the textbook form.
+        mu0: μ at the first step, above 0 and at most 1. A lower value pushes harder.
+        polish: Fit and judge poses by the clouds' surfaces. If false, points are matched to points,
+            which with `overlap=1` is the paper's method.
+        tolerance: The global search ends when its error is within this much of its lower bound, as
+            a mean squared distance. The default is about what spacing and noise leave at a right
+            pose.
+        time_limit: The seconds after which the global search returns its best pose so far, by
+            default 30. Reading and finishing come on top.
+        seed: It places the voxel grid that thins the clouds, and picks the samples.
+        threads: The cores to use, by default all. The result does not depend on it.
+        column: The columns of x, y and z in text files, such as `"2-4"` or `"E,N,H"`. Like the next
+            two, it applies to both clouds.
+        header: Whether a text file has a row of column names, where the file leaves it open.
+        decimal: The decimal mark of a text file, `"."` or `","`, where the file leaves it open.
+
+    Returns:
+        The pose, how well it fits, and any reasons not to trust it.
 
     Raises:
-        InputError: if a cloud or a setting cannot be used.
+        InputError: If a cloud or a setting cannot be used.
 
     Warns:
-        RegistrationWarning: for each of the result's `warnings`.
+        RegistrationWarning: Once for each of the result's `warnings`.
     """
     settings = Settings(global_search, overlap, steps, mu0, polish, tolerance, time_limit, seed)
     threads = Resources(threads=threads).threads or available_cores()

@@ -31,11 +31,21 @@ Vector = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Certificate:
-    """What the search proved about the mean square of the closest `share` of its `points`.
+    """What the global search proved about its own measure of error.
 
-    The pose found has `error`, and no rigid pose has less than `lower_bound`. `certified` says that
-    the gap between them closed to `tolerance` in time, against a bound above 0: a bound of 0 is
-    true of any two clouds. `cubes` counts the cubes of rotations seen.
+    That measure is the mean squared distance to the target's voxels, over the closest `share` of
+    the search's `points`.
+
+    Attributes:
+        certified: Whether the gap closed to `tolerance` in time, against a bound above 0. A bound
+            of 0 holds for any two clouds, so a right pose that is found at once is not certified.
+        gap: `error` less `lower_bound`.
+        tolerance: The gap at which the search ends.
+        error: The least error that the search reached.
+        lower_bound: No rigid pose has less error than this.
+        share: The share of the points that count in the error.
+        points: The number of points that the search moved.
+        cubes: The number of cubes of rotations that it looked at.
     """
 
     certified: bool
@@ -49,6 +59,7 @@ class Certificate:
 
     @property
     def timed_out(self) -> bool:
+        """Whether the time limit ended the search."""
         return not self.certified and self.gap > self.tolerance
 
 

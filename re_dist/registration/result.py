@@ -16,23 +16,26 @@ class RegistrationWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """A rigid motion and its quality, measured on the full clouds and in their unit.
+    """A pose and how well it fits, measured on the full clouds and in their unit.
 
     Attributes:
-        transform: (4, 4), takes the source onto the target.
-        fitness, overlap: two names for the share of the source points that are inliers.
-        inlier_rmse: the inliers' root mean square distance to the target, or 0 if there are none.
+        transform: The (4, 4) matrix that takes the source onto the target. It is never a
+            reflection.
+        overlap: The share of the source points that are inliers, which means that they end within
+            `overlap_distance` of the target. `fitness` is another name for it.
+        inlier_rmse: The inliers' root mean square distance to the target, or 0 if there are none.
             This and `fitness` are what Open3D's `evaluate_registration` gives.
-        overlap_distance: how near the target an inlier is: three times what the spacing of the
-            voxels and the noise account for.
-        kept: the closest share of the source points, as trimmed ICP picks it, or the given overlap.
-        rmse: the root mean square distance to the target of those points.
-        certificate: what the global search proved, or None without one.
-        swapped: whether the search moved the target, as the much smaller cloud. The certificate is
-            then about its points.
-        warnings: the reasons not to trust the pose, if any.
-        history: the ICP steps that led to the pose, from the sample to the full clouds.
-        stop: why the last of those runs ended.
+        overlap_distance: How near the target an inlier is. It is three times what the spacing of
+            the voxels and the noise account for.
+        kept: The closest share of the source points, as trimmed ICP picks it, or the `overlap` that
+            you gave.
+        rmse: The root mean square distance from those points to the target.
+        certificate: What the global search proved, or `None` if there was none.
+        swapped: Whether the search moved the target, as the much smaller cloud. `transform` still
+            moves the source, but the certificate is then about the target's points.
+        warnings: The reasons not to trust the pose, as sentences.
+        history: A `Record` for each ICP step that led to the pose.
+        stop: Why the last ICP run ended.
     """
 
     transform: np.ndarray
@@ -49,8 +52,16 @@ class Registration:
 
     @property
     def fitness(self) -> float:
+        """The share of the source points that are inliers, under Open3D's name for it."""
         return self.overlap
 
     def apply(self, points: ArrayLike) -> np.ndarray:
-        """Move points, (n, 3), from the source's frame to the target's."""
+        """Move points from the source's frame to the target's.
+
+        Args:
+            points: An (n, 3) array.
+
+        Returns:
+            The (n, 3) moved points, in float64.
+        """
         return np.asarray(points, np.float64) @ self.transform[:3, :3].T + self.transform[:3, 3]

@@ -17,13 +17,20 @@ def add_parser(commands: Commands) -> Parser:
         "encode",
         "write each row's label or code to Parquet",
         "re-dist kmeans vectors.npy -k 64 -o model && re-dist encode model vectors.npy -o labels",
+        "It writes part-000000.parquet and so on, in the order of the rows. Their columns are id, "
+        "and label (int32) for k-means or code (a list of one uint8 a codebook) for a quantiser. "
+        "DIR also holds report.json, so read DIR/*.parquet.",
     )
-    parser.add_argument("model", metavar="MODEL_DIR", help="the output of `kmeans`, `opq` or `rq`")
     parser.add_argument(
-        "--distances", action="store_true", help="also write each row's distance from its code"
+        "model", metavar="MODEL_DIR", help="the folder that `kmeans`, `opq` or `rq` wrote"
     )
-    add_id_list(parser)
-    add_inputs(parser, ids=True)
+    parser.add_argument(
+        "--distances",
+        action="store_true",
+        help="add the column distance: the Euclidean distance, not squared, from the row to its "
+        "centroid or decoded code. Where the metric scales rows, it is that of the scaled row",
+    )
+    add_id_list(add_inputs(parser, ids=True))
     add_output(parser, resumable=True)
     add_resources(parser, sharded=True)
     return parser

@@ -16,29 +16,37 @@ def add_parser(commands: Commands) -> Parser:
         "measure an index's recall and speed",
         "re-dist index vectors.npy --factory IVF16,PQ8 -o index "
         "&& re-dist evaluate index --queries vectors.npy -o recall",
+        "It prints a table with a row for each nprobe, and writes it to report.json with a plot, "
+        "recall.png. Recall a@b is the share of the true first a neighbours among the first b "
+        "found. It compares ids, so a copy of a true neighbour counts as a miss.",
     )
-    parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
+    parser.add_argument("index", metavar="INDEX_DIR", help="the folder that `index` wrote")
     group = parser.add_argument_group("input")
     group.add_argument(
         "--queries",
         metavar="FILE",
-        help="vectors to search for (default: rows of the index, held back)",
+        help="up to 100,000 vectors to search for "
+        "(default: 2,000 indexed rows, each held back from its own search)",
     )
     group.add_argument(
-        "--column", metavar="NAME", help="the queries' column or dataset (in HDF5, test)"
+        "--column",
+        metavar="NAME",
+        help="the column or dataset that holds the queries (default in HDF5: test)",
     )
     add_text_options(group)
     truth = group.add_mutually_exclusive_group()
     truth.add_argument(
         "--truth",
         metavar="FILE",
-        help="the ids of their nearest rows: .ivecs, .ibin, .npy or HDF5 (default: computed)",
+        help="each query's true neighbours, by the ids that the index returns: .ivecs, .ibin, "
+        ".npy, or HDF5's neighbors (default: found by a full search, and kept as truth.npy)",
     )
     truth.add_argument(
         "--base",
         nargs="+",
         metavar="FILES",
-        help="the indexed vectors, to compute the truth from (default: where they were)",
+        help="the indexed vectors for that full search, if they have moved or the index was "
+        "built from memory (default: the files that were indexed)",
     )
     group = parser.add_argument_group("search")
     group.add_argument(
@@ -47,13 +55,14 @@ def add_parser(commands: Commands) -> Parser:
         nargs="+",
         action="extend",
         metavar="N",
-        help="how many lists to scan (1, 2, 4 and so on up to 256)",
+        help="the numbers of lists to scan (default: 1, 2, 4 and so on to 256, and the stored one)",
     )
     group.add_argument(
         "--target-recall",
         type=float,
         metavar="R",
-        help="store in the index the smallest nprobe whose 10@10 recall reaches R",
+        help="store in the index the smallest nprobe whose 10@10 recall reaches R, such as 0.9. "
+        "If none does, leave the index alone and exit with 2",
     )
     add_output(parser, resumable=True, otherwise="INDEX_DIR/evaluation, which is replaced")
     add_resources(parser, sharded=True)

@@ -17,39 +17,49 @@ def add_parser(commands: Commands) -> Parser:
         "index",
         "build a FAISS index, or add rows to one",
         "re-dist index vectors.npy --factory OPQ8,IVF16,PQ8 -o index",
+        "It writes index.faiss, which faiss.read_index opens, and report.json. String ids go to "
+        "ids.parquet, and lists that do not fit in --memory go to index.ivfdata.",
     )
     group = parser.add_argument_group("index")
     group.add_argument(
         "--factory",
         metavar="STRING",
-        help="a FAISS factory string, such as OPQ16,IVF1024,PQ16 (default: chosen to fit --memory)",
+        help="the kind of index, as a FAISS factory string such as OPQ16,IVF1024,PQ16 "
+        "(default: the most accurate index that fits in --memory)",
     )
     group.add_argument(
         "--memory",
         metavar="SIZE",
-        help="what the index may take when searched; a larger one keeps its lists on disk "
-        "(2GB; with --factory, most of this machine's memory)",
+        help="what the index may take when searched, over all its shards; a larger one keeps its "
+        "lists on disk (default: 2GB, or with --factory, 60%% of this machine's memory)",
     )
     group.add_argument(
         "--shards",
         type=int,
         metavar="N",
-        help="write N FAISS files that share one trained model, each with a share of the rows",
+        help="divide the rows among N FAISS files, shard-00000.faiss and so on, which share one "
+        "trained model; one worker writes each (default: a single index.faiss)",
     )
     group.add_argument(
         "--nearest-codes",
         action="store_true",
-        help="give each row its nearest code, as FAISS's add does, and not the best for search",
+        help="give each row its nearest code, as FAISS's add does. By default it gets the code "
+        "that ranks it best, which decodes with a little more error",
     )
     group.add_argument(
         "--target-recall",
         type=float,
         metavar="R",
-        help="then store the smallest nprobe whose 10@10 reaches R, on rows held back",
+        help="afterwards, store the smallest nprobe (the lists that a query scans) that finds "
+        "this share of the ten true neighbours, such as 0.9",
     )
-    group.add_argument("--train", nargs="+", metavar="FILES", help="train on these, not on INPUT")
     group.add_argument(
-        "--train-only", action="store_true", help="write the trained index with no rows in it"
+        "--train", nargs="+", metavar="FILES", help="train on these vectors, and only add INPUT"
+    )
+    group.add_argument(
+        "--train-only",
+        action="store_true",
+        help="write the trained index with no rows in it; a chosen factory is sized for INPUT",
     )
     group.add_argument(
         "--add-to",
@@ -59,15 +69,15 @@ def add_parser(commands: Commands) -> Parser:
     group.add_argument(
         "--replace",
         action="store_true",
-        help="with --add-to, give an id that is already in the index its new vector",
+        help="with --add-to, give an id that is already in the index its new vector, "
+        "instead of keeping both rows",
     )
-    add_inputs(parser, ids=True)
-    add_id_list(parser)
+    add_id_list(add_inputs(parser, ids=True))
     add_output(parser, resumable=True)
     add_training(
-        parser
-    ).description = (
-        "Behind an IVF, the preset bounds the rows that each part trains on; --sample overrides it."
+        parser,
+        metric="With --add-to, it is the index's own",
+        sample="a number set by --preset, or every row if there is no IVF",
     )
     parser.set_defaults(metric=None)  # when adding, it is the index's own
     add_resources(parser, sharded=True)

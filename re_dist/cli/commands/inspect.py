@@ -22,20 +22,30 @@ def add_parser(commands: Commands) -> Parser:
     parser = add_command(
         commands,
         "inspect",
-        "show what would be read and the memory that a job would need, or a model or an index",
+        "describe input files, a model or an index",
         "re-dist inspect vectors.npy -k 256 --workers 2",
+        "For vectors, it prints the files, rows, dimension, type and columns that a job would "
+        "read, and the memory that each worker of a k-means job would need. For the folder of a "
+        "model or an index, it prints its kind, metric, dimension, rows and size.",
     )
     add_inputs(parser, ids=True)
     group = parser.add_argument_group("the job to size")
-    group.add_argument("-k", type=int, default=1024, help="centroids (1024)")
-    group.add_argument("--workers", type=int, default=1, metavar="N", help="workers (1)")
-    group.add_argument("--threads", type=int, default=1, metavar="N", help="cores a worker (1)")
+    group.add_argument("-k", type=int, default=1024, help="the number of centroids (default: 1024)")
+    group.add_argument(
+        "--workers", type=int, default=1, metavar="N", help="the number of workers (default: 1)"
+    )
+    group.add_argument(
+        "--threads", type=int, default=1, metavar="N", help="the cores for each worker (default: 1)"
+    )
     parser.add_argument(
         "--check",
         action="store_true",
-        help="read every row, and stop at the first invalid one; --skip-invalid counts them",
+        help="read every row and stop at the first invalid one, or with --skip-invalid count them. "
+        "For an index, open its files and not only its report",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument(
+        "--json", action="store_true", help="print JSON, with every file, and memory in bytes"
+    )
     return parser
 
 

@@ -15,22 +15,37 @@ def add_parser(commands: Commands) -> Parser:
         "kmeans",
         "train k-means centroids",
         "re-dist kmeans vectors.npy -k 64 -o clusters",
+        "It writes centroids.npy of shape (k, d), convergence.png and report.json. The centroids "
+        "are float32, or float64 if the rows are. Rows may have up to 65,536 dimensions.",
     )
-    parser.add_argument("-k", type=int, required=True, help="the number of centroids")
     parser.add_argument(
-        "--labels", action="store_true", help="also write each row's id, label and distance"
+        "-k",
+        type=int,
+        required=True,
+        help="the number of centroids, at most 1,048,576 and at most the number of rows",
     )
-    add_id_list(parser)
-    add_inputs(parser, ids=True)
+    parser.add_argument(
+        "--labels",
+        action="store_true",
+        help="also write every row's id, label and distance to part-*.parquet, even with --sample",
+    )
+    add_id_list(add_inputs(parser, ids=True))
     add_output(parser, resumable=True)
-    method = add_solver(parser, "auto, random, k-means++, or a file of k centroids (auto)")
+    method = add_solver(
+        parser,
+        starts="auto, random, k-means++ (for k up to 16,384), or a file of k centroids, which are "
+        "refined in their order unless --steps or --mu0 is given (default: auto)",
+        metric="The last two scale rows and centroids to length 1, and ip weighs a row by "
+        "its length",
+    )
     method.add_argument(
-        "--n-init", type=int, default=1, metavar="N", help="keep the best of N runs"
+        "--n-init", type=int, default=1, metavar="N", help="keep the best of N runs (default: 1)"
     )
     method.add_argument(
         "--balance",
         action="store_true",
-        help="train the centroids as `index` trains its lists: for a short scan, not least error",
+        help="train the centroids as `index` trains its lists, for a short scan and not for the "
+        "least error; it takes neither --pure nor --n-init",
     )
     add_resources(parser, sharded=True)
     return parser

@@ -13,14 +13,34 @@ def add_parser(commands: Commands) -> Parser:
         "opq",
         "train a rotation and product-quantiser codebooks",
         "re-dist opq vectors.npy -m 8 -o quantiser",
+        "It writes rotation.npy of shape (d, D), codebooks.npy of shape (M, 2^BITS, D/M), "
+        "convergence.png and report.json, where D is the dimension d rounded up to a multiple of "
+        "M. The codebooks quantise x @ rotation. It needs 2^BITS rows, of up to 8,192 dimensions.",
     )
-    parser.add_argument("-m", type=int, required=True, help="the number of subspaces")
-    parser.add_argument("--bits", type=int, default=8, help="bits a subspace, from 4 to 8 (8)")
+    parser.add_argument(
+        "-m",
+        type=int,
+        required=True,
+        help="the number of subspaces, each with its own codebook; this is the length of a code",
+    )
+    parser.add_argument(
+        "--bits",
+        type=int,
+        default=8,
+        help="each codebook has 2^BITS words; from 4 to 8 (default: 8)",
+    )
     add_inputs(parser)
     add_output(parser, resumable=True)
-    method = add_solver(parser, "auto, identity, parametric, random, or a rotation's file (auto)")
+    method = add_solver(
+        parser,
+        "the starting rotation: identity, parametric, random, a file of one, or auto, which "
+        "tries the first two (default: auto)",
+    )
     method.add_argument(
-        "--no-rotation", dest="rotate", action="store_false", help="plain PQ: keep the start as is"
+        "--no-rotation",
+        dest="rotate",
+        action="store_false",
+        help="keep the starting rotation, which by default gives plain product quantisation",
     )
     add_resources(parser, sharded=True)
     return parser

@@ -14,51 +14,71 @@ def add_parser(commands: options.Commands) -> options.Parser:
     parser = options.add_command(
         commands,
         "register",
-        "find the rigid motion that takes one point cloud onto another",
+        "find the rotation and translation that take one point cloud onto another",
         "re-dist register scan.xyz model.xyz --global -o aligned",
+        "It writes that pose as a 4 x 4 matrix in transform.txt, the moved SOURCE as aligned.ply, "
+        "before-after.png, and report.json with the quality of the fit. A doubtful pose gets a "
+        "warning, and the exit code stays 0.",
     )
     group = parser.add_argument_group("input")
     group.add_argument(
         "source", nargs="?", metavar="SOURCE", help="the cloud to move: PLY, PCD, XYZ, CSV or .npy"
     )
-    group.add_argument("target", nargs="?", metavar="TARGET", help="the cloud that stays")
-    group.add_argument("--init", metavar="FILE", help="a 4 x 4 pose to start from (the identity)")
     group.add_argument(
-        "--pairs", metavar="LIST", help="a batch: a file with SOURCE,TARGET[,INIT] on each line"
+        "target", nargs="?", metavar="TARGET", help="the cloud that stays, in the same unit"
     )
     group.add_argument(
-        "--column", metavar="X,Y,Z", help="the coordinates in text, such as E,N,H or 2-4"
+        "--init",
+        metavar="FILE",
+        help="the pose to start from, as a 4 x 4 or 3 x 4 matrix in text or .npy (default: the "
+        "identity, and also the two centres put together if they are far apart)",
+    )
+    group.add_argument(
+        "--pairs",
+        metavar="LIST",
+        help="register many pairs, from a file with SOURCE,TARGET or SOURCE,TARGET,INIT on each "
+        "line; with --workers each pair is a Ray task",
+    )
+    group.add_argument(
+        "--column",
+        metavar="X,Y,Z",
+        help="the columns of the coordinates in both text files, such as E,N,H or 2-4",
     )
     add_text_options(group)
     options.add_output(parser)
-    group = options.add_schedule(parser)
+    group = options.add_schedule(parser, steps="30", mu0="0.1")
     group.add_argument(
         "--overlap",
         type=float,
         metavar="SHARE",
-        help="the share of SOURCE to fit; 1 trims nothing (estimated)",
+        help="fit only this closest share of SOURCE; 1 fits all of it (default: estimated)",
     )
     group.add_argument(
         "--no-polish",
         dest="polish",
         action="store_false",
-        help="stay point to point, and do not fit to TARGET's surface",
+        help="match points to points, and not surface to surface; "
+        "with --overlap 1 this is the paper's method",
     )
     group = parser.add_argument_group("global search")
     group.add_argument(
-        "--global", dest="global_search", action="store_true", help="search all poses with Go-ICP"
+        "--global",
+        dest="global_search",
+        action="store_true",
+        help="search all poses with Go-ICP, for clouds that may face any way",
     )
     group.add_argument(
         "--tolerance",
         type=float,
         metavar="GAP",
-        help="the gap in mean squared distance that ends it (from the spacing and noise)",
+        help="end the search when its error is within GAP of its lower bound, as a mean squared "
+        "distance (default: about what spacing and noise leave at a right pose)",
     )
     group.add_argument(
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="then return the best pose so far, not certified (30)",
+        help="end the search after this long, with the best pose so far (default: 30)",
     )
     options.add_resources(parser)
     return parser

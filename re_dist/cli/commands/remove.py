@@ -14,14 +14,19 @@ def add_parser(commands: Commands) -> Parser:
         "take rows out of an index by their ids",
         "re-dist index vectors.npy --factory IVF16,SQ8 -o index "
         "&& re-dist remove index --ids gone.txt",
+        "The other rows keep their ids. An id that is not in the index gives a warning, and "
+        "report.json counts the rows removed and the ids missing.",
     )
-    parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
+    parser.add_argument("index", metavar="INDEX_DIR", help="the folder that `index` wrote")
     group = parser.add_argument_group("input")
     group.add_argument(
-        "--ids", required=True, metavar="FILE", help="the ids to remove: text, Parquet or .npy"
+        "--ids",
+        required=True,
+        metavar="FILE",
+        help="the ids to remove, as text, CSV, JSON, Parquet, Arrow or .npy",
     )
-    group.add_argument("--id-column", metavar="NAME", help="their column, if FILE has several")
-    add_output(parser, resumable=True, otherwise="default: INDEX_DIR, which is changed in place")
+    group.add_argument("--id-column", metavar="NAME", help="the column of ids, if FILE has several")
+    add_output(parser, resumable=True, otherwise="INDEX_DIR, which is changed in place")
     add_resources(parser, sharded=True)
     return parser
 

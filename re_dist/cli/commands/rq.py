@@ -11,11 +11,22 @@ def add_parser(commands: Commands) -> Parser:
     parser = add_command(
         commands,
         "rq",
-        "train additive codebooks, of which a row is the sum of one word from each",
+        "train additive (residual) codebooks",
         "re-dist rq vectors.npy -m 2 --bits 6 -o quantiser",
+        "A code picks one word from each codebook, and their sum stands for the row. It writes "
+        "codebooks.npy of shape (M, 2^BITS, d), convergence.png and report.json; with splits also "
+        "bases.npy, and with --ordered prefix_weights.npy. It needs 2^BITS rows, of up to 8,192 "
+        "dimensions.",
     )
-    parser.add_argument("-m", type=int, required=True, help="the number of books")
-    parser.add_argument("--bits", type=int, default=8, help="bits a book, from 4 to 8 (8)")
+    parser.add_argument(
+        "-m", type=int, required=True, help="the number of codebooks, which is the length of a code"
+    )
+    parser.add_argument(
+        "--bits",
+        type=int,
+        default=8,
+        help="each codebook has 2^BITS words; from 4 to 8 (default: 8)",
+    )
     add_inputs(parser)
     add_output(parser, resumable=True)
     method = add_solver(parser)
@@ -23,12 +34,14 @@ def add_parser(commands: Commands) -> Parser:
         "--splits",
         type=int,
         metavar="S",
-        help="rotate the rows and give each of S parts its own books (default: by their size)",
+        help="rotate the rows, cut them into S parts, and give each part M/S codebooks; more parts "
+        "are quicker and leave a little more error (default: the fewest that train quickly)",
     )
     method.add_argument(
         "--ordered",
         action="store_true",
-        help="keep the books from coarse to fine, so that each prefix of a code is a good code",
+        help="keep the codebooks from coarse to fine, so that each prefix of a code is a good "
+        "code too; it takes no --splits",
     )
     add_resources(parser, sharded=True)
     return parser

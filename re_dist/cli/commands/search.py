@@ -26,8 +26,12 @@ def add_parser(commands: Commands) -> Parser:
         "find the rows of an index that are nearest to each query",
         "re-dist index vectors.npy --factory IVF16,SQ8 -o index "
         "&& re-dist search index --queries vectors.npy -k 3 -o neighbours",
+        "With -o it writes part-000000.parquet and so on, with k rows for each query and the "
+        "columns query, rank (from 1), id and score. A score is a squared Euclidean distance, an "
+        "inner product or a cosine, by the index's metric. A missing neighbour is null, or (none) "
+        "in the printed table.",
     )
-    parser.add_argument("index", metavar="INDEX_DIR", help="the output of `index`")
+    parser.add_argument("index", metavar="INDEX_DIR", help="the folder that `index` wrote")
     group = parser.add_argument_group("queries")
     group.add_argument(
         "--queries",
@@ -36,24 +40,40 @@ def add_parser(commands: Commands) -> Parser:
         metavar="FILE",
         help="the vectors to search for, in any format that `index` reads",
     )
-    group.add_argument("--column", metavar="NAME", help="their column or dataset")
+    group.add_argument(
+        "--column",
+        metavar="NAME",
+        help="the column or dataset that holds the queries (default in HDF5: test)",
+    )
     group.add_argument(
         "--id-column", metavar="NAME", help="name the queries by this column, not by row numbers"
     )
     group.add_argument(
-        "--query-ids", metavar="FILE", help="name them by this list: text, Parquet or .npy"
+        "--query-ids",
+        metavar="FILE",
+        help="name the queries by this list, which has one id for each",
     )
     group.add_argument(
         "--skip-invalid", action="store_true", help="leave out bad queries instead of stopping"
     )
     add_text_options(group)
     group = parser.add_argument_group("search")
-    group.add_argument("-k", type=int, default=10, help="neighbours for each query (10)")
-    group.add_argument("--nprobe", type=int, metavar="N", help="lists to scan (the stored number)")
     group.add_argument(
-        "--ids", metavar="FILE", help="find only the rows whose ids are in this list"
+        "-k", type=int, default=10, help="the neighbours to find for each query (default: 10)"
     )
-    add_output(parser, resumable=True, otherwise="without it, a table is printed")
+    group.add_argument(
+        "--nprobe",
+        type=int,
+        metavar="N",
+        help="the lists to scan; more are slower and find more (default: the stored number)",
+    )
+    group.add_argument(
+        "--ids",
+        metavar="FILE",
+        help="find only the rows whose ids are in this list; unless --nprobe is given, more lists "
+        "are then scanned to make up for it",
+    )
+    add_output(parser, resumable=True, otherwise="print a table")
     add_resources(parser, sharded=True)
     return parser
 

@@ -14,9 +14,16 @@ _QUERY_VALUES = 1 << 24  # read at once; more take fewer calls, and more memory
 
 
 class Neighbours(NamedTuple):
-    """Each is (n, k), best first. `ids` is int64, or an object array of strings.
+    """What a search found. It unpacks as `scores, ids`, and each query's best neighbour is first.
 
-    A missing neighbour has the id −1 or None, and an infinitely bad score.
+    A neighbour is missing when the scanned lists hold fewer than k rows.
+
+    Attributes:
+        scores: (queries, k) squared Euclidean distances under `l2`, inner products under `ip`, or
+            cosines. They come from the codes, so they are exact only for `Flat` and `RFlat`. A
+            missing neighbour scores `inf` as a distance, and `-inf` otherwise.
+        ids: (queries, k) ids, as int64 or as an object array of strings. They are row numbers if
+            the index was given no ids. A missing neighbour has −1, or `None` among strings.
     """
 
     scores: np.ndarray
@@ -24,9 +31,16 @@ class Neighbours(NamedTuple):
 
 
 class Index:
-    """One version of a stored index. Threads may search it at once, each with its own nprobe.
+    """An open index, as `open_index` returns it. `len(index)` is its number of rows.
 
-    `score` is "distance" or "similarity". `nprobe` is the stored one, or None with no lists.
+    It is one version of the index, so open the folder again to see later edits. Several threads
+    may search it at once, each with its own settings.
+
+    Attributes:
+        dimension: The dimension of the rows and the queries.
+        metric: `"l2"`, `"ip"` or `"cosine"`.
+        score: `"distance"` if a lower score is better, or `"similarity"` if a higher one is.
+        report: The folder's `report.json`.
     """
 
     def __init__(self, searcher: Searcher) -> None:
@@ -38,6 +52,7 @@ class Index:
 
     @property
     def nprobe(self) -> int | None:
+        """The stored number of lists that a search scans, or `None` if the index has no lists."""
         return self._searcher.stored.nprobe or None
 
     def __len__(self) -> int:
@@ -58,10 +73,24 @@ class Index:
         ids: Any = None,
         column: str | None = None,
     ) -> Neighbours:
-        """The k nearest rows to each query: an array, one vector, a data frame, or paths.
+        """Find the nearest rows to each query.
 
-        `nprobe` lists are scanned, or else the stored number. With `ids`, a list or its file,
-        only those rows can be found. `column` says where a table has its vectors.
+        Args:
+            queries: A (queries, d) array, one vector, a data frame, or one or more paths.
+            k: The number of neighbours for each query, at most 1,048,576.
+            nprobe: The number of lists to scan. More are slower and find more. The default is the
+                stored number. An index with no lists scans every row and ignores it.
+            ids: Find only the rows with these ids, given as a sequence, a set or the path of a
+                list. Unknown ids are ignored. Unless `nprobe` is given, it grows as the limit
+                narrows, and a query that still lacks neighbours is searched again in every list.
+                Each call prepares the limit anew, so send many queries at once.
+            column: The column or dataset that holds the queries, if there are several.
+
+        Returns:
+            The `scores` and the `ids`, each of shape (queries, k).
+
+        Raises:
+            InputError: If a setting or a query cannot be used, as with the wrong dimension.
         """
         check_search(k, nprobe)
         rows = open_queries(queries, self.dimension, column)
@@ -73,5 +102,18 @@ class Index:
 
 
 def open_index(folder: str | os.PathLike[str]) -> Index:
-    """Open for searching what `build_index` or `re-dist index` wrote, on a disk or in a store."""
+    """Open an index for searching, in this process and without Ray.
+
+    The files are mapped into memory. An index on S3 or GCS is first copied to `TMPDIR`. Shards are
+    searched as one index.
+
+    Args:
+        folder: What `build_index` or `re-dist index` wrote, in this release or an earlier one.
+
+    Returns:
+        The index, whose `search` returns your own ids.
+
+    Raises:
+        InputError: If the folder holds no such index.
+    """
     return Index(Searcher.open(folder))

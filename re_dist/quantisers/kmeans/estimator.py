@@ -41,14 +41,83 @@ CALLED_STARTS = 10
 
 @dataclass(eq=False, repr=False)
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
-    """k-means by residual expansion. X is an array, a matrix, a tensor, a data frame, or paths.
+    """k-means clustering by residual expansion, with the interface of scikit-learn's `KMeans`.
 
-    The parameters are the flags of `re-dist kmeans`, and docs/python.md lists them. After `fit`:
+    A run takes some *expanded* steps, which push rows away from their centroids to escape poor
+    minima, and then some *plain* steps of Lloyd's algorithm. A setting that is `None` follows from
+    the preset and the size of the data, and `report_["plan"]` shows what it came to.
 
-    - `cluster_centers_`: (k, d), float64 for float64 rows and otherwise float32.
-    - `labels_` and `inertia_`: exact, for every row. After `preset="fast"`, `sample=` or a fit on
-      very large files, they are computed when first used, so X must stay as it is until then.
-    - `error_`: the mean squared error a row; `n_iter_`; and `report_`, as in report.json.
+    Every method takes `X`, which is n rows of d dimensions, with d up to 65,536. It is never
+    changed, and results are always NumPy arrays. It may be:
+
+    - A NumPy array, or a pandas or Polars frame, which is read where it lies if its type and layout
+      allow. So is bfloat16; the other types of `ml_dtypes` are widened to float32 once, exactly.
+    - A PyTorch tensor or a list of them, which is copied to the CPU if it is on another device.
+    - A SciPy sparse matrix or a sparse tensor. Each pass makes about 128 MB of it dense at a time,
+      and at least 4,096 rows, so it saves memory but not time.
+    - One or more paths, or a Ray Dataset, which the workers read a range at a time.
+
+    The values may spread over 10³⁶, or 10¹⁴⁰ in float64. Rows in memory stay in this process unless
+    you pass `workers` or `address`, even where `RAY_ADDRESS` is set.
+
+    Args:
+        n_clusters: k, the number of centroids, from 1 to 1,048,576 and at most the number of rows.
+            With fewer distinct rows than that, centroids repeat and a warning says so.
+        init: How to start. `"auto"` uses k-means++ where that is cheap, and otherwise random rows.
+            `"random"` and `"k-means++"` (for k up to 16,384) force one or the other. A (k, d) array
+            is refined by plain steps and keeps its order, so most rows keep their labels; give
+            `steps` or `mu0` to expand from it instead. A function
+            `init(X, n_clusters, random_state)` is called `n_init` times, with a sample of `X` if
+            that is in files, and each answer is refined.
+        n_init: The number of runs, of which the best is kept. `"auto"` is one run, or ten if `init`
+            is a function. More are rarely needed, since a run moves centroids between clusters.
+        preset: `"fast"`, `"balanced"` or `"best"`. Each takes longer and ends at a lower error.
+        steps: The number of expanded steps. 0 runs Lloyd's algorithm alone.
+        mu0: μ at the first step, from 0.0001 to 1. A lower value pushes harder, and needs more
+            steps. The default is 0.5, or down to 0.3 in long runs.
+        max_iter: The most plain steps to take after the expanded ones.
+        tol: The plain steps end when the error falls by less than this share. The default is 10⁻⁶,
+            or 0 with `steps=0` or `pure`.
+        metric: `"l2"` is Euclidean distance. `"cosine"` scales rows and centroids to length 1, and
+            refuses a zero row. `"ip"` does the same but weighs each row by its length, which
+            maximises the summed inner product. Errors are those of the scaled rows.
+        sample: Train on this many rows, drawn from all over the input. The default is every row.
+        balance: Train the centroids as the lists of an index, for a short scan and not for the
+            least error. It cannot be combined with `pure`, `n_init` or `partial_fit`.
+        search: `"auto"` compares a row only with likely centroids while training. `"exact"` makes
+            every step a full FAISS search. The labels that you get are exact either way.
+        pure: Run the paper's algorithm alone: it stores each row's residual, compares every row
+            with every centroid, and moves no centroid between clusters.
+        random_state: An integer gives the same result every time, and the same as `--seed`. A
+            `RandomState` is accepted too. By default each fit differs.
+        column: The column or dataset that holds the vectors, where `X` is a file or a frame.
+        workers: The number of Ray workers. By default the work is done in this process.
+        address: The Ray cluster to join, as `"HOST:6379"` or `"auto"`. The default is
+            `RAY_ADDRESS`, or else a private Ray for `workers`. After `ray.init`, that Ray is used
+            and left running.
+        threads: The cores for each worker, or for this process. By default the free cores are
+            shared among the workers. The result does not depend on it.
+        worker_memory: The most that a worker may hold, in bytes or as text such as `"4GB"`. Rows
+            that do not fit are streamed. The default is the worker's share of 60% of its node's
+            memory.
+        verbose: If true, each step is printed to stderr.
+        algorithm: `"lloyd"` or `"elkan"`. It is accepted for scikit-learn's sake, and has no
+            effect.
+        copy_x: It is accepted for scikit-learn's sake, and has no effect.
+
+    Attributes:
+        cluster_centers_: The (k, d) centroids, in float64 if the rows are, and otherwise float32.
+        labels_: The (n,) nearest centroid of every training row. After `preset="fast"`, `sample` or
+            a fit on files of over 16,777,216 rows, they are computed when first used, so leave `X`
+            as it is until then. For files, `labels_` is meanwhile an object that acts as the array,
+            and `np.asarray` gives the array itself.
+        inertia_: The sum of squared distances from every training row to its centroid. It is
+            exact, and is computed late in the same cases as `labels_`.
+        error_: The mean squared error of a training row. `preset="fast"` measures it on 8,192 rows.
+        n_features_in_: d, the dimension of the rows.
+        feature_names_in_: The names of the columns, if `X` was a data frame of numbers.
+        n_iter_: The number of steps taken, both expanded and plain.
+        report_: The settings, history and timings of the run, as in `report.json`.
     """
 
     _QUANTISER = KMeansQuantiser
@@ -62,6 +131,20 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     copy_x: bool = True
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Train the centroids.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+            y: Ignored. It is there for scikit-learn's pipelines.
+            sample_weight: The (n,) weights of the rows, which are 0 or more. By default all are 1.
+
+        Returns:
+            This estimator, fitted.
+
+        Raises:
+            InputError: If a setting or a row cannot be used, such as a row with a NaN.
+            JobError: If the cluster fails beyond recovery.
+        """
         require_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
         rows = self._rows(X, sample_weight, fitting=True)
         kept = is_held(rows) or rows.n <= KEPT_LABELS
@@ -77,7 +160,25 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Take in one more batch of rows. The first is given to `fit`."""
+        """Update the centroids with one more batch of rows.
+
+        The first batch is trained as by `fit`, so it needs k rows or more. After that, each row
+        joins its nearest centroid, which stays the weighted mean of all its rows. Two clusters
+        merge wherever splitting a third gains more, which changes what their labels mean.
+        `labels_`, `inertia_` and `error_` then describe the last batch.
+
+        It also goes on from `fit`, `load` or a pickle. Clusters whose sizes are not known, as in a
+        model from the command line, count as equal. Later batches are absorbed in this process. If
+        the rows can be read twice, pass their paths to `fit`, which streams them and ends lower.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+            y: Ignored. It is there for scikit-learn's pipelines.
+            sample_weight: The (n,) weights of the rows, which are 0 or more. By default all are 1.
+
+        Returns:
+            This estimator, updated.
+        """
         if self.balance:
             raise InputError("balance needs all the rows at once; call `fit`, or leave it out")
         if not hasattr(self, "cluster_centers_"):
@@ -102,14 +203,38 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Train the centroids, and label the same rows.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+            y: Ignored. It is there for scikit-learn's pipelines.
+            sample_weight: The (n,) weights of the rows, which are 0 or more. By default all are 1.
+
+        Returns:
+            The (n,) int32 number of each row's nearest centroid.
+        """
         return np.asarray(self.fit(X, y, sample_weight).labels_)
 
     def predict(self, X: Any) -> np.ndarray:
-        """(n,) int32: each row's nearest centroid."""
+        """Label rows by an exact search of the centroids.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+
+        Returns:
+            The (n,) int32 number of each row's nearest centroid.
+        """
         return self._codes(X)
 
     def transform(self, X: Any) -> np.ndarray:
-        """(n, k) Euclidean distances to the centroids."""
+        """Measure the distance from each row to every centroid.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+
+        Returns:
+            The (n, k) Euclidean distances, not squared.
+        """
         rows = self._rows(X)
         rows = self._stored().as_trained(rows)
         dtype = working_type(rows.dtype, self.cluster_centers_.dtype)
@@ -126,7 +251,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         return distances
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the sum of squared distances to the nearest centroids."""
+        """Measure how well the centroids fit some rows. Higher is better.
+
+        Args:
+            X: The (n, d) rows, in any form that `KMeans` lists.
+            y: Ignored. It is there for scikit-learn's pipelines.
+            sample_weight: The (n,) weights of the rows, which are 0 or more. By default all are 1.
+
+        Returns:
+            Minus the weighted sum of squared distances to the nearest centroids.
+        """
         return -float(self._measure(self._rows(X, sample_weight), keep_codes=False).error)
 
     def __getattr__(self, name: str) -> Any:
