@@ -5,9 +5,6 @@ Each build is measured once, and its figures are kept in --keep, so a long run c
 
 import functools
 import json
-import tempfile
-import time
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,18 +12,12 @@ import faiss
 import numpy as np
 from matplotlib.figure import Figure
 
-import re_dist
+from benchmarks.support.builders import FAISS, FAISS_BEST, build, warm_up
 from benchmarks.support.search_sets import SearchSet, load
 from benchmarks.support.vectors import arguments, print_table, timed
 from re_dist.index.layers import Layers
 
 TARGET = 0.9
-OURS = {
-    "re-dist": {},
-    "re-dist, fast": {"preset": "fast"},
-    "re-dist, nearest codes": {"nearest_codes": True},
-}
-FAISS, FAISS_BEST = "FAISS", "FAISS, best"
 LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread lengths")
 UNSEEN_SETS = ("SIFT, a million", "xlmr", "two clumps", "many clumps")
 PRODUCTS = {"SIFT": 16, "SIFT, a million": 16, "embeddings": 32, "gpt2": 48, "xlmr": 48}
@@ -40,28 +31,6 @@ class Case(NamedTuple):
     name: str
     factory: str
     builder: str
-
-
-def build(rows: SearchSet, factory: str, builder: str):
-    """Both sides start from an array. Our time includes writing the file."""
-    began = time.perf_counter()
-    if builder in OURS:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            options = {"factory": factory, "metric": rows.metric, **OURS[builder]}
-            re_dist.build_index(rows.rows, folder, **options)
-            return time.perf_counter() - began, faiss.read_index(f"{folder}/index.faiss")
-    index = faiss.index_factory(rows.rows.shape[1], factory, rows.faiss_metric)
-    core = Layers(index).core
-    if isinstance(core, faiss.IndexIVFPQ):
-        core.do_polysemous_training = False  # these searches would not use it
-    if builder == FAISS_BEST:  # as many rounds as its own k-means takes, and a better start
-        core.cp.niter = 25
-        for transform in Layers(index).transforms:
-            if isinstance(transform, faiss.OPQMatrix):
-                faiss.copy_array_to_vector(np.eye(core.d, dtype="f").ravel(), transform.A)
-    index.train(rows.rows)
-    index.add(rows.rows)
-    return time.perf_counter() - began, index
 
 
 def scan(rows: SearchSet, layers: Layers) -> tuple[float, float, int]:
@@ -200,8 +169,7 @@ def main() -> None:
     )
     parser.add_argument("--plot", type=Path, default=Path("docs/img/bytes.png"))
     args = parser.parse_args()
-    few = np.random.default_rng(0).random((5000, 32), np.float32)
-    build(SearchSet(few, few, "l2", 64), "OPQ4,IVF64,PQ4", "re-dist, fast")  # loads the kernels
+    warm_up()
     for name in args.sections:
         SECTIONS[name](Results(args), args)
 

@@ -3,7 +3,7 @@
 import argparse
 import itertools
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,8 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def read(path: Path, dtype: Any = np.float32) -> np.ndarray:
-    rows = open_rows(path)
+def read(path: Any, dtype: Any = np.float32, column: str | None = None) -> np.ndarray:
+    rows = open_rows(path, column=column)
     return np.array(rows.read(0, rows.n), dtype)
 
 
@@ -45,10 +45,20 @@ def timed(run: Callable[[], Any], patience: float = 2.5) -> tuple[float, Any]:
     return float(np.median(times)), result
 
 
+def as_table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    return "".join(f"{line}\n" for line in _markdown(header, lines))
+
+
 def print_table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
-    for cells in itertools.chain([header, ["---"] * len(header)], lines):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    """Each line appears as soon as it is measured."""
+    for line in _markdown(header, lines):
+        print(line, flush=True)
     print()
+
+
+def _markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> Iterator[str]:
+    for cells in itertools.chain([header, ["---"] * len(header)], lines):
+        yield "| " + " | ".join(map(str, cells)) + " |"
 
 
 def figure(value: float) -> str:
