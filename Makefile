@@ -3,10 +3,18 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 INSTALL ?= pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo bench docs test test-oldest lint
 
 demo: $(VENV)/has-demo
-	$(VENV)/bin/re-dist demo
+	$(VENV)/bin/re-dist demo --plot demo.png
+
+# For your own vectors: make bench ARGS="--vectors items.parquet --metric cosine"
+bench: $(VENV)/has-headline
+	$(VENV)/bin/python -m benchmarks.headline $(ARGS)
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/mkdocs build --strict --quiet
+	@echo "Open site/index.html in a browser."
 
 test: $(VENV)/has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal

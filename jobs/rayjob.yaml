@@ -25,7 +25,7 @@ spec:
           serviceAccountName: re-dist
           containers:
             - name: ray-head
-              image: registry.example.com/re-dist:0.1.0
+              image: registry.example.com/re-dist:0.2.0
               resources:
                 requests: {cpu: "4", memory: 16Gi}
                 limits: {cpu: "4", memory: 16Gi}
@@ -42,7 +42,7 @@ spec:
             nodeSelector: {}
             containers:
               - name: ray-worker
-                image: registry.example.com/re-dist:0.1.0
+                image: registry.example.com/re-dist:0.2.0
                 resources:
                   requests: {cpu: "4", memory: 16Gi}
                   limits: {cpu: "4", memory: 16Gi}

@@ -5,11 +5,27 @@ The names in `__all__` are the public interface. They load on first use, which k
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from re_dist import caches, released
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:  # type checkers and editors cannot follow `__getattr__`
+    from re_dist.deblurring import deblur as deblur
+    from re_dist.errors import InputError as InputError
+    from re_dist.errors import JobError as JobError
+    from re_dist.fitting import least_squares as least_squares
+    from re_dist.fitting import re_constant as re_constant
+    from re_dist.index import build_index as build_index
+    from re_dist.index import remove_from_index as remove_from_index
+    from re_dist.index.lance import lance_arguments as lance_arguments
+    from re_dist.index.searching.opened import open_index as open_index
+    from re_dist.quantisers.kmeans.estimator import KMeans as KMeans
+    from re_dist.quantisers.opq.estimator import OPQ as OPQ
+    from re_dist.quantisers.residual.estimator import RQ as RQ
+    from re_dist.registration import register as register
+    from re_dist.sharded import solve_sharded as solve_sharded
+
+__version__ = "0.2.0"
 
 caches.provide()
 released.install()

@@ -4,6 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
+TOOLS = {"test", "headline", "bench", "docs"}
 CONTEMPORARIES = [
     "datasets<4.1",  # later ones need a later pyarrow, and pip would try each of them
     "pyparsing<3.3",  # later ones warn of what the oldest Matplotlib does with them
@@ -11,10 +12,10 @@ CONTEMPORARIES = [
 
 
 def floors():
-    """Of all that a user can install. The tools that only test or measure stay current."""
+    """Of all that a user can install. The project's own tools stay current."""
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    needs = [need for name in extras.keys() - {"test", "bench"} for need in extras[name]]
+    needs = [need for name in extras.keys() - TOOLS for need in extras[name]]
     for need in sorted(project["dependencies"] + needs):
         if not need.startswith(project["name"]):
             found = re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", need)
