@@ -249,6 +249,25 @@ def test_a_value_is_not_left_out_with_the_number_that_a_space_joins_to_it(saved)
     assert everything(rows).tolist() == [[24, 6, 41], [11, 18, 9]]
 
 
+@pytest.mark.parametrize(
+    ("form", "joint", "apart", "rest"),
+    [("0.{i} {}", "\t", 1, "2-"), ("{} 0.{i}", "\t", 4, "1-3"), ("0.{i}\t{}", " ", 1, "2-")],
+)
+def test_a_number_that_is_set_apart_is_no_dimension_without_a_word(saved, form, joint, apart, rest):
+    file = saved(each(form, CLEAN.replace(",", joint)))
+    with pytest.warns(UserWarning, match=f"column {apart} is separated unlike the others"):
+        open_rows(file)
+    assert everything(open_rows(file, column=rest)).tolist() == X
+
+
+def test_a_first_value_is_not_lost_behind_an_id_and_a_number(saved):
+    lines = "\n".join("\t".join(map(str, row)) for row in COLOURS)
+    with pytest.warns(UserWarning) as said:
+        rows = open_rows(saved(each("doc-{i} 7 {}", lines)))
+    assert everything(rows)[:, 1:].tolist() == COLOURS
+    assert "column 2 is separated unlike the others" in str(said[-1].message)
+
+
 def test_a_marked_line_beside_a_list_is_a_row_even_among_numbers(saved):
     rows = open_rows(saved('n,embedding\n3,"[1, 2]"\n#1,"[3, 4]"\n7,"[5, 6]"\n'))
     assert everything(rows).tolist() == [[1, 2], [3, 4], [5, 6]]
@@ -318,6 +337,7 @@ def test_the_quick_parser_agrees_with_the_careful_one(cell, mark):
         assert not careful.faults
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(
     n=st.integers(1, 6),

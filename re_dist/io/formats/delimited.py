@@ -30,6 +30,7 @@ from re_dist.io.formats.text.table import (
     judge_columns,
     read_lists,
     read_vectors,
+    set_apart,
     summary_fault,
 )
 from re_dist.io.rows import Faults, faults_within, matrix_shape
@@ -100,6 +101,12 @@ class TextPart(BlockPart):
             raise InputError(choice.doubt)
         self._layout, self._choice, self.raw = layout, choice, choice.raw
         self.notes, self.left_out = layout.notes + choice.notes, choice.left_out
+        apart = set_apart(layout, first, choice.vectors)
+        if selection.column is None and apart is not None:
+            self.notes += (
+                f"column {layout.name(apart)} is separated unlike the others, as an id or a score "
+                "may be, and is used as a dimension; see --column",
+            )
         self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
         self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
         self.columns = tuple(map(layout.name, choice.vectors)) if layout.names else ()

@@ -8,21 +8,10 @@ from re_dist.errors import InputError
 from re_dist.io.formats import printed
 from re_dist.io.formats.columns import Kind
 from re_dist.io.formats.names import names_vector
-from re_dist.io.formats.numbers import (
-    is_number,
-)
-from re_dist.io.formats.text.kinds import (
-    Names,
-    is_faulty_row,
-    is_row,
-)
-from re_dist.io.formats.text.records import (
-    WHITESPACE,
-    Record,
-)
-from re_dist.io.formats.text.separator import (
-    Rows,
-)
+from re_dist.io.formats.numbers import is_number
+from re_dist.io.formats.text.kinds import Names, is_faulty_row, is_row
+from re_dist.io.formats.text.records import WHITESPACE, Record
+from re_dist.io.formats.text.separator import Rows
 
 _HEADINGS = {"id", "name", "label", "class", "sample", "country", "date"}
 

@@ -6,20 +6,9 @@ from collections.abc import Sequence
 from re_dist.io.formats import printed
 from re_dist.io.formats.columns import Kind
 from re_dist.io.formats.names import names_vector
-from re_dist.io.formats.numbers import (
-    is_missing,
-    is_number,
-    joined_integers,
-)
-from re_dist.io.formats.text.records import (
-    Record,
-    is_value,
-)
-from re_dist.io.formats.text.separator import (
-    Rows,
-    one_or_two,
-    usual_width,
-)
+from re_dist.io.formats.numbers import is_missing, is_number, joined_integers
+from re_dist.io.formats.text.records import Record, is_value
+from re_dist.io.formats.text.separator import Rows, one_or_two, usual_width
 
 Names = tuple[str, ...] | None
 

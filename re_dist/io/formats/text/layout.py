@@ -12,18 +12,9 @@ from re_dist.io.formats import encoded
 from re_dist.io.formats.blocks import Block
 from re_dist.io.formats.columns import Kind
 from re_dist.io.formats.names import names_label
-from re_dist.io.formats.numbers import (
-    Spelling,
-    find_spelling,
-    is_number,
-)
+from re_dist.io.formats.numbers import Spelling, find_spelling, is_number
 from re_dist.io.formats.text.header import find_header, shown
-from re_dist.io.formats.text.kinds import (
-    Names,
-    column_kinds,
-    is_marked_row,
-    settle_pairs,
-)
+from re_dist.io.formats.text.kinds import Names, column_kinds, is_marked_row, settle_pairs
 from re_dist.io.formats.text.records import (
     MAX_COLUMNS,
     WHITESPACE,
@@ -33,11 +24,7 @@ from re_dist.io.formats.text.records import (
     records,
     split_records,
 )
-from re_dist.io.formats.text.separator import (
-    find_separator,
-    first_rows,
-    voters,
-)
+from re_dist.io.formats.text.separator import find_separator, first_rows, voters
 
 _ODD = re.compile(rb'(\xef\xbb\xbf)?(\s*(#|%|//|```|sep=)|[\s,;|"\x1a\xc2\xa0]*$)')
 _ODD_FIRST = frozenset(b'#%/`s \t\n\r\v\f,;|"\x1a\xc2\xa0\xef')  # of a comment or a blank line

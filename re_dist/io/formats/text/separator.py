@@ -20,7 +20,8 @@ _NUMBERED = r"(?=\S*[A-Za-z.])(?=\S*\d)\S++"  # a word with a number of its own:
 _LAST_VALUE = re.compile(
     rf"""( [,;|\t] [-+]?\d[\d.eE+-]*                  # after another separator,
         | (?<!:\d\d) [ :=] [-+]?\d*\.\d[\deE+-]*      # a fraction that is not seconds,
-        | ((?<!\S){_NUMBERED} | " | ^\d+) [ ] -?\d+ )$  # or after an id, a quote or a number""",
+        | ((?<!\S){_NUMBERED} ([ ]\d+)? | " | ^\d+)   # or after an id, a quote or a number
+          [ ] -?\d+ )$""",
     re.VERBOSE,
 )
 _FIRST_VALUE = re.compile(rf'[-+]?(\d[\d.eE+-]*[,;|\t]|\d*\.\d[\deE+-]* |\d+ ("|\d+$|{_NUMBERED}))')

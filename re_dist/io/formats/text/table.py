@@ -17,7 +17,7 @@ from re_dist.io.formats.names import names_label, names_vector
 from re_dist.io.formats.text.decoding import unpacked
 from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
-from re_dist.io.formats.text.records import as_record
+from re_dist.io.formats.text.records import WHITESPACE, as_record
 from re_dist.io.formats.text.separator import glued
 from re_dist.io.rows import MAX_DIMENSION, Faults
 
@@ -89,6 +89,18 @@ def judge_columns(layout: Layout, rows: list[bytes]) -> list[Column]:
             column = replace(column, plain=bracketed) if column.kind == "list" else column
         columns.append(column)
     return columns
+
+
+def set_apart(layout: Layout, rows: list[bytes], chosen: Sequence[int]) -> int | None:
+    """The first or last `chosen` column, if a space joins it to tabbed values, or the reverse."""
+    if layout.separator != WHITESPACE or layout.names or len(chosen) < 4:
+        return None
+    first, last = chosen[0], chosen[-1]
+    gaps = (re.findall(rb"\s+", row.strip())[first:last] for row in rows[:_GLUE_ROWS])
+    tabs, *others = {tuple(b"\t" in gap for gap in row) for row in gaps}
+    if others or len(tabs) != last - first:
+        return None
+    return first if tabs.count(tabs[0]) == 1 else last if tabs.count(tabs[-1]) == 1 else None
 
 
 def _holds_a_table(name: str, cells: Sequence[str]) -> bool:
