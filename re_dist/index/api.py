@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from re_dist.core.keywords import keywords_of
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.index.build import make_index, tune_nprobe
@@ -112,24 +113,25 @@ def build_index(
         InputError: If a setting or a row cannot be used, or no `nprobe` reaches `target_recall`.
         JobError: If the cluster or a store fails beyond recovery.
     """
-    training = Settings(preset=preset, steps=steps, sample=sample, seed=random_state)
-    settings = IndexSettings(
-        factory=factory,
-        metric=metric,
-        memory=memory,
-        shards=shards,
-        train_only=train_only,
-        replace=replace,
-        nearest_codes=nearest_codes,
-        target_recall=target_recall,
-        training=training,
-    )
-    resources = Resources(workers, address, threads, worker_memory)
-    source = Source(X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids)
-    session = Session(output, resources, overwrite, resume, say=_saying(verbose))
-    make_index(session, source, settings, train, add_to)
-    if tuned := tune_nprobe(session, source, settings, add_to):
-        require_reached(tuned[0])
+    with keywords_of(build_index):
+        training = Settings(preset=preset, steps=steps, sample=sample, seed=random_state)
+        settings = IndexSettings(
+            factory=factory,
+            metric=metric,
+            memory=memory,
+            shards=shards,
+            train_only=train_only,
+            replace=replace,
+            nearest_codes=nearest_codes,
+            target_recall=target_recall,
+            training=training,
+        )
+        resources = Resources(workers, address, threads, worker_memory)
+        source = Source(X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids)
+        session = Session(output, resources, overwrite, resume, say=_saying(verbose))
+        make_index(session, source, settings, train, add_to)
+        if tuned := tune_nprobe(session, source, settings, add_to):
+            require_reached(tuned[0])
     return read_index_report(output)
 
 
@@ -177,7 +179,8 @@ def remove_from_index(
     resources = Resources(workers, address, threads, worker_memory)
     output = index if output is None else output
     session = Session(output, resources, overwrite, resume, say=_saying(verbose))
-    remove_rows(session, index, ids, id_column)
+    with keywords_of(remove_from_index):
+        remove_rows(session, index, ids, id_column)
     return read_index_report(output)
 
 

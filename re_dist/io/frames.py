@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows
 from re_dist.io.formats import cells
@@ -40,7 +41,7 @@ class Columns:
         notes = (f"{where}: {note}" for note in found.choice.notes)
         # Whoever passes a frame has seen its columns, so a doubt does not stop the work.
         for note in filter(None, (*notes, found.choice.doubt)):
-            warnings.warn(note, stacklevel=5)
+            warnings.warn(with_keywords(note), stacklevel=5)
         if not found.d:
             raise InputError(f"{where}: every vector is null or empty")
         matrix_shape((table.num_rows, found.d), where)

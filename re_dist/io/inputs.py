@@ -6,6 +6,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, as_matrix, as_weights
 from re_dist.io.files import FileRows
@@ -96,7 +97,7 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
                 "give their positions with --column"
             )
     for note, source in {note: part for part in reversed(parts) for note in part.notes}.items():
-        warnings.warn(f"{source.file.location}: {note}", stacklevel=4)
+        warnings.warn(with_keywords(f"{source.file.location}: {note}"), stacklevel=4)
     for note in listing.notes:
         warnings.warn(note, stacklevel=4)
     return parts

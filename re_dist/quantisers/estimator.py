@@ -15,6 +15,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from re_dist.core.bfloat16 import is_bfloat16
+from re_dist.core.keywords import keywords_of
 from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
@@ -73,7 +74,7 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
-        with OutputFolder(folder, overwrite=overwrite) as output:
+        with keywords_of(self.save), OutputFolder(folder, overwrite=overwrite) as output:
             write_model(output, self._stored().model)
             output.publish(self.report_ | {"feature_names": names})
 
@@ -141,7 +142,8 @@ class Estimator(BaseEstimator):
         if is_stored(X) or (hasattr(X, "columns") and (self.column or not _is_numeric(X))):
             if fitting:
                 self.__dict__.pop("feature_names_in_", None)
-            return open_rows(X, column=self.column, weights=weights)
+            with keywords_of(type(self)):
+                return open_rows(X, column=self.column, weights=weights)
         try:
             if is_bfloat16(getattr(X := untensored(X), "dtype", None)):  # unknown to scikit-learn
                 validate_data(self, X.view(np.float16), reset=fitting, **_ACCEPTED)
@@ -160,7 +162,8 @@ class Estimator(BaseEstimator):
         for quantiser in quantisers:
             quantiser.check(rows.n, rows.d)  # before Ray starts
         resources = self._resources().for_arrays() if is_held(rows) else self._resources()
-        with open_job(resources, observe=_log if self.verbose else None) as job:
+        observe = _log if self.verbose else None
+        with keywords_of(type(self)), open_job(resources, observe=observe) as job:
             attempt = partial(train, job, rows, keep_codes=keep_codes, warning=ConvergenceWarning)
             ends = ((attempt(each, f"fit-{i}"), each) for i, each in enumerate(quantisers))
             trained, quantiser = min(ends, key=lambda end: end[0].score.error)

@@ -5,6 +5,7 @@ import warnings
 
 from numpy.typing import ArrayLike
 
+from re_dist.core.keywords import keywords_of, with_keywords
 from re_dist.core.threads import cores
 from re_dist.engine.machine import available_cores
 from re_dist.engine.resources import Resources
@@ -75,13 +76,15 @@ def register(
     Warns:
         RegistrationWarning: Once for each of the result's `warnings`.
     """
-    settings = Settings(global_search, overlap, steps, mu0, polish, tolerance, time_limit, seed)
-    threads = Resources(threads=threads).threads or available_cores()
-    selection = Selection(column=column, header=header, decimal=decimal)
-    start = load_start(init)
-    moving, fixed = load_cloud(source, "source", selection), load_cloud(target, "target", selection)
-    with cores(threads):
-        result = align(moving.points, fixed.points, start, settings)
-    for doubt in result.warnings:
-        warnings.warn(doubt, RegistrationWarning, stacklevel=2)
+    with keywords_of(register):
+        settings = Settings(global_search, overlap, steps, mu0, polish, tolerance, time_limit, seed)
+        threads = Resources(threads=threads).threads or available_cores()
+        selection = Selection(column=column, header=header, decimal=decimal)
+        start = load_start(init)
+        moving = load_cloud(source, "source", selection)
+        fixed = load_cloud(target, "target", selection)
+        with cores(threads):
+            result = align(moving.points, fixed.points, start, settings)
+        for doubt in result.warnings:
+            warnings.warn(with_keywords(doubt), RegistrationWarning, stacklevel=2)
     return result

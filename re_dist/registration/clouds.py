@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.names import listed
@@ -126,10 +127,8 @@ def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
                 f"pass --column {later} to leave it out, or --column {usual} to keep it"
             )
         if table.has_header:
-            warnings.warn(
-                f"{table.where}: columns {listed(names[:3])} are taken for x, y, z; see --column",
-                stacklevel=2,
-            )
+            note = f"{table.where}: columns {listed(names[:3])} are taken for x, y, z; see --column"
+            warnings.warn(with_keywords(note), stacklevel=2)
     return columns[:3]
 
 
@@ -158,7 +157,7 @@ def _coordinates(values: np.ndarray, name: str) -> np.ndarray:
         raise InputError(f"{name}: holds {values.dtype.name} values, and points are real numbers")
     if values.ndim not in (2, 3) or values.shape[-1] < 3:
         raise InputError(f"{name}: has shape {values.shape}, and points have shape (n, 3)")
-    if values.ndim == 2 and len(values) <= 4 < values.shape[1] - 5:
+    if values.ndim == 2 and len(values) <= 4 and values.shape[1] >= 10:
         raise InputError(f"{name}: has shape {values.shape}; transpose it to one point a row")
     if values[..., 0].size > MAX_POINTS:
         raise InputError(f"{name}: has more than {MAX_POINTS:,} points, the limit; thin it first")

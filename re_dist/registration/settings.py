@@ -42,7 +42,7 @@ class Settings:
         if not self.global_search and (self.tolerance, self.time_limit) != (None, None):
             raise InputError(
                 "a tolerance and a time limit belong to the global search; "
-                "add --global (global_search=True), or leave them out"
+                "add --global, or leave them out"
             )
         self.schedule()
 

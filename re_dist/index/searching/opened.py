@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from re_dist.core.keywords import keywords_of
 from re_dist.core.threads import spans
 from re_dist.index.searching.nearest import joined
 from re_dist.index.searching.queries import open_queries, read_queries
@@ -93,7 +94,8 @@ class Index:
             InputError: If a setting or a query cannot be used, as with the wrong dimension.
         """
         check_search(k, nprobe)
-        rows = open_queries(queries, self.dimension, column)
+        with keywords_of(Index.search):
+            rows = open_queries(queries, self.dimension, column)
         searcher = self._searcher.limited(wanted_ids(ids, self.report))
         ranges = spans(rows.n, _QUERY_VALUES // rows.d)
         blocks = (read_queries(rows, span.start, span.stop, self.metric) for span in ranges)
