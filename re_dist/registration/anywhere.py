@@ -11,7 +11,7 @@ from re_dist.core.schedule import Schedule
 from re_dist.registration.bounds import Field, build_field
 from re_dist.registration.doubts import flaw
 from re_dist.registration.goicp import Certificate, Space, go_icp
-from re_dist.registration.nearby import LONG, MIDDLE, Pool, loose_ways, search_locally
+from re_dist.registration.nearby import LONG, MIDDLE, Candidates, loose_directions, search_locally
 from re_dist.registration.nearest import match, no_guesses
 from re_dist.registration.pose import Pose
 from re_dist.registration.scene import Candidate, Scene
@@ -44,11 +44,11 @@ def search_globally(
     """
     deadline = time.monotonic() + time_limit
     sample, field = scene.source.sample.points[:GLOBAL_POINTS], build_field(scene.target.tree)
-    pool = Pool(scene, starts)
-    pool.found += search_locally(scene, starts, schedule)
-    near = pool.found[0]
-    _scout(scene, pool, field, starts[0].rotation, schedule, deadline)
-    scout = pool.best()
+    poses = Candidates(scene, starts)
+    poses.found += search_locally(scene, starts, schedule)
+    near = poses.found[0]
+    _scout(scene, poses, field, starts[0].rotation, schedule, deadline)
+    scout = poses.best()
 
     def squares(candidate: Candidate) -> np.ndarray:
         return match(field.tree, candidate.pose.apply(sample), no_guesses(len(sample)))
@@ -64,7 +64,7 @@ def search_globally(
     if tolerance is None:
         # A right pose should end the search. A wrong one must not, though on a sparse or nearly
         # symmetric target it may be hardly worse.
-        wrong = [scout] if flaw(scene, scout) else pool.found
+        wrong = [scout] if flaw(scene, scout) else poses.found
         typical = float(np.median([error(candidate) for candidate in wrong]))
         tolerance = max(min(OF_RIGHT * scene.resolution**2, OF_WRONG * typical), 1e-12)
     best, certificate = go_icp(
@@ -77,21 +77,21 @@ def search_globally(
         time_limit=deadline - time.monotonic(),
         observe=observe,
     )
-    pool.follow(best, MIDDLE)
+    poses.follow(best, MIDDLE)
 
-    chosen = pool.best()
+    chosen = poses.best()
     if chosen.score < CLEARLY * near.score and not flaw(scene, near):
         chosen = near
     # The least error may belong to a pose that has slid. The bounds say nothing for another one.
-    if scene.way(chosen.pose, best.pose) > scene.reach:
+    if scene.distance(chosen.pose, best.pose) > scene.reach:
         covered = error(chosen) - certificate.lower_bound <= tolerance
         certificate = replace(certificate, certified=certificate.certified and covered)
-    return [chosen, *(other for other in pool.found if other is not chosen)], certificate
+    return [chosen, *(other for other in poses.found if other is not chosen)], certificate
 
 
 def _scout(
     scene: Scene,
-    pool: Pool,
+    poses: Candidates,
     field: Field,
     rotation: np.ndarray,
     schedule: Schedule,
@@ -112,10 +112,10 @@ def _scout(
             if time.monotonic() > deadline:
                 return
             _, placed = space.place(turned, SCOUT_BUDGET)
-            pool.follow(scene.descend(placed, schedule, most), MIDDLE)
-            pool.follow(scene.expand(Pose(turned, np.zeros(3)), schedule, LONG), MIDDLE)
-        pool.slide(pool.best().pose, loose_ways(scene))
-        best = pool.best()
+            poses.follow(scene.descend(placed, schedule, most), MIDDLE)
+            poses.follow(scene.expand(Pose(turned, np.zeros(3)), schedule, LONG), MIDDLE)
+        poses.slide(poses.best().pose, loose_directions(scene))
+        best = poses.best()
         if best.score <= SCOUT_GAIN * record:
             return
         rotation, record = best.pose.rotation, best.score

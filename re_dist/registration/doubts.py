@@ -50,9 +50,12 @@ def find_doubts(
             f"directions, so give it with --init or scan more of the scene"
         )
     elif not doubts and (rival := _rival(scene, found)):
-        way, degrees = scene.way(pose, rival) * frame.unit, math.degrees(pose.angle_to(rival))
+        apart, degrees = (
+            scene.distance(pose, rival) * frame.unit,
+            math.degrees(pose.angle_to(rival)),
+        )
         doubts.append(
-            f"the pose is ambiguous: another one, {way:.3g} away and turned by {degrees:.0f} "
+            f"the pose is ambiguous: another one, {apart:.3g} away and turned by {degrees:.0f} "
             f"degrees, fits about as well, as on repeated or symmetric structure; check it, or "
             f"give a close --init"
         )
@@ -102,7 +105,7 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
 
 def _rival(scene: Scene, found: list[Candidate]) -> Pose | None:
     chosen, *others = found
-    distinct = [other for other in others if scene.way(other.pose, chosen.pose) > scene.reach]
+    distinct = [other for other in others if scene.distance(other.pose, chosen.pose) > scene.reach]
     best = max(distinct, key=lambda other: other.score, default=None)
     return best.pose if best and best.score >= ALIKE * chosen.score else None
 

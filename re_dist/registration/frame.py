@@ -34,10 +34,8 @@ class Frame:
         source = np.subtract(source, self.source_centre, order="C")
         target = np.subtract(target, self.target_centre, order="C")
         apart = self.source_centre - self.target_centre
-        if (
-            max(max(values.max(), -values.min()) for values in (source, target, apart))
-            > FARTHEST * self.unit
-        ):
+        farthest = max(max(values.max(), -values.min()) for values in (source, target, apart))
+        if farthest > FARTHEST * self.unit:
             raise InputError(f"some points are over {FARTHEST:g} times the source's size away")
         source /= self.unit
         target /= self.unit

@@ -10,11 +10,7 @@ from itertools import product
 import numpy as np
 
 from re_dist.core.schedule import Schedule
-from re_dist.registration.bounds import (
-    Field,
-    rotation_slack,
-    search_translations,
-)
+from re_dist.registration.bounds import Field, rotation_slack, search_translations
 from re_dist.registration.icp import Alignment, icp
 from re_dist.registration.nearest import match, no_guesses
 from re_dist.registration.pose import Pose, rotation_about

@@ -19,14 +19,14 @@ TURNED = 0.2  # radians between rotations that are slid apart; lower tries more 
 SAME = 0.5  # spacings between two poses that are judged as one
 SURE = 0.65  # a score that ends the search, if the first two runs agree; lower is quicker
 LOOK_ALIKE = 0.5  # of the highest vote, for a shift to be tried then; lower finds more rivals
-# A pose must score 2**LOYALTY times more to be twice as far from the start, for ways longer than
+# A pose must score 2**START_BIAS times more to be twice as far from the start, for distances beyond
 # HOME source radii. Higher trusts the start more.
-LOYALTY, HOME = 0.4, 0.1
+START_BIAS, HOME = 0.4, 0.1
 PARALLEL = 0.95  # cosine between two ways to slide, above which only one is tried
 PLAIN_POINTS = 1_000  # for textbook ICP; more end nearer the full clouds' minimum, and are slower
 
 
-class Pool:
+class Candidates:
     """The distinct poses found so far. The first of `starts` is the user's."""
 
     def __init__(self, scene: Scene, starts: list[Pose]) -> None:
@@ -37,7 +37,9 @@ class Pool:
         """Settle a pose, which the runs `before` led to."""
         scene = self._scene
         run = scene.settle(pose, reach)
-        if all(scene.way(run.pose, old.pose) > SAME * scene.target.spacing for old in self.found):
+        if all(
+            scene.distance(run.pose, old.pose) > SAME * scene.target.spacing for old in self.found
+        ):
             self.found.append(scene.judge(*before, run))
 
     def follow(self, rough: Run, reach: float) -> None:
@@ -53,12 +55,12 @@ class Pool:
             home = self._home(pose, way)
             peaks = slides(scene.source.sample, scene.target, home, way, SLIDES, least)
             for slid in peaks if least else [home, *peaks]:
-                if all(scene.way(slid, old.pose) > scene.target.spacing for old in self.found):
+                if all(scene.distance(slid, old.pose) > scene.target.spacing for old in self.found):
                     self.add(slid, scene.target.spacing)
 
     def _home(self, pose: Pose, way: np.ndarray) -> Pose:
         """`pose`, slid as near to its start as `way` goes."""
-        start = min(self._starts, key=lambda start: self._scene.way(pose, start))
+        start = min(self._starts, key=lambda start: self._scene.distance(pose, start))
         back = way @ (start.translation - pose.translation)
         return Pose(pose.rotation, pose.translation + back * way)
 
@@ -70,38 +72,38 @@ class Pool:
         least = POOR if self.best().score > GOOD else 0.0
 
         def merit(candidate: Candidate) -> tuple[bool, float]:
-            way = self._scene.way(candidate.pose, self._starts[0])
-            return candidate.score >= least, candidate.score / (way + HOME) ** LOYALTY
+            apart = self._scene.distance(candidate.pose, self._starts[0])
+            return candidate.score >= least, candidate.score / (apart + HOME) ** START_BIAS
 
         return sorted(self.found, key=merit, reverse=True)
 
 
 def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> list[Candidate]:
     """The poses found, with the chosen one first."""
-    pool, ways = Pool(scene, starts), loose_ways(scene)
+    poses, ways = Candidates(scene, starts), loose_directions(scene)
     for start in starts:
-        pool.add(start, SHORT)
-        pool.follow(scene.expand(start, schedule, MIDDLE), MIDDLE / 2)
-        if scene.polished and len(pool.found) == 1 and pool.best().score > SURE:
+        poses.add(start, SHORT)
+        poses.follow(scene.expand(start, schedule, MIDDLE), MIDDLE / 2)
+        if scene.polished and len(poses.found) == 1 and poses.best().score > SURE:
             # Only a look-alike is still to be feared.
-            pool.slide(pool.best().pose, ways[:1], LOOK_ALIKE)
-            return pool.ranked()
-        pool.add(start, MIDDLE)
-        pool.follow(scene.expand(start, schedule, LONG), MIDDLE / 2)
-        pool.follow(scene.descend(start, schedule, KEEP_ALL), MIDDLE)
-        level = Pose(pool.ranked()[0].pose.rotation, start.translation)
+            poses.slide(poses.best().pose, ways[:1], LOOK_ALIKE)
+            return poses.ranked()
+        poses.add(start, MIDDLE)
+        poses.follow(scene.expand(start, schedule, LONG), MIDDLE / 2)
+        poses.follow(scene.descend(start, schedule, KEEP_ALL), MIDDLE)
+        level = Pose(poses.ranked()[0].pose.rotation, start.translation)
         for turned in turns(scene.source.sample, scene.target, level, TURNS):
-            pool.add(turned, LONG)
+            poses.add(turned, LONG)
     slid: list[Pose] = []
-    while len(slid) < MOST_SLID and (pose := _next_to_slide(pool, slid)):
+    while len(slid) < MOST_SLID and (pose := _next_to_slide(poses, slid)):
         slid.append(pose)
-        pool.slide(pose, ways)
-    return pool.ranked()
+        poses.slide(pose, ways)
+    return poses.ranked()
 
 
-def _next_to_slide(pool: Pool, slid: list[Pose]) -> Pose | None:
+def _next_to_slide(poses: Candidates, slid: list[Pose]) -> Pose | None:
     """The chosen pose, the best, and while that is not good the first at each other rotation."""
-    ranked, best = pool.ranked(), pool.best()
+    ranked, best = poses.ranked(), poses.best()
     for candidate in (ranked[0], best):
         if not any(candidate.pose is pose for pose in slid):
             return candidate.pose
@@ -116,7 +118,7 @@ def search_plainly(scene: Scene, starts: list[Pose], schedule: Schedule) -> list
     return [scene.judge(min(runs, key=lambda run: run.error))]
 
 
-def loose_ways(scene: Scene) -> list[np.ndarray]:
+def loose_directions(scene: Scene) -> list[np.ndarray]:
     """The way that the target is longest, and the two that the fewest of its faces look."""
     planes, points = scene.target.planes, scene.target.tree.points
     normals, centred = planes[:, NORMAL] * planes[:, [TRUST]], points - points.mean(axis=0)

@@ -24,6 +24,7 @@ from re_dist.registration.clouds import Cloud, load_cloud
 from re_dist.registration.formats import encode_ply
 from re_dist.registration.picture import before_and_after
 from re_dist.registration.pipeline import align
+from re_dist.registration.pose import IDENTITY, Pose
 from re_dist.registration.result import Registration
 from re_dist.registration.settings import Settings
 from re_dist.registration.start import load_start
@@ -124,9 +125,9 @@ def _described(cloud: Cloud) -> str:
 
 
 def _summary(result: Registration) -> str:
-    cosine = (result.transform[:3, :3].trace() - 1) / 2
+    angle = Pose(result.transform[:3, :3], result.transform[:3, 3]).angle_to(IDENTITY)
     text = (
-        f"turned by {math.degrees(math.acos(max(-1, min(cosine, 1)))):.2f} degrees; "
+        f"turned by {math.degrees(angle):.2f} degrees; "
         f"fitness {result.fitness:.3f} (the overlap within {result.overlap_distance:.3g}); "
         f"inlier rmse {result.inlier_rmse:.4g}"
     )

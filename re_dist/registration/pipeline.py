@@ -24,6 +24,7 @@ from re_dist.registration.settings import TIME_LIMIT, Settings
 # A pose that is held less than WEAK is finished on DETAIL times the voxels. More of either is more
 # exact, and slower.
 WEAK, DETAIL = 0.04, 3
+PROGRESS_SECONDS = 2  # between the global search's lines of progress
 
 
 def align(
@@ -126,7 +127,7 @@ def _search_observer(
 
     def observe(cubes: int, error: float, bound: float) -> None:
         nonlocal last
-        if time.monotonic() - last >= 2:
+        if time.monotonic() - last >= PROGRESS_SECONDS:
             last = time.monotonic()
             error, bound = error * unit**2, bound * unit**2
             say(f"{cubes:,} cubes of rotations, error {error:.3g}, lower bound {bound:.3g}")

@@ -40,25 +40,16 @@ def _fit_planes(
         sx = sy = sz = xx = yy = zz = xy = xz = yz = 0.0
         for k in range(count):
             j = np.uint64(patches[i, k])
-            x, y, z = (
-                points[j, 0] - points[i, 0],
-                points[j, 1] - points[i, 1],
-                points[j, 2] - points[i, 2],
-            )
+            x, y = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1]
+            z = points[j, 2] - points[i, 2]
             sx, sy, sz = sx + x, sy + y, sz + z
             xx, yy, zz = xx + x * x, yy + y * y, zz + z * z
             xy, xz, yz = xy + x * y, xz + x * z, yz + y * z
         xx, yy, zz = xx - sx * sx / count, yy - sy * sy / count, zz - sz * sz / count
         xy, xz, yz = xy - sx * sy / count, xz - sx * sz / count, yz - sy * sz / count
         total = xx + yy + zz + 1e-300
-        xx, yy, zz, xy, xz, yz = (
-            xx / total,
-            yy / total,
-            zz / total,
-            xy / total,
-            xz / total,
-            yz / total,
-        )
+        xx, yy, zz = xx / total, yy / total, zz / total
+        xy, xz, yz = xy / total, xz / total, yz / total
         least, middle = _lower_eigenvalues(xx, yy, zz, xy, xz, yz)
         normal = _null_vector(xx - least, yy - least, zz - least, xy, xz, yz)
         planes[i, 0], planes[i, 1], planes[i, 2] = normal

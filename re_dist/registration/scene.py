@@ -23,7 +23,7 @@ ROUGH_TOL, ROUGH_STEPS = 1e-2, 10  # end a rough run; stricter hands over a clos
 SETTLING_TOL = 1e-3  # from point to point; lower ends nearer the minimum, in more steps
 ERROR_POWER = 0.3  # makes a score of a point-to-point error; higher lets a lower error win sooner
 LARGER = 1.4  # times the other cloud's area, from which one is a whole and the other a part
-MARKS = 100  # source points that measure the way between two poses
+MARKS = 100  # source points that measure the distance between two poses
 REACH = 3  # resolutions; farther counts more of the true overlap, and more that is only near
 
 
@@ -83,7 +83,7 @@ class Scene:
     def grip(self) -> float:
         return grip_for(self.noise, self.target.spacing)
 
-    def way(self, pose: Pose, other: Pose) -> float:
+    def distance(self, pose: Pose, other: Pose) -> float:
         """How far the source's points are, on average, between two poses."""
         marks = self.source.sample.points[:MARKS]
         ways = pose.apply(marks) - other.apply(marks)

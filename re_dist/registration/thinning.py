@@ -3,7 +3,7 @@
 import numpy as np
 
 from re_dist.registration.surface import Surface
-from re_dist.registration.voxels import Voxels, about, voxelise
+from re_dist.registration.voxels import Voxels, voxelise, voxelise_to
 
 VOXELS = 5_000  # more keep finer detail, and take longer
 POINTS_A_VOXEL = 20  # a larger cloud gets more voxels, as a pass over it costs more than they do
@@ -45,15 +45,14 @@ def surfaces(
 
 
 def _grids(clouds: list[np.ndarray], shift: np.ndarray, detail: int) -> list[Voxels]:
-    first = about(clouds[0], _wanted(len(clouds[0]), detail), shift)
-    second = about(clouds[1], _wanted(len(clouds[1]), detail), shift, first.side)
+    first = voxelise_to(clouds[0], _wanted(len(clouds[0]), detail), shift)
+    second = voxelise_to(clouds[1], _wanted(len(clouds[1]), detail), shift, first.side)
     finest = min(first.side, second.side)
-    return [
-        voxelise(cloud, max(finest, grid.side / FINER), shift)
-        if grid.side > UNLIKE * finest
-        else grid
-        for cloud, grid in zip(clouds, (first, second), strict=True)
-    ]
+    grids = [first, second]
+    for i, grid in enumerate(grids):
+        if grid.side > UNLIKE * finest:
+            grids[i] = voxelise(clouds[i], max(finest, grid.side / FINER), shift)
+    return grids
 
 
 def _wanted(points: int, detail: int) -> int:

@@ -59,13 +59,8 @@ def _peaks(votes: np.ndarray, count: int, least: float = 0.0) -> list[int]:
     peaks = np.flatnonzero((votes[1:-1] > votes[:-2]) & (votes[1:-1] >= votes[2:])) + 1
     peaks = peaks[votes[peaks] >= least * votes.max()]
     places = peaks - len(votes) // 2
-    return list(
-        places[
-            np.argsort(-votes[peaks] / np.interp(np.abs(places), [0, len(votes) / 2], [1, NEARER]))[
-                :count
-            ]
-        ]
-    )
+    needed = np.interp(np.abs(places), [0, len(votes) / 2], [1, NEARER])
+    return list(places[np.argsort(-votes[peaks] / needed)[:count]])
 
 
 def _facing(patches: Patches, way: np.ndarray) -> Patches:

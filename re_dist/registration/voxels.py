@@ -37,7 +37,9 @@ def voxelise(points: np.ndarray, side: float, shift: np.ndarray) -> Voxels:
         room = min(len(points), 8 * room)
 
 
-def about(points: np.ndarray, wanted: int, shift: np.ndarray, side: float | None = None) -> Voxels:
+def voxelise_to(
+    points: np.ndarray, wanted: int, shift: np.ndarray, side: float | None = None
+) -> Voxels:
     """About `wanted` voxels of `points`, (n, 3) around the origin. `side` is a first guess."""
     if wanted >= len(points):
         return voxelise(points, FINEST, shift)

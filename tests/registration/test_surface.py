@@ -4,7 +4,7 @@ import pytest
 from re_dist.registration.nearest import build_tree
 from re_dist.registration.planes import NORMAL, ROUGHNESS, fit_planes
 from re_dist.registration.thinning import surfaces
-from re_dist.registration.voxels import about, voxelise
+from re_dist.registration.voxels import voxelise, voxelise_to
 
 
 def test_a_voxel_is_the_mean_of_the_points_in_its_cube():
@@ -22,7 +22,7 @@ def test_a_voxel_is_the_mean_of_the_points_in_its_cube():
 @pytest.mark.parametrize("sides", [(1, 1, 1), (1e4, 1e4, 0), (1e-3, 0, 0)])
 def test_the_grid_is_sized_for_a_solid_a_surface_or_a_line(sides):
     points = np.random.default_rng(0).uniform(-1, 1, (5_000, 3)) * sides
-    assert len(about(points, 1_000, np.zeros(3)).counts) == pytest.approx(1_000, rel=0.15)
+    assert len(voxelise_to(points, 1_000, np.zeros(3)).counts) == pytest.approx(1_000, rel=0.15)
 
 
 def test_the_planes_are_those_of_an_eigensolver():
