@@ -139,10 +139,5 @@ def as_weights(weights: Any, n: int) -> np.ndarray:
     return array
 
 
-def widen_bfloat16(bits: np.ndarray) -> np.ndarray:
-    """float32, exactly, from bfloat16 values that were read as uint16: they are its upper half."""
-    return np.left_shift(bits, 16, dtype=np.uint32).view(np.float32)
-
-
 def digest(array: np.ndarray) -> str:
     return hashlib.sha256(array.view(np.uint8).data).hexdigest()[:16]

@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.schedule import Step
-from re_dist.native import (
-    inlined,
-)
+from re_dist.native import inlined
 from re_dist.vectors.simd.lanes import load, splat, store
 
 DEPTH = 4

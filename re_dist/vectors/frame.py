@@ -12,14 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.native import (
-    Matrix,
-    Out,
-    Real,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Matrix, Out, Real, Vector, inlined, kernel
 from re_dist.vectors.tables import largest
 
 STORED_TYPES = "float32", "uint8", "float16", "int8", "bfloat16", "float64"

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Matrix,
-    Out,
-    Vector,
-    kernel,
-)
+from re_dist.native import Array3, Matrix, Out, Vector, kernel
 from re_dist.vectors.simd.lanes import LANES, aligned, load, padded, splat, store
 from re_dist.vectors.simd.tile import GROUP, lowest_scores, transpose
 from re_dist.vectors.tables import pad_columns

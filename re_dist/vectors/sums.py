@@ -6,9 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from re_dist.native import (
-    inlined,
-)
+from re_dist.native import inlined
 
 COUNT_UNIT = 2.0**24
 """What a row of weight 1 adds to a count. It leaves room for 2³⁹ rows."""

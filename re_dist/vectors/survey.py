@@ -10,14 +10,7 @@ from re_dist.core.bfloat16 import widened
 from re_dist.core.sharded import BLOCK, Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.errors import InputError
-from re_dist.native import (
-    Matrix,
-    Out,
-    Real,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Matrix, Out, Real, Vector, inlined, kernel
 from re_dist.vectors.frame import (
     Frame,
     Stored,

@@ -67,3 +67,11 @@ class Draining:
             done = (int(numbers[-1]) + 1) * self.values.strides[0]
             self._memory.madvise(mmap.MADV_DONTNEED, 0, done // mmap.PAGESIZE * mmap.PAGESIZE)
         return taken
+
+
+def decoded(codebooks: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(n, M · length): side by side, the words of (M, K, length) `codebooks` that `codes` name."""
+    subspaces, size, length = codebooks.shape
+    places = codes.astype(np.intp, copy=False) + size * np.arange(subspaces)
+    words = codebooks.reshape(-1, length).take(places, axis=0)
+    return words.reshape(len(codes), subspaces * length)

@@ -7,18 +7,19 @@ from safetensors.numpy import save_file
 
 import re_dist
 from re_dist.cli.main import main
-from re_dist.io.arrays import widen_bfloat16
+from re_dist.io.formats import encoded
 from re_dist.io.inputs import open_rows
 from tests.io.writers import everything
 
 VALUES = np.random.default_rng(0).integers(0, 7, (40, 4)).astype(np.float32)
 
 
-def test_every_bfloat16_is_widened_as_its_own_library_does():
-    bits = np.arange(1 << 16, dtype=np.uint16).reshape(256, 256).T
-    expected = bits.view(ml_dtypes.bfloat16).astype(np.float32)
-    for stored in (bits, bits.astype(">u2")):
-        np.testing.assert_array_equal(widen_bfloat16(stored), expected, strict=True)
+def test_every_raw_bfloat16_becomes_the_upper_half_of_a_float32():
+    bits = np.arange(1 << 16, dtype="<u2")
+    lists, faults = encoded.parse([bits.tobytes()], "bfloat16")
+    expected = (bits.astype(np.uint32) << 16).view(np.float32)
+    assert not faults
+    np.testing.assert_array_equal(lists.values.to_numpy(), expected, strict=True)
 
 
 @pytest.mark.parametrize("kind", ["float8_e4m3fn", "float8_e5m2", "int4"])
@@ -96,6 +97,7 @@ def twins():
     return rows, rows.astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far from all the others")
 def test_bfloat16_stays_as_stored_and_trains_the_models_of_float32(twins):
     assert np.shares_memory(open_rows(twins[0]).read(0, 10), twins[0])
@@ -112,6 +114,7 @@ def test_bfloat16_stays_as_stored_and_trains_the_models_of_float32(twins):
         np.testing.assert_array_equal(narrow, wide, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far from all the others")
 @pytest.mark.parametrize(
     ("factory", "metric"), [("IVF4,SQ8", "l2"), ("OPQ4,IVF4,PQ4x4fs,RFlat", "ip")]

@@ -10,6 +10,7 @@ import faiss
 import numpy as np
 
 from re_dist.core.threads import each, spans
+from re_dist.index.codecs.books import Books
 from re_dist.index.codecs.protocol import (
     NUMBER,
     Block,
@@ -21,7 +22,7 @@ from re_dist.index.codecs.protocol import (
 )
 from re_dist.index.held_back import HeldBack
 from re_dist.index.weighting.choice import choose_correction, choose_weighting
-from re_dist.index.weighting.search import Weighs, Weighting, best_candidates
+from re_dist.index.weighting.search import Weighting, best_candidates
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.quantisers.residual import plan
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, fill, side_by_side
@@ -51,8 +52,8 @@ FAISS_BEAM = 32
 
 
 @dataclass(frozen=True)
-class Additive(Weighs, Codec):
-    """`splits` is 0 for RQ. `scan` is fs, fsr or nothing. `books`: (S, m, K, d′/S).
+class Additive(Books, Codec):
+    """`splits` is 0 for RQ. `books`: (S, m, K, d′/S).
 
     The three arrays on the `norm` are FAISS's own, for the stored lengths.
     """
@@ -99,22 +100,6 @@ class Additive(Weighs, Codec):
     @property
     def subspaces(self) -> int:
         return self.splits
-
-    @property
-    def words(self) -> int:
-        return 2**self.bits
-
-    @property
-    def needs_lists(self) -> bool:
-        return self.scan == "fsr"
-
-    @property
-    def by_residual(self) -> bool:
-        return self.scan != "fs"
-
-    @property
-    def fast_scan(self) -> bool:
-        return bool(self.scan)
 
     def code_size(self, d: int) -> int:
         return -(-(self._count * self.bits + NORMS[self.norm][1]) // 8)

@@ -9,6 +9,7 @@ import faiss
 import numpy as np
 
 from re_dist.core.threads import each, spans
+from re_dist.index.codecs.books import Books
 from re_dist.index.codecs.protocol import (
     NUMBER,
     Block,
@@ -20,10 +21,11 @@ from re_dist.index.codecs.protocol import (
 )
 from re_dist.index.held_back import HeldBack
 from re_dist.index.weighting.choice import choose_weighting
-from re_dist.index.weighting.search import Weighs, WeightedSearch, Weighting, decoded
+from re_dist.index.weighting.search import WeightedSearch, Weighting
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
 from re_dist.vectors.search import Codebooks
 from re_dist.vectors.simd.lanes import padded
+from re_dist.vectors.tables import decoded
 
 LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 """Of a subspace, in the automatic choice. Each is a third to a half more than the last."""
@@ -32,8 +34,8 @@ LEAST_SUBSPACES = 8
 
 
 @dataclass(frozen=True)
-class Product(Weighs, Codec):
-    """`scan` is x4fs, x4fsr or nothing. `codebooks`: (m, K, d′/m)."""
+class Product(Books, Codec):
+    """`codebooks`: (m, K, d′/m)."""
 
     USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
 
@@ -43,7 +45,7 @@ class Product(Weighs, Codec):
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        found = re.fullmatch(rf"PQ({NUMBER})(?:(x4fsr?)|(?:x8)?(?:np)?)", text)
+        found = re.fullmatch(rf"PQ({NUMBER})(?:x4(fsr?)|(?:x8)?(?:np)?)", text)
         return cls(int(found[1]), found[2] or "") if found else None
 
     @classmethod
@@ -54,7 +56,7 @@ class Product(Weighs, Codec):
         return [f"OPQ{m}{f'_{m * size}' * (m * size != d)},{{}},PQ{m}" for m, size in shapes]
 
     def __str__(self) -> str:
-        return f"PQ{self.m}{self.scan}"
+        return f"PQ{self.m}x4{self.scan}" if self.scan else f"PQ{self.m}"
 
     @property
     def bits(self) -> int:
@@ -63,22 +65,6 @@ class Product(Weighs, Codec):
     @property
     def subspaces(self) -> int:
         return self.m
-
-    @property
-    def words(self) -> int:
-        return 2**self.bits
-
-    @property
-    def needs_lists(self) -> bool:
-        return self.scan == "x4fsr"
-
-    @property
-    def by_residual(self) -> bool:
-        return self.scan != "x4fs"
-
-    @property
-    def fast_scan(self) -> bool:
-        return bool(self.scan)
 
     def code_size(self, d: int) -> int:
         return -(-self.m * self.bits // 8)
@@ -136,9 +122,8 @@ class Product(Weighs, Codec):
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         core: Any
         if quantiser is None:
-            core = (faiss.IndexPQFastScan if self.scan else faiss.IndexPQ)(
-                d, self.m, self.bits, metric
-            )
+            listless = faiss.IndexPQFastScan if self.scan else faiss.IndexPQ
+            core = listless(d, self.m, self.bits, metric)
         else:
             kind = faiss.IndexIVFPQFastScan if self.scan else faiss.IndexIVFPQ
             core = kind(quantiser, d, quantiser.ntotal, self.m, self.bits, metric)

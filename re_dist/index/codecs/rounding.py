@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from re_dist.native import (
-    Matrix,
-    Out,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Matrix, Out, Vector, inlined, kernel
 from re_dist.vectors.simd.lanes import LANES, fused, load, minimum, splat, total
 
 SCALES = 0.9, 2.6

@@ -21,7 +21,7 @@ from re_dist.core.threads import spans
 from re_dist.index.weighting.kernels import Tables, revisit
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.simd.lanes import aligned
-from re_dist.vectors.tables import pad_columns
+from re_dist.vectors.tables import decoded, pad_columns
 from re_dist.vectors.vicinity import NEARBY, vicinities
 
 SWEEPS = 2
@@ -108,17 +108,10 @@ def best_candidates(
     picks, bias = np.zeros((splits, n), np.intp), biases[:, :, 0].sum(axis=0) - weighting.usual_bias
     for s in [*range(splits)] * SWEEPS:
         bias -= biases[s, rows, picks[s]]
-        picks[s] = (noise[s] + weighting.weight * np.square(bias[:, None] + biases[s])).argmin(
-            axis=1
-        )
+        losses = noise[s] + weighting.weight * np.square(bias[:, None] + biases[s])
+        picks[s] = losses.argmin(axis=1)
         bias += biases[s, rows, picks[s]]
     return np.hstack([found[s, rows, picks[s]] for s in range(splits)])
-
-
-def decoded(codebooks: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    subspaces, size, length = codebooks.shape
-    words = codebooks.reshape(-1, length).take(codes + size * np.arange(subspaces), axis=0)
-    return words.reshape(len(codes), subspaces * length)
 
 
 class WeightedSearch:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from re_dist.io.arrays import widen_bfloat16
+from re_dist.core.bfloat16 import bfloat16, widened
 from re_dist.io.rows import Faults
 
 TYPES = {
@@ -62,7 +62,7 @@ def parse(cells: Sequence[str | bytes | None], raw: str) -> tuple[pa.Array, Faul
     values = np.frombuffer(b"".join(pieces), dtype)
     offsets = np.cumsum([0, *map(len, pieces)], dtype=np.int64) // dtype.itemsize
     nulls = pa.array([row in faults for row in range(len(cells))], pa.bool_())
-    values = widen_bfloat16(values) if raw == "bfloat16" else values
+    values = widened(values.view(bfloat16())) if raw == "bfloat16" else values
     return pa.LargeListArray.from_arrays(offsets, pa.array(values), mask=nulls), faults
 
 

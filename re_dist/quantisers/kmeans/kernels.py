@@ -9,15 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Matrix,
-    Out,
-    Real,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Array3, Matrix, Out, Real, Vector, inlined, kernel
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.frame import Stored, read_row
 from re_dist.vectors.simd.lanes import (
@@ -110,6 +102,19 @@ def lock_cluster(totals: Totals, label: int) -> None:
 def unlock_cluster(totals: Totals, label: int) -> None:
     if len(totals.locks):
         unlock(totals.locks, label)
+
+
+@inlined
+def far_weight(
+    model: Tables, slot: int, own: float, softened: float, error: float, side: float
+) -> float:
+    """What a row weighs in the half of its cluster beyond the cut, which is 0 on the near side.
+
+    A ring sets a far clump apart, so there a row keeps its `own` weight.
+    """
+    if model.rings[slot]:
+        return own * (error > model.rings[slot])
+    return softened * (side > model.cuts[slot])
 
 
 @inlined
@@ -229,11 +234,10 @@ def accumulate(
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
                 side = side + away * load(model.directions, slot * width + at)
-            beyond = total(side) > model.cuts[slot]
-            if model.rings[slot]:
-                beyond, weight, factor = error > model.rings[slot], own, own * units.vector
+            beyond = far_weight(model, slot, own, weight, error, total(side))
             if beyond:
-                tally(tallies[HALF_MASS], weight, units)
+                tally(tallies[HALF_MASS], beyond, units)
+                factor = beyond * units.vector
                 for at in range(0, width, LANES):
                     away = load(x, b * width + at) - load(model.centroids, label * width + at)
                     add_rounded(totals.halves, slot * width + at, away, factor)

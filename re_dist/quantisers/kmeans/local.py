@@ -21,6 +21,7 @@ from re_dist.quantisers.kmeans.kernels import (
     Held,
     Tables,
     Totals,
+    far_weight,
     fetch,
     lock_cluster,
     remember,
@@ -278,11 +279,8 @@ def _accumulate(
         else:
             label = anchor
     weight = own * model.softness / (model.softness + error) if model.softness else own
-    slot, beyond = _slot(model, label), 0.0  # its weight among the rows beyond the cut
-    if slot >= 0 and model.rings[slot]:
-        beyond = own * (error > model.rings[slot])
-    elif slot >= 0:
-        beyond = weight * (side > model.cuts[slot])
+    slot = _slot(model, label)
+    beyond = far_weight(model, slot, own, weight, error, side) if slot >= 0 else 0.0
     largest = max(s.notes[_LARGEST, lane], error) * short_unit**2
     short = (
         label == anchor

@@ -143,9 +143,6 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         # It is made now, handed over once, and made or read again only after a lost worker.
         once = partial(setup.job.once, f"{setup.stage}-{number}-start", start, Parameters)
         made = [once()]
-        name = (
-            f"-{number}"
-            if setup.plan == self._scheduled(setup.table.n, setup.table.d)
-            else f"-plain-{number}"
-        )
+        scheduled = setup.plan == self._scheduled(setup.table.n, setup.table.d)
+        name = f"-{number}" if scheduled else f"-plain-{number}"
         return Run(name, problem, lambda: made.pop() if made else once())

@@ -8,23 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Matrix,
-    Out,
-    Vector,
-    kernel,
-)
+from re_dist.native import Array3, Matrix, Out, Vector, kernel
 from re_dist.vectors.expansion import expand_remembered, spread
-from re_dist.vectors.simd.lanes import (
-    LANES,
-    add_rounded,
-    fused,
-    load,
-    prefetch,
-    splat,
-    store,
-)
+from re_dist.vectors.simd.lanes import LANES, add_rounded, fused, load, prefetch, splat, store
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 from re_dist.vectors.sorting import counting_sort
 

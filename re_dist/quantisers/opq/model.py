@@ -9,6 +9,7 @@ from re_dist.quantisers.protocol import Model
 from re_dist.vectors.frame import Frame, scale_for, working_type
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
+from re_dist.vectors.tables import decoded
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,7 @@ class ProductQuantiser(Model):
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         _, scale, codebooks, origin = self._centred
-        words = codebooks[np.arange(len(codebooks)), codes]
-        words = words.reshape(len(codes), self.rotation.shape[1])
-        return words @ self.rotation.T / scale + origin
+        return decoded(codebooks, codes) @ self.rotation.T / scale + origin
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ from re_dist.vectors.rough import RoughMatrix
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
-from re_dist.vectors.tables import pad_columns
+from re_dist.vectors.tables import decoded, pad_columns
 
 
 class Crossing(Enum):
@@ -103,7 +103,7 @@ class Sweep:
             kernels.expand(history, model, batch)
             return batch
         rotated = batch.rotated[: len(r), : r.shape[1]]
-        fit = self.codebooks[np.arange(len(self.codebooks)), history[:, 0]].reshape(r.shape)
+        fit = decoded(self.codebooks, history[:, 0])
         expansion = Expansion(r @ self.turn)
         batch.expanded[: len(r), : r.shape[1]] = rotated + expansion.push(rotated - fit, self.step)
         r[...] = expansion.r

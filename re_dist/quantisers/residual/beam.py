@@ -8,15 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Array4,
-    Matrix,
-    Out,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Array3, Array4, Matrix, Out, Vector, inlined, kernel
 from re_dist.vectors.simd.lanes import (
     LANES,
     aligned,

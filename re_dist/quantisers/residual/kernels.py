@@ -4,14 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.native import (
-    Array3,
-    Matrix,
-    Out,
-    Vector,
-    inlined,
-    kernel,
-)
+from re_dist.native import Array3, Matrix, Out, Vector, inlined, kernel
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
 from re_dist.vectors.simd.lanes import LANES, add_rounded, load, splat, store, total
 from re_dist.vectors.sums import Units, tally

@@ -81,19 +81,16 @@ class RQQuantiser(Quantiser[RQPlan]):
         words = self.m * 2**self.bits
         pairs, width = words * words // plan.splits, rows.d + 16 * plan.splits
         # Each thread has its own sums, and the worker holds the tables and three more sums.
-        tables = (4 * pairs + 8 * words * width // plan.splits) * (
-            threads + 4
-        ) + 16 * words * rows.d
+        sums = 4 * pairs + 8 * words * width // plan.splits
+        tables = sums * (threads + 4) + 16 * words * rows.d
         return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * width)
 
     def runs(self, setup: Setup[RQPlan]) -> Iterator[Run]:
         plan, n, size = setup.plan, setup.table.n, 2**self.bits
 
         def start() -> Parameters:
-            pool, shape = (
-                setup.pool(POOL_ROWS, self.seed),
-                (plan.splits, self.m // plan.splits, size),
-            )
+            pool = setup.pool(POOL_ROWS, self.seed)
+            shape = plan.splits, self.m // plan.splits, size
             return greedy(pool, self._rotation(pool, plan.splits), shape, self.ordered, self.seed)
 
         first = setup.job.once(f"{setup.stage}-start", start, Parameters)
