@@ -3,7 +3,7 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 INSTALL ?= pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo bench docs test test-oldest lint
+.PHONY: demo bench docs test test-quick test-oldest lint
 
 demo: $(VENV)/has-demo
 	$(VENV)/bin/re-dist demo --plot demo.png
@@ -18,6 +18,10 @@ docs: $(VENV)/has-docs
 
 test: $(VENV)/has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal
+
+# One case of every test that needs no Ray, server or subprocess. tests/quick.py chooses them.
+test-quick: $(VENV)/has-test
+	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal --quick --durations 5
 
 # The suite on the lowest versions that pyproject.toml allows. Some have wheels for Python 3.11 only.
 test-oldest: $(OLDEST)/has-floors

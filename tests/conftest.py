@@ -6,11 +6,23 @@ from unittest import mock
 import pytest
 
 from re_dist.engine.ray.cluster import LOOPBACK, QUIET, private_ray
+from tests.quick import quick_ones
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 # No test may join a cluster that the person who runs it happens to have.
 os.environ.pop("RAY_ADDRESS", None)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run one case of each test that is quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        kept = quick_ones(items)
+        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+        items[:] = kept
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -96,6 +96,7 @@ def test_sigterm_during_a_wait_for_workers_is_not_taken_for_ctrl_c(data, tmp_pat
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

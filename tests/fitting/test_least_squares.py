@@ -48,6 +48,7 @@ def test_rounds_carry_the_parameters_through_zero(bounds):
     assert found.parameters[0] > 3
 
 
+@pytest.mark.slow
 def test_the_deep_minimum_is_found_from_every_start_near_the_shallow_one():
     fits = [least_squares([2, 0.8], parabola, start) for start in np.linspace(-2, -1, 40)[::2]]
     assert all(fit.parameters > 0 for fit in fits)

@@ -21,6 +21,7 @@ def quartic_by_hand(y1, theta):
     return (4 * theta**2 + 1) / (2 * (y1 - theta**2)) - 1 if y1 > theta**2 else math.inf
 
 
+@pytest.mark.slow
 @settings(max_examples=200, deadline=None, derandomize=True, database=None)
 @given(y1=st.floats(0.6, 100), share=st.floats(-0.99, 0.99))
 def test_of_two_quartic_minima_the_one_with_the_larger_constant_is_global(y1, share):

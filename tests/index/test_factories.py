@@ -281,6 +281,7 @@ def test_the_chosen_index_keeps_to_the_memory(memory, codec, tmp_path):
     assert len(index_bytes(tmp_path)) <= (memory or 2e9) and not made["on_disk"]
 
 
+@pytest.mark.slow
 def test_the_choice_is_the_candidate_that_finds_most_for_its_time_and_says_so(tmp_path, capsys):
     require_supported("RaBitQ")  # the third candidate
     file = saved(tmp_path / "rows.npy", vectors(6000, 64))

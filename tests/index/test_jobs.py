@@ -68,6 +68,7 @@ def test_threads_parts_and_pieces_change_no_byte(
     assert index_bytes(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_a_long_index_is_copied_in_pieces(data, expected, tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "PIECE_BYTES", 200)
     rows = np.load(data)

@@ -7,17 +7,7 @@ import numpy as np
 import pytest
 
 from re_dist import InputError, KMeans, build_index
-from tests.index.kit import (
-    QUICK,
-    build,
-    keyed,
-    read,
-    recall,
-    report,
-    run,
-    saved,
-    vectors,
-)
+from tests.index.kit import QUICK, build, keyed, read, recall, report, run, saved, vectors
 
 
 def clumped(n, seed):
@@ -44,6 +34,7 @@ def centroids_of(index):
     return faiss.extract_index_ivf(index).quantizer.reconstruct_n(0, 64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"search": "exact"}], ids=str)
 def test_clumped_rows_scan_less_than_under_squared_error_or_faiss(options):
     balanced, plain = (
@@ -94,6 +85,7 @@ def test_the_report_gives_the_sizes_and_the_scan(tmp_path):
     assert lists["expected_scan"]["p99"] > scanned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_a_target_recall_needs_no_queries(metric, tmp_path):
     rows, queries = vectors(5000), vectors(1000, seed=1)
@@ -105,6 +97,7 @@ def test_a_target_recall_needs_no_queries(metric, tmp_path):
     assert recall(index.search(queries, 10)[1], queries, rows, metric) < 0.915
 
 
+@pytest.mark.slow
 def test_rows_held_back_do_not_count_themselves_and_are_named_as_such(tmp_path, capsys):
     rows = vectors(300)
     file = keyed(tmp_path / "rows.parquet", rows, [f"row {i}" for i in range(300)])

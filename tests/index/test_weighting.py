@@ -45,6 +45,7 @@ def built(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_they_find_more_than_the_nearest_codes_which_are_faisss(built):
     by_faiss = read(built / "empty")
     by_faiss.add(ROWS)

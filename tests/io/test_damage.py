@@ -63,12 +63,14 @@ def _check_text(path, data):
     assert not isinstance(cause, slips) and type(cause) is not ValueError, data
 
 
+@pytest.mark.slow
 def test_damaged_text_gives_rows_or_one_line(tmp_path):
     rng = np.random.default_rng(0)
     for whole in TEXTS * 15:
         _check_text(tmp_path / "a.csv", damaged(whole, rng))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(st.lists(st.sampled_from([*'012,,;\t \n\n\n."#-[]', "x", "id", "1.5", "nan"]), max_size=30))
 def test_arbitrary_text_gives_rows_or_one_line(tmp_path_factory, pieces):

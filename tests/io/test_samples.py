@@ -47,6 +47,7 @@ def test_every_row_is_as_likely_as_any_other():
     assert counts.min() > 0 and counts.var() < 1.1 * expected  # as for independent draws
 
 
+@pytest.mark.slow
 def test_a_million_of_a_billion_rows_lie_in_few_windows_that_pass_over_short_clumps():
     drawn = sample_of(Counting(10**9), 10**6, 0)._original(np.arange(10**6))
     gaps = np.diff(drawn)
@@ -77,6 +78,7 @@ def test_a_scattered_sample_has_the_rows_that_the_first_release_drew():
     ]
 
 
+@pytest.mark.slow
 def test_a_job_from_before_windows_keeps_its_sample_through_every_resume(tmp_path, monkeypatch):
     data = saved(tmp_path / "rows.npy", vectors(20_000))
     words = ("kmeans", data, "-k", 8, "--steps", 8, "--sample", 300, "--resume", "-o")

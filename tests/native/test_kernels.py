@@ -78,6 +78,7 @@ def run(folder, script, **settings):
     return subprocess.Popen(command, cwd=folder, env=settings, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_two_processes_compile_once_and_a_changed_constant_compiles_again(tmp_path):
     (tmp_path / "own.py").write_text(
         "from re_dist.native import kernel\nfrom constants import STEP\n"
@@ -127,6 +128,7 @@ def test_the_compiler_keeps_the_pythonpath_by_which_pip_isolates_a_build(tmp_pat
     assert kernels.compile_files([tmp_path / "own.py"], targets.chosen(), tmp_path) == []
 
 
+@pytest.mark.slow
 def test_a_kernel_that_allocates_is_refused_when_it_is_compiled(tmp_path):
     (tmp_path / "own.py").write_text(
         "import numpy as np\nfrom re_dist.native import kernel\n"

@@ -68,6 +68,7 @@ def test_a_sparse_frame_keeps_its_column_names():
     assert model.inertia_ == pytest.approx(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [KMeans(2, **QUICK), OPQ(2, bits=4, sample=BLOCK, **QUICK)])
 def test_the_matrix_is_never_dense_as_a_whole(model):
     def use(rows):

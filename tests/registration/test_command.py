@@ -44,6 +44,7 @@ def test_it_writes_the_transform_the_cloud_the_figures_and_a_picture(pair, capsy
     assert re.search(r"read 1,200 points .*scan.xyz \(left out 1 .* 1,200 points .*model.npy", line)
 
 
+@pytest.mark.slow
 def test_its_transform_serves_as_a_starting_pose(pair):
     np.save("turned.npy", pair.target * [-1, -1, 1])
     search = ["--global", "--time-limit", "200", "-o", "out"]

@@ -48,6 +48,7 @@ def test_no_translation_in_a_cube_beats_its_bound(exact, keep):
     assert np.median(ratios) > 0.5  # a bound of 0 would be true, and useless
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [5, 4])
 def test_no_pose_in_a_cube_of_rotations_beats_its_bound(keep):
     rng = np.random.default_rng(keep)
@@ -74,6 +75,7 @@ def test_the_cubes_cover_every_rotation():
     assert KDTree(cubes).query(vectors, p=np.inf)[0].max() <= np.pi / 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 30])
 def test_the_certificate_brackets_the_optimum_of_all_assignments(steps):
     rng = np.random.default_rng(1)

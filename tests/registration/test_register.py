@@ -151,6 +151,7 @@ def test_scans_that_do_not_belong_together_get_a_warning(case):
         register(source, target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "steps"), [("blob", 0), ("terrain", 30), ("room", 30)])
 def test_the_global_search_needs_no_start(shape, steps):
     pair = scan_pair(shape, 0, 140, source_part=0.5)
@@ -159,6 +160,7 @@ def test_the_global_search_needs_no_start(shape, steps):
     assert 0 <= result.certificate.gap <= result.certificate.tolerance
 
 
+@pytest.mark.slow
 def test_a_whole_finds_its_place_on_a_part():
     pair = scan_pair("blob", 1, 140, target_part=0.4)
     result = register(pair.source, pair.target, global_search=True, time_limit=200)
@@ -166,6 +168,7 @@ def test_a_whole_finds_its_place_on_a_part():
     assert result.swapped and not result.certificate.timed_out
 
 
+@pytest.mark.slow
 def test_a_pose_is_certified_only_by_a_lower_bound_above_zero():
     rng = np.random.default_rng(1)
     target = rng.uniform(-1, 1, (6, 3))

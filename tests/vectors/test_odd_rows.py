@@ -85,6 +85,7 @@ def test_an_index_finds_as_much_among_the_clean_rows(factory, kind, tmp_path):
     assert recall(index.search(QUERIES, 10)[1], QUERIES, rows) > recall(usual, QUERIES, ROWS) - 0.03
 
 
+@pytest.mark.slow
 def test_widely_spread_lengths_find_more_than_faiss_does(tmp_path):
     rng = np.random.default_rng(0)
     rows, queries = (

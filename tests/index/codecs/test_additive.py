@@ -68,6 +68,7 @@ def test_what_faiss_or_the_solve_cannot_do_is_refused_with_a_remedy(
         build(ROWS, tmp_path, factory, metric=metric)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("norm", "metric"), [("", "ip"), ("_Nqint8", "l2")])
 def test_codes_chosen_for_search_find_more_and_are_added_alike(norm, metric, tmp_path):
     rows, queries, factory = (

@@ -95,6 +95,7 @@ def test_a_replacement_that_could_mix_up_ids_is_refused(options, message, tmp_pa
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_the_old_index_or_the_new(shop, tmp_path, monkeypatch):
     """A copy taken before each change of a name on the disk is what a kill then would leave."""
     moments = []

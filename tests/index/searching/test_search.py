@@ -139,6 +139,7 @@ def test_shards_answer_as_one_index_and_a_reader_outlasts_an_edit(tmp_path, fact
         assert found.tolist() == keys[held][kit.nearest(QUERIES, ROWS[held], metric)].tolist()
 
 
+@pytest.mark.slow
 def test_ids_from_a_file_of_their_own_come_back(tmp_path):
     rows = kit.saved(tmp_path / "rows.npy", np.where(np.arange(400)[:, None] == 3, np.nan, ROWS))
     (tmp_path / "ids.csv").write_text("\r\n".join(["sku", *SKUS]), "utf-8-sig")

@@ -79,6 +79,7 @@ def test_a_job_on_workers_is_stopped_and_resumed(storage, here, ray_address, mon
         assert KEY.encode() not in text and SECRET.encode() not in text
 
 
+@pytest.mark.slow
 def test_an_index_is_built_added_to_and_tuned(storage, here):
     bucket, at = filled(storage, here)
     assert run("index", at("a.npy"), *INDEX, "-o", at("index")) == 0

@@ -54,6 +54,7 @@ def test_a_setting_of_the_expansion_brings_it_back(asked, start):
     assert KMeansQuantiser(k=20, init=start, **asked).plan(2100, 6).steps > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release_expanded", [True, False])
 def test_a_job_from_given_centroids_resumes_as_it_began(
     release_expanded, start, file, tmp_path, monkeypatch

@@ -45,6 +45,7 @@ def test_remembered_labels_give_the_stored_residual_at_the_first_push():
     np.testing.assert_allclose(model.cluster_centers_, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [5, 50])
 def test_no_steps_is_scikit_learns_lloyd(k):
     rng = np.random.default_rng(2)
@@ -91,6 +92,7 @@ def test_empty_clusters_are_refilled(steps):
     assert len(set(KMeans(10, init=start, steps=steps).fit(rows).labels_)) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["clumps", "plane", "tails", "sorted"])
 def test_candidate_lists_end_close_to_exact_search(shape):
     rng = np.random.default_rng(6)

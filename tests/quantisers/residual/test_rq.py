@@ -45,6 +45,7 @@ def test_the_steps_are_the_papers(pure, steps):
     np.testing.assert_allclose(model.codebooks_, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_expansion_ends_below_the_plain_solver_and_below_opq():
     rows, options = vectors(3000, 24), {"bits": 6, "random_state": 0}
     expanded, stored, plain, product = (
@@ -80,6 +81,7 @@ def test_a_row_is_the_sum_of_its_words_and_the_model_is_stored_whole(options, tm
         np.testing.assert_array_equal(again.encode(rows), codes)
 
 
+@pytest.mark.slow
 def test_ordered_prefixes_are_good_codes_and_are_reported(tmp_path, capsys):
     file = saved(tmp_path / "rows.npy", ROWS)
     words = ("-m", 3, "--bits", 4, "--steps", 12, "--ordered", "-o", tmp_path / "model")
@@ -150,6 +152,7 @@ def test_bad_settings_are_named(model, cause):
         model.fit(ROWS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--pure",)], ids=str)
 def test_a_streamed_run_that_is_stopped_resumes_to_the_same_bytes(options, tmp_path, monkeypatch):
     file = saved(tmp_path / "rows.npy", vectors(9000, 12))
