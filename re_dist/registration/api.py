@@ -43,6 +43,8 @@ def register(
         source: The cloud to move, of 3 to 20 million points. It is an (n, 3) array, a data frame,
             or a PLY, PCD, .npy or text file of up to 2 GB. Further columns are ignored, and points
             with a NaN or an infinity are left out.
+            PLY and PCD may be ASCII or binary, and PCD compressed or organised; of a mesh, the
+            vertices are taken. An array may also be (height, width, 3), or have fields x, y and z.
         target: The cloud that stays, in any of the same forms and in the same unit.
         init: The pose to start from, as a (4, 4) or (3, 4) matrix, or a text or .npy file of one. A
             rounded rotation is mended, and a scale or a reflection is refused. By default the fit
@@ -74,7 +76,8 @@ def register(
         InputError: If a cloud or a setting cannot be used.
 
     Warns:
-        RegistrationWarning: Once for each of the result's `warnings`.
+        RegistrationWarning: Once for each of the result's `warnings`. The class is in
+            `re_dist.registration`.
     """
     with keywords_of(register):
         settings = Settings(global_search, overlap, steps, mu0, polish, tolerance, time_limit, seed)

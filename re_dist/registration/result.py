@@ -11,7 +11,11 @@ from re_dist.registration.goicp import Certificate
 
 
 class RegistrationWarning(UserWarning):
-    """A pose was found, but there is a reason not to trust it."""
+    """A pose was found, but there is a reason not to trust it.
+
+    A fit is called poor if under 15% of the smaller scan is on the other, if their surfaces agree
+    by under 45% where they meet, or if it fits as well when turned by 45°.
+    """
 
 
 @dataclass(frozen=True, eq=False)
