@@ -33,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    args = _parse(sys.argv[1:] if argv is None else argv)
     terminated = False
 
     def terminate(number: int, frame: FrameType | None) -> None:
@@ -59,6 +59,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted", 128 + signal.SIGINT)
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    if not words:
+        parser.exit(2, parser.format_help())
+    args, unknown = parser.parse_known_args(words)
+    if unknown:
+        parser.prog += f" {args.command}"  # whose help lists the flags
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    return args
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

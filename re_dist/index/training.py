@@ -124,7 +124,7 @@ class _Parts:
     def lists(self, model: IndexModel, project: Projection, pool: np.ndarray) -> IndexModel:
         lists = model.factory.lists
         rows, seen = self._sample(BUDGETS[self.training.preset].centroid_rows(lists), 0, project)
-        self.job.say(f"training {lists:,} centroids on {seen}")
+        self.job.say(f"training {lists:,} centroid{'s' * (lists > 1)} on {seen}")
         # Projected rows are no longer of unit length.
         metric = "ip" if project.basis is not None and self.metric != "l2" else self.metric
         own = {"k": lists, "metric": metric, "sample": None, "balance": True}

@@ -28,7 +28,10 @@ class StoredModel:
     def as_trained(self, rows: Rows) -> Rows:
         """Rows as the model saw them in training."""
         if rows.d != self.model.d:
-            raise InputError(f"the input has {rows.d} dimensions, and the model has {self.model.d}")
+            raise InputError(
+                f"the input has {rows.d} dimensions, and the model has {self.model.d}; "
+                "give vectors like those that it was trained on"
+            )
         return self.kind.on_metric(rows, self.metric)
 
 

@@ -123,7 +123,8 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
         f"see {Location.parse(args.output)}"
     )
-    if scan := (lists := report["lists"] or {}).get("expected_scan"):
+    lists = report["lists"] or {}
+    if (scan := lists.get("expected_scan")) and lists["largest"] < report["rows"]:
         print(
             f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
