@@ -10,6 +10,7 @@ def sum_of_squares(rows, labels):
     return sum(np.sum((rows[labels == c] - rows[labels == c].mean(0)) ** 2) for c in set(labels))
 
 
+@pytest.mark.slow
 def test_hartigan_gains_where_lloyd_has_stopped():
     # Row 2 is nearer to 1 than to 3.2, yet moving it takes the sum of squares from 2 to 0.72.
     rows = np.array([[0.0], [2.0], [3.2]])

@@ -131,6 +131,7 @@ def test_a_target_out_of_reach_changes_nothing(home, evaluate, tmp_path, capsys)
     assert "no nprobe reaches" in capsys.readouterr().err and contents(index) == before
 
 
+@pytest.mark.slow
 def test_an_index_with_no_lists_has_one_line_and_a_plot(home, tmp_path):
     build(home / "rows.npy", tmp_path, "PQ8,RFlat")
     assert run("evaluate", tmp_path, "--queries", home / "queries.npy") == 0

@@ -131,6 +131,7 @@ def test_workers_write_the_same_shards_though_one_is_killed(
     assert not {file.parent.name for file in written_here} & {"runs", "written", "new"}
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_see_the_storage_leave_it_to_the_driver(
     trained, tmp_path, small_parts, monkeypatch
 ):
@@ -193,6 +194,7 @@ def test_shards_may_outnumber_the_rows(tmp_path):
     assert [shard.ntotal for shard in shards_of(tmp_path)] == [1, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_shards_evaluate_as_one_file_does_and_store_an_nprobe(metric, tmp_path, monkeypatch):
     monkeypatch.setattr(evaluation, "plot_recall", lambda *arguments: None)

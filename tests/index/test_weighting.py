@@ -58,6 +58,7 @@ def test_they_find_more_than_the_nearest_codes_which_are_faisss(built):
     assert "encoder.npz" not in report(built / "nearest")["files"]
 
 
+@pytest.mark.slow
 def test_adding_encodes_in_the_same_way(built, tmp_path):
     build_index(ROWS[:4096], tmp_path, add_to=built / "empty")
     build_index(ROWS[4096:], tmp_path, add_to=tmp_path, threads=1)

@@ -83,6 +83,7 @@ def test_a_reader_that_loops_is_stopped(monkeypatch):
         isolated.isolated(sum, range(10**15), size=0)
 
 
+@pytest.mark.slow
 def test_a_mat_file_that_crashes_scipy_gets_a_message(tmp_path):
     path, x = write(tmp_path, "a.mat")
     whole = path.read_bytes()

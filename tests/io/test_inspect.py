@@ -40,6 +40,7 @@ def test_bad_input_gets_one_line_and_exit_code_2(tmp_path, capsys, more):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_command_says_in_one_line_what_it_read_and_left_out(tmp_path, capsys):
     (tmp_path / "in").mkdir()
     rows = [f'k{i},2020,"{row}"' for i, row in enumerate(sample(9).tolist())]

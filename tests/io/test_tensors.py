@@ -66,6 +66,7 @@ def test_a_plain_tensor_is_not_copied_and_one_without_real_values_is_refused():
         open_rows(torch.ones(3, 2) * 1j)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["ml_dtypes", "torch"])
 def test_rows_weights_starts_and_queries_may_all_be_bfloat16(library, tmp_path):
     module = pytest.importorskip(library)

@@ -326,6 +326,7 @@ def test_a_table_keeps_nan_points_and_names_its_columns():
     assert table.names == ("x", "y", "z", "red")
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(st.text("0123456789.,eE+- ", max_size=7), st.sampled_from(".,"))
 def test_the_quick_parser_agrees_with_the_careful_one(cell, mark):

@@ -45,6 +45,7 @@ def test_arguments_of_every_kind_arrive(values):
     assert out.tolist() == [-6, -24]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "rows", "out", "cause"),
     [
@@ -98,6 +99,7 @@ def test_two_processes_compile_once_and_a_changed_constant_compiles_again(tmp_pa
     assert run(tmp_path, script).communicate()[0] == "6 1 False\n"
 
 
+@pytest.mark.slow
 def test_the_kernels_files_import_only_what_a_build_installs(tmp_path):
     script = """
         import sys
@@ -110,6 +112,7 @@ def test_the_kernels_files_import_only_what_a_build_installs(tmp_path):
     assert int(run(tmp_path, script).communicate()[0]) >= 1
 
 
+@pytest.mark.slow
 def test_a_build_keeps_what_is_current_and_removes_the_rest(tmp_path, monkeypatch):
     target = targets.chosen()
     (folder := tmp_path / target.folder).mkdir()
@@ -122,6 +125,7 @@ def test_a_build_keeps_what_is_current_and_removes_the_rest(tmp_path, monkeypatc
     assert {file.name: file.read_text() for file in folder.iterdir()} == kept
 
 
+@pytest.mark.slow
 def test_the_compiler_keeps_the_pythonpath_by_which_pip_isolates_a_build(tmp_path, monkeypatch):
     (tmp_path / "own.py").write_text("import os\nassert os.environ['PYTHONPATH'] == 'isolation'")
     monkeypatch.setenv("PYTHONPATH", "isolation")

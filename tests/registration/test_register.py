@@ -80,6 +80,7 @@ def test_a_scan_that_thins_out_with_range_is_aligned():
     assert_right(pair, register(source, target))
 
 
+@pytest.mark.slow
 def test_a_large_scan_is_measured_whole_on_any_number_of_threads():
     pair = scan_pair("terrain", 0, 20, points=70_000)
     one, two = (register(pair.source, pair.target, threads=n) for n in (1, 2))

@@ -111,6 +111,7 @@ def test_rows_are_added_to_a_stored_index(name, run):
     np.testing.assert_array_equal(np.load("scores/truth.npy"), truth)
 
 
+@pytest.mark.slow
 def test_evaluate_stores_an_nprobe_in_a_stored_index(run):
     run("evaluate finished/flat --queries queries.npy --target-recall 0.5")
     index, old = (faiss.read_index(f"{at}/finished/flat/index.faiss") for at in (".", STORED))

@@ -35,6 +35,7 @@ def remembered(
     store(out, 0, expand_remembered(load(x, 0), averages, past, 0, spread(pushes), in_pairs))
 
 
+@pytest.mark.slow
 def test_a_stored_residual_gives_the_same_bits():
     rng = np.random.default_rng(0)
     x, r, plain = rng.random(LANES, np.float32), np.zeros(LANES, np.float32), Expansion()
@@ -45,6 +46,7 @@ def test_a_stored_residual_gives_the_same_bits():
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_pairs", [False, True])
 @pytest.mark.parametrize(
     ("labels", "drift"),

@@ -90,6 +90,7 @@ assert not {"ray", "numba"} & set(sys.modules)
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
+@pytest.mark.slow
 def test_parquet_holds_what_python_finds_and_the_index_is_opened_once(tmp_path, monkeypatch):
     scores, ids = re_dist.open_index("index").search(ROWS, 200, nprobe=1)
     opened, plain = [], Searcher.open

@@ -37,6 +37,7 @@ def start(tmp_path):
     return centroids
 
 
+@pytest.mark.slow
 def test_given_centroids_are_refined_as_scikit_learn_does_it(start, file, tmp_path):
     expected = Lloyd(20, init=start, tol=0).fit(ROWS).cluster_centers_
     assert np.abs(expected - start).max() > 0.01

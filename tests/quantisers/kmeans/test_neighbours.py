@@ -16,6 +16,7 @@ def test_neighbours_start_with_the_centroid_and_come_in_order(k):
     np.testing.assert_allclose(listed, np.sort(exact, axis=1)[:, :10], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distinct", [17_000, 400])
 def test_very_many_centroids_get_most_of_their_nearest_neighbours(distinct):
     points = np.random.default_rng(3).uniform(-1, 1, (distinct, 12)).astype("f")
