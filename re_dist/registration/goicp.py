@@ -1,4 +1,7 @@
-"""Go-ICP: the outer branch and bound, over rotations, with ICP for its upper bounds."""
+"""Go-ICP: the outer branch and bound, over rotations, with ICP for its upper bounds.
+
+Unlike the original's, the grid of distances errs only on the low side, so the bounds hold exactly.
+"""
 
 import heapq
 import math
