@@ -26,17 +26,30 @@ def deblur(
 ) -> Deblurred:
     """Estimate the blur that is common to all of an image, and take it out.
 
+    The blur is described by a kernel, the picture that one point of light would leave. Give either
+    `kernel_size` or `kernel`.
+
     image: a PNG, JPEG or TIFF file, or an array (h, w) or (h, w, channels) of uint8, uint16, or
         floats from 0 to 1. Of two or four channels the last is alpha, which is kept as it is.
-    kernel_size: a little more than the length of the blur in pixels; an even one is raised by one.
-    kernel: in place of `kernel_size`, a known kernel, as an array or a file.
-    prior: "text", "natural", or "auto" to try both and keep the best kernel; "pan" is the
-        paper's objective alone.
-    method: "re-pyramid", or the paper's "coarse-to-fine", "algorithm1" or "algorithm2".
-    steps, mu0: T at each scale, and μ₀. With `steps=0` the plain solver takes those rounds.
+        A file may be grey, colour, palette or CMYK. Its EXIF orientation is applied, and of a TIFF
+        the first page is read.
+    kernel_size: a little more than the length of the blur in pixels, from 3 to 151 and at most half
+        the image's shorter side. An even size is raised by one.
+    kernel: a known kernel, which skips the estimate: an array, a .npy file, an image or a text
+        table. It is for convolution, has its origin at index `length // 2`, and is scaled to sum
+        to one.
+    prior: what the image shows: "text", or "natural" for a photograph. "auto" tries both and keeps
+        the best kernel. "pan" is the paper's objective, with no refinement.
+    method: how to search for the kernel. "re-pyramid" expands residuals at every scale of the
+        image. "coarse-to-fine", "algorithm1" and "algorithm2" are the paper's three methods.
+    steps: the expanded steps at each scale (10, or 100 for the two algorithms, which use one
+        scale). With 0, the plain solver takes the usual number of rounds.
+    mu0: μ at the first step, from 0.001 to 1; lower pushes harder (0.4, or 0.2 for the two
+        algorithms).
     threads: the cores to use (all). The result does not depend on it.
 
-    Raises InputError for an image or a setting that cannot be used.
+    Returns a `Deblurred`. Issues a UserWarning if the estimate may have failed, or if the blur is
+    longer than `kernel_size`. Raises InputError for an image or a setting that cannot be used.
     """
     settings = checked_settings(kernel_size, kernel, prior, method, steps, mu0)
     with limit_cores(Resources(threads=threads).threads):

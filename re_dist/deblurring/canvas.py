@@ -59,3 +59,11 @@ def _about_origin(size: int) -> tuple[np.ndarray, ...]:
 
 def _fast(length: int) -> int:
     return int(fft.next_fast_len(length, real=True))
+
+
+def power(spectrum: np.ndarray) -> np.ndarray:
+    return np.square(spectrum.real) + np.square(spectrum.imag)
+
+
+def energy(values: np.ndarray) -> float:
+    return float(np.square(values).sum(dtype=np.float64))

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 
 from re_dist.core import threads
 from re_dist.core.loop import Observer
 from re_dist.deblurring import kernel as kernels
+from re_dist.deblurring.beliefs import Belief, FewShades, SparseEdges
 from re_dist.deblurring.evidence import Evidence
-from re_dist.deblurring.measures import best_crop, block_noise, contrast, noise_level
+from re_dist.deblurring.measures import best_crop, block_noise, contrast, is_page, noise_level
 from re_dist.deblurring.search import search
 from re_dist.deblurring.settings import Settings
 from re_dist.deblurring.shapes import fit_shapes
@@ -21,11 +22,12 @@ _SEARCH_SIDE = 288  # pixels; larger gives the search more edges, and takes long
 _SEARCH_KERNELS = 10  # the same, in lengths of the kernel
 _LEAST_NOISE = 1e-3  # of the contrast; lower trusts a clean image more, and settles less surely
 _BLOCK_GAIN = 1.5  # JPEG's errors crowd into few frequencies; higher trusts a JPEG's detail less
-# Rounds before the kernel moves, for every candidate, and for the best. More take longer.
-_SETTLING, _FIRST_ROUNDS, _LAST_ROUNDS = 4, 3, 10
+# Rounds before the kernel moves, for every candidate, for the best, and for the best of a page.
+# More take longer.
+_SETTLING, _FIRST_ROUNDS, _LAST_ROUNDS, _PAGE_ROUNDS = 4, 3, 10, 16
 # A kernel with more freedom also fits the picture's own quirks, so it must win by a margin.
 _SYMMETRY_CREDIT = 0.08  # of a trial's cost, for any shape over a line or a disc
-_CENTRING_CREDIT = 0.02  # nats a pixel, for a centre of mass between pixels over one on a pixel
+_UNLIKELY = 0.03  # nats a pixel; lower drops more lines that mimic a shake, and true ones
 _SETBACK = 0.05  # of a trial's cost; a last refinement that adds more than this is undone
 
 _cost = attrgetter("cost")
@@ -72,37 +74,61 @@ def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | No
 
 
 def _refine(
-    blurred: np.ndarray, noise: float, kernel: np.ndarray, rounds: int, **limits: bool
-) -> Evidence:
-    evidence = Evidence(blurred, kernel, noise)
+    blurred: np.ndarray,
+    noise: float,
+    kernel: np.ndarray,
+    rounds: int,
+    *,
+    symmetric: bool = False,
+    prior: type[Belief] = SparseEdges,
+) -> tuple[np.ndarray, float]:
+    """The kernel, and its negative log likelihood a pixel."""
+    evidence = Evidence(blurred, kernel, noise, prior)
     evidence.settle(_SETTLING)
-    evidence.refine(rounds, **limits)
-    return evidence
+    evidence.refine(rounds, symmetric=symmetric)
+    return evidence.kernel, evidence.cost
 
 
 def _refine_all(
-    refine: Callable[..., Evidence],
+    refine: Callable[..., tuple[np.ndarray, float]],
     judge: Callable[[np.ndarray], Trial],
     starts: list[np.ndarray],
     shapes: list[np.ndarray],
 ) -> tuple[Trial, list[Trial]]:
-    """Refine every kernel a little and the best one further: the winner, and all first trials."""
-    symmetric = [False] * len(starts) + [True] * len(shapes)
-    trials = threads.each(
-        lambda job: judge(refine(job[0], _FIRST_ROUNDS, symmetric=job[1]).kernel),
-        list(zip(starts + shapes, symmetric, strict=True)),
+    """Refine every kernel a little and the best one further: the winner, and the first trials."""
+    every, free = starts + shapes, len(starts)
+    refined = threads.each(
+        lambda i: refine(every[i], _FIRST_ROUNDS, symmetric=i >= free), range(len(every))
     )
-    best, is_shape = min(
-        zip(trials, symmetric, strict=True),
-        key=lambda pair: pair[0].cost * (1 - _SYMMETRY_CREDIT * pair[1]),
-    )
-    if is_shape:
-        last = refine(best.kernel, _LAST_ROUNDS, symmetric=True)
+    # A line can pass for a gently curved shake in a trial, but it is far less likely.
+    likely = min(cost for _, cost in refined[:free]) + _UNLIKELY
+    lines = range(free, len(every) - 1)
+    kept = [i for i, (_, cost) in enumerate(refined) if i not in lines or cost < likely]
+    trials = dict(zip(kept, threads.each(judge, [refined[i][0] for i in kept]), strict=True))
+    at = min(kept, key=lambda i: trials[i].cost * (1 - _SYMMETRY_CREDIT * (i >= free)))
+    winner = _finish(refine, judge, trials[at], every[at] if at >= free else None)
+    return winner, list(trials.values())
+
+
+def _finish(
+    refine: Callable[..., tuple[np.ndarray, float]],
+    judge: Callable[[np.ndarray], Trial],
+    best: Trial,
+    shape: np.ndarray | None,
+) -> Trial:
+    """`shape` is the line or disc from which `best` was refined, if it was."""
+    page = is_page(best.image)
+    if shape is not None and not page:
+        # Refining would take in the photograph's own softness, and so sharpen it too much.
+        plain = judge(shape)
+        if plain.cost * (1 - _SYMMETRY_CREDIT) < best.cost:
+            return plain
+    if shape is None and page:
+        # Which way the letters sit on the pixel grid is a choice that small steps seldom undo.
+        starts = [best.kernel, kernels.moved(best.kernel, np.array([0.5, 0.5]))]
+        ends = threads.each(lambda start: refine(start, _PAGE_ROUNDS, prior=FewShades), starts)
+        kernel, _ = min(ends, key=itemgetter(1))
     else:
-        centred, free = threads.each(
-            lambda job: refine(job[0], _LAST_ROUNDS, centred=job[1]),
-            [(kernels.recentred(best.kernel), True), (best.kernel, False)],
-        )
-        last = centred if centred.cost < free.cost + _CENTRING_CREDIT else free
-    further = judge(last.kernel)
-    return further if further.cost < (1 + _SETBACK) * best.cost else best, trials
+        kernel, _ = refine(best.kernel, _LAST_ROUNDS, symmetric=shape is not None)
+    further = judge(kernel)
+    return further if further.cost < (1 + _SETBACK) * best.cost else best

@@ -30,22 +30,11 @@ def fit(start: np.ndarray, gram: np.ndarray, target: np.ndarray, weight: float) 
     return _descend(start, gram, weight, 0, -target, lambda kernel: np.maximum(kernel, 0))
 
 
-def newton_step(
-    start: np.ndarray, gram: np.ndarray, slope: np.ndarray, centred: bool
-) -> np.ndarray:
-    """Lower the quadratic with this `slope` at `start` and curvature `gram`, over k ≥ 0 of sum one.
-
-    With `centred`, the centre of mass is also held on the nearest pixel.
-    """
-    offsets = np.arange(len(start), dtype=np.float32) - len(start) // 2
+def newton_step(start: np.ndarray, gram: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Lower the quadratic with this `slope` at `start` and curvature `gram`, on the simplex."""
     counts = np.arange(1, start.size + 1, dtype=np.float32)
-    down, across = (offsets - np.float32(at) for at in np.rint(off_centre(start)))
-    places = (down[:, None], across) if centred else ()
-    levers = [place * (start > 0) for place in places]
 
     def project(kernel: np.ndarray) -> np.ndarray:
-        for lever, place in zip(levers, places, strict=True):
-            kernel -= lever * ((np.maximum(kernel, 0) * place).sum() / (np.vdot(lever, lever) + 1))
         level = ((np.sort(kernel, axis=None)[::-1].cumsum() - 1) / counts).max()
         return np.maximum(kernel - level, 0)
 
@@ -82,6 +71,12 @@ def clean(kernel: np.ndarray) -> np.ndarray:
     return kernel / kernel.sum()
 
 
+def trim(kernel: np.ndarray) -> np.ndarray:
+    """As `clean`, but keep the faint rim of what stays. A sharp result needs that light too."""
+    kernel = kernel * ndimage.maximum_filter(clean(kernel) > 0, 3)
+    return kernel / kernel.sum()
+
+
 def centre(kernel: np.ndarray, size: int) -> tuple[np.ndarray, tuple[int, int]]:
     """The `size` × `size` window on the centre of mass, and how far it is from the middle.
 
@@ -114,8 +109,12 @@ def balanced(kernel: np.ndarray) -> np.ndarray:
 def recentred(kernel: np.ndarray) -> np.ndarray:
     """The same blur, moved by the fraction of a pixel that its centre of mass is off the grid."""
     offset = off_centre(kernel)
-    moved = ndimage.shift(kernel, np.rint(offset) - offset, mode="grid-constant")
-    return clean(np.maximum(moved, 0))
+    return moved(kernel, np.rint(offset) - offset)
+
+
+def moved(kernel: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The same blur, further down and across by `offset`, which may be a fraction of a pixel."""
+    return clean(np.maximum(ndimage.shift(kernel, offset, mode="grid-constant"), 0))
 
 
 def enlarge(kernel: np.ndarray, size: int, ratio: float) -> np.ndarray:

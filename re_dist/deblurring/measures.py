@@ -14,6 +14,11 @@ _FLOOR = 5  # percentile of the spectrum; lower takes less detail for noise, and
 _BLANK_SMOOTH, _BLANK_RAW = 2.4, 12
 _WORTH_CROPPING = 1.25  # times the crop's area; higher uses more images whole, and takes longer
 _CLIPPED, _PAPER = 0.99, 0.8  # a highlight's shade, and the median above which it is only paper
+_PAPER_BAND = 0.05  # of the contrast; wider takes unevenly lit paper for one shade
+_STROKE = 7  # pixels; wider takes larger print for a page, and more photographs
+# Shares of the pixels that are paper, and of the ink that is in strokes. Lower finds more pages,
+# and takes more photographs for one.
+_LEAST_PAPER, _LEAST_STROKES = 0.5, 0.8
 
 
 def contrast(grey: np.ndarray) -> float:
@@ -69,6 +74,14 @@ def is_blank(grey: np.ndarray) -> bool:
     spread = np.ptp(ndimage.uniform_filter(grey, 5)[2:-2, 2:-2])
     noise = 1e-6 + min(noise_level(grey), _MOST_NOISE)
     return bool(spread <= _BLANK_SMOOTH * noise and np.ptp(grey) <= _BLANK_RAW * noise)
+
+
+def is_page(sharp: np.ndarray) -> bool:
+    """Whether the image is mostly of one shade, with thin marks on it."""
+    marks = np.abs(sharp - np.median(sharp))
+    paper = marks < _PAPER_BAND * contrast(sharp)
+    strokes = marks[ndimage.maximum_filter(paper, _STROKE)]
+    return bool(paper.mean() > _LEAST_PAPER and strokes.sum() > _LEAST_STROKES * marks.sum())
 
 
 def ink(grey: np.ndarray, white: float) -> tuple[np.ndarray, float]:

@@ -26,12 +26,16 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 @dataclass(frozen=True)
 class Deblurred:
-    """A restored image, of the input's shape and type, and the kernel that was taken out.
+    """A restored image, and the kernel that was taken out.
 
-    kernel: (n, n) float32 for convolution, not negative and of sum one.
+    image: the restored image, of the input's shape and type.
+    kernel: (n, n) float32 for convolution, not negative and of sum one. An estimated one has its
+        centre of mass in the middle pixel, unless that would cut off a tail.
     unchanged: no blur was found, so `image` equals the input and `kernel` is one pixel.
     crop: (top, left, height, width) of the part on which the kernel and the noise were measured.
-    objective: what the estimate reached at full scale; None for a given kernel.
+    objective: what the search reached at full scale; None for a given kernel.
+    warnings: the messages that were issued, such as that the estimate may have failed.
+    timings: the seconds that "estimate" and "restore" took.
     """
 
     image: np.ndarray

@@ -48,7 +48,7 @@ def _inside(depth: np.ndarray, softness: float) -> np.ndarray:
 
 
 def fit_shapes(grey: np.ndarray, size: int, noise: float) -> list[np.ndarray]:
-    """The likeliest short line, long line and disc in `size` × `size` pixels."""
+    """The likeliest short line, long line and disc in `size` × `size` pixels. The disc is last."""
     spectrum = _Spectrum(grey, size, noise)
     radii = np.geomspace(1, size / 2, 1 + int(math.log(size / 2, _RADIUS_RATIO)))
     lines = [(*motion, _LINE_SOFTNESS) for motion in spectrum.dips(size)]

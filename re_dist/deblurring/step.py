@@ -12,7 +12,7 @@ from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
 from re_dist.deblurring import kernel as kernels
-from re_dist.deblurring.canvas import Canvas, near_origin, transfer
+from re_dist.deblurring.canvas import Canvas, energy, near_origin, transfer
 from re_dist.deblurring.latent import ZERO, solve_latent
 from re_dist.deblurring.splitting import keep_edges
 
@@ -91,9 +91,5 @@ class Alternation:
         count = np.count_nonzero(self._edges[self._canvas.frame].any(axis=0))
         if self.prior.intensities:
             count += np.count_nonzero(self.latent[self._canvas.frame] >= ZERO**0.5)
-        priors = self.prior.weight * count + self.prior.kernel_weight * _energy(self.kernel)
-        return _energy(self._residual) + float(priors)
-
-
-def _energy(values: np.ndarray) -> float:
-    return float(np.square(values).sum(dtype=np.float64))
+        priors = self.prior.weight * count + self.prior.kernel_weight * energy(self.kernel)
+        return energy(self._residual) + float(priors)

@@ -57,16 +57,13 @@ def test_each_of_the_papers_methods_finds_an_easy_kernel(method):
     "sharp", [SHARP[:110, :110], PHOTO[:110, :110]], ids=["text", "photograph"]
 )
 @pytest.mark.parametrize("kernel", [streak(8, 25), defocus(2.8)], ids=["straight", "defocus"])
-def test_common_blurs_gain_most_of_what_the_true_kernel_does_with_no_shift(sharp, kernel, request):
+def test_common_blurs_gain_most_of_what_the_true_kernel_does_with_no_shift(sharp, kernel):
     blurred = blur(sharp, kernel, 0.005)
     found, known = re_dist.deblur(blurred, 11, steps=2), re_dist.deblur(blurred, kernel=kernel)
     before, ours, best = (
         np.std(image - sharp.astype(float)) for image in (blurred, found.image, known.image)
     )
-    share = np.log(before / ours) / np.log(before / best)
-    if 0.7 < share <= 0.8 and request.node.callspec.id == "straight-photograph":
-        pytest.xfail(f"it gains {share:.2f}, and should gain 0.8")
-    assert share > 0.8
+    assert np.log(before / ours) / np.log(before / best) > 0.8
 
 
 def test_an_image_stays_in_place_when_its_kernel_has_a_tail_to_the_windows_edge():
@@ -92,7 +89,7 @@ def test_a_real_shake_is_recovered(shared_data):
     case = next(case for case in text_cases(shared_data) if case.name == "im03_ker06")
     result = re_dist.deblur(case.blurred[100:, :250], 21, prior="text")
     assert correlation(result.kernel, case.kernel) > 0.9
-    assert gain(result.image, case.blurred[100:, :250], case.sharp[100:, :250]) > 9
+    assert gain(result.image, case.blurred[100:, :250], case.sharp[100:, :250]) > 22
 
 
 @pytest.mark.parametrize("sharp", [SHARP, PHOTO], ids=["text", "photograph"])

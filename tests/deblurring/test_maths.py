@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy import fft, ndimage, optimize, signal
+from skimage import data as samples
 
 from benchmarks.deblurring import blur, correlation, defocus, page, psnr, shake, shift, streak
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring import measures, restore
+from re_dist.deblurring.beliefs import FewShades
 from re_dist.deblurring.canvas import Canvas, transfer
 from re_dist.deblurring.evidence import Evidence
 from re_dist.deblurring.latent import solve_latent
@@ -133,8 +135,34 @@ def test_refining_thins_a_thick_kernel_and_raises_its_likelihood():
     refined.refine(10)
     assert refined.cost < kept.cost
     assert 1 - correlation(refined.kernel, KERNEL) < (1 - correlation(thick, KERNEL)) * 2 / 3
-    if (reached := correlation(refined.kernel, KERNEL)) <= 0.95:
-        pytest.xfail(f"ten rounds reach a correlation of {reached:.3f}, and should reach 0.95")
+    assert correlation(refined.kernel, KERNEL) > 0.95
+
+
+def test_trimming_keeps_the_faint_rim_of_a_kernel_and_drops_strays():
+    kernel = np.zeros((7, 7))
+    kernel[3, 3], kernel[2, 3], kernel[0, 0] = 99, 1, 1
+    trimmed = kernels.trim(kernel)
+    assert (trimmed[3, 3], trimmed[2, 3], trimmed[0, 0]) == (0.99, 0.01, 0)
+
+
+def test_few_shades_mend_a_pages_kernel_and_raise_its_likelihood():
+    blurred = (blur(page((120, 120), 0), KERNEL, 0.004) / 255).astype(np.float32)
+    thin = KERNEL**2 / np.square(KERNEL).sum()
+    kept, refined = (Evidence(blurred, thin, 0.005, FewShades) for _ in range(2))
+    kept.settle(20)
+    refined.settle(4)
+    refined.refine(16)
+    assert refined.cost < kept.cost
+    assert np.linalg.norm(refined.kernel - KERNEL) < np.linalg.norm(thin - KERNEL) * 2 / 3
+
+
+def test_a_page_is_one_shade_with_thin_marks():
+    letters = page((100, 100), 0) / 255
+    blot = np.pad(np.zeros((50, 50)), 25, constant_values=1)
+    assert measures.is_page(letters) and measures.is_page(0.6 - letters / 2)
+    assert not measures.is_page(letters * np.linspace(0.6, 1, 100))
+    assert not measures.is_page(blot)
+    assert not measures.is_page(samples.camera() / 255)
 
 
 @pytest.mark.parametrize("kernel", [streak(4, 90), streak(13, 115), defocus(4.4)])

@@ -16,17 +16,32 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "deblur",
         "estimate the blur of an image, and take it out",
         "re-dist deblur shaken.png --kernel-size 25 -o sharp",
+        "Give --kernel-size or --kernel. It writes image.png (in 16 bits if the input had more "
+        "than 8), kernel.npy, kernel.png, comparison.png (before, after and the kernel) and "
+        "report.json. For a folder, each image directly in it gets a subfolder: scan/ for "
+        "scan.png, or scan.png.result/ where names would clash. If some images fail, the rest "
+        "finish and the exit code is 1; if all fail, it is 2. The defaults of --steps and --mu0 "
+        "are 10 and 0.4 for re-pyramid, and 100 and 0.2 for the two algorithms. Nothing is random, "
+        "so --seed has no effect.",
     )
     group = parser.add_argument_group("input")
-    group.add_argument("image", metavar="IMAGE", help="a PNG, JPEG or TIFF, or a folder of them")
+    group.add_argument(
+        "image",
+        metavar="IMAGE",
+        help="a PNG, JPEG or TIFF, or a folder of them, on disk or at s3:// or gs://",
+    )
     group.add_argument(
         "--kernel-size",
         type=int,
         metavar="N",
-        help="a little more than the length of the blur, in pixels",
+        help="a little more than the length of the blur in pixels, from 3 to 151; "
+        "an even N is raised by one",
     )
     group.add_argument(
-        "--kernel", metavar="FILE", help="skip the estimate: a kernel as .npy, an image or text"
+        "--kernel",
+        metavar="FILE",
+        help="skip the estimate and use this kernel: a .npy file, an image or a text table, "
+        "such as the kernel.npy of an earlier run",
     )
     options.add_output(parser)
     group = options.add_schedule(parser)
@@ -34,13 +49,15 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "--prior",
         choices=("auto", "text", "natural", "pan"),
         default="auto",
-        help="what the image shows; auto tries text and natural, and pan is the paper's (auto)",
+        help="what the image shows: text, or natural for a photograph; auto tries both, and pan "
+        "is the paper's objective with no refinement (auto)",
     )
     group.add_argument(
         "--method",
         choices=("re-pyramid", "coarse-to-fine", "algorithm1", "algorithm2"),
         default="re-pyramid",
-        help="RE at every scale, or one of the paper's three methods (re-pyramid)",
+        help="how to search for the kernel: re-pyramid expands residuals at every scale of the "
+        "image, and the others are the paper's three methods (re-pyramid)",
     )
     options.add_resources(parser)
     return parser
