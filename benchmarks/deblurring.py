@@ -5,6 +5,7 @@ python -m benchmarks.deblurring --data ../shared/data [--cache DIR] [SECTION ...
 
 import argparse
 import fnmatch
+import itertools
 import json
 import os
 import subprocess
@@ -13,7 +14,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib
@@ -24,7 +25,9 @@ from skimage.registration import phase_cross_correlation
 
 import re_dist
 from re_dist.deblurring import Deblurred
-from re_dist.deblurring.kernel import off_centre
+from re_dist.deblurring.kernel import balanced, off_centre
+from re_dist.deblurring.search import search
+from re_dist.deblurring.settings import checked_settings
 
 GOOD_KERNEL = 0.85
 Scores = dict[str, dict[str, dict]]  # by image, then by row
@@ -142,53 +145,54 @@ def hard_cases(data: Path) -> Iterator[Case]:
     """The middles of Pan et al.'s five texts under longer shakes, with 1% of noise."""
     for i, path in enumerate(sorted((data / "text-blur/sharp").glob("*.png"))):
         sharp = _read(path, "L")
-        for size in (35, 51):
+        for size in (35, 51, 75):
             kernel = shake(size, 300 + i + size)
-            yield _middle(
-                Case(f"{path.stem}_{size}", sharp, kernel, blur(sharp, kernel, 0.01)), 300
-            )
+            case = Case(f"{path.stem}_{size}", sharp, kernel, blur(sharp, kernel, 0.01))
+            yield _middle(case, 400)
 
 
 def unseen_cases(data: Path) -> Iterator[Case]:
     """Pictures, kernels and noise levels that had no part in choosing the defaults.
 
-    The first 150 photographs, and pages with seeds below 100, are kept for tuning.
+    Tune on the first 150 photographs, and on pages and shakes with seeds below 1,000.
     """
     photos = sorted((data / "photos").glob("*.jpg"))[150:]
-    shaken = [(f"page{i}", _unseen_page(i)) for i in range(6)]
-    shaken += [(f"photo{i}", _read(path)) for i, path in enumerate(photos[::19])]
-    for i, (name, sharp) in enumerate(shaken):
-        kernel = shake((15, 21, 27)[i % 3], 200 + i)
-        yield Case(f"{name}-shake", sharp, kernel, blur(sharp, kernel, (0.002, 0.01)[i % 2], i))
-    motions = [(7, 12), (12, 48), (17, 100), (10, 0), (19, 147), (14, 82)]
-    kernels = {
-        "straight": [streak(*motion) for motion in motions],
-        "defocus": [defocus(radius) for radius in (2.5, 3.6, 6, 4.6, 3.3, 5.4)],
+    pictures = {f"photo{i}": _read(path) for i, path in enumerate(photos[3::12] + photos[1:130:12])}
+    pictures |= {f"page{i}": _unseen_page(i) for i in range(18)}
+    rng = np.random.default_rng(2000)
+    kinds = {
+        "shake": lambda: shake(rng.choice(range(15, 29, 2)), rng.integers(10**6, 10**7)),
+        "straight": lambda: streak(rng.uniform(6, 20), rng.uniform(0, 180)),
+        "defocus": lambda: defocus(rng.uniform(2, 6)),
     }
-    for i in range(12):
-        kind = list(kernels)[i % 2]
-        pictures = {f"photo{8 + i}": _read(photos[5 + 12 * i])}
-        if i < 6:
-            pictures[f"page{6 + i}"] = _unseen_page(6 + i)
-        for name, sharp in pictures.items():
-            kernel = kernels[kind][i // 2]
-            blurred = blur(sharp, kernel, (0.003, 0.008, 0.015)[i % 3], 50 + i)
-            # Cut from a larger exposure, so that light from outside the frame falls inside it.
-            yield Case(f"{name}-{kind}", sharp[10:-10, 10:-10], kernel, blurred[10:-10, 10:-10])
+    for i, ((name, sharp), kind) in enumerate(zip(pictures.items(), itertools.cycle(kinds))):
+        kernel = kinds[kind]()
+        blurred = blur(sharp, kernel, (0.0028, 0.0045, 0.0075, 0.013)[i % 4], 2000 + i)
+        # Cut from a larger exposure, so that light from outside the frame falls inside it.
+        yield Case(f"{name}-{kind}", sharp[10:-10, 10:-10], kernel, blurred[10:-10, 10:-10])
 
 
 def _unseen_page(i: int) -> np.ndarray:
-    font = ("DejaVuSerif-Italic", "DejaVuSansMono", "STIXGeneralBol")[i % 3]
-    ink_and_paper = ((0, 255), (60, 200), (230, 40))[i // 2 % 3]
-    letters = page((280, 320), 100 + i, font, 14 + 3 * (i % 6))
+    font = ("DejaVuSans-Oblique", "STIXGeneral", "cmss10", "DejaVuSerif-Bold", "cmtt10")[i % 5]
+    ink_and_paper = ((10, 245), (70, 210), (220, 30))[i // 3 % 3]
+    letters = page((300, 340), 2000 + i, font, 15 + 2 * ((i + 3) % 7))
     return np.interp(letters, (0, 255), ink_and_paper).astype(np.uint8)
 
 
 def _pan(method: str, steps: int | None = None) -> Callable[[Case], Deblurred]:
-    """One run of `method` on Pan et al.'s objective, then the polish and the final pass."""
-    return lambda case: re_dist.deblur(
-        case.blurred, len(case.kernel), prior="pan", method=method, steps=steps
-    )
+    """One run of `method` on Pan et al.'s objective, then the polish and the final pass.
+
+    It sees the whole image. Unlike `deblur`, it does not start again when it is stuck.
+    """
+
+    def run(case: Case) -> Deblurred:
+        grey = np.asarray(Image.fromarray(case.blurred).convert("F")) / np.float32(255)
+        settings = checked_settings(len(case.kernel), None, "pan", method, steps, None)
+        (found,) = search(grey, settings, None)
+        result = re_dist.deblur(case.blurred, kernel=balanced(found.kernel))
+        return replace(result, objective=found.objective)
+
+    return run
 
 
 BASELINE = "coarse-to-fine"
@@ -260,21 +264,20 @@ def summary_table(scores: Scores) -> str:
     return _table(("", "PSNR, dB", "margin, dB", "good kernels", "objective"), lines)
 
 
-def gains_table(scores: Scores) -> str:
+def gains_table(scores: Scores, groups: Iterable[tuple[str, str]]) -> str:
     """The default's gain over the input, beside the true kernel's, by kind of picture and blur."""
     lines = []
-    for picture in ("photo", "page"):
-        for kind in ("shake", "straight", "defocus", ""):
-            group = {name: scores[name] for name in fnmatch.filter(scores, f"{picture}*{kind}")}
-            if not group:
-                continue
-            ours, true = (_column(group, row) - _column(group, "blurred input") for row in PRODUCT)
-            warned = _column(group, "default", "warned")
-            cells = [f"{picture}s, {kind or 'all'}", len(group), f"{ours.mean():.1f}"]
-            cells += [f"{true.mean():.1f}", f"{ours.sum() / true.sum():.2f}"]
-            cells += [f"{(ours / true).min():.2f}", warned.sum(), ((ours < 0) & ~warned).sum()]
-            cells += [f"{_column(group, 'default', 'shift').max():.1f}"]
-            lines.append([str(cell) for cell in cells])
+    for picture, kind in groups:
+        group = {name: scores[name] for name in fnmatch.filter(scores, f"{picture}*{kind}")}
+        if not group:
+            continue
+        ours, true = (_column(group, row) - _column(group, "blurred input") for row in PRODUCT)
+        warned = _column(group, "default", "warned")
+        cells = [f"{picture} {kind or 'all'}".strip(), len(group), f"{ours.mean():.1f}"]
+        cells += [f"{true.mean():.1f}", f"{ours.sum() / true.sum():.2f}"]
+        cells += [f"{(ours / true).min():.2f}", warned.sum(), ((ours < 0) & ~warned).sum()]
+        cells += [f"{_column(group, 'default', 'shift').max():.1f}"]
+        lines.append([str(cell) for cell in cells])
     header = ["", "images", "gain, dB", "true kernel's, dB", "share", "worst share", "warned"]
     return _table([*header, "worse, unwarned", "largest shift"], lines)
 
@@ -301,6 +304,15 @@ def _chosen(cases: Iterable[Case], args: argparse.Namespace) -> Iterator[Case]:
 def _compare(cases: Iterable[Case], args: argparse.Namespace) -> None:
     scores = measure(_chosen(cases, args), ONE_OBJECTIVE | PRODUCT, args.cache)
     print(summary_table(scores), detail_table(scores), sep="\n")
+    for verdict, good in (("finds", True), ("misses", False)):
+        part = {
+            name: rows
+            for name, rows in scores.items()
+            if (rows[BASELINE]["correlation"] >= GOOD_KERNEL) == good
+        }
+        if 0 < len(part) < len(scores):
+            print(f"Where {BASELINE} {verdict} the kernel:", summary_table(part), sep="\n\n")
+    print(gains_table(scores, [("", "")]))
 
 
 def paper(args: argparse.Namespace) -> None:
@@ -313,7 +325,8 @@ def hard(args: argparse.Namespace) -> None:
 
 def unseen(args: argparse.Namespace) -> None:
     scores = measure(_chosen(unseen_cases(args.data), args), PRODUCT, args.cache)
-    print(gains_table(scores), detail_table(scores), sep="\n")
+    groups = itertools.product(("photo", "page"), ("shake", "straight", "defocus", ""))
+    print(gains_table(scores, groups), detail_table(scores), sep="\n")
 
 
 def sharp(args: argparse.Namespace) -> None:
