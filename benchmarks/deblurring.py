@@ -159,7 +159,7 @@ def unseen_cases(data: Path) -> Iterator[Case]:
     photos = sorted((data / "photos").glob("*.jpg"))[150:]
     pictures = {f"photo{i}": _read(path) for i, path in enumerate(photos[3::12] + photos[1:130:12])}
     pictures |= {f"page{i}": _unseen_page(i) for i in range(18)}
-    rng = np.random.default_rng(2000)
+    rng = np.random.default_rng(3000)
     kinds = {
         "shake": lambda: shake(rng.choice(range(15, 29, 2)), rng.integers(10**6, 10**7)),
         "straight": lambda: streak(rng.uniform(6, 20), rng.uniform(0, 180)),
@@ -167,7 +167,7 @@ def unseen_cases(data: Path) -> Iterator[Case]:
     }
     for i, ((name, sharp), kind) in enumerate(zip(pictures.items(), itertools.cycle(kinds))):
         kernel = kinds[kind]()
-        blurred = blur(sharp, kernel, (0.0028, 0.0045, 0.0075, 0.013)[i % 4], 2000 + i)
+        blurred = blur(sharp, kernel, (0.0028, 0.0045, 0.0075, 0.013)[i % 4], 3000 + i)
         # Cut from a larger exposure, so that light from outside the frame falls inside it.
         yield Case(f"{name}-{kind}", sharp[10:-10, 10:-10], kernel, blurred[10:-10, 10:-10])
 
@@ -175,7 +175,7 @@ def unseen_cases(data: Path) -> Iterator[Case]:
 def _unseen_page(i: int) -> np.ndarray:
     font = ("DejaVuSans-Oblique", "STIXGeneral", "cmss10", "DejaVuSerif-Bold", "cmtt10")[i % 5]
     ink_and_paper = ((10, 245), (70, 210), (220, 30))[i // 3 % 3]
-    letters = page((300, 340), 2000 + i, font, 15 + 2 * ((i + 3) % 7))
+    letters = page((300, 340), 3000 + i, font, 15 + 2 * ((i + 3) % 7))
     return np.interp(letters, (0, 255), ink_and_paper).astype(np.uint8)
 
 

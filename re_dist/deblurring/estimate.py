@@ -28,6 +28,7 @@ _SETTLING, _FIRST_ROUNDS, _LAST_ROUNDS, _PAGE_ROUNDS = 4, 3, 10, 16
 # A kernel with more freedom also fits the picture's own quirks, so it must win by a margin.
 _SYMMETRY_CREDIT = 0.08  # of a trial's cost, for any shape over a line or a disc
 _UNLIKELY = 0.03  # nats a pixel; lower drops more lines that mimic a shake, and true ones
+_LEAST_LIKENESS = 0.6  # of a last refinement to its start; higher undoes good moves too
 _SETBACK = 0.05  # of a trial's cost; a last refinement that adds more than this is undone
 
 _cost = attrgetter("cost")
@@ -127,8 +128,11 @@ def _finish(
         # Which way the letters sit on the pixel grid is a choice that small steps seldom undo.
         starts = [best.kernel, kernels.moved(best.kernel, np.array([0.5, 0.5]))]
         ends = threads.each(lambda start: refine(start, _PAGE_ROUNDS, prior=FewShades), starts)
-        kernel, _ = min(ends, key=itemgetter(1))
     else:
-        kernel, _ = refine(best.kernel, _LAST_ROUNDS, symmetric=shape is not None)
-    further = judge(kernel)
+        ends = [refine(best.kernel, _LAST_ROUNDS, symmetric=shape is not None)]
+    # A refinement can run away to a blob, which both the likelihood and a trial may then favour.
+    ends = [end for end in ends if kernels.correlation(end[0], best.kernel) > _LEAST_LIKENESS]
+    if not ends:
+        return best
+    further = judge(min(ends, key=itemgetter(1))[0])
     return further if further.cost < (1 + _SETBACK) * best.cost else best

@@ -125,6 +125,13 @@ def enlarge(kernel: np.ndarray, size: int, ratio: float) -> np.ndarray:
     return larger / larger.sum()
 
 
+def correlation(kernel: np.ndarray, other: np.ndarray) -> float:
+    """The normalised cross-correlation at the best shift."""
+    grid = (len(kernel) + len(other),) * 2
+    overlaps = fft.irfft2(fft.rfft2(kernel, grid) * fft.rfft2(other, grid).conj(), grid)
+    return float(overlaps.max() / (np.linalg.norm(kernel) * np.linalg.norm(other)))
+
+
 def is_point(kernel: np.ndarray) -> bool:
     """Whether this spreads light no more than the lens and the pixels of a sharp picture do."""
     around = ndimage.uniform_filter(kernel, 3, mode="constant") * 9

@@ -12,6 +12,7 @@ from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring import measures, restore
 from re_dist.deblurring.beliefs import FewShades
 from re_dist.deblurring.canvas import Canvas, transfer
+from re_dist.deblurring.estimate import _finish
 from re_dist.deblurring.evidence import Evidence
 from re_dist.deblurring.latent import solve_latent
 from re_dist.deblurring.settings import named_method
@@ -154,6 +155,16 @@ def test_few_shades_mend_a_pages_kernel_and_raise_its_likelihood():
     refined.refine(16)
     assert refined.cost < kept.cost
     assert np.linalg.norm(refined.kernel - KERNEL) < np.linalg.norm(thin - KERNEL) * 2 / 3
+
+
+def test_a_last_refinement_that_runs_away_is_undone():
+    best, blob = try_kernel(BLURRED, KERNEL), ndimage.gaussian_filter(KERNEL[::-1], 3)
+    assert kernels.correlation(blob, KERNEL) == pytest.approx(correlation(blob, KERNEL), abs=1e-5)
+
+    def flatter(kernel):
+        return Trial(kernel, best.image, best.costs / 2)
+
+    assert _finish(lambda *_, **__: (blob, -9.0), flatter, best, None) is best
 
 
 def test_a_page_is_one_shade_with_thin_marks():
