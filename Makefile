@@ -13,8 +13,8 @@ bench: $(VENV)/has-headline
 	$(VENV)/bin/python -m benchmarks.headline $(ARGS)
 
 docs: $(VENV)/has-docs
-	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/mkdocs build --strict --quiet
-	@echo "Open site/index.html in a browser."
+	PATH="$(abspath $(VENV))/bin:$$PATH" NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict
+	@echo "To read it with search, run: $(PYTHON) -m http.server --bind 127.0.0.1 --directory site"
 
 test: $(VENV)/has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal

@@ -1,5 +1,5 @@
 # An autoscaling AWS cluster: an on-demand head for the driver, and up to 64 spot workers.
-# Run `ray up cluster.yaml` from this folder. docs/deployment.md has the steps before and after.
+# Run `ray up cluster.yaml` from this folder. docs/tasks/run-on-a-cluster.md has the steps before and after.
 cluster_name: re-dist
 auth_mode: token
 max_workers: 64

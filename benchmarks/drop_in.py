@@ -1,8 +1,8 @@
 """Runs the installed scikit-learn's own tests of `KMeans` on `re_dist.KMeans`.
 
-Each must pass, or be in the table of differences in docs/python.md and fail. One that is there for
-its wording alone is run with the expected words left out, and must then pass. One that the
-table says passes by chance may do either.
+Each must pass, or be in the table of differences in docs/reference/scikit-learn.md and fail. One
+that is there for its wording alone is run with the expected words left out, and must then pass.
+One that the table says passes by chance may do either.
 """
 
 import re
@@ -19,7 +19,7 @@ import sklearn.cluster
 
 import re_dist
 
-PAGE = Path(__file__).resolve().parents[1] / "docs/python.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs/reference/scikit-learn.md"
 WORDING, CHANCE = "Messages", "by chance"
 
 

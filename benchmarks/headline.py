@@ -67,7 +67,7 @@ def sets(args: argparse.Namespace) -> Iterator[tuple[str, SearchSet]]:
     if args.vectors:
         rows = read(args.vectors, column=args.column)
         queries = args.queries and read(args.queries, column=args.column)
-        yield "vectors", search_set(rows, queries, args.metric)
+        yield "vectors", search_set(rows, queries, args.metric or "l2")
         return
     computed = (
         kept("sentences", embedded_sentences, 50_000),
@@ -138,6 +138,10 @@ def say(message: str) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.publish and (args.vectors or args.factory):
+        raise re_dist.InputError("--publish is for the usual data and factories")
+    if not args.vectors and (args.queries or args.column or args.metric):
+        raise re_dist.InputError("--queries, --column and --metric describe --vectors")
     if args.factory and not Factory.parse(args.factory).lists:
         raise re_dist.InputError("--factory needs lists, such as IVF256, for scans to be compared")
     args.output.mkdir(parents=True, exist_ok=True)
@@ -164,7 +168,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--vectors", nargs="+", help="your own files, which must fit in memory")
     parser.add_argument("--queries", help="their queries (default: 2,000 rows that are held out)")
     parser.add_argument("--column", help="the column that holds the vectors")
-    parser.add_argument("--metric", choices=("l2", "ip", "cosine"), default="l2", help="theirs")
+    parser.add_argument("--metric", choices=("l2", "ip", "cosine"), help="(default: l2)")
     parser.add_argument("--factory", help="a factory with lists (default: OPQ, about √n lists, PQ)")
     parser.add_argument("--sift1m", type=Path, help="also run on this folder of SIFT1M's files")
     parser.add_argument("--output", type=Path, default=Path("results/bench"))

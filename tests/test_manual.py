@@ -11,17 +11,27 @@ import nbclient
 import nbformat
 import pytest
 
+import re_dist
 from re_dist.cli import commands
-from re_dist.cli.main import main
+from re_dist.cli.main import build_parser, main
 from tests.samples import write_samples
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+FIRST_TASK = ROOT / "docs/tasks/build-an-index.md"
 COMMANDS = sorted(path.stem for path in Path(commands.__path__[0]).glob("[a-z]*.py"))
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+def examples(page):
+    """A page's Python blocks and its `re-dist` commands, in order. A command is a list of words."""
+    found = []
+    for language, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S):
+        if language == "python":
+            found.append(text)
+            continue
+        lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines())
+        found += [words[1:] for words in lines if words[:1] in (["re-dist"], ["jobs/submit.sh"])]
+    return found
 
 
 def anchors(page):
@@ -36,16 +46,41 @@ def samples(tmp_path, monkeypatch):
     write_samples()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, samples, request):
-    if re.search(r"workers=\d", "".join(blocks(page, "python"))):
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_a_page_can_be_followed_from_top_to_bottom(page, samples, request):
+    """Commands that need a bucket are only parsed."""
+    if re.search(r"workers[= ]\d", page.read_text()):
         request.getfixturevalue("ray_address")
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+    if page != FIRST_TASK:
+        exec(examples(FIRST_TASK)[0], {})  # writes the sample file
+    names = {"__name__": "__main__"}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page.name, "exec"), names)
+        elif any("://" in word for word in example):
+            build_parser().parse_args(example)
+        else:
+            assert main(example) == 0, example
 
 
-def test_the_examples_of_the_commands_page_run(samples):
-    for line in "".join(blocks(ROOT / "docs/commands.md", "sh")).splitlines():
-        assert main(shlex.split(line, comments=True)[1:]) == 0
+def test_the_site_builds_with_every_flag_and_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    commands, python = (
+        (tmp_path / f"reference/{n}.html").read_text() for n in ("commands", "python")
+    )
+    assert all(f'id="re-dist-{name}"' in commands for name in COMMANDS)
+    assert "--target-recall" in commands
+    assert all(re.search(rf'id="re_dist[\w.]*\.{name}"', python) for name in re_dist.__all__)
+    assert not re.search(r">_[A-Za-z]", python), "a private name is shown"
+    assert "nprobe" in (tmp_path / "search/search_index.json").read_text()
+
+
+def test_type_checkers_see_the_names_that_python_does():
+    source = Path(re_dist.__file__)
+    imported = re.findall(r"from (\S+) import (\w+) as \2", source.read_text())
+    assert {name: module for module, name in imported} == re_dist._HOMES
+    assert source.with_name("py.typed").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -35,8 +35,9 @@ class Build:
         """The vectors that a query scans to reach `recall`, or None if it never does."""
         if max(self.recalls) < recall:
             return None
-        rising = np.maximum.accumulate(self.recalls)
-        return float(np.exp(np.interp(recall, rising, np.log(self.scans))))
+        first = next(place for place, found in enumerate(self.recalls) if found >= recall)
+        around = slice(max(first - 1, 0), first + 1)
+        return float(np.exp(np.interp(recall, self.recalls[around], np.log(self.scans[around]))))
 
 
 def untrained_faiss(d: int, factory: str, metric: int = faiss.METRIC_L2) -> Any:

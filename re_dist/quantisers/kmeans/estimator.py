@@ -121,7 +121,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     """
 
     _QUANTISER = KMeansQuantiser
-    _RENAMED: ClassVar = {"k": "n_clusters", "centroids": "cluster_centers"}
+    _RENAMED: ClassVar[dict[str, str]] = {"k": "n_clusters", "centroids": "cluster_centers"}
 
     n_clusters: int = 8
     _: KW_ONLY
