@@ -45,7 +45,7 @@ def untrained_faiss(d: int, factory: str, metric: int = faiss.METRIC_L2) -> Any:
     index: Any = faiss.index_factory(d, factory, metric)
     layers = Layers(index)
     clusterings = [layers.core.cp] if layers.has_lists else []
-    if isinstance(layers.core, faiss.IndexIVFPQ):
+    if hasattr(layers.core, "do_polysemous_training"):
         layers.core.do_polysemous_training = False
         clusterings.append(layers.core.pq.cp)
     for rotation in layers.transforms:

@@ -68,7 +68,7 @@ def write_arrays(file: Location, arrays: Mapping[str, Any]) -> None:
             np.savez(sink, **arrays)
     else:
         np.savez(buffer := io.BytesIO(), **arrays)
-        file.write_bytes(buffer.getbuffer())
+        file.write_bytes(buffer.getvalue())
     beat()
 
 
@@ -112,7 +112,7 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     """Its checksum is known only at its end, so its header must first agree with its size."""
     with archive.open(member) as stream:
         npy_header(stream.read(MAX_NPY_HEADER), member.file_size, member.filename)
-        stream.seek(0)
+    with archive.open(member) as stream:  # after a seek, newer Pythons check no checksum
         array = np.lib.format.read_array(stream)
         if stream.read(1):
             raise ValueError

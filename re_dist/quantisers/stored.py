@@ -44,7 +44,7 @@ def write_array(folder: OutputFolder, name: str, array: np.ndarray) -> None:
     """NumPy's own writer reports a full disk without its error number."""
     buffer = io.BytesIO()
     np.save(buffer, np.ascontiguousarray(array))
-    folder.path(name).write_bytes(buffer.getbuffer())
+    folder.path(name).write_bytes(buffer.getvalue())
 
 
 def read_model(uri: str | os.PathLike[str] | Location) -> StoredModel:
