@@ -1,6 +1,7 @@
 """`re-dist index`."""
 
 import argparse
+import sys
 from typing import Any
 
 from re_dist.cli.commands import evaluate
@@ -113,7 +114,8 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
     from re_dist.index.drift import as_lines
     from re_dist.io.storage import Location
 
-    if report["reason"] and not args.add_to:
+    seen = sys.stdout.isatty() and sys.stderr.isatty() and not args.quiet  # in the progress above
+    if report["reason"] and not args.add_to and not seen:
         for trial in report.get("candidates") or ():
             print(as_line(trial))
         print(f"chose {report['factory']}: {report['reason']}")
