@@ -12,8 +12,11 @@ from mkdocs.structure.files import File, Files
 
 import re_dist
 from re_dist.cli.main import build_parser
+from re_dist.core.loop import Record
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
+from re_dist.index.searching.opened import Neighbours
+from re_dist.registration import Certificate
 
 DOCS = Path(__file__).resolve().parent
 ROOT_PAGES = ("README.md", "CHANGELOG.md", "CONTRIBUTING.md")
@@ -60,4 +63,6 @@ def _python() -> str:
         result = inspect.get_annotations(public).get("return")
         if getattr(result, "__module__", "").startswith("re_dist"):
             shown.append(result)
-    return "\n".join(f"::: {one.__module__}.{one.__name__}\n" for one in (*shown, Step, Chunk))
+    shown += [Neighbours, Certificate, Record, Step, Chunk]  # users meet these within the others
+    entries = (f"::: {one.__module__}.{one.__name__}\n" for one in shown)
+    return "\n".join(entries) + "    options: {members: [state]}\n"  # the rest of Chunk is ours

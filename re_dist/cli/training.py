@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from re_dist.cli.inputs import open_inputs
 from re_dist.cli.options import Parser, add_schedule, resources
 from re_dist.cli.progress import Progress
+from re_dist.core.words import counted
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:
@@ -150,7 +151,7 @@ def summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
     from re_dist.io.storage import Location
 
     used, scored = report["rows_used"], report.get("error_rows", report["rows_used"])
-    rows = f"{used:,} rows" if scored == used else f"{scored:,} of {used:,} rows"
+    rows = counted(used, "row") if scored == used else f"{scored:,} of {used:,} rows"
     print(
         f"mean squared error {report['error']:.6g} on {rows}, "
         f"in {report['timings']['total']:.1f} s; see {Location.parse(args.output)}"

@@ -1,6 +1,9 @@
 """Building, editing, searching and scoring FAISS indexes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from re_dist.index.api import build_index, remove_from_index
 
 __all__ = ["build_index", "remove_from_index"]
 

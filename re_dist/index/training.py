@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from re_dist.core.words import counted
 from re_dist.engine.job import Job
 from re_dist.index.assembly import link_centroids
 from re_dist.index.codecs.protocol import Block, CodeTraining
@@ -124,7 +125,7 @@ class _Parts:
     def lists(self, model: IndexModel, project: Projection, pool: np.ndarray) -> IndexModel:
         lists = model.factory.lists
         rows, seen = self._sample(BUDGETS[self.training.preset].centroid_rows(lists), 0, project)
-        self.job.say(f"training {lists:,} centroid{'s' * (lists > 1)} on {seen}")
+        self.job.say(f"training {counted(lists, 'centroid')} on {seen}")
         # Projected rows are no longer of unit length.
         metric = "ip" if project.basis is not None and self.metric != "l2" else self.metric
         own = {"k": lists, "metric": metric, "sample": None, "balance": True}

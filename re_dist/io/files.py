@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from re_dist.core.bfloat16 import widened
+from re_dist.core.words import counted
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.names import listed
@@ -117,8 +118,9 @@ class FileRows(WeighedRows):
     def summary(self) -> str:
         """What is read and what is not, in one line."""
         first, more = self.parts[0], len(self.parts) - 1
-        text = f"read {self.n:,} rows of {self.d:,} dimensions from {first.file.location}"
-        text += f" and {more:,} more file{'s' * (more > 1)}" if more else ""
+        shape = f"{counted(self.n, 'row')} of {counted(self.d, 'dimension')}"
+        text = f"read {shape} from {first.file.location}"
+        text += f" and {counted(more, 'more file')}" if more else ""
         if columns := first.columns or first.positions:
             shown = (
                 listed(columns)

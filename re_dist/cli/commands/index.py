@@ -10,6 +10,7 @@ from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import add_training, session
+from re_dist.core.words import counted
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -121,7 +122,7 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         print(f"chose {report['factory']}: {report['reason']}")
     shards = f"{len(report['shards']):,} shards that take " if report.get("shards") else ""
     print(
-        f"{report['factory']} holds {report['rows']:,} rows in {shards}"
+        f"{report['factory']} holds {counted(report['rows'], 'row')} in {shards}"
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
         f"see {Location.parse(args.output)}"
     )
@@ -132,7 +133,7 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
         )
     if report.get("replaced"):
-        print(f"{report['replaced']:,} rows were replaced")
+        print(f"{counted(report['replaced'], 'row was', 'rows were')} replaced")
     if args.add_to and "new_rows" in (report.get("drift") or ()):
         for line in as_lines(report["drift"]):
             print(line)

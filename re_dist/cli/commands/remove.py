@@ -5,6 +5,7 @@ import argparse
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session
+from re_dist.core.words import counted
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -39,6 +40,7 @@ def run(args: argparse.Namespace) -> None:
     with Progress("remove", quiet=args.quiet) as progress:
         report = remove_rows(session(args, progress), args.index, args.ids, args.id_column)
     print(
-        f"removed {report['removed']:,} rows, and {report['rows']:,} are left; "
+        f"removed {counted(report['removed'], 'row')}, "
+        f"and {counted(report['rows'], 'is', 'are')} left; "
         f"see {Location.parse(args.output)}"
     )

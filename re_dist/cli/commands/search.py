@@ -13,6 +13,7 @@ from re_dist.cli.options import Commands, Parser, add_command, add_output, add_r
 from re_dist.cli.progress import Progress
 from re_dist.cli.shown import shown
 from re_dist.cli.training import session
+from re_dist.core.words import counted
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:
@@ -96,8 +97,10 @@ def run(args: argparse.Namespace) -> None:
 
     with Progress("search", quiet=args.quiet) as progress:
         report = search_to_folder(session(args, progress), request)
+    count = report["input"]["rows"]
+    queries = "1 query" if count == 1 else f"each of {count:,} queries"
     print(
-        f"found {args.k:,} neighbours for each of {report['input']['rows']:,} queries in "
+        f"found {counted(args.k, 'neighbour')} for {queries} in "
         f"{report['timings']['total']:.1f} s; see {Location.parse(args.output)}\n"
         f"scores are {meaning}"
     )

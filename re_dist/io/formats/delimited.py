@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from re_dist.core.words import counted
 from re_dist.errors import InputError
 from re_dist.io.formats import cells, encoded
 from re_dist.io.formats.blocks import MAX_LINE_BYTES, Block, BlockPart, blocks_of, split_lines
@@ -195,7 +196,7 @@ class TextPart(BlockPart):
 
 
 def _lines(count: int, form: str) -> str:
-    return form.format(f"{count:,} line{'s' * (count > 1)}")
+    return form.format(counted(count, "line"))
 
 
 def _beyond(selection: Selection, layout: Layout) -> bool:
