@@ -132,6 +132,13 @@ def correlation(kernel: np.ndarray, other: np.ndarray) -> float:
     return float(overlaps.max() / (np.linalg.norm(kernel) * np.linalg.norm(other)))
 
 
+def detached(kernel: np.ndarray) -> float:
+    """The share of the light that is not in the largest connected piece, faint values aside."""
+    labels, _ = ndimage.label(kernel >= _FAINT * kernel.max(), np.ones((3, 3)))
+    masses = np.bincount(labels.ravel(), kernel.ravel())[1:]
+    return float(1 - masses.max() / masses.sum())
+
+
 def is_point(kernel: np.ndarray) -> bool:
     """Whether this spreads light no more than the lens and the pixels of a sharp picture do."""
     around = ndimage.uniform_filter(kernel, 3, mode="constant") * 9

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from re_dist.deblurring.kernel import balanced
+from re_dist.deblurring.kernel import balanced, detached
 from re_dist.deblurring.measures import contrast, noise_level
 from re_dist.deblurring.restore import restore_roughly
 
@@ -15,6 +15,7 @@ _EDGE_GAIN, _EDGE_COST = 4, 2  # higher prefers kernels that leave fewer edges t
 # Higher values of these two warn of more failures, and more often in vain.
 _NEAR_TIE = 0.05  # of the cost, between the winner and a rival
 _LEAST_SAVING = 0.08  # of the cost of no blur
+_MOST_DETACHED = 0.15  # of the kernel; lower warns sooner, also of a true trail with a dim stretch
 _TILES = 4  # along each side; more see a smaller sharp part, less steadily
 _WORSE = 0.05  # of a tile's cost with no blur, plus the mean tile's; lower warns sooner
 
@@ -57,6 +58,8 @@ def doubts(winner: Trial, rivals: Sequence[Trial], unblurred: Trial) -> tuple[st
         sign = "the kernel explains the image hardly better than no blur does"
     elif (_tiles(winner.costs) - before > _WORSE * (before + before.mean())).any():
         sign = "the kernel does not suit all of the image, which may be sharp in parts"
+    elif detached(winner.kernel) > _MOST_DETACHED:
+        sign = "the kernel is in pieces, whereas a moving camera leaves one trail"
     elif any(harms(rival) for rival in rivals if rival.cost < (1 + _NEAR_TIE) * winner.cost):
         sign = "a quite different kernel explains the image about as well"
     else:

@@ -199,6 +199,7 @@ def test_each_sign_of_failure_has_its_warning():
     assert "hardly better" in doubts(trial(1, 0.99), [], none)[0]
     assert "sharp in parts" in doubts(trial(1, np.r_[2, 2, np.zeros(6)]), [], none)[0]
     assert "different kernel" in doubts(good, [trial(-1, 0.51)], none)[0]
+    assert "in pieces" in doubts(Trial(np.diag([0.7, 0, 0.3]), good.image, good.costs), [], none)[0]
 
 
 def test_jpegs_errors_are_measured_although_they_have_no_grain():
