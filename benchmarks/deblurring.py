@@ -151,15 +151,16 @@ def hard_cases(data: Path) -> Iterator[Case]:
             yield _middle(case, 400)
 
 
-def unseen_cases(data: Path) -> Iterator[Case]:
+def unseen_cases(data: Path, draw: int) -> Iterator[Case]:
     """Pictures, kernels and noise levels that had no part in choosing the defaults.
 
-    Tune on the first 150 photographs, and on pages and shakes with seeds below 1,000.
+    Tune on the first 150 photographs, and on pages and shakes with seeds below 1,000. A draw
+    whose failures have led to a change is no longer unseen, so take the next.
     """
     photos = sorted((data / "photos").glob("*.jpg"))[150:]
-    pictures = {f"photo{i}": _read(path) for i, path in enumerate(photos[3::12] + photos[1:130:12])}
-    pictures |= {f"page{i}": _unseen_page(i) for i in range(18)}
-    rng = np.random.default_rng(3000)
+    pictures = {f"photo{i}": _read(path) for i, path in enumerate(photos[draw % 6 :: 6][:24])}
+    pictures |= {f"page{i}": _unseen_page(i, 1000 * draw + i) for i in range(18)}
+    rng = np.random.default_rng(1000 * draw)
     kinds = {
         "shake": lambda: shake(rng.choice(range(15, 29, 2)), rng.integers(10**6, 10**7)),
         "straight": lambda: streak(rng.uniform(6, 20), rng.uniform(0, 180)),
@@ -167,15 +168,15 @@ def unseen_cases(data: Path) -> Iterator[Case]:
     }
     for i, ((name, sharp), kind) in enumerate(zip(pictures.items(), itertools.cycle(kinds))):
         kernel = kinds[kind]()
-        blurred = blur(sharp, kernel, (0.0028, 0.0045, 0.0075, 0.013)[i % 4], 3000 + i)
+        blurred = blur(sharp, kernel, (0.0028, 0.0045, 0.0075, 0.013)[i % 4], 1000 * draw + i)
         # Cut from a larger exposure, so that light from outside the frame falls inside it.
         yield Case(f"{name}-{kind}", sharp[10:-10, 10:-10], kernel, blurred[10:-10, 10:-10])
 
 
-def _unseen_page(i: int) -> np.ndarray:
+def _unseen_page(i: int, seed: int) -> np.ndarray:
     font = ("DejaVuSans-Oblique", "STIXGeneral", "cmss10", "DejaVuSerif-Bold", "cmtt10")[i % 5]
     ink_and_paper = ((10, 245), (70, 210), (220, 30))[i // 3 % 3]
-    letters = page((300, 340), 3000 + i, font, 15 + 2 * ((i + 3) % 7))
+    letters = page((300, 340), seed, font, 15 + 2 * ((i + 3) % 7))
     return np.interp(letters, (0, 255), ink_and_paper).astype(np.uint8)
 
 
@@ -324,14 +325,17 @@ def hard(args: argparse.Namespace) -> None:
 
 
 def unseen(args: argparse.Namespace) -> None:
-    scores = measure(_chosen(unseen_cases(args.data), args), PRODUCT, args.cache)
+    cases = _chosen(unseen_cases(args.data, args.draw), args)
+    scores = measure(cases, PRODUCT, args.cache and args.cache / f"draw-{args.draw}")
     groups = itertools.product(("photo", "page"), ("shake", "straight", "defocus", ""))
     print(gains_table(scores, groups), detail_table(scores), sep="\n")
 
 
 def sharp(args: argparse.Namespace) -> None:
     """The pictures of the unseen shakes, with no blur added."""
-    cases = [case for case in _chosen(unseen_cases(args.data), args) if "shake" in case.name]
+    cases = [
+        case for case in _chosen(unseen_cases(args.data, args.draw), args) if "shake" in case.name
+    ]
     with warnings.catch_warnings(action="ignore"):
         results = [re_dist.deblur(case.sharp, 21) for case in cases]
     print(f"{sum(result.unchanged for result in results)} of {len(cases)} came back unchanged")
@@ -372,6 +376,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--cache", type=Path, help="keep each image's scores in this folder")
     parser.add_argument("--only", default="*", help="a pattern of image names, such as 'im01*'")
+    parser.add_argument("--draw", type=int, default=4, help="which unseen images, from 4 on")
     parser.add_argument("--against", type=Path, help="another checkout, for `speed` to time too")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(sections):

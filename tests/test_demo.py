@@ -59,6 +59,7 @@ def test_the_demo_refuses_a_bad_plot_before_it_starts(plot, tmp_path, capsys):
     assert "--plot" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_on_a_users_vectors(tmp_path):
     np.save(tmp_path / "mine.npy", np.random.default_rng(0).normal(size=(2000, 6)))
     words = ["--vectors", tmp_path / "mine.npy", "--factory", "IVF8,Flat", "--output", tmp_path]

@@ -18,7 +18,7 @@ from re_dist.index.searching.opened import Index, Neighbours
 from re_dist.registration import Certificate, Registration
 from re_dist.sharded import ShardedResult
 
-NAMED = [getattr(re_dist, name) for name in re_dist.__all__ if name != "deblur"]
+NAMED = [getattr(re_dist, name) for name in re_dist.__all__]
 ESTIMATORS = [each for each in NAMED if hasattr(each, "fit")]
 RESULTS = [Certificate, Chunk, Neighbours, Record, Registration, ShardedResult, Solution, Step]
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from re_dist.core.loop import Observer
+from re_dist.core.words import counted
 from re_dist.deblurring import images
 from re_dist.deblurring.picture import draw_comparison
 from re_dist.deblurring.pipeline import run_pipeline
@@ -84,7 +85,7 @@ def list_images(folder: Location) -> dict[str, Location]:
             f"{folder}: left out {len(others)} not named as PNG, JPEG or TIFF, such as {others[0]}",
             stacklevel=2,
         )
-    count = f"{len(found):,} image{'s' * (len(found) > 1)}"
+    count = counted(len(found), "image")
     LOG.info(f"found {count} in {folder}; left out {listed(others, 3) or 'nothing'}")
     stems = [os.path.splitext(file.name)[0] for file in found]
     # Some disks ignore case.

@@ -28,14 +28,16 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 class Deblurred:
     """A restored image, and the kernel that was taken out.
 
-    image: the restored image, of the input's shape and type.
-    kernel: (n, n) float32 for convolution, not negative and of sum one. An estimated one has its
-        centre of mass in the middle pixel, unless that would cut off a tail.
-    unchanged: no blur was found, so `image` equals the input and `kernel` is one pixel.
-    crop: (top, left, height, width) of the part on which the kernel and the noise were measured.
-    objective: what the search reached at full scale; None for a given kernel.
-    warnings: the messages that were issued, such as that the estimate may have failed.
-    timings: the seconds that "estimate" and "restore" took.
+    Attributes:
+        image: The restored image, of the input's shape and type.
+        kernel: (n, n) float32 for convolution, not negative and of sum one. An estimated one has
+            its centre of mass in the middle pixel, unless that would cut off a tail.
+        unchanged: No blur was found, so `image` equals the input and `kernel` is one pixel.
+        crop: (top, left, height, width) of the part on which the kernel and the noise were
+            measured.
+        objective: What the search reached at full scale; None for a given kernel.
+        warnings: The messages that were issued, such as that the estimate may have failed.
+        timings: The seconds that `"estimate"` and `"restore"` took.
     """
 
     image: np.ndarray
