@@ -14,5 +14,6 @@ def write_samples():
     surface = np.column_stack([x, y, np.sin(2 * x + 1) * y**2 + x * y])
     np.savetxt("model.xyz", surface)
     np.savetxt("scan.xyz", surface + 0.05)
+    np.savetxt("pairs.csv", ["scan.xyz,model.xyz", "model.xyz,scan.xyz"], "%s")
     squares = np.kron(rng.random((10, 10)) < 0.3, np.full((10, 10), 255.0))
     Image.fromarray(uniform_filter1d(squares, 5).astype(np.uint8)).save("shaken.png")
