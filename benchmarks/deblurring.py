@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from scipy import ndimage, signal
 from skimage.registration import phase_cross_correlation
 
 import re_dist
+from benchmarks.support.vectors import as_table
 from re_dist.deblurring import Deblurred
 from re_dist.deblurring.kernel import balanced, off_centre
 from re_dist.deblurring.search import search
@@ -238,11 +239,6 @@ def measure(
     return scores
 
 
-def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
-    rows = [header, ["---"] * len(header), *lines]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
-
-
 def _column(scores: Scores, row: str, key: str = "psnr") -> np.ndarray:
     return np.array([image[row][key] for image in scores.values()])
 
@@ -262,7 +258,7 @@ def summary_table(scores: Scores) -> str:
             cells[2] = f"{margins.mean():+.1f} ± {error:.1f}"
             cells[4] = f"{ratios.mean():.3f}, lower on {(ratios < 1).sum()}"
         lines.append(cells)
-    return _table(("", "PSNR, dB", "margin, dB", "good kernels", "objective"), lines)
+    return as_table(("", "PSNR, dB", "margin, dB", "good kernels", "objective"), lines)
 
 
 def gains_table(scores: Scores, groups: Iterable[tuple[str, str]]) -> str:
@@ -280,7 +276,7 @@ def gains_table(scores: Scores, groups: Iterable[tuple[str, str]]) -> str:
         cells += [f"{_column(group, 'default', 'shift').max():.1f}"]
         lines.append([str(cell) for cell in cells])
     header = ["", "images", "gain, dB", "true kernel's, dB", "share", "worst share", "warned"]
-    return _table([*header, "worse, unwarned", "largest shift"], lines)
+    return as_table([*header, "worse, unwarned", "largest shift"], lines)
 
 
 def detail_table(scores: Scores) -> str:
@@ -295,7 +291,7 @@ def detail_table(scores: Scores) -> str:
         [name, *(cell(*pair) for pair in rows.items()), f"{rows['default']['correlation']:.2f}"]
         for name, rows in scores.items()
     )
-    return _table(("image", *next(iter(scores.values())), "default's kernel"), lines)
+    return as_table(("image", *next(iter(scores.values())), "default's kernel"), lines)
 
 
 def _chosen(cases: Iterable[Case], args: argparse.Namespace) -> Iterator[Case]:
@@ -366,7 +362,7 @@ def speed(args: argparse.Namespace) -> None:
             seconds(checkout, "small.png", 9, 2)
             times = (f"{seconds(checkout, 'in.png', 27, threads):.1f}" for threads in (2, 1))
             lines.append([checkout.name, *times])
-    print(_table(("checkout", "2 threads, s", "1 thread, s"), lines))
+    print(as_table(("checkout", "2 threads, s", "1 thread, s"), lines))
 
 
 def main() -> None:

@@ -9,7 +9,6 @@ import functools
 import math
 import re
 import shutil
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -22,6 +21,7 @@ from benchmarks.support.builders import FAISS, FAISS_BEST, FAISS_QUICK, build, w
 from benchmarks.support.search_sets import QUERIES, SearchSet
 from benchmarks.support.sentences import embedded_sentences
 from benchmarks.support.vectors import as_table, figure, kmeans_error, read, timed
+from re_dist.cli.progress import Progress
 from re_dist.demo.comparison import Build, goal, searched, table
 from re_dist.demo.descriptors import sift_descriptors
 from re_dist.demo.plot import plot_builds
@@ -30,6 +30,7 @@ from re_dist.index.factory import Factory
 ROOT = Path(__file__).resolve().parents[1]
 BUILDERS = (FAISS, FAISS_QUICK, FAISS_BEST, "re-dist", "re-dist, fast")
 FEWEST_ROWS = 2000
+say = Progress("bench").say
 
 
 def search_set(rows: np.ndarray, queries: np.ndarray | None, metric: str) -> SearchSet:
@@ -131,10 +132,6 @@ def publish(page: Path, text: str) -> None:
     """Put `text` between the page's two marks."""
     marked = r"(?<=<!-- make bench -->\n).*(?=<!-- end of make bench -->)"
     page.write_text(re.sub(marked, lambda _: f"\n{text}\n", page.read_text(), flags=re.S))
-
-
-def say(message: str) -> None:
-    print(f"bench: {message}", file=sys.stderr, flush=True)
 
 
 def run(args: argparse.Namespace) -> None:

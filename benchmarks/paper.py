@@ -7,10 +7,8 @@ stopped and restarted. Empty that folder after a change to the algorithms or the
 import json
 import os
 from collections.abc import Iterator
-from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from functools import cache
-from io import StringIO
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,7 @@ from scipy.spatial.distance import cdist
 
 import re_dist
 from benchmarks.support import synthetic
-from benchmarks.support.vectors import arguments, opq_error, print_table, read
+from benchmarks.support.vectors import arguments, as_table, opq_error, print_table, read
 
 RUNS = 50
 MANY_RUNS = 2000
@@ -326,9 +324,7 @@ def opq_table(results: Results, cells: list[OPQCell]) -> Table:
 
 
 def markdown(table: Table) -> str:
-    with redirect_stdout(StringIO()) as text:
-        print_table(*table)
-    return text.getvalue()
+    return as_table(*table) + "\n"
 
 
 def results_folder() -> Path | None:

@@ -21,6 +21,7 @@ from scipy.spatial.transform import Rotation
 import re_dist
 from benchmarks.support.scans import SHAPES, Pair, paper_trials, scan_pair
 from benchmarks.support.scenes import PLACES, STARTS, scene_pair
+from benchmarks.support.vectors import as_table
 from re_dist.core.schedule import algorithm2
 from re_dist.io.formats.part import Selection
 from re_dist.registration import RegistrationWarning
@@ -324,8 +325,7 @@ def _tally(scenario: dict[str, float], degrees: int, seeds: range, **settings: f
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [heads, ["---"] * len(heads), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return as_table(heads, rows).rstrip()
 
 
 def main() -> None:

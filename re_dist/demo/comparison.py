@@ -73,12 +73,10 @@ def probes(lists: int) -> list[int]:
 def searched(index: Any, queries: np.ndarray, truth: np.ndarray) -> list[Point]:
     """The recall and the scan of an index with lists, at each of `probes`."""
     layers, points = Layers(index), []
+    sizes = layers.sizes()
     for nprobe in probes(layers.core.nlist):
         layers.core.nprobe = nprobe
-        found, scanned = (
-            index.search(queries, TOP)[1],
-            layers.scanned(queries, nprobe, layers.sizes()),
-        )
+        found, scanned = index.search(queries, TOP)[1], layers.scanned(queries, nprobe, sizes)
         points.append({"recall": recalls(found, truth), "scanned": float(scanned.mean())})
     return points
 

@@ -1,8 +1,7 @@
 """The demo: one index built and searched on Ray actors, and the same one built by FAISS."""
 
-import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import faiss
@@ -26,16 +25,16 @@ from re_dist.io.scratch import scratch_folder
 QUERIES, CODE_BYTES, MOST_LISTS = 1000, 16, 256
 
 
-def run_demo(count: int, resources: Resources, plot: Path) -> None:
-    _say("computing SIFT descriptors of some photographs")
+def run_demo(count: int, resources: Resources, plot: Path, say: Callable[[str], None]) -> None:
+    say("computing SIFT descriptors of some photographs")
     queries, rows = np.split(sift_descriptors(QUERIES + count).astype(np.float32), [QUERIES])
     truth = faiss.knn(queries, rows, TOP)[1]
     lists = min(MOST_LISTS, len(rows) // 64)
     factory = f"OPQ{CODE_BYTES},IVF{lists},PQ{CODE_BYTES}"
     prepare_plotting()
-    ours = _on_ray(rows, queries, truth, factory, resources)
+    ours = _on_ray(rows, queries, truth, factory, resources, say)
 
-    _say("building the same index with FAISS, which shows no progress")
+    say("building the same index with FAISS, which shows no progress")
     index = untrained_faiss(rows.shape[1], factory)
     builds = [Build("FAISS", seconds_to_fill(index, rows), searched(index, queries, truth)), ours]
 
@@ -47,18 +46,23 @@ def run_demo(count: int, resources: Resources, plot: Path) -> None:
 
 
 def _on_ray(
-    rows: np.ndarray, queries: np.ndarray, truth: np.ndarray, factory: str, resources: Resources
+    rows: np.ndarray,
+    queries: np.ndarray,
+    truth: np.ndarray,
+    factory: str,
+    resources: Resources,
+    say: Callable[[str], None],
 ) -> Build:
     """Each actor writes one shard of the index, and then searches it."""
-    _say("starting Ray")
+    say("starting Ray")
     began, actors = time.perf_counter(), resources.workers
     with scratch_folder() as folder, connect(resources):
-        _say(f"building {factory} on {actors} Ray actors")
+        say(f"building {factory} on {actors} Ray actors")
         np.save(folder / "truth.npy", truth)
         settings = IndexSettings(factory=factory, shards=actors)
         make_index(Session(folder / "index", resources), Source(rows), settings, None, None)
         seconds = time.perf_counter() - began
-        _say(f"searching it for {len(queries):,} other descriptors")
+        say(f"searching it for {len(queries):,} other descriptors")
         asked = Evaluation(
             index=folder / "index",
             queries=Source(queries),
@@ -72,7 +76,3 @@ def _on_ray(
 def _aligned(lines: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("    ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def _say(message: str) -> None:
-    print(f"demo: {message}", file=sys.stderr, flush=True)

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from re_dist.cli.options import Commands, Parser, add_command, add_resources, resources
+from re_dist.cli.progress import Progress
 from re_dist.errors import InputError
 
 
@@ -44,4 +45,4 @@ def run(args: argparse.Namespace) -> None:
             f"--plot must name a .png file in a folder that can be written, not {plot}"
         )
     args.workers = args.workers or 2
-    run_demo(args.rows, resources(args), plot)
+    run_demo(args.rows, resources(args), plot, Progress("demo").say)
