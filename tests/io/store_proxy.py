@@ -28,6 +28,8 @@ class StoreProxy:
     """Serves at `endpoint` within a `with` block. `requests` records (method, path and query).
 
     Each request waits `latency` seconds, and meets one of `faults` with a chance of `fault_rate`.
+    Threads decide which request gets which draw, so no seed ensures that a rare kind is drawn.
+    While the rate is above zero, each kind therefore also strikes the first request that it can.
     `rule(method, path, headers)` may return a fault's name, or (status, code, message, headers).
     """
 
@@ -78,13 +80,18 @@ class StoreProxy:
     def fault_for(self, method, path, headers, size):
         with self.lock:
             self.requests.append((method, path))
-            fault = self.rule and self.rule(method, path, headers)
-            if not fault and self._random.random() < self.fault_rate:
-                possible = [name for name in self.faults if name != "upload" or size]
-                fault = self._random.choice(possible or [None])
+            fault = (self.rule and self.rule(method, path, headers)) or self._drawn(size)
             if fault:
                 self.struck[fault if isinstance(fault, str) else fault[1]] += 1
             return self._random.choice(_REPLIES[fault]) if fault in list(_REPLIES) else fault
+
+    def _drawn(self, size):
+        possible = [name for name in self.faults if name != "upload" or size]
+        if not (self.fault_rate and possible):
+            return None
+        if owed := [name for name in possible if name not in self.struck]:
+            return "upload" if "upload" in owed else owed[0]
+        return self._random.choice(possible) if self._random.random() < self.fault_rate else None
 
     def count(self, read=0, written=0, running=0):
         with self.lock:

@@ -13,6 +13,7 @@ from re_dist.engine.table import ShardedTable
 from re_dist.io.storage import Location
 from tests.index.kit import QUICK, run, saved, vectors
 from tests.io.servers import KEY, SECRET
+from tests.io.store_proxy import FAULTS
 
 KMEANS = ("kmeans", "-k", 8, "--steps", 6, "--max-iter", 2, "--preset", "fast")
 INDEX = ("--factory", "IVF8,SQ8", "--memory", "1kB", *QUICK)
@@ -109,5 +110,6 @@ def test_a_faulty_store_changes_no_byte_and_keeps_nothing_more(store, here, monk
     store.proxy.fault_rate = 0.25
     assert run("index", at("a.npy"), *INDEX, "-o", at("index")) == 0
     assert run("index", at("b.npy"), "--add-to", at("index"), "-o", at("index")) == 0
-    assert result(at("index")) == result(here / "index") and len(store.proxy.struck) == 4
+    assert result(at("index")) == result(here / "index")
+    assert store.proxy.struck.keys() == set(FAULTS)
     assert not store.unfinished_uploads(bucket)
