@@ -56,6 +56,7 @@ def open_rows(
         from re_dist.io.sparse import SparseRows
 
         refuse_ids(selection, "the sparse matrix")
+        _warn_of_unused_column(selection, "the sparse matrix")
         return SparseRows(source, weights)
     if hasattr(source, "columns") and not _is_plain_frame(source, selection):
         from re_dist.io.frames import frame_rows
@@ -63,6 +64,7 @@ def open_rows(
         rows = frame_rows(source, selection)
     else:
         refuse_ids(selection, "the array")
+        _warn_of_unused_column(selection, "the array")
         values = as_matrix(source)
         rows = ArrayRows(values, len(values))
     if not rows.n:
@@ -100,7 +102,19 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
         warnings.warn(with_keywords(f"{source.file.location}: {note}"), stacklevel=4)
     for note in listing.notes:
         warnings.warn(note, stacklevel=4)
+    if bare := next((part for part in parts if not (part.columns or part.positions)), None):
+        _warn_of_unused_column(selection, bare.file.location)
     return parts
+
+
+def _warn_of_unused_column(selection: Selection, where: object) -> None:
+    """Not an error, since one flag may serve both a table and a plain array."""
+    if selection.column is not None:
+        note = (
+            f"{where}: has no columns to choose from, so --column {selection.column} is ignored "
+            "and every dimension is used"
+        )
+        warnings.warn(with_keywords(note), stacklevel=4)
 
 
 def is_stored(source: Any) -> bool:

@@ -49,6 +49,22 @@ def test_a_cut_off_file_is_refused_when_it_is_opened(tmp_path, name):
         open_rows(path)
 
 
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_column_that_a_file_lacks_is_refused_or_warned_of(tmp_path, name):
+    with pytest.raises((InputError, UserWarning), match="absent"):
+        open_rows(write(tmp_path, name)[0], column="absent")
+
+
+@pytest.mark.parametrize(
+    "given", [np.asarray, scipy.sparse.csr_array, None], ids=["array", "sparse", "file"]
+)
+def test_a_plain_array_is_read_whole_with_a_warning_if_columns_are_asked_for(tmp_path, given):
+    np.save(path := tmp_path / "a.npy", x := sample())
+    with pytest.warns(UserWarning, match="--column 2-3 is ignored"):
+        rows = open_rows(given(x) if given else path, column="2-3")
+    np.testing.assert_array_equal(everything(rows), x)
+
+
 def test_a_header_that_claims_too_much_is_refused_without_allocating(tmp_path):
     (tmp_path / "a.fbin").write_bytes(struct.pack("<II", 4_000_000_000, 60_000) + bytes(64))
     with open(tmp_path / "a.npy", "wb") as file:
