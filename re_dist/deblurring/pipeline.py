@@ -73,7 +73,7 @@ def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = 
             if (lost := 1 - float(kernel.sum())) > _MOST_LOST:
                 notes.append(
                     f"{lost:.0%} of the blur lies outside {size} x {size} pixels; "
-                    "try a larger kernel size"
+                    "try a larger kernel size, or keep the input if it was already sharp"
                 )
             else:
                 notes += found.doubts
