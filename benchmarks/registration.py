@@ -66,7 +66,7 @@ SCENARIOS = {
 # small_gicp's voxel and its farthest match, in metres. The first are its defaults.
 PEER_SETTINGS = ((0.25, 1.0), (0.1, 0.5), (0.05, 0.2))
 OVERLAPS = (0.3, 0.5, 0.7, 0.9)
-SCENE_SEEDS = range(100, 106)  # those below 100 served for choosing the defaults
+SCENE_SEEDS = range(200, 224)  # those below 200 served for choosing the defaults
 
 
 def load_street(data: Path) -> Pair:

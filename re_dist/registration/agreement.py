@@ -6,6 +6,8 @@ nothing. A floor agrees with itself at any shift, so the share that agrees is ta
 six motions apart, among the points that resist that motion.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from re_dist.registration.nearest import match, no_guesses
@@ -31,9 +33,19 @@ CONTACT = 0.04
 POOR, GOOD = 0.45, 0.8  # few right poses score below the first, or wrong ones above the second
 
 
-def agreement(source: Surface, target: Surface, pose: Pose) -> float:
-    """From 0 to 1: the share that agrees, averaged over six independent motions."""
-    own, theirs = source.sample[:PROBES].moved(pose), target.sample[:PROBES]
+@dataclass(frozen=True)
+class Agreement:
+    """`score`, from 0 to 1, is the share that agrees, averaged over six independent motions.
+
+    `conflicts` is the number of points that conflict for each that agrees.
+    """
+
+    score: float
+    conflicts: float
+
+
+def agreement(source: Surface, target: Surface, pose: Pose, probes: int = PROBES) -> Agreement:
+    own, theirs = source.sample[:probes].moved(pose), target.sample[:probes]
     rows = np.vstack([levers(each.points, each.planes[:, NORMAL]) for each in (own, theirs)])
     sides = _meet(own, target), _meet(theirs.moved(pose.inverse()), source)
     trust, agrees, conflicts = np.hstack(sides)
@@ -41,7 +53,10 @@ def agreement(source: Surface, target: Surface, pose: Pose) -> float:
     prior = PRIOR * whole + FLOOR * (trust.sum() + 1) * np.eye(6)
     shares = np.linalg.lstsq(on + CONFLICT * off + prior, on + UNKNOWN * prior)[0]
     contact = max(side[1].sum() / (side[0].sum() + 1) for side in sides)
-    return float(shares.trace() / 6 * min(contact / CONTACT, 1))
+    return Agreement(
+        float(shares.trace() / 6 * min(contact / CONTACT, 1)),
+        float((conflicts.sum() + 1) / (agrees.sum() + 1)),
+    )
 
 
 def _meet(probes: Patches, other: Surface) -> np.ndarray:

@@ -14,6 +14,7 @@ from re_dist.registration.polish import polish
 from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.scene import Candidate, Scene
 from re_dist.registration.surface import extents
+from re_dist.registration.trim import ROUNDING
 
 LINE = 0.01  # of its length, the width of a cloud that is a line
 PROBES = 300  # points that judge a fit; more are surer, and slower
@@ -90,7 +91,7 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
         if not scene.polished:  # point to point, even a right pose stalls off the surface
             probing = scene.source.sample[:PROBES]
             settled = polish(probing, tree, scene.target.planes, pose, scene.grip).pose
-            score = agreement(scene.source, scene.target, settled)
+            score = agreement(scene.source, scene.target, settled).score
         if score < POOR:
             return f"where the scans meet, their surfaces agree by only {score:.0%}"
     # In a solid cloud, or one too sparse for the other, every pose finds points nearby.
@@ -105,9 +106,15 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
 
 def _rival(scene: Scene, found: list[Candidate]) -> Pose | None:
     chosen, *others = found
+
+    def likeness(other: Candidate) -> float:
+        """It may fit as well, or a little worse and lie so much nearer the start."""
+        merit = other.merit / chosen.merit if other.merit and chosen.merit else 0.0
+        return max(other.score / (chosen.score + ROUNDING), merit)
+
     distinct = [other for other in others if scene.distance(other.pose, chosen.pose) > scene.reach]
-    best = max(distinct, key=lambda other: other.score, default=None)
-    return best.pose if best and best.score >= ALIKE * chosen.score else None
+    best = max(distinct, key=likeness, default=None)
+    return best.pose if best and likeness(best) >= ALIKE else None
 
 
 def _named(free: Freedom) -> str:

@@ -1,9 +1,12 @@
 """The search from a starting pose: refine it, expand it in several ways, and choose."""
 
+from itertools import product
+
 import numpy as np
 
 from re_dist.core.schedule import Schedule
-from re_dist.registration.agreement import GOOD, POOR
+from re_dist.registration.agreement import GOOD
+from re_dist.registration.choice import TURNED, choose, rank
 from re_dist.registration.icp import Run, icp
 from re_dist.registration.planes import NORMAL, TRUST
 from re_dist.registration.pose import Pose
@@ -14,14 +17,15 @@ from re_dist.registration.votes import slides, turns
 # Reaches, in source radii. A short one holds a close start, and a long one mends a rough one.
 SHORT, MIDDLE, LONG = 0.04, 0.15, 0.5
 TURNS, SLIDES = 2, 4  # peaks of each vote that are tried; more find more poses, and take longer
+# While no pose scores LOST, this many more turns are tried about each axis. Higher is slower.
+LOST, MORE_TURNS = 0.5, 4
 MOST_SLID = 4  # poses that are slid; the same
-TURNED = 0.2  # radians between rotations that are slid apart; lower tries more of them
 SAME = 0.5  # spacings between two poses that are judged as one
 SURE = 0.65  # a score that ends the search, if the first two runs agree; lower is quicker
 LOOK_ALIKE = 0.5  # of the highest vote, for a shift to be tried then; lower finds more rivals
-# A pose must score 2**START_BIAS times more to be twice as far from the start, for distances beyond
-# HOME source radii. Higher trusts the start more.
-START_BIAS, HOME = 0.4, 0.1
+REPEAT = 0.7  # of the chosen pose's score, for a look-alike; lower follows more false repeats
+UNTURNED = 0.02  # radians between a pose and its look-alike; wider gives a less exact line
+REPEATS = 12  # peaks that are tried along that line; more mend worse starts, and take longer
 PARALLEL = 0.95  # cosine between two ways to slide, above which only one is tried
 PLAIN_POINTS = 1_000  # for textbook ICP; more end nearer the full clouds' minimum, and are slower
 
@@ -45,37 +49,60 @@ class Candidates:
     def follow(self, rough: Run, reach: float) -> None:
         self.add(rough.pose, reach, rough)
 
-    def slide(self, pose: Pose, ways: list[np.ndarray], least: float = 0.0) -> None:
-        """Try `pose` at other places along each of `ways`, and most of all near its start.
+    def turn(self, start: Pose, count: int, about: int = 0) -> None:
+        """At the place of `start`, try turns of the leading pose, which has found the tilt."""
+        scene, level = self._scene, Pose(self.ranked()[0].pose.rotation, start.translation)
+        for turned in turns(scene.source.sample, scene.target, level, count, about):
+            self.add(turned, LONG)
+
+    def slide(
+        self, pose: Pose, ways: list[np.ndarray], count: int = SLIDES, least: float = 0.0
+    ) -> None:
+        """Try `pose` at `count` other places along each of `ways`, most of all near the start.
 
         With `least`, only the places that get that share of the highest vote are tried.
         """
         scene = self._scene
-        for way in ways:
-            home = self._home(pose, way)
-            peaks = slides(scene.source.sample, scene.target, home, way, SLIDES, least)
+        # The user's start always counts: a pose that has slid a long way is nearer to the other.
+        nearest = min(self._starts, key=lambda start: scene.distance(pose, start))
+        starts = [nearest] if nearest is self._starts[0] else [self._starts[0], nearest]
+        for way, start in product(ways, starts):
+            back = way @ (start.translation - pose.translation)
+            home = Pose(pose.rotation, pose.translation + back * way)
+            peaks = slides(scene.source.sample, scene.target, home, way, count, least)
             for slid in peaks if least else [home, *peaks]:
                 if all(scene.distance(slid, old.pose) > scene.target.spacing for old in self.found):
                     self.add(slid, scene.target.spacing)
 
-    def _home(self, pose: Pose, way: np.ndarray) -> Pose:
-        """`pose`, slid as near to its start as `way` goes."""
-        start = min(self._starts, key=lambda start: self._scene.distance(pose, start))
-        back = way @ (start.translation - pose.translation)
-        return Pose(pose.rotation, pose.translation + back * way)
+    def conclude(self) -> list[Candidate]:
+        """Try the other repeats of the leading pose, and put the chosen one first."""
+        if (way := self._repeats_along()) is not None:
+            self.slide(self.ranked()[0].pose, [way], REPEATS)
+        return choose(self._scene, self.found, self._starts[0])
+
+    def _repeats_along(self) -> np.ndarray | None:
+        """The unit way from the leading pose to its best look-alike, if it has one.
+
+        That is the very line on which steps or piers repeat. The shape of a cloud only hints at it.
+        """
+        chosen, *others = self.ranked()
+        alike = [
+            other
+            for other in others
+            if other.score > REPEAT * chosen.score
+            and other.pose.angle_to(chosen.pose) < UNTURNED
+            and self._scene.distance(other.pose, chosen.pose) > self._scene.reach
+        ]
+        if not alike:
+            return None
+        way = max(alike, key=lambda other: other.score).pose.translation - chosen.pose.translation
+        return way / np.linalg.norm(way)
 
     def best(self) -> Candidate:
         return max(self.found, key=lambda candidate: candidate.score)
 
     def ranked(self) -> list[Candidate]:
-        """Steps and piers repeat, so a pose far from the start has to be clearly better."""
-        least = POOR if self.best().score > GOOD else 0.0
-
-        def merit(candidate: Candidate) -> tuple[bool, float]:
-            apart = self._scene.distance(candidate.pose, self._starts[0])
-            return candidate.score >= least, candidate.score / (apart + HOME) ** START_BIAS
-
-        return sorted(self.found, key=merit, reverse=True)
+        return rank(self._scene, self.found, self._starts[0])
 
 
 def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> list[Candidate]:
@@ -86,19 +113,21 @@ def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> list
         poses.follow(scene.expand(start, schedule, MIDDLE), MIDDLE / 2)
         if scene.polished and len(poses.found) == 1 and poses.best().score > SURE:
             # Only a look-alike is still to be feared.
-            poses.slide(poses.best().pose, ways[:1], LOOK_ALIKE)
-            return poses.ranked()
+            poses.slide(poses.best().pose, ways[:1], least=LOOK_ALIKE)
+            return poses.conclude()
         poses.add(start, MIDDLE)
         poses.follow(scene.expand(start, schedule, LONG), MIDDLE / 2)
         poses.follow(scene.descend(start, schedule, KEEP_ALL), MIDDLE)
-        level = Pose(poses.ranked()[0].pose.rotation, start.translation)
-        for turned in turns(scene.source.sample, scene.target, level, TURNS):
-            poses.add(turned, LONG)
+        poses.turn(start, TURNS)
+    if scene.polished and poses.best().score < LOST:
+        # The largest face may be a wall and not the ground, or the right turn a lesser peak.
+        for about in range(3):
+            poses.turn(starts[0], MORE_TURNS, about)
     slid: list[Pose] = []
     while len(slid) < MOST_SLID and (pose := _next_to_slide(poses, slid)):
         slid.append(pose)
         poses.slide(pose, ways)
-    return poses.ranked()
+    return poses.conclude()
 
 
 def _next_to_slide(poses: Candidates, slid: list[Pose]) -> Pose | None:

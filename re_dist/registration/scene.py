@@ -29,11 +29,15 @@ REACH = 3  # resolutions; farther counts more of the true overlap, and more that
 
 @dataclass(frozen=True)
 class Candidate:
-    """A pose, how well it fits, and the `runs` that led to it, one after another."""
+    """A pose, how well it fits, and the `runs` that led to it, one after another.
+
+    A pose that was compared with others from the same start also has a `merit`. See `choice`.
+    """
 
     pose: Pose
     score: float
     runs: tuple[Run, ...]
+    merit: float | None = None
 
     def inverse(self) -> "Candidate":
         return replace(self, pose=self.pose.inverse())
@@ -120,7 +124,7 @@ class Scene:
     def judge(self, *runs: Run) -> Candidate:
         pose = runs[-1].pose
         if self.polished:
-            return Candidate(pose, agreement(self.source, self.target, pose), runs)
+            return Candidate(pose, agreement(self.source, self.target, pose).score, runs)
         moved = pose.apply(self.source.sample.points[:SETTLING_POINTS])
         _, error = self.trim.select(match(self.target.tree, moved, no_guesses(len(moved))))
         return Candidate(pose, (self.resolution**2 / (error + ROUNDING)) ** ERROR_POWER, runs)

@@ -37,9 +37,12 @@ def slides(
     ]
 
 
-def turns(source: Patches, target: Surface, pose: Pose, count: int) -> list[Pose]:
-    """`pose` turned in up to `count` ways about the normal of the target's largest face."""
-    axes = target.axes()
+def turns(source: Patches, target: Surface, pose: Pose, count: int, about: int = 0) -> list[Pose]:
+    """`pose` turned in up to `count` ways about one of the target's three axes.
+
+    The first is the normal of its largest face.
+    """
+    axes = np.roll(target.axes(), -about, axis=1)
     own, theirs = source.planes[:FACES], target.sample.planes[:FACES]
     spectra = []
     for planes, basis in ((own, pose.rotation.T @ axes), (theirs, axes)):

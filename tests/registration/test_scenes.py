@@ -63,7 +63,8 @@ def test_agreement_does_not_grow_with_the_overlap_and_falls_between_steps():
     rng = np.random.default_rng(0)
     source, target = surfaces([flight(rng, 0, 9), flight(rng, 4, 13)], rng, clean=True)
     right, slid, between = (
-        agreement(source, target, Pose(IDENTITY.rotation, steps * STEP)) for steps in (0, 4, 3.5)
+        agreement(source, target, Pose(IDENTITY.rotation, steps * STEP)).score
+        for steps in (0, 4, 3.5)
     )
     assert right > 0.85 * slid and between < 0.6 * right
 
@@ -107,6 +108,27 @@ def test_a_flat_scan_of_walls_is_held_by_its_outline():
 def test_scenes_that_overlap_in_part_are_aligned_with_no_warning(kind, seed, overlap, start):
     pair = scene_pair(kind, seed, overlap, start)
     assert benchmark.is_right(pair, register(pair.source, pair.target).transform)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "overlap"),
+    [
+        pytest.param("corridor", 16, 0.5, id="the first runs slide a whole bay from the start"),
+        pytest.param("stairs", 11, 0.9, id="the cloud's length is askew to the steps"),
+        pytest.param("stairs", 21, 0.9, id="only a box tells the right step from a nearer one"),
+        pytest.param("yard", 22, 0.5, id="nothing fits at the start's own rotation"),
+        pytest.param("yard", 100, 0.9, id="the turn about the largest face is not the one needed"),
+    ],
+)
+def test_the_right_pose_beats_its_look_alikes_from_a_far_start(kind, seed, overlap):
+    pair = scene_pair(kind, seed, overlap, "far")
+    assert benchmark.is_right(pair, quietly(pair).transform)
+
+
+def test_a_pose_that_barely_beats_one_nearer_the_start_is_right_or_called_ambiguous():
+    pair = scene_pair("corridor", 0, 0.3, "far")
+    result = quietly(pair)
+    assert benchmark.is_right(pair, result.transform) or "ambiguous" in result.warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(3))
