@@ -24,6 +24,9 @@ LOWEST = 0.7  # spacings, below which a height may be a rounded edge; lower doub
 # A match this many spacings off the centre of its patch is on a rim, round which a face may turn
 # that only one scan saw. Higher finds more conflicts, and favours the larger overlap.
 RIM = 0.7
+# A conflict counts less where the other scan has over this many times the spacing. Higher finds
+# more conflicts, and favours poses at which the two scanners stand in one place.
+SPARSER = 1.3
 CONFLICT = 12  # the weight of a conflict against an agreement; higher forgives fewer changes
 # A motion that nothing resists gets the score UNKNOWN. That prior weighs as this share of what
 # could resist the motion, and this share of all points. Heavier favours the larger overlap.
@@ -73,5 +76,7 @@ def _meet(probes: Patches, other: Surface) -> np.ndarray:
     facing = np.einsum("ij,ij->i", own[:, NORMAL], planes[:, NORMAL]) ** 2
     agrees = facing**2 / (1 + excess)  # by half at the noise, as `conflicts` is at twice the noise
     clear = (height > LOWEST * spacing) & (planes[:, OFF_CENTRE] < RIM)
-    conflicts = clear * excess / (2**4 + excess)
+    # Far from its scanner, a few rings miss whole piers, and the plane through them is a guess.
+    witness = planes[:, TRUST] * np.minimum(SPARSER * own[:, SPACING] / spacing, 1) ** 2
+    conflicts = clear * witness * excess / (2**4 + excess)
     return own[:, TRUST] * np.array([np.ones(len(over)), over * agrees, over * conflicts])

@@ -118,6 +118,7 @@ def test_scenes_that_overlap_in_part_are_aligned_with_no_warning(kind, seed, ove
         pytest.param("stairs", 21, 0.9, id="only a box tells the right step from a nearer one"),
         pytest.param("yard", 22, 0.5, id="nothing fits at the start's own rotation"),
         pytest.param("yard", 100, 0.9, id="the turn about the largest face is not the one needed"),
+        pytest.param("corridor", 32, 0.7, id="each scan is sparse where the other is dense"),
     ],
 )
 def test_the_right_pose_beats_its_look_alikes_from_a_far_start(kind, seed, overlap):
