@@ -25,7 +25,7 @@ from re_dist.engine.resources import Resources, parse_size
 from re_dist.errors import InputError, JobError
 
 PRIVATE = """
-    import json, os, sys, psutil
+    import contextlib, json, os, sys, psutil
     import ray  # first, as a user's script may
     from re_dist.engine.job import open_job
     from re_dist.engine.resources import Resources
@@ -36,7 +36,10 @@ PRIVATE = """
         with open_job(Resources(workers=1, threads=1)) as job:
             (home,) = job.map(lambda *_: os.environ["HOME"], open_rows([[1.0]]), [slice(0, 1)])
             family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            ends = [e for p in family for c in p.net_connections() for e in (c.laddr, c.raddr)]
+            ends = []
+            for member in family:
+                with contextlib.suppress(psutil.NoSuchProcess):  # some of Ray's live for a moment
+                    ends += [e for c in member.net_connections() for e in (c.laddr, c.raddr)]
             facts = {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
             facts["home"] = home
             if last:
