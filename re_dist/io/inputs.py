@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -108,8 +109,11 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
 
 
 def _warn_of_unused_column(selection: Selection, where: object) -> None:
-    """Not an error, since one flag may serve both a table and a plain array."""
-    if selection.column is not None:
+    """One flag may serve both a table and a plain array, so a lone name passes.
+
+    Positions or several names were meant to leave some dimensions out.
+    """
+    if selection.column is not None and re.search(r",|^[0-9 -]+$", selection.column):
         note = (
             f"{where}: has no columns to choose from, so --column {selection.column} is ignored "
             "and every dimension is used"

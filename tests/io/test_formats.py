@@ -50,9 +50,9 @@ def test_a_cut_off_file_is_refused_when_it_is_opened(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_a_column_that_a_file_lacks_is_refused_or_warned_of(tmp_path, name):
+def test_columns_that_a_file_lacks_are_refused_or_warned_of(tmp_path, name):
     with pytest.raises((InputError, UserWarning), match="absent"):
-        open_rows(write(tmp_path, name)[0], column="absent")
+        open_rows(write(tmp_path, name)[0], column="absent,missing")
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,7 @@ def test_a_plain_array_is_read_whole_with_a_warning_if_columns_are_asked_for(tmp
     with pytest.warns(UserWarning, match="--column 2-3 is ignored"):
         rows = open_rows(given(x) if given else path, column="2-3")
     np.testing.assert_array_equal(everything(rows), x)
+    assert open_rows(given(x) if given else path, column="vector").d == x.shape[1]
 
 
 def test_a_header_that_claims_too_much_is_refused_without_allocating(tmp_path):
