@@ -50,7 +50,7 @@ def _sorted(found: list[Candidate]) -> list[Candidate]:
     """By merit, of which a hopeless pose has none.
 
     A poor pose is hopeless beside a good one, or if nothing fits at its rotation. Otherwise it may
-    be right, since two scanners in a corridor see opposite sides of every pier.
+    be right, as when two sweeps of a corridor hardly share a face that holds them along it.
     """
     sound = [candidate for candidate in found if candidate.score >= POOR]
     any_good = any(candidate.score > GOOD for candidate in sound)

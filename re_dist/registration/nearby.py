@@ -17,13 +17,13 @@ from re_dist.registration.votes import slides, turns
 # Reaches, in source radii. A short one holds a close start, and a long one mends a rough one.
 SHORT, MIDDLE, LONG = 0.04, 0.15, 0.5
 TURNS, SLIDES = 2, 4  # peaks of each vote that are tried; more find more poses, and take longer
+MOST_SLID = 4  # poses that are slid; the same
 # While no pose scores LOST, this many more turns are tried about each axis. Higher is slower.
 LOST, MORE_TURNS = 0.5, 4
-MOST_SLID = 4  # poses that are slid; the same
 SAME = 0.5  # spacings between two poses that are judged as one
 SURE = 0.65  # a score that ends the search, if the first two runs agree; lower is quicker
 LOOK_ALIKE = 0.5  # of the highest vote, for a shift to be tried then; lower finds more rivals
-REPEAT = 0.7  # of the chosen pose's score, for a look-alike; lower follows more false repeats
+REPEAT = 0.7  # of the leading pose's score, for a look-alike; lower follows more false repeats
 UNTURNED = 0.02  # radians between a pose and its look-alike; wider gives a less exact line
 REPEATS = 12  # peaks that are tried along that line; more mend worse starts, and take longer
 PARALLEL = 0.95  # cosine between two ways to slide, above which only one is tried
@@ -76,27 +76,10 @@ class Candidates:
 
     def conclude(self) -> list[Candidate]:
         """Try the other repeats of the leading pose, and put the chosen one first."""
-        if (way := self._repeats_along()) is not None:
-            self.slide(self.ranked()[0].pose, [way], REPEATS)
+        leading, *others = self.ranked()
+        if (way := _repeats_along(self._scene, leading, others)) is not None:
+            self.slide(leading.pose, [way], REPEATS)
         return choose(self._scene, self.found, self._starts[0])
-
-    def _repeats_along(self) -> np.ndarray | None:
-        """The unit way from the leading pose to its best look-alike, if it has one.
-
-        That is the very line on which steps or piers repeat. The shape of a cloud only hints at it.
-        """
-        chosen, *others = self.ranked()
-        alike = [
-            other
-            for other in others
-            if other.score > REPEAT * chosen.score
-            and other.pose.angle_to(chosen.pose) < UNTURNED
-            and self._scene.distance(other.pose, chosen.pose) > self._scene.reach
-        ]
-        if not alike:
-            return None
-        way = max(alike, key=lambda other: other.score).pose.translation - chosen.pose.translation
-        return way / np.linalg.norm(way)
 
     def best(self) -> Candidate:
         return max(self.found, key=lambda candidate: candidate.score)
@@ -138,6 +121,24 @@ def _next_to_slide(poses: Candidates, slid: list[Pose]) -> Pose | None:
             return candidate.pose
     turned = (c.pose for c in ranked if all(c.pose.angle_to(pose) > TURNED for pose in slid))
     return next(turned, None) if best.score < GOOD else None
+
+
+def _repeats_along(scene: Scene, leading: Candidate, others: list[Candidate]) -> np.ndarray | None:
+    """The unit way from the leading pose to its best look-alike, if it has one.
+
+    That is the very line on which steps or piers repeat. The shape of a cloud only hints at it.
+    """
+    alike = [
+        other
+        for other in others
+        if other.score > REPEAT * leading.score
+        and other.pose.angle_to(leading.pose) < UNTURNED
+        and scene.distance(other.pose, leading.pose) > scene.reach
+    ]
+    if not alike:
+        return None
+    way = max(alike, key=lambda other: other.score).pose.translation - leading.pose.translation
+    return way / np.linalg.norm(way)
 
 
 def search_plainly(scene: Scene, starts: list[Pose], schedule: Schedule) -> list[Candidate]:
