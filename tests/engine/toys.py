@@ -48,7 +48,8 @@ class Fault:
         if self.kind == "hang":
             time.sleep(600)
         elif self.kind.startswith("SIG"):
-            os.kill(os.getpid(), getattr(signal, self.kind))
+            # Sent to the process, SIGSTOP would go to another thread while this one ran on.
+            signal.raise_signal(getattr(signal, self.kind))
         else:
             errors = {"memory": MemoryError, "storage": TransientError, "bug": ZeroDivisionError}
             raise errors[self.kind]("planted")

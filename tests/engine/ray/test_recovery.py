@@ -57,6 +57,20 @@ def test_a_lost_worker_costs_no_finished_step(kind, cause, rows, tmp_path):
     assert ends(*fault.victims())
 
 
+def test_a_worker_lost_between_a_step_and_its_checkpoint_costs_that_step(rows):
+    steps = []
+
+    def observe(record, total):
+        steps.append(record.step)
+        if steps == [0, 1, 2]:
+            psutil.Process(job.pool.workers[0].last.process[0]).kill()
+
+    with open_job(workers(2), observe=observe) as job:
+        assert solve(job, rows) == expected(values())
+        assert job.pool.lost == 1
+    assert steps == [0, 1, 2, *range(2, STEPS)]
+
+
 def test_workers_that_die_together_are_one_loss(rows, tmp_path, monkeypatch):
     monkeypatch.setattr(pool, "MAX_ATTEMPTS", 2)
     monkeypatch.setattr("re_dist.engine.ray.pool.FAN_IN", 2)  # and three need a tree
