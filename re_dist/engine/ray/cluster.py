@@ -84,6 +84,8 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             "XDG_CACHE_HOME": os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": token,
+            # At Ray's own 15, workers get almost no time beside any other busy process.
+            "RAY_worker_niceness": os.getenv("RAY_worker_niceness", "0"),  # noqa: SIM112
         }
         with _reaped(str(folder)) as started:
             # Ray's processes read the environment. This one read it when Ray was imported.

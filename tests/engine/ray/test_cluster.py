@@ -34,14 +34,14 @@ PRIVATE = """
     before = dict(os.environ)
     for last in (False, True):
         with open_job(Resources(workers=1, threads=1)) as job:
-            (home,) = job.map(lambda *_: os.environ["HOME"], open_rows([[1.0]]), [slice(0, 1)])
+            look = lambda *_: {"home": os.environ["HOME"], "niceness": os.nice(0)}
+            (facts,) = job.map(look, open_rows([[1.0]]), [slice(0, 1)])
             family = [psutil.Process(), *psutil.Process().children(recursive=True)]
             ends = []
             for member in family:
                 with contextlib.suppress(psutil.NoSuchProcess):  # some of Ray's live for a moment
                     ends += [e for c in member.net_connections() for e in (c.laddr, c.raddr)]
-            facts = {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
-            facts["home"] = home
+            facts |= {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
             if last:
                 print(json.dumps(facts), flush=True)
                 os.kill(os.getpid(), 9)
@@ -95,6 +95,7 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
     assert facts["hosts"]
     assert set(facts["hosts"]) <= LOOPBACK
     assert facts["home"] == os.environ["HOME"]
+    assert facts["niceness"] == os.nice(0)
 
 
 @pytest.mark.parametrize(("cause", "attempts"), [("The node timed out", 3), ("No such file", 1)])
