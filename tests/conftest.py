@@ -3,6 +3,7 @@ import secrets
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from re_dist.engine.ray.cluster import LOOPBACK, QUIET, private_ray
@@ -23,6 +24,12 @@ def pytest_collection_modifyitems(config, items):
         kept = quick_ones(items)
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """An estimator with no `random_state` takes its seed from NumPy's global generator."""
+    np.random.seed(0)
 
 
 @pytest.fixture(scope="session", autouse=True)
