@@ -83,7 +83,7 @@ def search_globally(
     if chosen.score < CLEARLY * near.score and not flaw(scene, near):
         chosen = near
     # The least error may belong to a pose that has slid. The bounds say nothing for another one.
-    if scene.distance(chosen.pose, best.pose) > scene.reach:
+    if scene.distinct(chosen.pose, best.pose):
         covered = error(chosen) - certificate.lower_bound <= tolerance
         certificate = replace(certificate, certified=certificate.certified and covered)
     return [chosen, *(other for other in poses.found if other is not chosen)], certificate

@@ -112,7 +112,7 @@ def _rival(scene: Scene, found: list[Candidate]) -> Pose | None:
         merit = other.merit / chosen.merit if other.merit and chosen.merit else 0.0
         return max(other.score / (chosen.score + ROUNDING), merit)
 
-    distinct = [other for other in others if scene.distance(other.pose, chosen.pose) > scene.reach]
+    distinct = [other for other in others if scene.distinct(other.pose, chosen.pose)]
     best = max(distinct, key=likeness, default=None)
     return best.pose if best and likeness(best) >= ALIKE else None
 

@@ -133,7 +133,7 @@ def _repeats_along(scene: Scene, leading: Candidate, others: list[Candidate]) ->
         for other in others
         if other.score > REPEAT * leading.score
         and other.pose.angle_to(leading.pose) < UNTURNED
-        and scene.distance(other.pose, leading.pose) > scene.reach
+        and scene.distinct(other.pose, leading.pose)
     ]
     if not alike:
         return None

@@ -93,6 +93,10 @@ class Scene:
         ways = pose.apply(marks) - other.apply(marks)
         return float(np.sqrt(np.einsum("ij,ij->i", ways, ways)).mean())
 
+    def distinct(self, pose: Pose, other: Pose) -> bool:
+        """Whether two poses are different answers, and not one answer found twice."""
+        return self.distance(pose, other) > self.reach
+
     def descend(self, pose: Pose, schedule: Schedule, trim: Trim) -> Run:
         """A rough run from point to point."""
         points, tree = self.source.sample.points[:ROUGH_POINTS], self.target.tree
