@@ -3,8 +3,8 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from re_dist.core.arrays import Arrays
 from re_dist.engine.job import Job
@@ -12,6 +12,7 @@ from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import row_bytes
 from re_dist.errors import InputError
+from re_dist.index.columns import columns_as_built
 from re_dist.index.searchable import SearchableRows
 from re_dist.io.ids import is_named, with_ids
 from re_dist.io.inputs import is_stored, open_rows
@@ -44,6 +45,12 @@ class Source:
     @property
     def has_ids(self) -> bool:
         return self.id_column is not None or self.ids is not None
+
+    def as_built(self, report: Mapping[str, Any]) -> Self:
+        """With its columns in the order of those that an index or a model was built on."""
+        text: dict[str, Any] = {"header": self.header, "decimal": self.decimal}
+        column = columns_as_built(report, self.data, self.column, self.id_column, **text)
+        return replace(self, column=column)
 
     def open(self, *, need_ids: bool = True) -> Rows:
         rows = open_rows(

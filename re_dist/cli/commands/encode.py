@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.encoding import encode_rows
     from re_dist.quantisers.stored import read_model
 
-    stored, rows = read_model(args.model), source_of(args).open()
+    stored = read_model(args.model)
+    rows = source_of(args).as_built(stored.report).open()
     stored.as_trained(rows)  # refuses another dimension before Ray starts
     if str(Location.parse(args.output)) == str(Location.parse(args.model)):
         raise InputError(f"{args.output}: holds the model; write the codes to another folder")
