@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.options import Parser
+from re_dist.cli.shown import shown
 
 if TYPE_CHECKING:
     from re_dist.io.rows import Rows
@@ -93,7 +94,7 @@ def telling_inputs(args: argparse.Namespace) -> Iterator[None]:
     def tell(record: logging.LogRecord) -> bool:
         if (line := record.getMessage()) not in said and not getattr(args, "quiet", False):
             said.add(line)
-            print(f"{args.command}: {line}", file=sys.stderr, flush=True)
+            print(f"{args.command}: {shown(line)}", file=sys.stderr, flush=True)
         return False
 
     level = log.level

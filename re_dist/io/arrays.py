@@ -21,7 +21,10 @@ _HASHED_BYTES = 64 << 20  # more notice smaller changes to the input, and take l
 
 @dataclass(eq=False, repr=False)
 class ArrayRows(Rows):
-    """The rows from `first` on of a set of `n`. `origin` is the files that they came from."""
+    """The rows from `first` on of a set of `n`. `origin` is the files that they came from.
+
+    `columns` describes those of the data frame that they came from.
+    """
 
     values: np.ndarray
     n: int
@@ -30,6 +33,7 @@ class ArrayRows(Rows):
     given_ids: pa.Array | None = None
     given_weights: np.ndarray | None = None
     origin: Rows | None = None
+    columns: dict[str, Any] | None = None
     in_memory: bool = field(default=True, init=False)
 
     def __post_init__(self) -> None:
@@ -52,7 +56,7 @@ class ArrayRows(Rows):
         return found
 
     def describe(self) -> dict[str, Any]:
-        return self.origin.describe() if self.origin else super().describe()
+        return self.origin.describe() if self.origin else super().describe() | (self.columns or {})
 
     def ids(self, start: int, stop: int) -> pa.Array:
         if self.given_ids is None:
@@ -111,8 +115,6 @@ def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
     if hasattr(source := untensored(source), "toarray"):
         raise InputError(f"{where}: is sparse, and rows must be dense; call .toarray() on it")
     try:
-        if isinstance(source, np.ma.MaskedArray):
-            source = np.ma.filled(source.astype(np.float64), np.nan)
         array = np.asarray(source)
         if array.dtype == object:
             array = (np.array(array.tolist()) if array.ndim == 1 else array).astype(np.float64)

@@ -132,10 +132,7 @@ class FileRows(WeighedRows):
         return f"{text}; left out {'; '.join(self._left_out()) or 'nothing'}"
 
     def _left_out(self) -> list[str]:
-        columns = list(dict.fromkeys(name for part in self.parts for name in part.left_out))
-        found = (
-            [f"column{'s' * (len(columns) > 1)} {listed(columns, 2 * _NAMED)}"] if columns else []
-        )
+        found = columns_left_out([name for part in self.parts for name in part.left_out])
         skipping = [part for part in self.parts if part.skipped]
         for part in skipping[:1]:
             place = f" of {part.file.location.name}" if len(self.parts) > 1 else ""
@@ -188,6 +185,11 @@ class FileRows(WeighedRows):
             part, first = self.parts[index], self._starts[index]
             yield part, first, start - first, min(stop - first, part.n)
             start, index = first + part.n, index + 1
+
+
+def columns_left_out(names: Sequence[str]) -> list[str]:
+    names = list(dict.fromkeys(names))
+    return [f"column{'s' * (len(names) > 1)} {listed(names, 2 * _NAMED)}"] if names else []
 
 
 def _common_dimension(parts: Sequence[Part]) -> int:

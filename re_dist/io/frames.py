@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows
+from re_dist.io.files import columns_left_out
 from re_dist.io.formats import cells
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.tables import Wrapping, find_vectors
@@ -31,6 +30,7 @@ class Columns:
     dtype: np.dtype
     id_name: str | None
     wrapping: Wrapping = _UNWRAPPED
+    left_out: tuple[str, ...] = ()
 
     @classmethod
     def choose(cls, table: pa.Table, selection: Selection, where: str) -> Columns:
@@ -38,15 +38,18 @@ class Columns:
             return (table.select(names).slice(at, rows) for at in range(0, len(table), rows))
 
         found = find_vectors(table.schema, batches, selection, where)
-        notes = (f"{where}: {note}" for note in found.choice.notes)
-        # Whoever passes a frame has seen its columns, so a doubt does not stop the work.
-        for note in filter(None, (*notes, found.choice.doubt)):
-            warnings.warn(with_keywords(note), stacklevel=5)
         if not found.d:
             raise InputError(f"{where}: every vector is null or empty")
         matrix_shape((table.num_rows, found.d), where)
         dtype = stored_type(found.dtype, where)
-        return cls(found.names, found.d, dtype, found.id_name, found.wrapping)
+        return cls(
+            found.names, found.d, dtype, found.id_name, found.wrapping, found.choice.left_out
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """In the words of `FileRows.describe`."""
+        left_out = columns_left_out(self.left_out)
+        return {"column": ",".join(self.names), "id_column": self.id_name, "left_out": left_out}
 
     def vectors(self, table: pa.Table) -> tuple[np.ndarray, Faults]:
         values, faults = self.wrapping.vectors(table, self.names, self.d)
@@ -63,7 +66,7 @@ def frame_rows(frame: Any, selection: Selection) -> ArrayRows:
         raise InputError(f"{_WHERE}: has no rows")
     columns = Columns.choose(table, selection, _WHERE)
     values, faults = columns.vectors(table)
-    rows = ArrayRows(values, len(values), faults=faults)
+    rows = ArrayRows(values, len(values), faults=faults, columns=columns.describe())
     if columns.id_name is not None:
         rows.given_ids = columns.ids(table, rows.locate)
     return rows

@@ -3,20 +3,20 @@
 import logging
 import os
 import re
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, as_matrix, as_weights
 from re_dist.io.files import FileRows
-from re_dist.io.formats.names import listed
+from re_dist.io.formats.labels import TELLING_ROWS
+from re_dist.io.formats.names import find_columns, listed
 from re_dist.io.formats.part import Part, Selection, for_each_file, refuse_ids
 from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.listing import Listing, Name, is_marker, list_files
-from re_dist.io.rows import Rows
-from re_dist.io.storage import Location
+from re_dist.io.rows import MAX_DIMENSION, Rows
+from re_dist.io.storage import Entry, Location
 from re_dist.io.tensors import untensored
 
 LOG = logging.getLogger("re_dist.input")
@@ -32,18 +32,20 @@ def open_rows(
     weights: Any = None,
     header: bool | None = None,
     decimal: str | None = None,
+    settled: bool = False,
 ) -> Rows:
     """The rows of an array, a data frame, a Ray Dataset, or files, folders and patterns.
 
     Only headers are read here; values are checked by `Rows.read`. Without `need_ids`,
     `id_column` is only kept out of the vectors, and may be absent. `weights` is a number for
     each row. `header` and `decimal` ("." or ",") settle what a text file leaves open.
+    `settled` is for a caller that checks what was read: no default is then stopped as ambiguous.
     """
     if isinstance(source, Rows):
         if weights is not None:
             raise ValueError("weights must be given when the rows are first opened")
         return source
-    selection = Selection(column, id_column, need_ids, header, decimal)
+    selection = Selection(column, id_column, need_ids, header, decimal, settled=settled)
     if names := _names(source):
         listing = list_files(names, format_of)
         files = FileRows(_open_parts(listing, selection), weights, listing.left_out)
@@ -57,7 +59,7 @@ def open_rows(
         from re_dist.io.sparse import SparseRows
 
         refuse_ids(selection, "the sparse matrix")
-        _warn_of_unused_column(selection, "the sparse matrix")
+        _refuse_columns(selection, source.shape[-1], "the sparse matrix")
         return SparseRows(source, weights)
     if hasattr(source, "columns") and not _is_plain_frame(source, selection):
         from re_dist.io.frames import frame_rows
@@ -65,8 +67,8 @@ def open_rows(
         rows = frame_rows(source, selection)
     else:
         refuse_ids(selection, "the array")
-        _warn_of_unused_column(selection, "the array")
         values = as_matrix(source)
+        _refuse_columns(selection, values.shape[1], "the array")
         rows = ArrayRows(values, len(values))
     if not rows.n:
         raise InputError("the array has no rows")
@@ -88,7 +90,10 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
     if first is None:
         others = ", nor do the other files" if len(named) > 1 else ""
         raise InputError(f"{named[0].location}: holds no rows{others}")
-    alike = replace(selection, order=first.columns)
+    _refuse_lost_rows(listing, selection, first)
+    alike = replace(
+        selection, order=first.columns, settled=selection.settled or first.n >= TELLING_ROWS
+    )
     rest = for_each_file(lambda file: open_part(file, alike), list(files))
     parts = [first, *(part for part in rest if part.n)]
     for part in parts:
@@ -99,26 +104,52 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
                 f"{first.file.location} has {listed(first.columns)}; to join them all the same, "
                 "give their positions with --column"
             )
-    for note, source in {note: part for part in reversed(parts) for note in part.notes}.items():
-        warnings.warn(with_keywords(f"{source.file.location}: {note}"), stacklevel=4)
-    for note in listing.notes:
-        warnings.warn(note, stacklevel=4)
     if bare := next((part for part in parts if not (part.columns or part.positions)), None):
-        _warn_of_unused_column(selection, bare.file.location)
+        _refuse_columns(selection, bare.d, bare.file.location)
     return parts
 
 
-def _warn_of_unused_column(selection: Selection, where: object) -> None:
-    """One flag may serve both a table and a plain array, so a lone name passes.
+def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> None:
+    """Stop at a file that gives no rows, and may have been meant to."""
+    for file in listing.files:
+        if not file.size and _was_cut_off(file):
+            raise InputError(
+                f"{file.location}: has no bytes, as after a failed copy; "
+                "copy it again, delete it, or name the other files"
+            )
+    for file in listing.unsure:
+        shape = (0, 0)
+        with suppress(InputError):
+            part = open_part(file, replace(selection, need_ids=False, settled=True))
+            shape = (part.n, part.d)
+        if shape[0] > 1 and shape[1] == first.d:
+            raise InputError(
+                f"{file.location}: holds rows like those of {first.file.location.name}, and may "
+                "only describe them; name the files, or choose them with a pattern"
+            )
 
-    Positions or several names were meant to leave some dimensions out.
-    """
-    if selection.column is not None and re.search(r",|^[0-9 -]+$", selection.column):
-        note = (
-            f"{where}: has no columns to choose from, so --column {selection.column} is ignored "
-            "and every dimension is used"
+
+def _was_cut_off(empty: Entry) -> bool:
+    """Only text can be whole with no bytes, as Spark writes it before its mark of success."""
+    if "." not in empty.location.name or not (found := format_of(empty.location)):
+        return False
+    return found not in ("csv", "json") or not (empty.location.parent / "_SUCCESS").exists()
+
+
+def _refuse_columns(selection: Selection, d: int, where: object) -> None:
+    """One flag may serve both a table and a plain array, if it leaves no dimension out."""
+    text = selection.column
+    if text is None or not re.search(r",|^[0-9 -]+$", text):
+        return
+    if (places := find_columns(text, (), d)) is not None:
+        whole = places == list(range(d)) or (text.endswith("-") and not selection.need_ids)
+    else:
+        whole = d == len(find_columns(text, (), MAX_DIMENSION) or text.split(","))
+    if not whole:
+        raise InputError(
+            f"{where}: is a plain array, whose {d:,} dimensions are all read; "
+            f"save only those that you want, or leave out --column {text}"
         )
-        warnings.warn(with_keywords(note), stacklevel=4)
 
 
 def is_stored(source: Any) -> bool:

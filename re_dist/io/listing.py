@@ -1,16 +1,19 @@
 """From the names that a user gives to the files that they mean."""
 
+import hashlib
 import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import partial
 
 from re_dist.errors import InputError
 from re_dist.io import manifests
 from re_dist.io.formats.names import listed
-from re_dist.io.formats.part import TableFolder
+from re_dist.io.formats.part import TableFolder, guarded
 from re_dist.io.formats.registry import unpacked_name
+from re_dist.io.formats.streams import README, Stream
 from re_dist.io.storage import Entry, Location
 
 Name = str | os.PathLike[str] | Location
@@ -18,7 +21,6 @@ Kind = Callable[[Location], str | None]
 """Gives a file's format, or None if it has none."""
 
 _WILDCARD = re.compile(r"[*?\[]")
-_COMPANIONS = ("json", "xlsx", "safetensors", "orc", "lance")
 _DESCRIPTION = re.compile(
     r"(\w+[_.-])?(info|config|meta(data)?|manifest|schema|report)\.json", re.I
 )
@@ -26,11 +28,14 @@ _DESCRIPTION = re.compile(
 
 @dataclass
 class Listing:
-    """The `files` to read, those `left_out` of their folders, and `notes` for the user on that."""
+    """The `files` to read, and those `left_out` of their folders.
+
+    `unsure` is the JSON among the latter that only its content can tell from a file of vectors.
+    """
 
     files: list[Entry] = field(default_factory=list)
     left_out: list[Entry] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    unsure: list[Entry] = field(default_factory=list)
 
 
 def list_files(names: Sequence[Name], kind: Kind) -> Listing:
@@ -62,52 +67,65 @@ def is_marker(name: str) -> bool:
 def _in_folder(folder: Location, kind: Kind, listing: Listing) -> list[Entry]:
     def is_data(entry: Entry) -> bool:
         below = entry.location.path.removeprefix(folder.path).split("/")
-        about = re.match(r"(readme|licen[cs]e)\b", entry.location.name, re.IGNORECASE)
-        return bool(entry.size) and not about and not any(map(is_marker, below))
+        return not README.fullmatch(entry.location.name) and not any(map(is_marker, below))
 
     entries, foreign = manifests.members(folder, folder.entries(), is_data)
-    paths = {entry.location.path for entry in entries}
+    by_path = {entry.location.path: entry for entry in entries}
     by_kind: dict[str | None, list[Entry]] = {}
-    for entry in entries:
-        path = entry.location.path
-        twice = path != unpacked_name(path) and unpacked_name(path) in paths  # packed, and not
-        found = (
-            "lance" if isinstance(entry, TableFolder) else None if twice else kind(entry.location)
-        )
-        by_kind.setdefault(found, []).append(entry)
+    for path, entry in by_path.items():
+        if isinstance(entry, TableFolder):
+            by_kind.setdefault("lance", []).append(entry)
+        elif (plain := by_path.get(unpacked_name(path), entry)) is not entry and kind(
+            plain.location
+        ):
+            _require_same(entry, plain)
+            listing.left_out.append(entry)
+        elif entry.size or "." in entry.location.name:
+            by_kind.setdefault(kind(entry.location), []).append(entry)
     listing.left_out += foreign + by_kind.pop(None, [])
-    if not by_kind:
-        raise InputError(f"{folder}: holds no files of vectors in a known format")
-    files = by_kind.pop(_main_kind(folder, by_kind))
+    files = _main_files(folder, by_kind)
     if len(files) > 1 and isinstance(files[0], TableFolder):
         tables = listed([file.location.name for file in files])
         raise InputError(f"{folder}: holds several Lance tables ({tables}); name those to read")
-    others = [entry for some in by_kind.values() for entry in some]
-    listing.left_out += others
-    names = [entry.location.name for entry in others]
-    if names := [name for name in names if not re.fullmatch(r"\D*\.json", name, re.IGNORECASE)]:
-        listing.notes.append(f"{folder}: left out {listed(names, 3)}, of another format")
-    about = [file for file in files if _DESCRIPTION.fullmatch(file.location.name)]
-    if len(about) < len(files):
-        listing.left_out += about
-        files = [file for file in files if file not in about]
+    taken = set(files)
+    for entry in (e for some in by_kind.values() for e in some if e.size and e not in taken):
+        listing.left_out.append(entry)
+        if not (about := _DESCRIPTION.fullmatch(entry.location.name)) or about[1]:
+            listing.unsure.append(entry)
     return sorted(files, key=_natural)
 
 
-def _main_kind(folder: Location, by_kind: dict[str | None, list[Entry]]) -> str | None:
-    """The only format, but for those that often lie beside vectors and describe them."""
-    sizes = {name: sum(entry.size for entry in entries) for name, entries in by_kind.items()}
-    main = [name for name in by_kind if name not in _COMPANIONS]
-    if main == ["csv"] and sizes["csv"] < max(sizes.values()):
-        main = list(by_kind)  # the text may be the companion
-    main = main or [name for name in by_kind if name != "json"] or ["json"]
+def _main_files(folder: Location, by_kind: dict[str | None, list[Entry]]) -> list[Entry]:
+    """Those of the only format, but for JSON documents, which often describe the vectors."""
+    main = {name: some for name, some in by_kind.items() if any(file.size for file in some)}
+    if not main:
+        raise InputError(f"{folder}: holds no files of vectors in a known format")
+    names = [file.location.name for file in main.get("json", ())]
+    if len(main) > 1 and all(re.fullmatch(r"\D*\.json", name, re.IGNORECASE) for name in names):
+        main.pop("json", None)
     if len(main) > 1:
-        examples = ", ".join(by_kind[name][0].location.name for name in main)
+        examples = listed([some[-1].location.name for some in main.values()])
         raise InputError(
             f"{folder}: holds files of several formats ({examples}); "
             "name the files, or choose them with a pattern such as '*.parquet'"
         )
-    return main[0]
+    (files,) = main.values()
+    return [file for file in files if not _DESCRIPTION.fullmatch(file.location.name)] or files
+
+
+def _require_same(packed: Entry, plain: Entry) -> None:
+    def digest(file: Entry) -> bytes:
+        content = hashlib.sha256()
+        with file.open() as stream:
+            for piece in Stream(stream, file.location, text=False).pieces():
+                content.update(piece)
+        return content.digest()
+
+    if len({guarded(file.location, partial(digest, file)) for file in (packed, plain)}) > 1:
+        raise InputError(
+            f"{packed.location}: is no copy of {plain.location.name} beside it, so both or either "
+            "may be meant; name the files to read"
+        )
 
 
 def _matching(pattern: Location, kind: Kind, listing: Listing) -> list[Entry]:
@@ -126,9 +144,9 @@ def _matching(pattern: Location, kind: Kind, listing: Listing) -> list[Entry]:
             wanted_folders.add("/".join(below[: len(steps)]))
     for folder in wanted_folders:
         found |= {entry.location.path: entry for entry in _in_folder(root / folder, kind, listing)}
-    if not (files := [entry for entry in found.values() if entry.size]):
+    if not any(entry.size for entry in found.values()):
         raise InputError(f"{pattern}: matches no file")
-    return sorted(files, key=_natural)
+    return sorted(found.values(), key=_natural)
 
 
 def _candidates(folder: Location, steps: Sequence[str]) -> list[Entry]:

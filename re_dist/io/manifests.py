@@ -32,6 +32,11 @@ def members(
                 f"{folder}{found.string[: found.start()]}: is {table} table, whose folder also "
                 "holds deleted rows; export it as Parquet, or name its files"
             )
+    if array := next((path for path in files if path.endswith(("/zarr.json", "/.zarray"))), None):
+        raise InputError(
+            f"{folder}{array.rpartition('/')[0]}: is Zarr, which is not read; "
+            "export it with np.save('rows.npy', zarr.open(path)[:])"
+        )
     for root in {path[: found.start()] for path in files if (found := _LANCE.search(path))}:
         within = [data.pop(path) for path in list(data) if path.startswith(f"{root}/")]
         where = folder / root[1:] if root else folder

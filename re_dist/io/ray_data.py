@@ -17,10 +17,10 @@ _SAMPLED_BLOCKS = 3  # more notice smaller changes to the input, and each is fet
 
 
 class DatasetRows(WeighedRows):
-    """Rows in the order of the materialised blocks. Only the Dataset's own methods are used."""
+    """Rows in the Dataset's order. Only its own methods are used."""
 
     def __init__(self, dataset: Any, selection: Selection, weights: Any = None) -> None:
-        dataset = dataset.materialize()
+        dataset = _in_order(dataset)
         bundles = dataset.iter_internal_ref_bundles()
         sizes = [block.num_rows for bundle in bundles for block in bundle.metadata]
         blocks = [pair for pair in zip(dataset.to_arrow_refs(), sizes, strict=True) if pair[1]]
@@ -49,6 +49,9 @@ class DatasetRows(WeighedRows):
         found = {_WHERE: f"{self.n} × {self.d} {self.dtype}, {digest(sample)}"}
         return found | self._weights_fingerprint()
 
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | self._columns.describe()
+
     def ids(self, start: int, stop: int) -> pa.Array:
         if self._columns.id_name is None or start == stop:
             return super().ids(start, stop)
@@ -74,3 +77,13 @@ class DatasetRows(WeighedRows):
             first = int(self._starts[index])
             low = max(start, first)
             yield low, self._block(index).slice(low - first, stop - low)
+
+
+def _in_order(dataset: Any) -> Any:
+    """Materialised. By default Ray Data gives the blocks in the order in which they finish."""
+    options = dataset.context.execution_options
+    before, options.preserve_order = options.preserve_order, True
+    try:
+        return dataset.materialize()
+    finally:
+        options.preserve_order = before

@@ -17,10 +17,13 @@ def untensored(source: Any) -> Any:
     """A tensor's values, or float32 for a type that rows cannot have. All else is returned as is.
 
     A dense tensor on the CPU shares its memory. A list of tensors becomes one of arrays.
+    The masked values of a masked array become NaN, so that they are refused as missing.
     """
     if isinstance(source, list | tuple):
-        if source and (_is_tensor(source[0]) or _is_narrow(source[0])):
+        if source and (_is_tensor(source[0]) or _is_narrow(source[0]) or np.ma.isMA(source[0])):
             return [untensored(row) for row in source]
+    elif np.ma.isMA(source) and source.dtype.kind in "biufO" and np.ma.is_masked(source):
+        return np.where(source.mask, np.float64("nan"), source.data)
     elif _is_tensor(source):
         return _from_torch(source)
     elif _is_narrow(source):

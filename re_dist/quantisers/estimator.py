@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral
@@ -20,7 +21,7 @@ from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
-from re_dist.io.formats.labels import warn_of_labels
+from re_dist.io.formats.names import listed
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
@@ -139,11 +140,11 @@ class Estimator(BaseEstimator):
         """Numeric arrays and frames get scikit-learn's checks, and its record of column names."""
         if not fitting:
             check_is_fitted(self)
-        if is_stored(X) or (hasattr(X, "columns") and (self.column or not _is_numeric(X))):
+        if is_stored(X) or (hasattr(X, "columns") and self._is_table(X, fitting)):
             if fitting:
                 self.__dict__.pop("feature_names_in_", None)
             with keywords_of(type(self)):
-                return open_rows(X, column=self.column, weights=weights)
+                return self._table_rows(X, weights, fitting)
         try:
             if is_bfloat16(getattr(X := untensored(X), "dtype", None)):  # unknown to scikit-learn
                 validate_data(self, X.view(np.float16), reset=fitting, **_ACCEPTED)
@@ -151,9 +152,36 @@ class Estimator(BaseEstimator):
                 X = validate_data(self, X, reset=fitting, **_ACCEPTED)
         except ValueError as error:
             raise InputError(str(error)) from error
-        if fitting and hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):
-            warn_of_labels(self.feature_names_in_, X)
         return open_rows(X, weights=weights)
+
+    def _is_table(self, frame: Any, fitting: bool) -> bool:
+        """Whether a frame's columns are chosen as a file's are, and not all taken in order."""
+        if self.column or not _is_numeric(frame):
+            return True
+        if fitting or hasattr(self, "feature_names_in_") or not self._fitted_columns():
+            return False
+        return all(isinstance(name, str) for name in getattr(frame, "column_names", frame.columns))
+
+    def _fitted_columns(self) -> str:
+        names = getattr(self, "feature_names_in_", None)
+        return _named(self.report_["input"].get("column") if names is None else ",".join(names))
+
+    def _table_rows(self, X: Any, weights: Any, fitting: bool) -> Rows:
+        """Where both `X` and the fit have a named column for each dimension, they are matched."""
+        opened = partial(open_rows, X, weights=weights, need_ids=fitting)
+        names = (fitted := "" if fitting else self._fitted_columns()).split(",")
+        if len(set(names)) == len(names) > 1:
+            with suppress(InputError):
+                rows = opened(column=fitted)
+                if _named(rows.describe().get("column")).casefold() == fitted.casefold():
+                    return rows
+        rows = opened(column=self.column)
+        if fitted and (given := _named(rows.describe().get("column"))) not in ("", fitted):
+            raise InputError(
+                f"the input has the columns {listed(given.split(','))}, and the model was fitted "
+                f"on {listed(names)}; give them those names, or pass their values as an array"
+            )
+        return rows
 
     def _train(
         self, quantisers: Sequence[Quantiser[Any]], rows: Rows, *, keep_codes: bool = False
@@ -180,7 +208,7 @@ class Estimator(BaseEstimator):
         stored, here = self._stored(), Resources(threads=self.threads, local=True)
         resources = here if is_held(rows) else self._resources()
         rows = stored.as_trained(rows)
-        with open_job(resources) as job, job.load(rows, state=0) as table:
+        with keywords_of(type(self)), open_job(resources) as job, job.load(rows, state=0) as table:
             return table.total(Measure(stored.model, keep_codes))
 
     def _codes(self, X: Any) -> np.ndarray:
@@ -274,8 +302,18 @@ def dense_start(start: Any) -> Any:
     return start.toarray() if hasattr(start, "toarray") else start
 
 
+def _named(columns: str | None) -> str:
+    """The names of several columns, with commas between. pandas' 0, 1, 2 are no names."""
+    names = (columns or "").split(",")
+    return "" if len(names) < 2 or names == list(map(str, range(len(names)))) else ",".join(names)
+
+
 def _is_numeric(frame: Any) -> bool:
-    """Whether a data frame has one number a column, and no ids or lists."""
+    """Whether a data frame or an Arrow table has one number a column, and no text or lists."""
+    if hasattr(frame, "num_columns"):
+        from re_dist.io.formats.cells import kind_of
+
+        return all(kind_of(column.type) == "number" for column in frame.schema)
     try:
         np.asarray(frame.head(1), np.float64)
     except (AttributeError, TypeError, ValueError):

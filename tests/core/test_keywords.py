@@ -10,15 +10,16 @@ ROWS = np.random.default_rng(0).random((40, 3))
 @pytest.fixture
 def table(tmp_path):
     lines = (f"row {i},{x},{y},{z}\n" for i, (x, y, z) in enumerate(ROWS))
-    (tmp_path / "a.csv").write_text("name,x,y,z\n" + "".join(lines))
+    (tmp_path / "a.csv").write_text("name,x,y,timestamp\n" + "".join(lines))
     return tmp_path / "a.csv"
 
 
-def test_a_warning_names_the_keyword_only_to_a_caller_from_python(table, capsys):
-    with pytest.warns(UserWarning, match="see --column. In Python, --column is column=$"):
+def test_an_error_names_the_keyword_only_to_a_caller_from_python(table, capsys):
+    with pytest.raises(re_dist.InputError, match="--column 2-4 to use it") as raised:
         re_dist.KMeans(2).fit(table)
-    assert main(["inspect", str(table)]) == 0
-    assert capsys.readouterr().err.count("see --column\n") == 1
+    assert raised.value.__notes__ == ["In Python, --column is column="]
+    assert main(["inspect", str(table)]) == 2
+    assert capsys.readouterr().err.endswith("--column 2-4 to use it\n")
 
 
 def test_an_error_names_the_keywords_that_its_function_has(tmp_path):

@@ -17,7 +17,7 @@ from re_dist.io.inputs import open_rows
 from tests.io.examples import as_csv, as_lines
 from tests.io.writers import everything, sample, text, word2vec, zipped
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*left out column")
+pytestmark = pytest.mark.filterwarnings("error")
 
 X = sample(90, 3)
 TEXTS = ["# Title\n\n1,2", '5" pipe', "// a, b", "% é☃", '"', "", "```\n# x\n```", "two\r\nlines"]

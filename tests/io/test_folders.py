@@ -69,9 +69,13 @@ def test_a_table_whose_deleted_rows_cannot_be_told_is_refused(tmp_path, sign):
 def test_what_lies_beside_the_vectors_is_left_out_and_named(tmp_path):
     npy(tmp_path / "a.npy", X)
     (tmp_path / "config.json").write_text('{"size": 4}')
+    (tmp_path / "years.json").write_text('[{"year": 1999}, {"year": 2004}]')
+    np.testing.assert_array_equal(everything(rows := open_rows(tmp_path)), X)
+    assert rows.describe()["left_out"] == ["files config.json, years.json"]
+    (tmp_path / "years.json").unlink()
     (tmp_path / "texts.jsonl").write_text('{"year": 1999}')
-    with pytest.warns(match="left out texts.jsonl"):
-        np.testing.assert_array_equal(everything(open_rows(tmp_path)), X)
+    with pytest.raises(InputError, match=r"several formats \(a.npy, texts.jsonl\)"):
+        open_rows(tmp_path)
     (tmp_path / "a.npy").unlink()
     (tmp_path / "texts.jsonl").write_text(json_lines(X))
     np.testing.assert_array_equal(everything(open_rows(tmp_path)), X)

@@ -1,7 +1,6 @@
 import pickle
 import struct
 import sys
-from contextlib import nullcontext
 
 import h5py
 import numpy as np
@@ -50,20 +49,22 @@ def test_a_cut_off_file_is_refused_when_it_is_opened(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_columns_that_a_file_lacks_are_refused_or_warned_of(tmp_path, name):
-    with pytest.raises((InputError, UserWarning), match="absent"):
+def test_columns_that_a_file_lacks_are_refused(tmp_path, name):
+    with pytest.raises(InputError, match="absent"):
         open_rows(write(tmp_path, name)[0], column="absent,missing")
 
 
 @pytest.mark.parametrize(
     "given", [np.asarray, scipy.sparse.csr_array, None], ids=["array", "sparse", "file"]
 )
-def test_a_plain_array_is_read_whole_with_a_warning_if_columns_are_asked_for(tmp_path, given):
+def test_a_plain_array_is_refused_if_some_of_its_columns_are_asked_for(tmp_path, given):
     np.save(path := tmp_path / "a.npy", x := sample())
-    with pytest.warns(UserWarning, match="--column 2-3 is ignored"):
-        rows = open_rows(given(x) if given else path, column="2-3")
-    np.testing.assert_array_equal(everything(rows), x)
-    assert open_rows(given(x) if given else path, column="vector").d == x.shape[1]
+    source = given(x) if given else path
+    for column in ("2-3", "2-", "x,y", "6,5,4,3,2,1"):
+        with pytest.raises(InputError, match=f"leave out --column {column}"):
+            open_rows(source, column=column)
+    for column in ("vector", "1-", "2-7", "a,b,c,d,e,f", "0,1,2,3,4,5"):  # as of a table beside it
+        np.testing.assert_array_equal(everything(open_rows(source, column=column)), x)
 
 
 def test_a_header_that_claims_too_much_is_refused_without_allocating(tmp_path):
@@ -224,9 +225,7 @@ def test_every_clustering_set_opens_with_no_options(shared_data):
             expected = scipy.io.loadmat(path)["X"]
         else:
             expected = np.loadtxt(path, delimiter="," if path.suffix == ".csv" else None)
-        labelled = path.name == "spam.csv"  # its last column is the class
-        with pytest.warns(match="column 58 may hold labels") if labelled else nullcontext():
-            np.testing.assert_array_equal(everything(open_rows(path)), expected)
+        np.testing.assert_array_equal(everything(open_rows(path)), expected)
 
 
 def test_safetensors_give_bfloat16_and_a_choice_of_tensors(tmp_path):

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -39,3 +41,22 @@ def test_a_tensor_column_is_read_and_checked(data):
     assert rows.fingerprint() != before
     with pytest.raises(InputError, match="the Ray Dataset, row 11"):
         everything(rows)
+
+
+def test_a_slow_first_block_keeps_its_place(data, tmp_path):
+    def slow_at_first(batch):
+        if batch["data"][0, 0]:
+            (tmp_path / "overtaken").touch()
+            return batch
+        for _ in range(100):
+            if not (tmp_path / "overtaken").exists():
+                time.sleep(0.1)
+        time.sleep(0.5)
+        return batch
+
+    x = np.arange(160.0).reshape(40, 4)
+    dataset = data.from_numpy(np.split(x, 2)).map_batches(
+        slow_at_first, batch_size=None, num_cpus=0.25
+    )
+    np.testing.assert_array_equal(everything(open_rows(dataset)), x)
+    assert not dataset.context.execution_options.preserve_order

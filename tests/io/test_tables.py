@@ -1,5 +1,4 @@
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -74,7 +73,7 @@ def test_a_hive_folder_is_read_without_its_markers_and_empty_parts(saved, tmp_pa
     saved({"v": lists(X)}, "_temporary/0/part-1.parquet")
     for name in ("_SUCCESS", "day=2/.part-1.snappy.parquet.crc", "README.txt", "info.json"):
         (tmp_path / name).write_text("x")
-    (tmp_path / "day=2/part-2.parquet").touch()
+    (tmp_path / "day=2/_SUCCESS").touch()
     for source in (tmp_path, tmp_path / "day=*", tmp_path / "**/*.parquet"):
         np.testing.assert_array_equal(everything(open_rows(source)), X)
 
@@ -93,19 +92,18 @@ def test_two_vector_columns_are_listed_and_one_can_be_chosen(saved):
 def test_ids_labels_and_the_pandas_index_are_not_dimensions(tmp_path):
     frame = pd.DataFrame(X, columns=list("abcd")).assign(user_id=7, label=1, name="x")
     frame.set_index(pd.Index(np.arange(40) ** 2, name="when")).to_parquet(tmp_path / "a.parquet")
-    with pytest.warns(UserWarning, match="user_id, label, name, when"):
-        np.testing.assert_array_equal(everything(open_rows(tmp_path / "a.parquet")), X)
+    np.testing.assert_array_equal(everything(rows := open_rows(tmp_path / "a.parquet")), X)
+    assert rows.describe()["left_out"] == ["columns user_id, label, name, when"]
     rows = open_rows(tmp_path / "a.parquet", column="d,1-2", id_column="when")
     np.testing.assert_array_equal(everything(rows), X[:, [3, 0, 1]])
     assert rows.ids(1, 3).to_pylist() == [1, 4]
 
 
-def test_row_numbers_stop_a_file_and_warn_of_a_frame(saved):
+def test_row_numbers_stop_a_file_and_a_frame(saved):
     columns = {"n": range(40), "a": X[:, 0], "b": X[:, 1]}
-    with pytest.raises(InputError, match=r"column n looks like row numbers.*--column 2-3"):
-        open_rows(saved(columns))
-    with pytest.warns(UserWarning, match="row numbers"):
-        assert open_rows(pd.DataFrame(columns)).d == 3
+    for source in (saved(columns), pd.DataFrame(columns)):
+        with pytest.raises(InputError, match=r"column n looks like row numbers.*--column 2-3"):
+            open_rows(source)
 
 
 def test_files_are_joined_by_column_name(saved):
@@ -217,15 +215,14 @@ def test_sequences_of_one_length_are_not_taken_for_base64(tmp_path):
     x, genes = rng.random((30, 3)), ["".join(rng.choice(list("ACGT"), 200)) for _ in range(30)]
     columns = {"gene": genes, "a": x[:, 0], "b": x[:, 1], "c": x[:, 2]}
     pq.write_table(pa.table(columns), tmp_path / "genes.parquet")
-    with pytest.warns(UserWarning, match="gene"):
-        rows = open_rows(tmp_path / "genes.parquet")
+    rows = open_rows(tmp_path / "genes.parquet")
+    assert rows.describe()["left_out"] == ["column gene"]
     np.testing.assert_array_equal(rows.read(0, 30), x)
 
 
 @pytest.mark.parametrize("name", ["id", "species", "grade"])
-def test_an_estimator_warns_of_a_label_in_a_frame_of_numbers(name):
+def test_an_estimator_takes_every_column_of_a_frame_of_numbers(name):
     frame = pd.DataFrame(sample(40, 3), columns=list("abc")).assign(**{name: np.arange(40) % 3})
-    with pytest.warns(UserWarning, match=f"column {name} may hold labels"):
-        assert KMeans(2, steps=0).fit(frame).n_features_in_ == 4
-    with warnings.catch_warnings(action="error"):
-        KMeans(2, steps=0).fit(frame[list("abc")])
+    for given in (frame, pl.from_pandas(frame), pa.table(frame)):
+        centre = KMeans(1, steps=0).fit(given).cluster_centers_[0]
+        np.testing.assert_allclose(centre, frame.mean(), atol=1e-6)

@@ -121,9 +121,9 @@ def test_text_as_people_save_it_gives_the_clean_result(saved, name):
 
 
 @pytest.mark.parametrize("name", WITH_A_COLUMN_LEFT_OUT)
-def test_an_id_or_label_column_is_left_out_with_a_warning(saved, name):
-    with pytest.warns(UserWarning, match="left out column"):
-        assert everything(open_rows(saved(WITH_A_COLUMN_LEFT_OUT[name]))).tolist() == X
+def test_an_id_or_label_column_is_left_out_and_named(saved, name):
+    rows = open_rows(saved(WITH_A_COLUMN_LEFT_OUT[name]))
+    assert everything(rows).tolist() == X and "left out column" in rows.summary()
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
         open_rows(saved(text(np.c_[rng.permutation(2000), x])))
     with pytest.raises(InputError, match="row numbers"):
         open_rows(saved(text(np.c_[np.arange(2000), x]).replace("\n7.0,", "\n")))
-    with pytest.warns(UserWarning, match="only rises"):
+    with pytest.raises(InputError, match="looks like ids"):
         open_rows(saved(text(np.c_[np.cumsum(rng.integers(1, 9, 2000)), x])))
 
 
@@ -212,7 +212,6 @@ def test_row_numbers_are_noticed_when_shuffled_or_thinned(saved):
         (b"1,2\n\0\0\0\0", "not text"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*left out column")
 def test_a_fault_is_named_by_its_line(saved, content, cause):
     with pytest.raises(InputError, match=cause):
         everything(open_rows(saved(content)))
@@ -237,7 +236,6 @@ COLOURS = [[212, 161, 179], [171, 168, 222], [21, 6, 23], [34, 1, 226], [7, 220,
         ("item {i},{},k{i}", " "),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*left out column")
 def test_whole_numbers_that_are_joined_lose_no_row_and_no_value(saved, form, joint):
     lines = "\n".join(joint.join(map(str, row)) for row in COLOURS)
     head = "name,embedding,key\n" if "k{i}" in form else ""
@@ -255,17 +253,17 @@ def test_a_value_is_not_left_out_with_the_number_that_a_space_joins_to_it(saved)
 )
 def test_a_number_that_is_set_apart_is_no_dimension_without_a_word(saved, form, joint, apart, rest):
     file = saved(each(form, CLEAN.replace(",", joint)))
-    with pytest.warns(UserWarning, match=f"column {apart} is separated unlike the others"):
+    with pytest.raises(InputError, match=f"column {apart} is separated unlike the others"):
         open_rows(file)
     assert everything(open_rows(file, column=rest)).tolist() == X
 
 
 def test_a_first_value_is_not_lost_behind_an_id_and_a_number(saved):
     lines = "\n".join("\t".join(map(str, row)) for row in COLOURS)
-    with pytest.warns(UserWarning) as said:
-        rows = open_rows(saved(each("doc-{i} 7 {}", lines)))
-    assert everything(rows)[:, 1:].tolist() == COLOURS
-    assert "column 2 is separated unlike the others" in str(said[-1].message)
+    file = saved(each("doc-{i} 7 {}", lines))
+    with pytest.raises(InputError, match=r"column 2 is separated unlike.*--column 3-5 to leave"):
+        open_rows(file)
+    assert everything(open_rows(file, column="3-5")).tolist() == COLOURS
 
 
 def test_a_marked_line_beside_a_list_is_a_row_even_among_numbers(saved):
@@ -274,8 +272,8 @@ def test_a_marked_line_beside_a_list_is_a_row_even_among_numbers(saved):
 
 
 def test_a_row_that_is_commented_out_is_not_skipped_in_silence(saved):
-    with pytest.warns(UserWarning, match="line 2 is like a row"):
-        assert open_rows(saved(CLEAN.replace("7.5", "#7.5"))).n == 4
+    rows = open_rows(saved(CLEAN.replace("7.5", "#7.5")))
+    assert rows.n == 4 and rows.summary().endswith("left out 1 line of comments")
 
 
 def test_faulty_lines_can_be_left_out_without_moving_the_others(saved):

@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -95,7 +94,8 @@ UNREADABLE = {
 def test_what_may_be_the_vectors_stops_the_job_with_its_name(save, form, name):
     rows = renamed(records(UNREADABLE[form]), name)
     for ending in ("parquet", "csv", "jsonl")[: 2 if form in ("bytes", ".npy") else 3]:
-        with pytest.raises(InputError, match=name), warnings.catch_warnings(action="ignore"):
+        blank = (form, name, ending) == ("null", "payload", "csv")  # a column of missing numbers
+        with pytest.raises(InputError, match="column year looks like" if blank else name):
             everything(open_rows(save(rows, ending)))
 
 
@@ -193,6 +193,8 @@ def test_a_column_like_a_label_is_not_clustered_in_silence(tmp_path, x, name, od
     frame.assign(**{name: odd}).to_parquet(tmp_path / "a.parquet")
     frame.assign(**{name: odd}).to_csv(tmp_path / "a.csv", index=False)
     for file in ("a.parquet", "a.csv"):
-        with pytest.warns(match=f"column {name} may hold labels.*--column 1-{x.shape[1]} to leave"):
+        with pytest.raises(
+            InputError, match=f"column {name} looks like.*--column 1-{x.shape[1]} to leave"
+        ):
             open_rows(tmp_path / file)
         assert open_rows(tmp_path / file, column="1-").d == x.shape[1] + 1

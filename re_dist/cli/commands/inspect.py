@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.inputs import add_inputs, open_inputs
 from re_dist.cli.options import Commands, Parser, add_command
+from re_dist.cli.shown import shown
 from re_dist.core.sizes import size_text
 from re_dist.errors import InputError
 
@@ -115,4 +116,4 @@ def _as_text(facts: dict[str, Any]) -> str:
         ("memory", f"about {size_text(memory['held'])} a worker to hold its rows"),
         ("", f"at least {size_text(memory['streamed'])} to stream them (--worker-memory)"),
     ]
-    return "\n".join(f"{name:<10} {text}" for name, text in lines)
+    return "\n".join(f"{name:<10} {shown(text)}" for name, text in lines)

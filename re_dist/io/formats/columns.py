@@ -26,6 +26,7 @@ from re_dist.io.formats.part import Selection
 Kind = Literal["list", "number", "hidden", "other"]
 
 _LOOKED_AT = 48  # filled cells that tell what a column of text holds; more are surer, and slower
+_NAMED = 4  # columns in a message
 _SHORTEST_LIKELY = 4  # values; a shorter list in text is as likely a date or a place
 
 
@@ -47,7 +48,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Choice:
-    """Positions from 0. `doubt` is set where a chosen column seems to number the rows.
+    """Positions from 0. `doubt` is the error to stop with, where other columns may be meant.
 
     `lists` says that one column holds whole vectors, and `raw` is the type of its bytes, if any.
     """
@@ -56,7 +57,6 @@ class Choice:
     lists: bool = False
     raw: str | None = None
     ids: int | None = None
-    notes: tuple[str, ...] = ()
     doubt: str | None = None
     left_out: tuple[str, ...] = ()
 
@@ -120,9 +120,24 @@ def choose_columns(
         and not names[choice.vectors[0]].startswith(f"{names[j]}.")
     )
     choice = replace(choice, ids=ids if selection.need_ids else None, left_out=left)
-    if selection.column is None and not choice.lists:
-        return _checked(choice, names, sample(choice.vectors), where)
-    return choice
+    if selection.column is not None or selection.settled:
+        return choice
+    rest = [j for j in others if j not in used]
+    if not choice.lists:
+        return replace(
+            choice, doubt=_doubt_of_numbers(columns, choice.vectors, rest, sample, where)
+        )
+    if (chosen := columns[choice.vectors[0]]).name in selection.order:
+        return choice
+    return replace(choice, doubt=_doubt_of_list(chosen, [columns[j] for j in rest], where))
+
+
+def either_way(where: object, doubt: str, places: Sequence[int], odd: Sequence[int]) -> str:
+    """The error for `odd` columns among `places`, with the flags that leave them and take them."""
+    them = "it" if len(odd) == 1 else "them"
+    rest = [j for j in places if j not in odd]
+    leave = f"--column {as_ranges(rest)} to leave {them} out, or " if rest else ""
+    return f"{where}: {doubt}; pass {leave}--column {as_ranges(places)} to use {them}"
 
 
 def meant_by(text: str, columns: Sequence[Column]) -> tuple[list[int], str | None]:
@@ -179,7 +194,7 @@ def _unnamed(
         ours = [chosen.name] if chosen else [columns[j].name for j in numbers]
         raise several(where, "columns", [*(rival.name for rival in contenders), *ours])
     if best is not None:
-        return Choice((best,), lists=True, notes=_passed_over(columns, best, rest, numbers))
+        return Choice((best,), lists=True)
     if len(wrapped) > len(numbers):
         raise several(where, "columns", [*wrapped, *(columns[j].name for j in numbers)])
     if not numbers:
@@ -228,47 +243,52 @@ def _contends(rival: Column, best: Column | None, numbers: int) -> bool:
     return rival.width > 1
 
 
-def _passed_over(
-    columns: Sequence[Column], best: int, rivals: Sequence[Column], numbers: Sequence[int]
-) -> tuple[str, ...]:
-    """A warning where the vectors' column has no telling name, and others hold much too."""
-    chosen = columns[best]
-    names = [
+def _doubt_of_list(chosen: Column, rest: Sequence[Column], where: object) -> str | None:
+    """A list with no telling name must be twice as long as whatever else could be the vectors."""
+    named = names_vector(chosen.name)
+    rivals = [
         rival.name
-        for rival in rivals
-        if rival.width > 1 and (names_vector(rival.name) or not names_vector(chosen.name))
+        for rival in rest
+        if rival.kind in ("list", "hidden")
+        and rival.width > 1
+        and (names_vector(rival.name) or (not named and 2 * rival.width > chosen.width))
     ]
-    if not names_vector(chosen.name) and (not chosen.plain or len(numbers) > chosen.width > 0):
-        names += [columns[j].name for j in numbers]
-    note = f"column {chosen.name} is taken for the vectors, and not {listed(names)}; see --column"
-    return (note,) if names else ()
+    if rivals:
+        return str(several(where, "columns", [chosen.name, *rivals]))
+    numbers = [c.name for c in rest if c.kind == "number" and c.plain and not names_label(c.name)]
+    if named or len(numbers) < 2 or not 0 < chosen.width < 2 * len(numbers):
+        return None
+    return (
+        f"{where}: the vectors may be the lists in column {listed([chosen.name])}, or the numbers "
+        f"in {listed(numbers)}; name the one or the others with --column"
+    )
 
 
-def _checked(choice: Choice, names: Sequence[str], values: np.ndarray, where: object) -> Choice:
-    """Add what the user should hear of a choice of one column a dimension."""
-    chosen, notes = choice.vectors, []
-
-    def remedy(odd: Sequence[int], them: str) -> str:
-        keep = f"--column {as_ranges(chosen)} to keep {them}"
-        rest = [j for j in chosen if j not in odd]
-        return f"--column {as_ranges(rest)} to leave {them} out, or {keep}" if rest else keep
-
-    if left := choice.left_out:
-        notes.append(f"left out column {listed(left)} (ids, labels, text or empty); see --column")
-    for j, cells in zip(chosen, values.T, strict=True):
-        if labels.counts_rows(cells):
-            doubt = f"{where}: column {names[j]} looks like row numbers; pass {remedy([j], 'it')}"
-            return replace(choice, notes=tuple(notes), doubt=doubt)
-    odd = [chosen[at] for at in labels.like_labels([names[j] for j in chosen], values)]
-    if labels.only_rises(values[:, 0]):
-        notes.append(f"column {names[chosen[0]]} only rises, as ids do, and is used; see --column")
-        odd = [j for j in odd if j != chosen[0]]
-    if odd:
-        notes.append(
-            f"column {listed([names[j] for j in odd])} may hold labels or ids, and is used as a "
-            f"dimension; pass {remedy(odd, 'it' if len(odd) == 1 else 'them')}"
-        )
-    return replace(choice, notes=tuple(notes))
+def _doubt_of_numbers(
+    columns: Sequence[Column],
+    chosen: Sequence[int],
+    rest: Sequence[int],
+    sample: Callable[[Sequence[int]], np.ndarray],
+    where: object,
+) -> str | None:
+    """Of chosen columns that may be no measurements, and of other columns that may be some."""
+    names = [column.name for column in columns]
+    numbers = [j for j in rest if columns[j].kind == "number" and not columns[j].nested]
+    labelled = [j for j in numbers if columns[j].plain and names[j]]
+    values, count = sample([*chosen, *labelled]), len(chosen)
+    found = labels.like_labels([names[j] for j in chosen], values[:, :count])
+    odd = {chosen[at]: f"looks like {what}" for at, what in found.items()}
+    for j, cells in zip(labelled, values[:, count:].T, strict=True):
+        if not labels.bears_out(names[j], cells):
+            odd[j] = "is named like an id or a label, and looks like measurements"
+    for j in numbers:
+        if not columns[j].plain and columns[j].width and not names_label(names[j]):
+            odd[j] = "holds numbers as text"
+    if not odd:
+        return None
+    doubts = [f"column {listed([names[j]])} {odd[j]}" for j in sorted(odd)[:_NAMED]]
+    doubts += [f"{len(odd) - _NAMED:,} more are in doubt"] if len(odd) > _NAMED else []
+    return either_way(where, ", and ".join(doubts), sorted({*chosen, *odd}), list(odd))
 
 
 def _find(text: str, columns: Sequence[Column]) -> list[int] | None:

@@ -15,16 +15,16 @@ from re_dist.core.words import counted
 from re_dist.errors import InputError
 from re_dist.io.formats import cells, encoded
 from re_dist.io.formats.blocks import MAX_LINE_BYTES, Block, BlockPart, blocks_of, split_lines
-from re_dist.io.formats.columns import choose_columns
-from re_dist.io.formats.labels import SAMPLE_ROWS
+from re_dist.io.formats.columns import choose_columns, either_way
+from re_dist.io.formats.labels import SAMPLE_ROWS, like_header
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import as_ranges
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.streams import Stream
-from re_dist.io.formats.text.kinds import fits
+from re_dist.io.formats.text.header import header_or_row
 from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
-from re_dist.io.formats.text.records import WHITESPACE, Record, as_record, is_value
+from re_dist.io.formats.text.records import WHITESPACE, as_record, is_value
 from re_dist.io.formats.text.table import (
     claimed_rows,
     confirms_count,
@@ -94,20 +94,22 @@ class TextPart(BlockPart):
         return b"".join(lines), True
 
     def _read_as(self, layout: Layout, first: list[bytes], selection: Selection) -> None:
-        columns = judge_columns(layout, first[:SAMPLE_ROWS])
+        where, columns = self.file.location, judge_columns(layout, first[:SAMPLE_ROWS])
+        numbers = [j for j, column in enumerate(columns) if column.kind == "number"]
+        unsure = numbers and not layout.names and selection.header is None and not selection.settled
+        if unsure and like_header(read_numbers(first[:_HEAD_LINES], layout, numbers).values):
+            raise header_or_row(as_record(layout.first, first[0], layout.separator), where)
         choice = choose_columns(
-            columns, lambda j: read_numbers(first, layout, j).values, selection, self.file.location
+            columns, lambda j: read_numbers(first, layout, j).values, selection, where
         )
         if choice.doubt:
             raise InputError(choice.doubt)
-        self._layout, self._choice, self.raw = layout, choice, choice.raw
-        self.notes, self.left_out = layout.notes + choice.notes, choice.left_out
         apart = set_apart(layout, first, choice.vectors)
-        if selection.column is None and apart is not None:
-            self.notes += (
-                f"column {layout.name(apart)} is separated unlike the others, as an id or a score "
-                "may be, and is used as a dimension; see --column",
-            )
+        if apart is not None and selection.column is None and not selection.settled:
+            doubt = f"column {apart + 1} is separated unlike the others, as an id or a score may be"
+            raise InputError(either_way(where, doubt, choice.vectors, [apart]))
+        self._layout, self._choice = layout, choice
+        self.raw, self.left_out = choice.raw, choice.left_out
         self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
         self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
         self.columns = tuple(map(layout.name, choice.vectors)) if layout.names else ()
@@ -121,10 +123,9 @@ class TextPart(BlockPart):
 
     def _go_through(self) -> None:
         """Count the rows, and find what only all of them show."""
-        where, last, comments, rowlike = self.file.location, b"", 0, 0
+        where, last, comments = self.file.location, b"", 0
         for line, block in self._survey():
             comments += len(block.comments)
-            rowlike = rowlike or next(filter(None, map(self._line_if_rowlike, block.comments)), 0)
             if not block.rows:
                 continue
             last, self.d = block.rows[-1], self.d or self._dimension(block.rows)
@@ -134,15 +135,8 @@ class TextPart(BlockPart):
                 )
         matrix_shape((self.n, self.d or 1), where)
         self.skipped += (_lines(comments, "{} of comments"),) if comments else ()
-        if rowlike:
-            self.notes += (f"line {rowlike} is like a row, and is skipped as a comment",)
         if self.d:
             self._summary = summary_fault(last, lambda: self._parsed("vectors", 0), self.n)
-
-    def _line_if_rowlike(self, comment: Record) -> int:
-        cells, width = comment.cells, len(self._layout.kinds)
-        shaped = width > 1 and fits(cells, width) and all(map(is_value, cells[1:width]))
-        return comment.line if shaped else 0
 
     def _dimension(self, rows: list[bytes]) -> int:
         name, mark = self._layout.name(self._choice.vectors[0]), self._selection.decimal or "."
@@ -183,7 +177,7 @@ class TextPart(BlockPart):
 
     def _reopen(self) -> None:
         """Release 0.1.0 pickled a part without its layout, so that is found again."""
-        selection, twin = self._selection, copy.copy(self)
+        selection, twin = replace(self._selection, settled=True), copy.copy(self)
         if self.columns and not any("," in name for name in self.columns):
             selection = replace(selection, column=selection.column or ",".join(self.columns))
         twin._open(selection)

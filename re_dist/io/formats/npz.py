@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from re_dist.core.heartbeat import beat
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection, check_loadable
@@ -14,9 +15,11 @@ from re_dist.io.formats.raw import MAX_NPY_HEADER, RawPart, npy_header
 from re_dist.io.rows import Faults, stored_type
 from re_dist.io.storage import Entry
 
+_CHECKED_BYTES = 8 << 20  # at once; more take fewer reads, and more memory
+
 
 class NpzPart(LoadedPart):
-    """An array that is stored unpacked is read by range, like a .npy."""
+    """An array that is stored unpacked is read by range like a .npy, after a pass for its CRC."""
 
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
@@ -45,6 +48,9 @@ class NpzPart(LoadedPart):
                 start = member.header_offset + 30 + sum(lengths)
                 if start + member.file_size > file.size:
                     raise EOFError(f"{name} claims more than the file holds")
+                with archive.open(member) as inner:  # which compares the CRC at the end
+                    while inner.read(_CHECKED_BYTES):
+                        beat()
                 self._raw = RawPart.from_npy(file, header, start)
             else:
                 check_loadable(member.file_size, where)

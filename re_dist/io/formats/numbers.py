@@ -91,7 +91,8 @@ def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None, where: 
     if open_comma and not shown:
         raise InputError(
             f"{where}, line {open_comma[0]}: the comma in {open_comma[1].strip()} may mark "
-            "decimals or thousands; pass --decimal comma or --decimal point"
+            "decimals or thousands; write numbers as 1234.5, or pass --decimal comma or "
+            "--decimal point"
         )
     found = next(iter(shown), _POINT)
     if found in grouped or (found is _POINT and open_comma):

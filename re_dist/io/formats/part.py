@@ -34,7 +34,10 @@ _open: dict[str, dict[Any, Any]] = {}
 
 @dataclass(frozen=True)
 class Selection:
-    """What to take from a file. `order` is the columns that the first file gave."""
+    """What to take from a file. `order` is the columns that the first file gave.
+
+    `settled` says that the default reading was accepted before, and so is not questioned.
+    """
 
     column: str | None = None
     id_column: str | None = None
@@ -42,6 +45,7 @@ class Selection:
     header: bool | None = None
     decimal: str | None = None
     order: tuple[str, ...] = ()
+    settled: bool = False
 
 
 class TableFolder(Entry):
@@ -51,9 +55,9 @@ class TableFolder(Entry):
 class Part(ABC):
     """`n` rows of `d` values of `dtype`, as the file has them. `d` is 0 if all rows are null.
 
-    A part pickles to a few hundred bytes. `available` is the file's columns or datasets, and
-    `notes` is what the user should hear of the choice among them. `left_out` is the columns that
-    are not used, and `skipped` says which lines are not. `raw` is the type of a column of bytes.
+    A part pickles to a few hundred bytes. `available` is the file's columns or datasets.
+    `left_out` is the columns that are not used, and `skipped` says which lines are not. `raw` is
+    the type of a column of bytes.
     `positions` stands for `columns` where those have no names, and `version` for the content of a
     table that is not one file.
     """
@@ -63,7 +67,6 @@ class Part(ABC):
     dtype: np.dtype
     columns: tuple[str, ...] = ()
     available: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
     positions: tuple[str, ...] = ()
     left_out: tuple[str, ...] = ()
     skipped: tuple[str, ...] = ()

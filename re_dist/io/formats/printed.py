@@ -123,7 +123,7 @@ def _joined(cell: str, mark: str) -> str:
     if "," not in text:
         return ",".join(items)
     if mark != ",":
-        cause = "has commas within its values; if they mark decimals, pass --decimal comma"
+        cause = "has commas within its values; write decimals with a point, or pass --decimal comma"
         raise _NoVector(cause)
     return ",".join(item.replace(",", ".") for item in items)
 

@@ -19,6 +19,9 @@ MAX_PACKING = 500
 UNCHECKED_BYTES = 100 * 10**6
 """So much is unpacked at any ratio. More admit more tables of zeros, and refuse a bomb later."""
 
+README = re.compile(r"((?i:readme|licen[cs]e)|(README|LICEN[CS]E)-[\w-]+)(?i:\.(txt|md|rst|pdf))?")
+"""The whole name of a file that describes the data beside it."""
+
 _PIECE_BYTES = 1 << 20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -90,7 +93,7 @@ class Stream:
 
     def _only_member(self, file: Any) -> Any:
         archive = zipfile.ZipFile(file)
-        aside = re.compile(r"(^|/)(__MACOSX|\.|readme\b|licen[cs]e\b)|/$", re.IGNORECASE)
+        aside = re.compile(rf"(^|/)(__MACOSX|\.|{README.pattern}$)|/$")
         names = [name for name in archive.namelist() if not aside.search(name.removeprefix("./"))]
         if len(names) != 1:
             raise InputError(

@@ -113,6 +113,8 @@ def find_vectors(schema: pa.Schema, batches: Batches, selection: Selection, wher
         for j in unsettled:
             columns[j] = _by_content(columns[j], *wrapping.leaf(batch, names[j]))
     choice = choose_columns(columns, sample, selection, where)
+    if choice.doubt:
+        raise InputError(choice.doubt)
     chosen = tuple(names[j] for j in choice.vectors)
     id_name = None if choice.ids is None else names[choice.ids]
     kept = {name: paths[name] for name in (*chosen, id_name) if name in paths}
@@ -129,17 +131,11 @@ def find_vectors(schema: pa.Schema, batches: Batches, selection: Selection, wher
 
 
 def adopt(part: Part, found: Found, schema: pa.Schema) -> None:
-    """Tell a file's part what was found in it. A doubt stops the job."""
-    if found.choice.doubt:
-        raise InputError(found.choice.doubt)
+    """Tell a file's part what was found in it."""
     matrix_shape((1, found.d or 1), part.file.location)
     part.available = tuple(f"{column.name}: {column.type}" for column in schema)
     part.columns, part.d, part.dtype = found.names, found.d, found.dtype
-    part.notes, part.left_out, part.raw = (
-        found.choice.notes,
-        found.choice.left_out,
-        found.choice.raw,
-    )
+    part.left_out, part.raw = found.choice.left_out, found.choice.raw
     part.id_column, part.text_ids = found.id_name, found.text_ids
 
 

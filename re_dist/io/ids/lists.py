@@ -38,12 +38,14 @@ def is_named(source: Any) -> bool:
 def read_ids(source: Any, *, text: bool, column: str | None = None) -> pa.Array:
     """A whole list, to look up among ids that are strings if `text`, and else int64.
 
-    It may be empty, and may repeat an id.
+    It may be empty, and may repeat an id. A first line that may be a header or a string id is
+    kept, since only the index can tell: it holds no row under a header.
     """
     found = _open(source, column)
     if isinstance(found, TextIds):
         if text:
-            return found.cells
+            first = [found.header] if found.header_may_be_id else []
+            return pa.concat_arrays([pa.array(first, pa.string()), found.cells])
         if len(found.cells) > 1 and found.first_stands_out() and found.cells[0].as_py() != "0":
             found = found.below_first()
         return as_integers(found.cells, found.locate)

@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -22,6 +22,9 @@ from re_dist.io.storage import Location
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _FLOAT = re.compile(r"-?(0|[1-9][0-9]*)\.[0-9]+(e\+[0-9]{2})?")
 _SAVED_BY_NUMPY = r"^-?[0-9]\.[0-9]{18}e\+[0-9]{2}$"
+_TABLE_FILE = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?totals?(\W+[0-9].*|:)?", re.IGNORECASE)
+_TITLE_LINES = 4  # that may lie above a header; more notice longer titles, and refuse more lists
 _SAMPLE_LINES = 1000  # that a first line is compared with; more mistake fewer ids for a header
 
 
@@ -33,6 +36,7 @@ class TextIds:
     cells: pa.Array
     lines: np.ndarray
     header: str | None = None
+    header_may_be_id: bool = False
 
     def locate(self, place: int) -> str:
         return f"{self.file}, line {self.lines[place]}"
@@ -58,7 +62,36 @@ class TextIds:
 
 def read_text(file: Location, column: str | None) -> TextIds | pa.Array:
     """JSON has types of its own, so it gives an array."""
-    lines, _ = guarded(file, lambda: decode_lines(read_whole(file), file))
+    lines, is_utf8 = guarded(file, lambda: decode_lines(read_whole(file), file))
+    found = _from_lines(file, lines, column)
+    cells = found.cells if isinstance(found, TextIds) else found.cast(pa.string())
+    if not is_utf8 and (place := pc.index(pc.string_is_ascii(cells), False).as_py()) >= 0:
+        where = found.locate(place) if isinstance(found, TextIds) else f"{file}, item {place}"
+        raise InputError(
+            f"{where}: its id is not ASCII, and the file is not UTF-8; save it as that"
+        )
+    if isinstance(found, TextIds) and _TABLE_FILE.search(file.name):
+        _refuse_title_and_total(found)
+    return found
+
+
+def _refuse_title_and_total(found: TextIds) -> None:
+    """A spreadsheet's report has lines that are no ids."""
+    cells, faults = found.cells, {}
+    for place, cell in enumerate(cells[: _TITLE_LINES + 1].to_pylist()):
+        heads = any(names_ids(name) and "key" not in name for name in re.split("[\t,;]", cell))
+        if place and heads and found.header is None:
+            faults[place] = "a header below a title; delete the lines above it"
+    if len(cells) > 1 and _TOTAL.fullmatch(cells[-1].as_py()):
+        faults[len(cells) - 1] = "a total; delete that line"
+    for place, fault in faults.items():
+        raise InputError(
+            f"{found.locate(place)}: {cells[place].as_py()!r} may be an id or {fault}, "
+            "or save the ids alone, one a line, in a .txt file"
+        )
+
+
+def _from_lines(file: Location, lines: list[str], column: str | None) -> TextIds | pa.Array:
     _blank_remarks(lines)
     first = next((line for line in lines if line.strip()), "").strip()
     if first.startswith("[") and (listed := _json_list(lines)) is not None:
@@ -76,7 +109,8 @@ def read_text(file: Location, column: str | None) -> TextIds | pa.Array:
     if column is not None:
         id_column([cells[0].as_py()] if numbers else [], column, file)
     if numbers and (column is not None or names_ids(cells[0].as_py())):
-        found = found.below_first()
+        named = (column or "").casefold() == cells[0].as_py().casefold()
+        found = replace(found.below_first(), header_may_be_id=not named and "#" not in first)
     if (place := pc.index(found.cells, "").as_py()) >= 0:
         raise no_id(found.locate(place))
     return found
@@ -139,7 +173,7 @@ def _json_list(lines: Sequence[str]) -> list[object] | None:
 
 def _separator(file: Location, first: str, column: str | None) -> str | None:
     """None for one id a line, which may then hold commas, unless the file is called a table."""
-    called_table = re.search(r"\.[ct]sv(\.\w+)?$", file.name.lower())
+    called_table = _TABLE_FILE.search(file.name)
     for separator in "\t,;|":
         cells = next(csv.reader([first[: csv.field_size_limit()]], delimiter=separator), [])
         if len(cells) < 2 or first == column:
@@ -170,7 +204,9 @@ def _from_table(
     except csv.Error as error:
         raise InputError(f"{file}, line {reader.line_num}: cannot be read ({error})") from None
     header = head[place] if named else None
-    return TextIds(file, pa.array(cells, pa.string()), np.array(numbers, np.int64), header)
+    # As in "car keys,3", whose other cell is no name.
+    unsure = named and header != column and bool(head[0]) and any(c[:1].isdigit() for c in head)
+    return TextIds(file, pa.array(cells, pa.string()), np.array(numbers, np.int64), header, unsure)
 
 
 def _unquoted(line: str) -> str:

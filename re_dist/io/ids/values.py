@@ -30,6 +30,8 @@ def from_python(values: Any, where: str) -> pa.Array:
             raise InputError(f"{where}: must be a file's name or a sequence of ids") from None
     elif getattr(values, "null_count", 0) and isinstance(values, pa.Array | pa.ChunkedArray):
         raise no_id(locate(values.to_pylist().index(None)))
+    elif np.ma.is_masked(values):
+        raise no_id(locate(int(values.mask.argmax())))
     array = np.asarray(values)
     return from_numpy(array.reshape(length_of(array.shape, where)), locate)
 

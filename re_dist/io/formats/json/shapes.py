@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from re_dist.errors import InputError
+from re_dist.io.formats.encoded import likely_width
 from re_dist.io.formats.json.records import BARE
 from re_dist.io.formats.labels import SAMPLE_ROWS
-from re_dist.io.formats.names import names_vector, several
+from re_dist.io.formats.names import listed, names_vector, several
 from re_dist.io.formats.part import MAX_NESTING, Selection
 
 _EACH_KEY = "*"
@@ -22,7 +23,7 @@ def records_of(document: Any, selection: Selection, where: object) -> tuple[list
     if not isinstance(document, dict):
         return [document], selection
     if selection.column == _EACH_KEY:
-        return _by_key(_keyed(document)), replace(selection, column=None)
+        return _by_key(_keyed(document)), replace(selection, column=None, settled=True)
     names, data = document.get("columns"), document.get("data")
     if isinstance(names, list) and isinstance(data, list) and _is_table(data):  # pandas' "split"
         if len(set(map(str, names))) < len(names):
@@ -35,6 +36,11 @@ def records_of(document: Any, selection: Selection, where: object) -> tuple[list
     lists = dict(_lists(document, "", 0))
     if (name := _main_list(lists, selection.column, where)) is None:
         return [document], selection
+    if selection.column is None and (flat := _flat_matrix(document, name, lists[name])):
+        raise InputError(
+            f"{where}: {listed([flat])} may hold the vectors end to end, which is not read; save "
+            f"them as .npy, or name their columns in {listed([name])} with --column"
+        )
     if not isinstance(lists[name][0], dict):
         return _transposed(
             {k: v for k, v in lists.items() if len(v) == len(lists[name])}
@@ -65,6 +71,18 @@ def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -
     if any(len(lists[name]) != count for name in numbers) or not (texts or column):
         raise _rows_or_columns(len(numbers), where)
     return numbers[0]
+
+
+def _flat_matrix(document: dict[str, Any], name: str, rows: list[Any]) -> str | None:
+    """A key with several values for each of these records, unless they name their own vectors."""
+    if not isinstance(rows[0], dict) or any(map(names_vector, (name, *rows[0]))):
+        return None
+    for key, value in document.items():
+        count = len(value) if isinstance(value, list) and _is_vector(value) else 0
+        count = likely_width([value], False) if isinstance(value, str) and value else count
+        if count > len(rows) > 1 and count % len(rows) == 0:
+            return key
+    return None
 
 
 def _of_objects(document: dict[str, Any], selection: Selection, where: object) -> list[Any]:

@@ -22,21 +22,19 @@ def find_header(
     separator: str,
     header: bool | None,
     where: object,
-) -> tuple[int, Names, tuple[str, ...]] | None:
-    """The place of the first row, the names and any warning; or None if no record is a row."""
+) -> tuple[int, Names] | None:
+    """The place of the first row, and the names; or None if no record is a row."""
     # Above a header, a line that begins like a comment is one, whatever its shape.
     top = next((i for i, record in enumerate(head) if not record.comment), 0)
     top = top if head and _names(head[top], kinds, separator) else 0
     at = next((i for i in range(top, len(head)) if is_row(head[i], kinds)), None)
     if at is None:
         return None
-    names, notes, start = None, list[str](), 0
+    names, start = None, 0
     above = [i for i in range(at) if _names(head[i], kinds, separator)]
     above = [i for i in above if any(map(names_vector, head[i].cells))][:1] or above
     if above and (header is not False or head[above[-1]].comment):
-        names, start = _names(named := head[above[-1]], kinds, separator), above[-1] + 1
-        if len(above) > 1 and separator != WHITESPACE and not head[above[-2]].comment:
-            notes.append(f"line {named.line} is taken for the header, and all above skipped")
+        names, start = _names(head[above[-1]], kinds, separator), above[-1] + 1
     # A faulty first row must be reported like any other, and not pass for a title.
     at = next((i for i in range(start, at) if is_faulty_row(head[i], kinds, header, start)), at)
     if names is None or head[start - 1].comment:
@@ -45,12 +43,19 @@ def find_header(
             cells = head[at].cells[: len(kinds)]
             names = ("",) * (len(kinds) - len(cells)) + tuple(cell.strip() for cell in cells)
             at += 1
-    return at, names, tuple(notes)
+    return at, names
 
 
 def shown(record: Record) -> str:
     text = " ".join(record.cells)
     return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def header_or_row(record: Record, where: object) -> InputError:
+    return InputError(
+        f"{where}, line {record.line}: {shown(record)} may be the names of the columns or a row; "
+        "give the file a header of words, or pass --header yes or --header no"
+    )
 
 
 def _names(record: Record, kinds: Sequence[Kind], separator: str) -> Names:
@@ -95,8 +100,5 @@ def _numbers_columns(record: Record, below: Rows, separator: str, where: object)
         usual = _consecutive([below[0][j].strip() for j in places if below[0][j:]])
         doubtful |= not usual and (many or (from_zero and separator != WHITESPACE))
     if doubtful:
-        raise InputError(
-            f"{where}, line {record.line}: {shown(record)} may be the names of the columns or a "
-            "row; pass --header yes or --header no"
-        )
+        raise header_or_row(record, where)
     return False

@@ -48,7 +48,6 @@ class Layout:
     names: Names
     kinds: tuple[Kind, ...]
     spelling: Spelling
-    notes: tuple[str, ...] = ()
     titles: int = 0
     empty: tuple[int, ...] = ()
 
@@ -107,7 +106,7 @@ def find_layout(
     kinds = column_kinds(voters(head))
     if (found := find_header(head, kinds, separator, header, where)) is None:
         return _without_numbers(data, final, head, where)
-    at, names, notes = found
+    at, names = found
     if at == len(head):
         raise NoRows(f"{where}: holds no rows below its header")
     body = [record for record in head[at:] if not record.comment or is_marked_row(record, kinds)]
@@ -124,7 +123,7 @@ def find_layout(
     rows = [record.cells for record in head[at:] if len(record.cells) >= len(kinds)]
     unnamed = (j for j in range(len(kinds)) if not (names and names[j]))
     empty = tuple(j for j in unnamed if rows and not any(cells[j].strip() for cells in rows))
-    return Layout(separator, head[at].line, names, kinds, spelling, notes, at - bool(names), empty)
+    return Layout(separator, head[at].line, names, kinds, spelling, at - bool(names), empty)
 
 
 def _without_numbers(data: bytes, final: bool, head: Sequence[Record], where: object) -> Layout:

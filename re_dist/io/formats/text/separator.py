@@ -163,6 +163,6 @@ def _commas_mark_decimals(sample: _Sample, decimal: str | None, where: object) -
 
 def one_or_two(cell: str, where: object) -> InputError:
     return InputError(
-        f"{where}: {cell} may be one number or two; "
-        "pass --decimal comma for one, or --decimal point for two"
+        f"{where}: {cell} may be one number or two; write numbers as 1.5 and vectors as "
+        "[1, 5], or pass --decimal comma for one, or --decimal point for two"
     )
