@@ -5,6 +5,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from re_dist.errors import InputError
@@ -16,7 +17,7 @@ from re_dist.io.formats.part import Part, Selection, for_each_file, refuse_ids
 from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.listing import Listing, Name, is_marker, list_files
 from re_dist.io.rows import MAX_DIMENSION, Rows
-from re_dist.io.storage import Entry, Location
+from re_dist.io.storage import Location
 from re_dist.io.tensors import untensored
 
 LOG = logging.getLogger("re_dist.input")
@@ -111,8 +112,11 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
 
 def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> None:
     """Stop at a file that gives no rows, and may have been meant to."""
+    succeeded = cache(lambda folder: (folder / "_SUCCESS").exists())
     for file in listing.files:
-        if not file.size and _was_cut_off(file):
+        found = not file.size and "." in file.location.name and format_of(file.location)
+        # Only text can be whole with no bytes, as Spark writes it before its mark of success.
+        if found and not (found in ("csv", "json") and succeeded(file.location.parent)):
             raise InputError(
                 f"{file.location}: has no bytes, as after a failed copy; "
                 "copy it again, delete it, or name the other files"
@@ -127,13 +131,6 @@ def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> No
                 f"{file.location}: holds rows like those of {first.file.location.name}, and may "
                 "only describe them; name the files, or choose them with a pattern"
             )
-
-
-def _was_cut_off(empty: Entry) -> bool:
-    """Only text can be whole with no bytes, as Spark writes it before its mark of success."""
-    if "." not in empty.location.name or not (found := format_of(empty.location)):
-        return False
-    return found not in ("csv", "json") or not (empty.location.parent / "_SUCCESS").exists()
 
 
 def _refuse_columns(selection: Selection, d: int, where: object) -> None:

@@ -85,6 +85,7 @@ def test_a_listing_goes_on_past_a_thousand_keys(s3):
         # The store lists part-998 and part-999 last.
         content = f"{number}.5\n".encode() if number in (2, 10, 998, 999, 1099) else b""
         s3.put(f"{bucket}/set/part-{number}.csv", content)
+    s3.put(f"{bucket}/set/_SUCCESS", b"")  # which vouches for the empty parts
     for source in (f"{bucket}/set", f"{bucket}/set/part-*.csv"):
         assert everything(open_rows(source)).ravel().tolist() == [2.5, 10.5, 998.5, 999.5, 1099.5]
     assert any("continuation-token" in path for _, path in s3.proxy.requests)
