@@ -6,10 +6,16 @@ and has only the layers that it needs. The core holds the codes.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import faiss
 import numpy as np
+
+GRAPH_SEARCH = 64
+"""HNSW's least efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
+_CENTROIDS_CHECKED = 512  # more find a smaller tight group, and delay the first large batch
+_MOST_ROUNDING = 1e-3  # of the squared distance between neighbouring centroids
 
 
 @dataclass
@@ -49,6 +55,42 @@ class Layers:
         """Whether it stores no ids, so that a search returns the places of rows."""
         return self.id_map is None and (self.vectors is not None or not self.has_lists)
 
+    @cached_property
+    def graph(self) -> Any:
+        """The HNSW index that finds the lists, if one does."""
+        quantiser = faiss.downcast_index(self.core.quantizer) if self.has_lists else None
+        return quantiser if isinstance(quantiser, faiss.IndexHNSW) else None
+
+    def graph_settings(self, nprobe: int) -> Any:
+        """With an efSearch below `nprobe`, a graph finds fewer lists than it is asked for."""
+        if self.graph is None:
+            return None
+        settings = faiss.SearchParametersHNSW()
+        least = self.graph.hnsw.efSearch if nprobe == self.core.nprobe else GRAPH_SEARCH
+        settings.efSearch = max(least, nprobe)
+        return settings
+
+    @cached_property
+    def needs_small_batches(self) -> bool:
+        """Whether FAISS would choose wrong lists for a large batch of queries.
+
+        It then computes ‖x‖² − 2x·c + ‖c‖², whose rounding drowns the distances within a tight
+        group that lies far from the origin.
+        """
+        core = self.core
+        if not self.has_lists or self.graph or core.metric_type != faiss.METRIC_L2:
+            return False
+        checked = np.arange(0, core.nlist, -(-core.nlist // _CENTROIDS_CHECKED))
+        centroids = core.quantizer.reconstruct_batch(checked)
+        gaps = [core.quantizer.search(some, 2)[0][:, 1] for some in small_batches(centroids)]
+        rounding = 4 * np.finfo(np.float32).eps * np.square(centroids).sum(axis=1)
+        return bool((rounding > _MOST_ROUNDING * np.concatenate(gaps)).any())
+
+    def list_ids(self, number: int) -> np.ndarray:
+        """The labels that the core returns for the rows of a list."""
+        size = self.core.get_list_size(number)
+        return view(self.core.invlists.get_ids(number), size) if size else np.empty(0, np.int64)
+
     def sizes(self) -> np.ndarray:
         """The rows in each list. An index with no IVF counts as one list."""
         if not self.has_lists:
@@ -65,11 +107,23 @@ class Layers:
     def scanned(self, queries: np.ndarray, nprobe: int, sizes: np.ndarray) -> np.ndarray:
         """How many codes each query is compared with, if the lists have these `sizes`."""
         counts, sizes = [], np.append(sizes, 0)  # a list that is not found is −1
+        settings = self.graph_settings(nprobe)
         for points in np.array_split(queries, 1 + len(queries) * nprobe // 10**7):
             for transform in self.transforms:
                 points = transform.apply(points)
-            counts.append(sizes[self.core.quantizer.assign(points, nprobe)].sum(axis=1))
+            for some in small_batches(points) if self.needs_small_batches else [points]:
+                lists = self.core.quantizer.search(some, nprobe, params=settings)[1]
+                counts.append(sizes[lists].sum(axis=1))
         return np.concatenate(counts)
+
+
+def small_batch(d: int) -> int:
+    """The most queries whose distances FAISS takes directly, by its old rule and by its new."""
+    return max(1, min(19, 127_999 // d))
+
+
+def small_batches(points: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(points, -(-len(points) // small_batch(points.shape[1])))
 
 
 def view(pointer: Any, count: int) -> np.ndarray:

@@ -122,7 +122,8 @@ def _request(args: argparse.Namespace) -> Request:
     report, column = read_index_report(args.index), column_of_queries(args.queries, args.column)
     source = Source(args.queries, column, args.id_column, ids=args.query_ids, **text_options(args))
     folder, ids = Location.parse(args.index), wanted_ids(args.ids, report)
-    return Request(folder, report, source.open(), args.k, args.nprobe, ids, args.skip_invalid)
+    queries = source.as_built(report).open()
+    return Request(folder, report, queries, args.k, args.nprobe, ids, args.skip_invalid)
 
 
 def _lines(results: Iterator[dict[str, Any]], score: str) -> Iterator[str]:

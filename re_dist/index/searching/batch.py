@@ -1,7 +1,9 @@
 """The job that searches a file of queries on the workers, and writes Parquet."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,15 +15,20 @@ from re_dist.engine.parquet_parts import Note, write_parts
 from re_dist.engine.parts import PARTS, pieces
 from re_dist.engine.session import Report, Session, valid_rows
 from re_dist.engine.shard import READ_BYTES
+from re_dist.engine.sizing import process_memory
 from re_dist.errors import InputError, JobError
+from re_dist.index.ids import ID_MAP, STRINGS
 from re_dist.index.searchable import SearchableRows
+from re_dist.index.searching.names import CACHED_BYTES, PIECE, Names, longest
 from re_dist.index.searching.nearest import joined
 from re_dist.index.searching.queries import read_queries
 from re_dist.index.searching.request import Request
 from re_dist.index.searching.searcher import SCORES, Searcher
 from re_dist.index.sources import digest
+from re_dist.index.stored import Mapper, numbering_of
 from re_dist.io.ids import digest_of_ids
 from re_dist.io.output import OutputFolder
+from re_dist.io.published import Published, read_published
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Inaccessible, Location
 from re_dist.vectors.search import one_thread
@@ -31,7 +38,10 @@ BLOCK_QUERIES = 256
 LEAST_BLOCKS = 4
 PART_RESULTS = 1 << 21
 """A part has enough queries to be worth a file, and at most this many results."""
-RESULT_BYTES = 200  # on a worker, with two ids of ordinary length and the copies on their way
+PART_TEXT_BYTES = 16 << 20
+"""The most that the string ids of a part's results come to, unless one query's are more."""
+RESULT_BYTES = 200  # on a worker, beside its strings, with the copies on their way
+COPIES = 4  # of a string, on its way into a file
 
 
 def search_to_folder(session: Session, request: Request) -> Report:
@@ -43,10 +53,12 @@ def search_to_folder(session: Session, request: Request) -> Report:
         used = queries
         if request.skip_invalid:
             used = valid_rows(job, SearchableRows(queries), built["metric"])
-        blocks = max(used.n // BLOCK_QUERIES // PARTS, LEAST_BLOCKS)
-        size = min(blocks * BLOCK_QUERIES, max(1, PART_RESULTS // request.k))
-        reserve = RESULT_BYTES * size * request.k + 2 * READ_BYTES
-        search = SearchPart(request.folder, digest(built), request.k, request.nprobe, request.ids)
+        k = request.k
+        size, text = job.once_json("sizes", partial(_sizes, job, folder, used, request))
+        reserve = (RESULT_BYTES + COPIES * text) * size * k + 2 * (text * PIECE + READ_BYTES)
+        spare = job.pool.memory - process_memory(used.d, job.pool.threads) - reserve
+        cached = min(spare // 2, CACHED_BYTES)
+        search = SearchPart(request.folder, digest(built), k, request.nprobe, request.ids, cached)
         words = {"stage": "searching", "done": "searched"}
         notes = write_parts(job, folder, used, spans(used.n, size), search, reserve, **words)
         return {
@@ -65,15 +77,61 @@ def search_to_folder(session: Session, request: Request) -> Report:
     return session.run("search", settings, inputs, work)
 
 
+def _sizes(job: Job, folder: OutputFolder, rows: Rows, request: Request) -> tuple[int, int]:
+    """The queries in a part, and the most bytes of a result's two ids."""
+    text = 0
+    if request.report["ids"] == STRINGS:
+        (text,) = job.each([partial(_longest_name, request.folder)], 0)
+    if rows.ids(0, min(rows.n, 1)).type != pa.int64():
+        text += max(job.map(_longest_id, rows, pieces(rows)), default=0)
+    results = PART_RESULTS
+    if not (folder.checkpoints / "parts").exists():  # release 0.2 cut them whatever the ids
+        results = min(results, PART_TEXT_BYTES // max(text, 1))
+    blocks = max(rows.n // BLOCK_QUERIES // PARTS, LEAST_BLOCKS)
+    return min(blocks * BLOCK_QUERIES, max(1, results // request.k)), text
+
+
+def _longest_name(folder: Location) -> int:
+    def read(found: Published) -> int:
+        with Mapper() as mapper:
+            names = Names(mapper.id_map(found), numbering_of(found.report).held, folder / ID_MAP)
+        names.room = 0
+        return names.longest()
+
+    with _on_a_worker(folder):
+        return read_published(folder, read)
+
+
+@contextmanager
+def _on_a_worker(folder: Location) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if folder.exists():
+            raise
+        raise Inaccessible(
+            f"{error}; a worker cannot read the index, so put it on S3, GCS or a disk that "
+            "all nodes share"
+        ) from None
+
+
+def _longest_id(rows: Rows, start: int, stop: int) -> int:
+    return longest(rows.ids(start, stop))
+
+
 @dataclass(frozen=True)
 class SearchPart:
-    """The results of a range of queries. A worker keeps this object, and its open index."""
+    """The results of a range of queries. A worker keeps this object, and its open index.
+
+    It also keeps up to `cached` bytes of decoded ids.
+    """
 
     folder: Location
     version: str
     k: int
     nprobe: int | None
     ids: pa.Array | None
+    cached: int
 
     def __call__(self, rows: Rows, start: int, stop: int) -> tuple[dict[str, pa.Array], Note]:
         searcher, found = self._searcher, []
@@ -91,17 +149,12 @@ class SearchPart:
 
     @cached_property
     def _searcher(self) -> Searcher:
-        try:
+        with _on_a_worker(self.folder):
             searcher = Searcher.open(self.folder)
-        except InputError as error:
-            if self.folder.exists():
-                raise
-            raise Inaccessible(
-                f"{error}; a worker cannot read the index, so put it on S3, GCS or a disk that "
-                "all nodes share"
-            ) from None
         if digest(searcher.stored.report) != self.version:
             raise JobError(
                 f"{self.folder}: has changed during the search; search it again, with --overwrite"
             )
+        if searcher.names:
+            searcher.names.room = self.cached
         return searcher.limited(self.ids)

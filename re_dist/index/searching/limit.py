@@ -1,12 +1,15 @@
 """Limiting a search to some rows: by a selector, or where FAISS takes none, by a copy of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import faiss
 import numpy as np
 
+from re_dist.core.threads import spans
+from re_dist.index.ids import BATCH
 from re_dist.index.layers import Layers
 from re_dist.index.searching import twins
 from re_dist.index.searching.target import Target
@@ -17,10 +20,10 @@ _MOST_BITS_AN_ID = 512
 
 @dataclass(frozen=True)
 class Limit:
-    """What to search in place of the shards, so that only `count` wanted ids can be found."""
+    """What to search in place of the shards, so that only the `wanted` ids can be found."""
 
     targets: list[Target]
-    count: int
+    wanted: np.ndarray
 
     @classmethod
     def of(cls, shards: Sequence[Layers], ids: np.ndarray) -> Self:
@@ -32,9 +35,25 @@ class Limit:
             if twins.takes_selector(target.layers.core):
                 selector = shared if target.ids is None else _selector(labels)
                 targets.append(replace(target, selector=selector))
-            elif (twin := twins.holding(target.layers.core, labels)).ntotal:
+            elif (twin := twins.holding(target.layers, labels)).ntotal:
                 targets.append(replace(target, twin=twin))
-        return cls(targets, len(wanted))
+        return cls(targets, wanted)
+
+    @cached_property
+    def count(self) -> int:
+        """The rows that can be found, in shards with lists. An id may have none, or several."""
+        batches = (ids for target in self.targets for ids in _held(target, len(self.wanted)))
+        return sum(int(np.isin(ids, self.wanted).sum()) for ids in batches)
+
+
+def _held(target: Target, least: int) -> Iterator[np.ndarray]:
+    """A shard's ids, in batches of about `least` or more."""
+    layers, size = target.layers, max(least, BATCH)
+    if target.ids is not None:
+        return (target.ids[span] for span in spans(len(target.ids), size))
+    lists = range(layers.core.nlist)
+    groups = spans(len(lists), 1 + len(lists) * size // layers.index.ntotal)
+    return (np.concatenate([*map(layers.list_ids, lists[group])]) for group in groups)
 
 
 def _selector(labels: np.ndarray) -> Any:

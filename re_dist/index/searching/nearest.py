@@ -4,6 +4,8 @@ Settings travel with each call and the index is never changed, so threads may se
 """
 
 import math
+import os
+import threading
 from collections.abc import Sequence
 from functools import partial, reduce
 
@@ -11,11 +13,23 @@ import faiss
 import numpy as np
 
 from re_dist.core.threads import spans
-from re_dist.index.layers import Layers
+from re_dist.index.layers import Layers, small_batch
 from re_dist.index.searching.limit import Limit
 from re_dist.index.searching.target import MISSING, Found, Target
 
 _VALUES_AT_ONCE = 1 << 22  # queries × their probes or results; more take more of FAISS's memory
+
+_thread = threading.local()
+
+
+def _after_fork() -> None:
+    """OpenMP would have the thread that forked wait for ever for its parent's team of threads."""
+    _thread.forked = True
+    faiss.omp_set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def nearest(
@@ -29,6 +43,8 @@ def nearest(
 
     A missing neighbour has the id −1 and an infinitely bad score.
     """
+    if hasattr(_thread, "forked"):
+        faiss.omp_set_num_threads(1)  # the caller may have asked for more since
     core = shards[0].core
     if not shards[0].has_lists:
         return _search(shards, queries, k, 1, limit)
@@ -67,6 +83,9 @@ def _search(
         return scores, ids
 
     merge, size = partial(_merged, sign=np.sign(worst)), max(1, _VALUES_AT_ONCE // max(k, nprobe))
+    small = small_batch(max(queries.shape[1], shards[0].core.d))
+    if len(queries) > small and shards[0].needs_small_batches:
+        size = min(size, small)
     pieces = (queries[span] for span in spans(len(queries), size))
     return joined([reduce(merge, (search(each, some) for each in targets)) for some in pieces], k)
 

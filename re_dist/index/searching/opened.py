@@ -7,6 +7,7 @@ import numpy as np
 
 from re_dist.core.keywords import keywords_of
 from re_dist.core.threads import spans
+from re_dist.index.columns import columns_as_built
 from re_dist.index.searching.nearest import joined
 from re_dist.index.searching.queries import open_queries, read_queries
 from re_dist.index.searching.searcher import SCORES, Searcher, check_search, wanted_ids
@@ -35,7 +36,8 @@ class Index:
     """An open index, as `open_index` returns it. `len(index)` is its number of rows.
 
     It is one version of the index, so open the folder again to see later edits. Several threads
-    may search it at once, each with its own settings.
+    may search it at once, each with its own settings. In a forked process, the thread that forked
+    searches on one core.
 
     Attributes:
         dimension: The dimension of the rows and the queries.
@@ -85,7 +87,8 @@ class Index:
                 list. Unknown ids are ignored. Unless `nprobe` is given, it grows as the limit
                 narrows, and a query that still lacks neighbours is searched again in every list.
                 Each call prepares the limit anew, so send many queries at once.
-            column: The column or dataset that holds the queries, if there are several.
+            column: The column or dataset that holds the queries, if there are several. If the index
+                was built on a column for each dimension, a table's columns are matched by name.
 
         Returns:
             The `scores` and the `ids`, each of shape (queries, k).
@@ -95,6 +98,7 @@ class Index:
         """
         check_search(k, nprobe)
         with keywords_of(Index.search):
+            column = columns_as_built(self.report, queries, column)
             rows = open_queries(queries, self.dimension, column)
         searcher = self._searcher.limited(wanted_ids(ids, self.report))
         ranges = spans(rows.n, _QUERY_VALUES // rows.d)

@@ -35,13 +35,15 @@ class Target:
         return cls(layers, view(layers.id_map.data(), layers.id_map.size()))
 
     def search(self, queries: np.ndarray, k: int, nprobe: int) -> Found:
-        layers, twin = self.layers, self.twin
+        layers, twin, graph = self.layers, self.twin, self.layers.graph_settings(nprobe)
         inner: Any = None  # some indexes refuse even empty parameters
         if not twins.takes_nprobe(layers.core):
             twin = twins.probing(twin or layers.core, nprobe)
+            if graph and graph.efSearch > layers.graph.hnsw.efSearch:
+                twin.quantizer = layers.graph.storage  # it takes no efSearch either
         elif layers.has_lists:
             inner = faiss.SearchParametersIVF()
-            inner.nprobe = nprobe
+            inner.nprobe, inner.quantizer_params = nprobe, graph
         if self.selector is not None:
             inner = inner or faiss.SearchParameters()
             inner.sel = self.selector
@@ -52,6 +54,8 @@ class Target:
                 outer.k_factor, outer.base_index_params = layer.k_factor, inner
         index = twins.around(twin, layers) if twin else layers.nested[self.ids is not None]
         scores, found = index.search(queries, k, params=outer)
+        if layers.has_lists:  # ends the threads that read lists, which would crash a forked child
+            layers.core.invlists.prefetch_lists(None, 0)
         if self.ids is None:
             return scores, found
         return scores, np.where(found == MISSING, MISSING, self.ids[found])

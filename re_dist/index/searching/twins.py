@@ -51,13 +51,13 @@ def probing(core: Any, nprobe: int) -> Any:
     return twin
 
 
-def holding(core: Any, labels: np.ndarray) -> Any:
+def holding(layers: Layers, labels: np.ndarray) -> Any:
     """A twin with a copy of the rows for which the core returns `labels`, which ascend."""
+    core = layers.core
     twin, blocks = _empty(core), Blocks(core.code_size, core)
     if hasattr(core, "invlists"):
         for number in range(core.nlist):
-            size = core.get_list_size(number)
-            ids = view(core.invlists.get_ids(number), size) if size else labels[:0]
+            ids = layers.list_ids(number)
             if len(places := places_of(ids, labels)):
                 ids, codes = ids[places], _picked(blocks, core.invlists.get_codes(number), places)
                 twin.invlists.add_entries(number, len(ids), *map(faiss.swig_ptr, (ids, codes)))

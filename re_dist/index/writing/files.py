@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
+import faiss
 import numpy as np
 
 from re_dist.core.heartbeat import beat
@@ -14,6 +16,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import PARTS
 from re_dist.index.assembly import empty_index
 from re_dist.index.blocks import Blocks
+from re_dist.index.layers import GRAPH_SEARCH
 from re_dist.index.model import IndexModel
 from re_dist.index.pinned import PinnedIndex
 from re_dist.index.stored import INDEX
@@ -43,7 +46,12 @@ class Form:
         return Shape.of(self.model.factory, self.model.d)
 
     def layout(self, sizes: np.ndarray, name: str) -> Layout:
-        empty = empty_index(self.model, self.nprobe, maps_ids=self.maps_ids)
+        model = self.model
+        if model.graph is not None:  # so that plain FAISS finds as many lists as it is to probe
+            graph: Any = faiss.deserialize_index(model.graph)
+            graph.hnsw.efSearch = max(GRAPH_SEARCH, self.nprobe)
+            model = replace(model, graph=faiss.serialize_index(graph))
+        empty = empty_index(model, self.nprobe, maps_ids=self.maps_ids)
         return Layout(empty, self.shape, sizes, name, on_disk=self.on_disk)
 
 

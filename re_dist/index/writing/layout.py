@@ -22,6 +22,11 @@ from re_dist.index.writing.runs import ID, WINDOW, Merged, Shape, bounds_of, row
 _CODES, _VECTORS, _IDS = (name.ljust(16).encode() for name in ("codes", "vectors", "ids"))
 _NO_LISTS = b"il00"
 _NO_CODE_SIZE = 2**64 - 1
+_NO_FOLDER = "read this index with faiss.IO_FLAG_ONDISK_SAME_DIR"
+"""The folder that an index names for its lists, which that flag replaces with its own.
+
+Without the flag FAISS fails and prints this, where a bare name could open another index's lists.
+"""
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Layout:
             arrays[_VECTORS] = n * vectors.code_size // width, None, False
         for chunk in self._marked(n):
             if chunk == _NO_LISTS and on_disk:
-                pieces.append(self._on_disk_header(lists_name(name)))
+                pieces.append(self._on_disk_header(f"{_NO_FOLDER}/{lists_name(name)}"))
                 # FAISS cannot map an empty file.
                 self.files[lists_name(name)] = list(self._lists()) if n else [bytes(ID)]
             elif chunk == _NO_LISTS:

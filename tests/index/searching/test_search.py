@@ -161,7 +161,9 @@ def test_a_limit_widens_the_search_unless_nprobe_is_given(shop):
 
 def test_a_limit_of_many_far_rows_is_still_filled(tmp_path):
     index = build(tmp_path, "IVF16,Flat")
-    far = kit.nearest(QUERIES[:1], ROWS, k=400)[0, -10:]
+    order = kit.nearest(QUERIES[:1], ROWS, k=400)[0]
+    assert index.search(QUERIES[0], 1, ids=order[-130:]).ids[0, 0] in order[-130:]
+    far = order[-10:]
     found = index.search(QUERIES[0], ids=[*far, *range(1000, 2000)]).ids
     assert found.tolist() == [far.tolist()]
 
@@ -222,6 +224,7 @@ def test_strings_are_found_across_row_groups_with_or_without_room(monkeypatch):
     sink, strings = pa.BufferOutputStream(), [None if i % 7 == 3 else f"s{i}" for i in range(999)]
     pq.write_table(pa.table({"id": strings}), sink, row_group_size=3)
     content, numbers = sink.getvalue(), np.random.default_rng(0).integers(-1, 999, 5000)
+    monkeypatch.setattr(names, "PIECE", 2)
     for room in (0, 1 << 20):
         monkeypatch.setattr(names, "CACHED_BYTES", room)
         table = names.Names(content, 999, "ids.parquet")
