@@ -6,7 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -17,8 +17,14 @@ Value = TypeVar("Value")
 
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 _idle: defaultdict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+_limit, _limiting, _sharers = ExitStack(), threading.Lock(), set[object]()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
+    os.register_at_fork(
+        before=_limiting.acquire,
+        after_in_parent=_limiting.release,
+        after_in_child=_limiting.release,
+    )
 
 
 @contextmanager
@@ -43,9 +49,29 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
+def _blas_on_one_thread() -> Iterator[None]:
+    """The limit is the whole process's, so the first to come sets it and the last lifts it."""
+    sharer = object()
+    try:
+        with _limiting:
+            for library in () if _sharers else _blas().lib_controllers:
+                # From 3.8 on, threadpoolctl's own limits heed only the thread that came first.
+                limit = getattr(library, "_real_set_num_threads", library.set_num_threads)
+                _limit.callback(limit, library.num_threads)
+                limit(1)
+            _sharers.add(sharer)
+        yield
+    finally:
+        with _limiting:
+            _sharers.discard(sharer)
+            if not _sharers:
+                _limit.close()
+
+
+@contextmanager
 def cores(count: int) -> Iterator[None]:
     """Let `fold` and `each` use `count` threads, and keep BLAS from adding its own."""
-    with _borrowed(max(count - 1, 1)) as executor, _blas().limit(limits=1):
+    with _borrowed(max(count - 1, 1)) as executor, _blas_on_one_thread():
         token = _pool.set((executor, count))
         try:
             yield

@@ -1,8 +1,12 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context
 
+import numpy as np
 import pytest
 
-from re_dist.core.threads import ahead, cores, each, fold, spans
+from re_dist import OPQ
+from re_dist.core.threads import _blas, ahead, cores, each, fold, spans
 
 
 def test_spans_cover_the_range_once():
@@ -67,3 +71,31 @@ def test_reading_ahead_keeps_the_order_and_uses_one_thread_again_and_again():
     found = [pair for _ in range(5) for pair in ahead(read, range(3))]
     assert [item for item, _ in found] == [0, 1, 2] * 5
     assert len({thread for _, thread in found} - {threading.current_thread()}) == 1
+
+
+def test_blas_stays_on_one_thread_until_the_last_of_two_fits_ends():
+    def limits():
+        return {library["num_threads"] for library in _blas().info()}
+
+    first, second = cores(1), cores(1)
+    with _blas().limit(limits=2):
+        one, other = Context(), Context()
+        one.run(first.__enter__)
+        other.run(second.__enter__)
+        one.run(first.__exit__, None, None, None)
+        during = limits()
+        other.run(second.__exit__, None, None, None)
+        assert (during, limits()) == ({1}, {2})
+
+
+@pytest.mark.slow
+def test_seeded_fits_in_two_threads_give_the_bytes_of_one_alone():
+    rows = np.random.default_rng(0).normal(size=(2000, 128)).astype("f4")
+
+    def fit(steps):
+        return OPQ(4, bits=4, steps=steps, max_iter=1, random_state=0).fit(rows).rotation_.tobytes()
+
+    alone = [fit(1), fit(3)]
+    with _blas().limit(limits=2), ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(fit, (1, 3))) == alone
+        assert {library["num_threads"] for library in _blas().info()} == {2}
