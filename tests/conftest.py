@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from re_dist.engine.ray.cluster import LOOPBACK, QUIET, private_ray
+from re_dist.engine.ray.cluster import LOOPBACK, NO_TOKENS, QUIET, has_tokens, private_ray
 from tests.quick import quick_ones
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -24,6 +24,16 @@ def pytest_collection_modifyitems(config, items):
         kept = quick_ones(items)
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Under `make test-oldest`, a test skips if it, or its child, was refused a private Ray."""
+    report = yield
+    said = f"{report.longreprtext}{report.capstderr}"
+    if report.failed and NO_TOKENS[:30] in said and not has_tokens():
+        report.outcome, report.longrepr = "skipped", (str(item.path), 0, NO_TOKENS)
+    return report
 
 
 @pytest.fixture(autouse=True)

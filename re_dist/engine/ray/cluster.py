@@ -36,6 +36,10 @@ IDLE_SERVICES = "start_monitor", "start_api_server", "start_log_monitor"
 """A private Ray has no work for the autoscaler, dashboard and log relay, which take seconds."""
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
+NO_TOKENS = (
+    "a private Ray needs Ray 2.52 or later, whose token keeps the machine's other users out; "
+    "upgrade Ray, or join a cluster with --address"
+)
 
 
 @contextmanager
@@ -46,6 +50,8 @@ def connect(resources: Resources) -> Iterator[Any]:
     elif resources.cluster:
         with _joined(resources.cluster, min(resources.timeout, CONNECT_SECONDS)) as ray:
             yield ray
+    elif not has_tokens():
+        raise InputError(NO_TOKENS)
     else:
         workers = resources.workers or 1
         with private_ray(max(available_cores(), workers * (resources.threads or 1))) as ray:
@@ -87,7 +93,8 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             # At Ray's own 15, workers get almost no time beside any other busy process.
             "RAY_worker_niceness": os.getenv("RAY_worker_niceness", "0"),  # noqa: SIM112
         }
-        with _reaped(str(folder)) as started:
+        inner = str(folder / "ray")  # Ray opens its own folder to everyone, but not the one above
+        with _reaped(inner) as started:
             # Ray's processes read the environment. This one read it when Ray was imported.
             with (
                 _setting(os.environ, LOOPBACK | own),
@@ -101,7 +108,7 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
                     num_cpus=cpus,
                     num_gpus=0,
                     include_dashboard=False,
-                    _temp_dir=str(folder),
+                    _temp_dir=inner,
                 )
             started()
             with _without_worker_logs():
@@ -261,13 +268,19 @@ def _reaped(folder: str) -> Iterator[Callable[[], object]]:
             psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
 
+def has_tokens() -> bool:
+    from ray import _raylet
+
+    return hasattr(_raylet, "AuthenticationTokenLoader")
+
+
 def _reread_authentication() -> None:
     """Ray remembers the first mode and token that it reads, and the next cluster has others."""
     from ray import _raylet
 
-    if hasattr(_raylet, "AuthenticationTokenLoader"):  # tokens came with Ray 2.52
+    if has_tokens():
         _raylet.Config.initialize("")  # type: ignore[attr-defined]
-        _raylet.AuthenticationTokenLoader.instance().reset_cache()
+        _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import tempfile
 import textwrap
 import threading
 import time
+from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
@@ -20,7 +21,7 @@ from re_dist.core.threads import each
 from re_dist.engine.batch import run_batch
 from re_dist.engine.job import open_job
 from re_dist.engine.machine import available_cores
-from re_dist.engine.ray.cluster import _joined, _place_for_sockets, private_ray
+from re_dist.engine.ray.cluster import _joined, _place_for_sockets, connect, private_ray
 from re_dist.engine.resources import Resources, parse_size
 from re_dist.errors import InputError, JobError
 
@@ -41,6 +42,8 @@ PRIVATE = """
             for member in family:
                 with contextlib.suppress(psutil.NoSuchProcess):  # some of Ray's live for a moment
                     ends += [e for c in member.net_connections() for e in (c.laddr, c.raddr)]
+            (name,) = (name for name in os.listdir(os.environ["TMPDIR"]) if name.startswith("rd-"))
+            facts["mode"] = os.stat(f"{os.environ['TMPDIR']}/{name}").st_mode & 0o777
             facts |= {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
             if last:
                 print(json.dumps(facts), flush=True)
@@ -92,10 +95,24 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
             assert time.monotonic() < deadline
             time.sleep(0.1)
         assert os.listdir(short) == []
+    assert facts["mode"] == 0o700
     assert facts["hosts"]
     assert set(facts["hosts"]) <= LOOPBACK
     assert facts["home"] == os.environ["HOME"]
     assert facts["niceness"] == os.nice(0)
+
+
+def test_a_ray_without_tokens_may_only_join_a_cluster(monkeypatch):
+    import ray
+
+    monkeypatch.setattr(ray, "is_initialized", lambda: False)
+    monkeypatch.delattr(ray._raylet, "AuthenticationTokenLoader", raising=False)
+    monkeypatch.setattr("re_dist.engine.ray.cluster.private_ray", mock.Mock(side_effect=KeyError))
+    monkeypatch.setattr("re_dist.engine.ray.cluster._joined", lambda *_: nullcontext("joined"))
+    with pytest.raises(InputError, match=r"Ray 2\.52 or later.*--address"):
+        connect(Resources(workers=2)).__enter__()
+    with connect(Resources(address="auto")) as cluster:
+        assert cluster == "joined"
 
 
 @pytest.mark.parametrize(("cause", "attempts"), [("The node timed out", 3), ("No such file", 1)])
