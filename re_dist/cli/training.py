@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from re_dist.cli.inputs import open_inputs
@@ -59,7 +61,7 @@ def add_solver(
     metric: str = "Only cosine differs: it scales the rows to length 1",
 ) -> argparse._ArgumentGroup:
     group = add_training(parser, metric)
-    parser.set_defaults(init="auto")
+    parser.set_defaults(init="auto", metric=None)
     if starts:
         group.add_argument("--init", default="auto", metavar="START", help=starts)
     group.add_argument(
@@ -85,15 +87,34 @@ def add_solver(
 
 def quantiser_of(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> Quantiser[Any]:
     """Each setting comes from the flag of its name."""
-    from re_dist.io.inputs import open_rows
+    init, metric = args.init, "l2"
+    if init not in kind.STARTS:
+        try:
+            init, metric = _start(init, kind)
+        except InputError as error:
+            starts = ", ".join(kind.STARTS)
+            raise InputError(
+                f"--init takes {starts}, a model's folder or a file; {error}"
+            ) from error
+    return kind.taken_from(args, init=init, metric=args.metric or metric)
 
-    if args.init in kind.STARTS:
-        return kind.taken_from(args)
-    try:
-        given = open_rows(args.init)
-    except InputError as error:
-        raise InputError(f"--init takes {', '.join(kind.STARTS)} or a file; {error}") from error
-    return kind.taken_from(args, init=given.read(0, given.n))
+
+def _start(name: str, kind: type[Quantiser[Any]]) -> tuple[Any, str]:
+    """The matrix, and the metric of the model that it belongs to, if it does."""
+    from re_dist.io.inputs import open_rows
+    from re_dist.io.report import REPORT, parse_report
+    from re_dist.io.storage import Inaccessible, Location
+    from re_dist.quantisers.stored import read_model
+
+    array, place, report = fields(kind.MODEL)[0].name, Location.parse(name), None
+    folder = place.parent if place.name == f"{array}.npy" else place
+    with suppress(Inaccessible):
+        report = parse_report(folder / REPORT)
+    if report is not None and report.get("command") == kind.COMMAND:
+        stored = read_model(folder)
+        return getattr(stored.model, array), stored.metric
+    given = open_rows(place)
+    return given.read(0, given.n), "l2"
 
 
 def session(args: argparse.Namespace, progress: Progress) -> Session:

@@ -85,3 +85,12 @@ def test_a_finished_result_is_replaced_only_when_asked():
     assert len(np.load("out/centroids.npy")) == 2
     assert run("kmeans rows.npy -k 3 --steps 1 -o out --overwrite") == 0
     assert len(np.load("out/centroids.npy")) == 3
+
+
+@pytest.mark.parametrize("start", ["first", "first/centroids.npy"])
+def test_a_model_that_is_the_start_gives_its_metric(folder, start):
+    assert run("kmeans rows.npy -k 4 --metric cosine --steps 2 -o first") == 0
+    for name, flag, metric in (("same", "", "cosine"), ("other", "--metric l2", "l2")):
+        assert run(f"kmeans rows.npy -k 4 --init {start} {flag} -o {name}") == 0
+        assert KMeans.load(name).metric == metric
+    np.testing.assert_allclose(*(np.load(f"{n}/centroids.npy") for n in ("same", "first")), 0.05)

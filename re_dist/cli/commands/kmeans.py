@@ -33,8 +33,9 @@ def add_parser(commands: Commands) -> Parser:
     add_output(parser, resumable=True)
     method = add_solver(
         parser,
-        starts="auto, random, k-means++ (for k up to 16,384), or a file of k centroids, which are "
-        "refined in their order unless --steps or --mu0 is given (default: auto)",
+        starts="auto, random, k-means++ (for k up to 16,384), a file of k centroids, or a "
+        "model's folder, which also gives the default metric; given centroids are refined in "
+        "their order unless --steps or --mu0 is given (default: auto)",
         metric="The last two scale rows and centroids to length 1, and ip weighs a row by "
         "its length",
     )

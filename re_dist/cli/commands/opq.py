@@ -33,8 +33,8 @@ def add_parser(commands: Commands) -> Parser:
     add_output(parser, resumable=True)
     method = add_solver(
         parser,
-        "the starting rotation: identity, parametric, random, a file of one, or auto, which "
-        "tries the first two (default: auto)",
+        "the starting rotation: identity, parametric, random, a file of one, a model's folder, "
+        "which also gives the default metric, or auto, which tries the first two (default: auto)",
     )
     method.add_argument(
         "--no-rotation",
