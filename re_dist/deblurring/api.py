@@ -32,8 +32,8 @@ def deblur(
     Args:
         image: A PNG, JPEG or TIFF file, or an array (h, w) or (h, w, channels) of uint8, uint16, or
             floats from 0 to 1. Of two or four channels the last is alpha, which is kept as it is. A
-            file may be grey, colour, palette or CMYK. Its EXIF orientation is applied, and of a
-            TIFF the first page is read.
+            file may be grey, colour, palette or CMYK. Its EXIF orientation is applied. A file of
+            several pages or frames is refused.
         kernel_size: A little more than the length of the blur in pixels, from 3 to 151 and at most
             half the image's shorter side. An even size is raised by one.
         kernel: A known kernel, which skips the estimate: an array, a .npy file, an image or a text

@@ -1,6 +1,7 @@
 """From image files to the files of their results: one, or a folder of them."""
 
 import io
+import mimetypes
 import os
 import warnings
 from collections import Counter
@@ -74,15 +75,20 @@ def deblur_raster(
     return Product(files, report, summary, subject=raster.name)
 
 
+def _is_image(name: str) -> bool:
+    """Of any format, so that one which cannot be read fails and is not passed over."""
+    return (mimetypes.guess_type(f"./{name}", strict=False)[0] or "").startswith("image/")
+
+
 def list_images(folder: Location) -> dict[str, Location]:
     """The images directly in `folder`, each under the name of its result's folder."""
     files = [file for file in folder.list() if file.name[0] != "." and not file.is_folder()]
-    found = [file for file in files if file.name.lower().endswith(images.SUFFIXES)]
+    found = [file for file in files if _is_image(file.name)]
     if not found:
         raise InputError(f"{folder}: holds no PNG, JPEG or TIFF files; subfolders are not searched")
-    if others := [file.name for file in files if not file.name.lower().endswith(images.SUFFIXES)]:
+    if others := [file.name for file in files if not _is_image(file.name)]:
         warnings.warn(
-            f"{folder}: left out {len(others)} not named as PNG, JPEG or TIFF, such as {others[0]}",
+            f"{folder}: left out {len(others)} not named as images, such as {others[0]}",
             stacklevel=2,
         )
     count = counted(len(found), "image")

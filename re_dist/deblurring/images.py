@@ -46,7 +46,6 @@ class Raster:
     pixels: np.ndarray
     name: str
     profile: bytes | None = None
-    notes: tuple[str, ...] = ()
 
 
 def from_array(array: ArrayLike, name: str) -> Raster:
@@ -84,9 +83,7 @@ def open_image(location: Location) -> Raster:
     raster = decode(read_file(location), str(location))
     height, width, channels = np.atleast_3d(raster.pixels).shape
     depth = f"{8 * raster.pixels.itemsize}-bit {_CHANNELS[channels - 1]}"
-    LOG.info(
-        "; ".join([f"read {width} x {height} pixels of {depth} from {location}", *raster.notes])
-    )
+    LOG.info(f"read {width} x {height} pixels of {depth} from {location}")
     return raster
 
 
@@ -149,6 +146,8 @@ def split_alpha(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 def _decode_usual(data: bytes, name: str) -> Raster:
     with Image.open(io.BytesIO(data), formats=("PNG", "JPEG", "TIFF")) as image:
         _check_size(name, *image.size)
+        if image.format == "PNG":  # a JPEG's further frames are previews, or maps of depth
+            _check_single(name, getattr(image, "n_frames", 1))
         if image.format == "PNG" and data[_PNG_DEPTH_AT] == 16:
             pixels = imagecodecs.png_decode(data)
         else:
@@ -164,13 +163,13 @@ def _decode_tiff(data: bytes, name: str) -> Raster:
         page = file.pages.first
         _check_size(name, page.imagewidth, page.imagelength)
         pages = sum(not other.aspage().is_reduced for other in file.pages)
-        notes = (f"it has {pages} pages, and only the first was read",) if pages > 1 else ()
+        # A stack may also lie behind a single page, as ImageJ's large ones do.
+        _check_single(name, max(pages, file.series[0].size // page.size * page.imagedepth))
         if page.bitspersample <= 8:
-            raster = _decode_usual(data, name)
-            return Raster(raster.pixels, name, raster.profile, notes)
+            return _decode_usual(data, name)
         kinds = tifffile.PHOTOMETRIC
         known = page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB)
-        if not known or page.samplesperpixel > 4 or page.imagedepth > 1:
+        if not known or page.samplesperpixel > 4:
             raise InputError(f"{name}: is a deep TIFF that is neither grey nor RGB; convert it")
         stored = page.asarray()
         pixels = from_array(
@@ -182,7 +181,7 @@ def _decode_tiff(data: bytes, name: str) -> Raster:
             colour, _ = split_alpha(pixels)
             colour[...] = from_unit(1 - to_unit(colour), pixels.dtype)
         upright = _upright(pixels, page.tags.valueof(_ORIENTATION))
-        return Raster(upright, name, page.tags.valueof("InterColorProfile"), notes)
+        return Raster(upright, name, page.tags.valueof("InterColorProfile"))
 
 
 def _upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
@@ -193,6 +192,13 @@ def _upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
 def _check_size(name: str, width: int, height: int) -> None:
     if width * height > MAX_PIXELS:
         raise InputError(f"{name}: {_too_large(f'{width:,} x {height:,}')}")
+
+
+def _check_single(name: str, pages: int) -> None:
+    if pages > 1:
+        raise InputError(
+            f"{name}: has {pages:,} pages or frames; save each as a file, and deblur those"
+        )
 
 
 def _too_large(pixels: str) -> str:

@@ -62,7 +62,7 @@ def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = 
     grey = grey[rows, columns].copy()
     if not shown.any() or is_blank(grey):
         raise InputError(f"{raster.name}: is blank, so there is nothing to sharpen")
-    notes, objective = list(raster.notes), None
+    notes, objective = list[str](), None
     with threads.cores(available_cores()):
         if kernel is None:
             found = estimate_kernel(grey, settings, observe)

@@ -73,7 +73,8 @@ def register(
         The pose, how well it fits, and any reasons not to trust it.
 
     Raises:
-        InputError: If a cloud or a setting cannot be used.
+        InputError: If a cloud or a setting cannot be used, or if nothing in the clouds speaks for
+            the best pose, as when they hardly touch or are noise.
 
     Warns:
         RegistrationWarning: Once for each of the result's `warnings`. The class is in

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.keywords import with_keywords
 from re_dist.errors import InputError
 from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.names import listed
@@ -120,15 +118,17 @@ def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
         first = first[np.isfinite(first).all(axis=1)]
         whole = (first == np.floor(first)).all(axis=0)
         rises = (np.diff(first[:, 0]) > 0).all()
+        later, usual = (",".join(part) for part in (names[1:4], names[:3]))
         if whole[0] and (rises or not whole[1:].any()):
-            later, usual = (",".join(part) for part in (names[1:4], names[:3]))
             raise InputError(
                 f"{table.where}: column {names[0]} may be x, or the points' numbers or labels; "
                 f"pass --column {later} to leave it out, or --column {usual} to keep it"
             )
         if table.has_header:
-            note = f"{table.where}: columns {listed(names[:3])} are taken for x, y, z; see --column"
-            warnings.warn(with_keywords(note), stacklevel=2)
+            raise InputError(
+                f"{table.where}: has the columns {listed(names)}, and none named x, y and z; "
+                f"name those three, as in --column {usual}"
+            )
     return columns[:3]
 
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.registration.agreement import POOR, agreement
+from re_dist.errors import InputError
+from re_dist.registration.agreement import GOOD, POOR, agreement
 from re_dist.registration.frame import Frame
 from re_dist.registration.freedom import Freedom
 from re_dist.registration.goicp import Certificate
@@ -23,6 +25,13 @@ LIKE_CHANCE = 0.8  # of a turned source's distances; lower doubts more fits, rig
 ALIKE = 0.93  # of the chosen pose's score, from which another fits alike; lower doubts more
 
 
+class Flaw(NamedTuple):
+    """A right pose may have a flaw, but nothing in the scans speaks for a `baseless` one."""
+
+    cause: str
+    baseless: bool
+
+
 def find_doubts(
     scene: Scene,
     pose: Pose,
@@ -31,7 +40,7 @@ def find_doubts(
     certificate: Certificate | None,
     frame: Frame,
 ) -> tuple[str, ...]:
-    """`pose` is the finished form of the first that was `found`."""
+    """`pose` is the finished form of the first that was `found`. Raises if it is baseless."""
     doubts = []
     for name, surface in (("source", scene.source), ("target", scene.target)):
         _, width, length = extents(surface.tree.points)
@@ -41,10 +50,10 @@ def find_doubts(
             )
     if poor := flaw(scene, replace(found[0], pose=pose), ball=len(free.turns) > 1):
         remedy = "--init or --global" if certificate is None else "another --overlap"
-        doubts.append(
-            f"the fit is poor: {poor}; check that both scans show one thing in one unit, "
-            f"or try {remedy}"
-        )
+        said = f"{poor.cause}; check that both scans show one thing in one unit, or try {remedy}"
+        if poor.baseless:
+            raise InputError(f"no pose was found: {said}")
+        doubts.append(f"the fit is poor: {said}")
     elif motions := _named(free):
         doubts.append(
             f"the geometry leaves the pose free to {motions}; the pose is not determined in those "
@@ -69,7 +78,7 @@ def find_doubts(
     return tuple(doubts)
 
 
-def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
+def flaw(scene: Scene, found: Candidate, ball: bool = False) -> Flaw | None:
     """What is wrong with a fit. Where scans meet, a right pose has them coincide, not cross.
 
     A `ball` fits at every turn, through no fault of the pose.
@@ -85,22 +94,26 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> str | None:
 
     apart = distances(pose)
     near = int(np.sum(apart <= scene.reach))
-    if near < LEAST_OVERLAP * len(apart):
-        return f"only {near / len(apart):.0%} of the {name} is on the {other}"
-    if scene.source.has_relief and scene.target.has_relief:
-        if not scene.polished:  # point to point, even a right pose stalls off the surface
-            probing = scene.source.sample[:PROBES]
-            settled = polish(probing, tree, scene.target.planes, pose, scene.grip).pose
-            score = agreement(scene.source, scene.target, settled).score
-        if score < POOR:
-            return f"where the scans meet, their surfaces agree by only {score:.0%}"
+    surfaces = scene.source.has_relief and scene.target.has_relief
+    if surfaces and not scene.polished:  # point to point, even a right pose stalls off the surface
+        probing = scene.source.sample[:PROBES]
+        settled = polish(probing, tree, scene.target.planes, pose, scene.grip).pose
+        score = agreement(scene.source, scene.target, settled).score
+    if (share := near / len(apart)) < LEAST_OVERLAP:
+        # The caller may have said that they share so little, or their surfaces may show it.
+        expected = share >= scene.trim.most / 2 or (surfaces and score >= POOR)
+        return Flaw(f"only {share:.0%} of the {name} is on the {other}", not expected)
+    if surfaces and score < POOR:
+        return Flaw(f"where the scans meet, their surfaces agree by only {score:.0%}", False)
     # In a solid cloud, or one too sparse for the other, every pose finds points nearby.
     centre = pose.apply(probes.mean(axis=0))
     turns = (pose.turned(rotation_about(axis), centre) for axis in np.eye(3) * np.pi / 4)
     if not ball and all(
         apart[near // 2] > LIKE_CHANCE * distances(turn)[near // 2] for turn in turns
     ):
-        return f"the {name} fits about as well when it is turned by 45 degrees"
+        # The shallow relief of a round thing shows in its surface, and not in these distances.
+        shown = surfaces and score > GOOD
+        return Flaw(f"the {name} fits about as well when it is turned by 45 degrees", not shown)
     return None
 
 

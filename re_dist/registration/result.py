@@ -13,8 +13,8 @@ from re_dist.registration.goicp import Certificate
 class RegistrationWarning(UserWarning):
     """A pose was found, but there is a reason not to trust it.
 
-    A fit is called poor if under 15% of the smaller scan is on the other, if their surfaces agree
-    by under 45% where they meet, or if it fits as well when turned by 45°.
+    A fit is called poor if under 15% of the smaller scan is on the other, or if their surfaces
+    agree by under 45% where they meet. So is one that only the surfaces tell from a turned one.
     """
 
 

@@ -87,3 +87,9 @@ def test_one_bad_file_in_a_folder_is_reported_and_the_rest_finish(
     assert "3 of 4 images done" in printed.out
     restored = np.array(Image.open("out/_z/image.png"))
     assert psnr(restored, SHARP, 3) > psnr(BLURRED, SHARP, 3) + 9
+
+
+def test_an_image_of_another_format_in_a_folder_fails_and_is_not_passed_over():
+    Image.fromarray(BLURRED).save("in/b.bmp")
+    assert main(["deblur", "in", "--kernel", "kernel.npy", "-o", "out"]) == 1
+    assert [entry["name"] for entry in report()["images"] if entry["error"]] == ["b"]

@@ -76,10 +76,21 @@ def test_deep_tiff_keeps_every_bit(stored, options, expected):
     np.testing.assert_array_equal(decode(tiff(stored, **options), "x").pixels, expected)
 
 
-def test_further_pages_of_a_tiff_are_noted():
-    raster = decode(tiff(np.stack([RGB, 255 - RGB]), photometric="rgb"), "x")
-    np.testing.assert_array_equal(raster.pixels, RGB)
-    assert "2 pages" in raster.notes[0]
+def test_further_pages_of_a_tiff_are_not_dropped():
+    pages, animated = np.stack([RGB + page for page in range(5)]), io.BytesIO()
+    first, *rest = map(Image.fromarray, pages)
+    first.save(animated, "PNG", save_all=True, append_images=rest)
+    behind_one = tiff(pages[..., 0], imagej=True, truncate=True)
+    for data in (tiff(pages, photometric="rgb"), behind_one, animated.getvalue()):
+        with pytest.raises(InputError, match="x: has 5 pages"):
+            decode(data, "x")
+
+
+def test_a_thumbnail_is_no_page():
+    with tifffile.TiffWriter(file := io.BytesIO()) as writer:
+        writer.write(RGB, photometric="rgb")
+        writer.write(RGB[::2, ::2], photometric="rgb", subfiletype=1)
+    np.testing.assert_array_equal(decode(file.getvalue(), "x").pixels, RGB)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

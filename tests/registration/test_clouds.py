@@ -111,9 +111,11 @@ def test_a_leading_column_of_ids_is_never_taken_for_x(read, row):
     np.testing.assert_array_equal(read("a.xyz", text(row), column="2,3,4"), POINTS)
 
 
-def test_columns_with_unknown_names_are_taken_with_a_warning(read):
-    with pytest.warns(UserWarning, match="columns a, b, c are taken"):
-        np.testing.assert_array_equal(read("a.csv", text("{x},{y},{z},1", "a,b,c,d\n")), POINTS)
+def test_columns_with_unknown_names_must_be_chosen(read):
+    content = text("0.5,{x},{y},{z}", "time,a,b,c\n")
+    with pytest.raises(InputError, match=r"none named x, y and z.*--column"):
+        read("a.csv", content)
+    np.testing.assert_array_equal(read("a.csv", content, column="a,b,c"), POINTS)
 
 
 HUGE = b"999999999999"

@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -57,10 +58,17 @@ def test_its_transform_serves_as_a_starting_pose(pair):
 
 
 def test_a_doubt_is_shown_even_when_quiet(pair, capsys):
-    np.save("mm.npy", pair.target / 1000)
-    assert main(["register", "scan.xyz", "mm.npy", "-q", "-o", "out"]) == 0
+    np.save("mirror.npy", pair.target * [1, 1, -1])
+    assert main(["register", "scan.xyz", "mirror.npy", "-q", "-o", "out"]) == 0
     assert "warning: the fit is poor" in capsys.readouterr().err
     assert report()["warnings"]
+
+
+def test_noise_gets_no_pose_and_no_folder(pair, capsys):
+    np.save("noise.npy", np.random.default_rng(0).normal(size=(1000, 3)))
+    assert main(["register", "scan.xyz", "noise.npy", "-q", "-o", "out"]) == 2
+    assert "error: no pose was found" in capsys.readouterr().err
+    assert not Path("out").exists()
 
 
 @pytest.mark.parametrize(

@@ -139,17 +139,32 @@ def test_points_on_a_line_are_aligned_with_a_warning(search):
     assert result.rmse < 0.02
 
 
-@pytest.mark.parametrize("case", ["larger unit", "smaller unit", "other shape", "two solids"])
+@pytest.mark.parametrize("case", ["smaller unit", "other shape"])
 def test_scans_that_do_not_belong_together_get_a_warning(case):
-    pair, rng = scan_pair("blob", 0, 10), np.random.default_rng(0)
+    pair = scan_pair("blob", 0, 10)
     source, target = {
-        "larger unit": (pair.source * 1000, pair.target),
         "smaller unit": (pair.source / 1000, pair.target),
         "other shape": (pair.source, scan_pair("room", 0, 0).target),
-        "two solids": rng.uniform(size=(2, 1000, 3)),
     }[case]
     with pytest.warns(RegistrationWarning, match="fit is poor"):
         register(source, target)
+
+
+@pytest.mark.parametrize("case", ["two solids", "noise", "larger unit", "no overlap"])
+def test_scans_that_support_no_pose_are_refused(case):
+    pair, rng = scan_pair("blob", 0, 10), np.random.default_rng(0)
+    source, target, settings = {
+        "two solids": (*rng.uniform(size=(2, 1000, 3)), {}),
+        "noise": (rng.normal(size=(1000, 3)), pair.target, {}),
+        "larger unit": (pair.source * 1000, pair.target, {}),
+        "no overlap": (
+            pair.source * 1.6,
+            scan_pair("room", 0, 0).target + 50,
+            {"init": np.eye(4), "steps": 0},
+        ),
+    }[case]
+    with pytest.raises(InputError, match="no pose was found"):
+        register(source, target, **settings)
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "re-dist register scan.xyz model.xyz --global -o aligned",
         "It writes that pose as a 4 x 4 matrix in transform.txt, the moved SOURCE as aligned.ply, "
         "before-after.png, and report.json with the quality of the fit. A doubtful pose gets a "
-        "warning, and the exit code stays 0.",
+        "warning. If the clouds support no pose, nothing is written and the exit code is 2.",
     )
     group = parser.add_argument_group("input")
     group.add_argument(
