@@ -1,14 +1,27 @@
 """The failures that a user is meant to read."""
 
+import re
 from importlib import import_module
 from types import ModuleType
 
 
-class InputError(ValueError):
+def without_logins(text: str) -> str:
+    """Without the KEY:SECRET@ of any URI, even one that pathlib left with a single slash."""
+    return re.sub(r"(:/+)[^/:@?\s]*:[^@\s]*@", r"\1", text)
+
+
+class _Readable(Exception):
+    """Its message may quote what a user typed, and so is cleared of logins here."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(without_logins(str(message)))
+
+
+class InputError(_Readable, ValueError):
     """The data or a setting cannot be used. It is a `ValueError`, and a command exits with 2."""
 
 
-class JobError(RuntimeError):
+class JobError(_Readable, RuntimeError):
     """A cluster or a disk let the job down. It is a `RuntimeError`, and a command exits with 1."""
 
 

@@ -14,6 +14,7 @@ from re_dist import __version__
 from re_dist.cli import commands
 from re_dist.cli.inputs import telling_inputs
 from re_dist.cli.options import Parser
+from re_dist.cli.progress import tell
 from re_dist.errors import InputError, JobError
 
 
@@ -33,32 +34,37 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parse(sys.argv[1:] if argv is None else argv)
-    terminated = False
+    stopped = 0
 
-    def terminate(number: int, frame: FrameType | None) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         """Unwind as Ctrl-C does. Ray would turn an exception of another class into this one."""
-        nonlocal terminated
-        terminated = True
+        nonlocal stopped
+        stopped = number
         raise KeyboardInterrupt
 
-    previous = signal.signal(signal.SIGTERM, terminate)
+    heard = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as a shell's background job has it
+        heard.append(signal.SIGINT)
+    previous = {number: signal.signal(number, stop) for number in heard}
     try:
+        args = _parse(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings(), telling_inputs(args):
             warnings.showwarning = _show_warning
             return args.run(args) or 0
-    except InputError as error:
-        return _fail(f"error: {error}", 2)
-    except (JobError, OSError) as error:
-        return _fail(f"error: {error}", 1)
-    except MemoryError as error:
-        return _fail(f"error: out of memory. {error}", 1)
-    except KeyboardInterrupt:
-        if terminated:
+    except BaseException as error:
+        # A library that is interrupted while it loads raises an error of its own.
+        if stopped == signal.SIGTERM:
             return _fail("terminated", 128 + signal.SIGTERM)
-        return _fail("interrupted", 128 + signal.SIGINT)
+        if stopped or isinstance(error, KeyboardInterrupt):
+            return _fail("interrupted", 128 + signal.SIGINT)
+        if isinstance(error, InputError | JobError | OSError):
+            return _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
+        if isinstance(error, MemoryError):
+            return _fail(f"error: out of memory. {error}", 1)
+        raise
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
@@ -73,9 +79,9 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    print(f"re-dist: warning: {message}", file=sys.stderr)
+    tell(f"re-dist: warning: {message}")
 
 
 def _fail(message: str, code: int) -> int:
-    print("re-dist:", " ".join(message.splitlines()), file=sys.stderr)
+    tell(f"re-dist: {message}")
     return code

@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
+from re_dist.cli.progress import tell
+
 if TYPE_CHECKING:
     from re_dist.engine.resources import Resources
 
@@ -23,7 +25,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"re-dist: error: {message} (see `{self.prog} --help`)\n")
+        tell(f"re-dist: error: {message} (see `{self.prog} --help`)")
+        self.exit(2)
 
 
 class _CommandHelp(argparse.RawDescriptionHelpFormatter):

@@ -6,10 +6,19 @@ import sys
 import time
 from typing import TYPE_CHECKING, Any, Self
 
+from re_dist.errors import without_logins
+
 if TYPE_CHECKING:
     from re_dist.core.loop import Record
 
 SECONDS_BETWEEN_LINES = 1.0
+
+
+def tell(message: str) -> None:
+    """Print one line on stderr. Names come from files, and must not steer the terminal."""
+    line = " ".join(without_logins(message).splitlines())
+    escaped = (letter if letter.isprintable() else repr(letter)[1:-1] for letter in line)
+    print("".join(escaped), file=sys.stderr, flush=True)
 
 
 class Progress:
@@ -43,7 +52,7 @@ class Progress:
         """Print a line of its own."""
         if not self._quiet:
             self._close_bar()
-            print(f"{self._label}: {message}", file=sys.stderr, flush=True)
+            tell(f"{self._label}: {message}")
 
     def _draw(self, done: int, total: int, status: str) -> None:
         from tqdm import tqdm

@@ -9,6 +9,7 @@ the new result from wherever its files are.
 import itertools
 import json
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -23,6 +24,7 @@ from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location, Missing, concurrently
 from re_dist.io.storage.disk import flush
 from re_dist.io.storage.failures import NO_SPACE, disk_full
+from re_dist.io.storage.uris import NOT_UTF8
 
 Value = TypeVar("Value")
 
@@ -76,6 +78,11 @@ class OutputFolder:
         self._scratch = ExitStack()
 
     def __enter__(self) -> Self:
+        if re.search(NOT_UTF8, self.location.path):
+            raise InputError(
+                f"{str(self.location)!r}: is not UTF-8, so FAISS and Arrow could not open what is "
+                "written there; rename that folder, or choose another"
+            )
         if self.location.entry() is not None:
             raise InputError(f"{self.location}: is a file, and the output must be a folder")
         if self.location.is_local:

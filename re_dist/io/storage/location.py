@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import os
+import pickle
 import re
 import shutil
 import stat
@@ -86,7 +88,9 @@ class Entry:
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute path, or "bucket/key" under a scheme. It pickles, and prints no credential.
+    """An absolute path, or "bucket/key" under a scheme. It prints no credential.
+
+    Its pickle carries the login to the workers, so one that is kept must be `logged_out`.
 
     Methods retry what may pass, and then raise `Inaccessible` or `JobError`.
     """
@@ -105,6 +109,11 @@ class Location:
             raise InputError(f"{text!r} is not a path")
         match = re.match(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", text, re.DOTALL)
         if match is None:
+            if collapsed := re.search(r"(?:^|/)(s3a?|gs|gcs):(?:/|$)", text, re.IGNORECASE):
+                raise InputError(
+                    f"a path with a folder named {collapsed[1]}: is what pathlib and os.path make "
+                    f"of a URL; give {collapsed[1]}://bucket/path as a string"
+                )
             return cls("file", os.path.abspath(os.path.expanduser(text)))
         scheme = {"s3a": "s3", "gcs": "gs"}.get(match[1].lower(), match[1].lower())
         if scheme == "file":
@@ -275,6 +284,19 @@ class Location:
 
     def _entry(self, found: Object) -> Entry:
         return Entry(replace(self, path=found.path), found.size, found.modified)
+
+
+def logged_out(value: T) -> T:
+    """A copy in which no `Location` has a login, for a pickle that leaves the job."""
+
+    class Pickler(pickle.Pickler):
+        def reducer_override(self, part: object) -> Any:
+            if isinstance(part, Location):
+                return Location, (part.scheme, part.path, part.options)
+            return NotImplemented
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return pickle.loads(file.getvalue())
 
 
 def _walk(folder: Location, above: frozenset[str]) -> list[Entry]:

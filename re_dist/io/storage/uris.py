@@ -9,6 +9,9 @@ from re_dist.errors import InputError
 Options = tuple[tuple[str, str], ...]
 Login = tuple[str, ...]
 
+NOT_UTF8 = r"[\ud800-\udfff]"
+"""What Python puts in a path for a byte that it cannot decode."""
+
 _URI_OPTIONS = {"endpoint_override", "scheme", "region", "anonymous"}
 _VARIABLES: dict[str, dict[str, tuple[str, ...]]] = {
     "s3": {
@@ -35,6 +38,8 @@ def parse_uri(scheme: str, rest: str) -> tuple[str, Options, Login]:
         raise InputError(f"a {scheme}:// URI takes only {', '.join(sorted(_URI_OPTIONS))} after ?")
     if not re.fullmatch(r"[\w.-]+", path.split("/")[0]):
         raise InputError(f"a {scheme}:// URI must begin with a bucket: {scheme}://bucket/path")
+    if re.search(NOT_UTF8, path):
+        raise InputError(f"a {scheme}:// URI must be in UTF-8")
     # Read here, so that workers reach the same store as the driver.
     for option, names in _VARIABLES[scheme].items():
         if value := next(filter(None, map(os.environ.get, names)), None):
