@@ -88,7 +88,7 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
             text=True,
             timeout=300,
         )
-        assert (done.returncode, done.stderr) == (-9, "")
+        assert (done.returncode, done.stderr) == (-9, ""), done.stderr
         facts = json.loads(done.stdout)
         deadline = time.monotonic() + 30
         while any(map(running, facts["pids"])):

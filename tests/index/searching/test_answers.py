@@ -73,10 +73,8 @@ def test_a_large_batch_gets_the_answers_of_a_small_one(tmp_path):
     np.testing.assert_array_equal(index.search(rows).ids, small)
     assert kit.run("search", tmp_path / "index", "--queries", file, "-o", tmp_path / "out") == 0
     np.testing.assert_array_equal(written(tmp_path / "out")["id"], small.reshape(-1))
-    assert (
-        kit.run("evaluate", tmp_path / "index", "--queries", file, "--base", file, "--nprobe", 8)
-        == 0
-    )
+    words = "--queries", file, "--truth", kit.saved(tmp_path / "truth.npy", small), "--nprobe", 8
+    assert kit.run("evaluate", tmp_path / "index", *words) == 0
     assert kit.report(tmp_path / "index/evaluation")["results"][0]["recall"]["10@10"] > 0.99
 
 
