@@ -1,4 +1,4 @@
-"""`--ids`, which gives ids to rows that have no column for them."""
+"""`--ids` and `--row-numbers`, which give rows their ids where no column does."""
 
 from __future__ import annotations
 
@@ -18,6 +18,12 @@ def add_id_list(group: argparse._ArgumentGroup) -> None:
         help="a list with one id for each row of INPUT, in order and counting invalid rows, as "
         "text, CSV, JSON, Parquet, Arrow or .npy; --id-column then names a column of this file",
     )
+    group.add_argument(
+        "--row-numbers",
+        action="store_true",
+        help="use row numbers as the ids, although INPUT has a column of whole numbers with a "
+        "name such as id",
+    )
 
 
 def source_of(args: argparse.Namespace) -> Source:
@@ -30,5 +36,6 @@ def source_of(args: argparse.Namespace) -> Source:
         args.id_column,
         skip_invalid=args.skip_invalid,
         ids=args.ids,
+        row_numbers=args.row_numbers,
         **text_options(args),
     )

@@ -34,6 +34,8 @@ def build_index(
     column: str | None = None,
     id_column: str | None = None,
     ids: Any = None,
+    row_numbers: bool = False,
+    repeated_ids: bool = False,
     skip_invalid: bool = False,
     preset: str = "balanced",
     steps: int | None = None,
@@ -76,13 +78,18 @@ def build_index(
             held back as the queries. The index must have lists.
         add_to: The folder of an index to add `X` to, without training. It may be `output` itself.
             The new ids must be of the same kind as the old.
-        replace: With `add_to`, give an id that is already there its new vector. Otherwise both rows
-            are kept, with a warning.
-        column: The column or dataset that holds the vectors, where `X` is a file or a frame.
+        replace: With `add_to`, give an id that is already there its new vector. Otherwise such an
+            id stops the add.
+        column: The column or dataset that holds the vectors, where `X` is a file or a frame. If
+            `add_to` was built on a column for each dimension, those of `X` are matched by name.
         id_column: The column of `X`, or of the file `ids`, that holds integer or string ids. By
             default the ids are row numbers, which count skipped rows and go on across adds.
         ids: One id for each row, in order and counting invalid rows, as a sequence, an array or the
             path of a list. The id −1 is refused, since it is FAISS's mark for no result.
+        row_numbers: Use row numbers as the ids, although `X` has a column of whole numbers with a
+            name such as `id`. Without this or `id_column`, such a column stops the build.
+        repeated_ids: Let an id have several rows, as a document has chunks. The index remembers it,
+            so later adds need not ask again.
         skip_invalid: Leave out null, ragged and non-finite rows, and do not stop at the first. This
             takes a pass of its own.
         preset: `"fast"`, `"balanced"` or `"best"`. Each takes longer, and trains on more rows.
@@ -122,12 +129,15 @@ def build_index(
             shards=shards,
             train_only=train_only,
             replace=replace,
+            repeated_ids=repeated_ids,
             nearest_codes=nearest_codes,
             target_recall=target_recall,
             training=training,
         )
         resources = Resources(workers, address, threads, worker_memory)
-        source = Source(X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids)
+        source = Source(
+            X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids, row_numbers=row_numbers
+        )
         session = Session(output, resources, overwrite, resume, say=_saying(verbose))
         make_index(session, source, settings, train, add_to)
         if tuned := tune_nprobe(session, source, settings, add_to):
@@ -170,7 +180,8 @@ def remove_from_index(
 
     Returns:
         The folder's `report.json`. In it, `removed` counts the rows that went, and `missing` counts
-            the ids that were not there and names the first 100.
+            the ids that were not there. The first 100 of those are named here, and not in the
+            file. `drift` says whether a new build would pay.
 
     Raises:
         InputError: If the folder holds no index, or the ids cannot be read.
@@ -180,8 +191,8 @@ def remove_from_index(
     output = index if output is None else output
     session = Session(output, resources, overwrite, resume, say=_saying(verbose))
     with keywords_of(remove_from_index):
-        remove_rows(session, index, ids, id_column)
-    return read_index_report(output)
+        missing = remove_rows(session, index, ids, id_column)["missing"]
+    return read_index_report(output) | {"missing": missing}
 
 
 def _saying(verbose: int) -> Callable[[str], None]:

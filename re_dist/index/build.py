@@ -33,7 +33,12 @@ from re_dist.index.sources import Source, checked, record_of, require_dimension
 from re_dist.index.stored import Folder, shard_names
 from re_dist.index.training import require_training, train_index
 from re_dist.index.writing.files import Content, Form, write_shards
-from re_dist.index.writing.summary import describe_index, stage_encoder
+from re_dist.index.writing.summary import (
+    EVALUATION,
+    describe_index,
+    discard_evaluation,
+    stage_encoder,
+)
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
@@ -59,16 +64,19 @@ def tune_nprobe(
         return None
     index, base = session.output, None if add_to else source
     asked = Evaluation(index=index, queries=None, base=base, target=settings.target_recall)
-    folder = Location.parse(index) / "evaluation"
+    folder = Location.parse(index) / EVALUATION
     return evaluate_index(replace(session, output=folder, overwrite=True), asked), folder
 
 
 def _build(session: Session, source: Source, settings: IndexSettings, train: Any) -> Report:
     metric, adds = settings.metric or "l2", not settings.train_only
     rows = source.open(need_ids=adds)
+    if adds:
+        source.require_ids_chosen(rows)
     inputs, training_rows = {"added": rows.fingerprint()}, rows
     if train is not None:
-        training_rows = replace(source, data=train).open(need_ids=False)
+        alike = replace(source, data=train).as_built({"input": rows.describe()})
+        training_rows = alike.open(need_ids=False)
         require_dimension(training_rows, rows.d, "the rows to add have")
         inputs["trained on"] = training_rows.fingerprint()
     taught = min(training_rows.n, settings.training.sample or training_rows.n)
@@ -94,6 +102,8 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         if numbering.kind != ROW_NUMBERS:
             ids = collect_ids(job, "new", used, partial(given_ids, factory=given))
             settled = Ledger(numbering.kind, used.n, staging, ids).settle(job)
+        if not settings.repeated_ids:
+            settled.require_distinct("give each row its own id")
         choice: Report = (
             {"reason": None, "candidates": None}
             if given
@@ -119,12 +129,14 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
         for name in (*made.lengths, *[ID_MAP] * (numbering.kind == STRINGS)):
             folder.adopt(staging / name, name)
         stage_encoder(folder, form)
+        discard_evaluation(folder)
         queries = sample if adds else None
         return {
             **choice,
             **describe_index(form, numbering, made.rows, made.lengths, made.gained, queries),
             "drift": at_training(job, model, sample, made.gained, rows.n),
             "duplicates": settled.duplicates,
+            "repeated_ids": bool(settings.repeated_ids),
             "sources": sources,
             "training": {"input": fitted.describe(), **training},
         }

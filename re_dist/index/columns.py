@@ -1,16 +1,23 @@
-"""Matching a table's columns by name with those that an index or a model was built on."""
+"""A table's columns by name: those that an index or a model was built on, and those of ids."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from re_dist.errors import InputError
+from re_dist.io.files import FileRows
+from re_dist.io.formats.labels import SAMPLE_ROWS
 from re_dist.io.formats.names import find_columns, listed
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.registry import format_of, open_part
+from re_dist.io.ids.columns import names_ids
 from re_dist.io.inputs import is_stored
 from re_dist.io.listing import is_marker, list_files
+from re_dist.io.rows import Rows
 
 
 def columns_as_built(
@@ -43,17 +50,44 @@ def columns_as_built(
     return column
 
 
+def unused_id_column(data: Any, rows: Rows, selection: Selection) -> str | None:
+    """A column of `data` that `rows` leave out, which is named as ids and begins with integers."""
+    if isinstance(rows, FileRows):
+        part = rows.parts[0]
+        names = list(part.left_out)
+    elif hasattr(data, "columns"):
+        if hasattr(data, "iloc"):  # whose index may be named
+            data = data[:SAMPLE_ROWS].rename(columns=str)
+            levels = filter(None, data.index.names)
+            data = data.assign(**{str(name): data.index.get_level_values(name) for name in levels})
+        used = (rows.describe().get("column") or "").split(",")
+        names = [name for name in _frame_names(data) if name not in used]
+    else:
+        return None
+    for name in filter(names_ids, names):
+        with suppress(InputError):  # what cannot be read as ids is not taken for them
+            if isinstance(rows, FileRows):
+                again = open_part(part.file, replace(selection, id_column=name))
+                cells = again.ids(0, min(part.n, SAMPLE_ROWS)).to_pylist()
+            else:
+                head = data.take_batch(SAMPLE_ROWS) if hasattr(data, "take_batch") else data
+                cells = np.asarray(head[name][:SAMPLE_ROWS]).tolist()
+            if all(re.fullmatch(r"\s*-?[0-9]+(\.0*)?\s*", str(cell)) for cell in cells if cell):
+                return name
+    return None
+
+
 def _dimensions(described: Mapping[str, Any]) -> list[str] | None:
     """The name of each dimension, from what `Rows.describe` gave."""
     names = (described.get("column") or "").split(",")
-    return names if len(names) == described["dimension"] > 1 else None
+    numbered = names == list(map(str, range(len(names))))  # as pandas has them by default
+    return names if len(names) == described["dimension"] > 1 and not numbered else None
 
 
 def _taken(data: Any, selection: Selection, d: int) -> list[str]:
     """The names of the columns that `selection` takes, or none if it takes no named ones."""
     if hasattr(data, "columns"):
-        names = getattr(data, "column_names", data.columns)
-        return _in_frame(list(map(str, names() if callable(names) else names)), selection, d)
+        return _in_frame(_frame_names(data), selection, d)
     if is_stored(data):
         with suppress(InputError):  # opening the rows words it
             files = list_files(data if isinstance(data, list | tuple) else [data], format_of).files
@@ -61,6 +95,11 @@ def _taken(data: Any, selection: Selection, d: int) -> list[str]:
             parts = (open_part(file, selection) for file in filled)
             return next((list(part.columns) for part in parts if part.n), [])
     return []
+
+
+def _frame_names(frame: Any) -> list[str]:
+    names = getattr(frame, "column_names", frame.columns)
+    return list(map(str, names() if callable(names) else names))
 
 
 def _in_frame(names: Sequence[str], selection: Selection, d: int) -> list[str]:

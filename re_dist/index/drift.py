@@ -1,4 +1,4 @@
-"""How well the trained parts suit the rows that are added later, and when retraining would pay."""
+"""How well the trained parts suit an index that has been edited, and when retraining would pay."""
 
 import math
 from functools import partial
@@ -19,6 +19,8 @@ ERROR_GAIN = 0.1
 IMBALANCE_RATIO = 1.5  # a search scans about so many times more rows
 GROWTH = 16
 """An index of so many times the rows wants four times the lists, which scan half as much."""
+SHRINKAGE = 4
+"""An index of so many times fewer rows wants half the lists, or twice the nprobe."""
 LEAST_PAIRS = 100  # of rows that share a list by chance; fewer leave an imbalance to luck
 
 
@@ -39,7 +41,7 @@ def after_add(
     sizes: np.ndarray,
 ) -> Report:
     """The report's `drift` once the lists have `gained` rows like `sample`, and have `sizes`."""
-    earlier = before.get("drift") or {"at_training": _from_training_report(before, model)}
+    earlier = before["drift"]
     first = dict(earlier["at_training"])
     first["imbalance"] = first["imbalance"] or _imbalance(sizes - gained)
     count, errors = int(gained.sum()), _measured(job, model, sample)[0]
@@ -58,14 +60,33 @@ def after_add(
     }
 
 
+def after_removal(before: Report, sizes: np.ndarray) -> Report:
+    """The report's `drift` once the lists have these `sizes`."""
+    drift = {key: value for key, value in before["drift"].items() if key != "new_rows"}
+    now: Report = {"rows": int(sizes.sum()), "imbalance": _imbalance(sizes)}
+    first, since = (
+        drift["at_training"],
+        drift.get("since_training", {"rows": 0, **dict.fromkeys(ERRORS)}),
+    )
+    reasons = _reasons(first, since, now, len(sizes) * bool(before["lists"])) if now["rows"] else []
+    if 0 < SHRINKAGE * now["rows"] <= first["rows"] and (before["nprobe"] or 1) < len(sizes):
+        reasons.append(
+            f"the index has shrunk from {first['rows']:,} rows to {now['rows']:,}, so a search "
+            "scans fewer and misses more; or store a larger nprobe with `evaluate --target-recall`"
+        )
+    return drift | {"now": now, "retrain": reasons}
+
+
 def as_lines(drift: Report) -> list[str]:
-    """What an add found, for its user."""
-    first, new = drift["at_training"], drift["new_rows"]
+    """What an edit found, for its user."""
+    if "retrain" not in (drift or ()):  # as where an earlier release finished the edit
+        return []
+    first, new = drift["at_training"], drift.get("new_rows")
     names = ERRORS | {"imbalance": "imbalance of lists"}
     pairs = [
         f"{words} {new[name]:.4g} (at training, {first[name]:.4g})"
         for name, words in names.items()
-        if new[name] is not None and first[name] is not None
+        if new and new[name] is not None and first[name] is not None
     ]
     lines = [f"new rows: {'; '.join(pairs)}"] if pairs else []
     return lines + [f"retraining would pay: {reason}" for reason in drift["retrain"]]
@@ -130,15 +151,3 @@ def _imbalance(*candidates: np.ndarray) -> float | None:
         if len(sizes) > 1 and pairs >= 2 * LEAST_PAIRS:
             return float(sizes @ (sizes - 1) / pairs)
     return None
-
-
-def _from_training_report(report: Report, model: IndexModel) -> Report:
-    """For an index of an earlier release: its training's errors, where they measure the same."""
-    training = report["training"]
-    whole, same = model.factory.width(model.d) >= model.d, model.metric != "ip"
-    errors = {
-        "list_error": training.get("centroids", {}).get("error") if same else None,
-        "code_error": training.get("codebooks", {}).get("error") if whole else None,
-    }
-    rows = (report["sources"] or [training])[0]["input"]["rows"]
-    return {"rows": rows, **errors, "imbalance": None}

@@ -1,9 +1,10 @@
 """The job that scores an index, and stores the nprobe that reaches a target."""
 
-import functools
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,31 +15,34 @@ from re_dist.core.checks import require_whole
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
-from re_dist.index.base import NamedRows, held_rows, open_base, ranges_with, within
+from re_dist.index.base import Given, NamedRows, held_rows, open_base, ranges_with, within
 from re_dist.index.editing.nprobe import store_nprobe
 from re_dist.index.factory import Factory
 from re_dist.index.ids import STRINGS
-from re_dist.index.ledger.survey import Survey, survey
+from re_dist.index.ledger.survey import survey
 from re_dist.index.pinned import PinnedIndex
 from re_dist.index.plot import plot_recall
-from re_dist.index.probing import search_shards, which_held
-from re_dist.index.recall import TOP, Curve, usual_probes, without_own
+from re_dist.index.probing import search_shards
+from re_dist.index.recall import TOP, Curve, Truth, usual_probes, without_own
+from re_dist.index.renumbered import renumbered_copy
+from re_dist.index.report import has_duplicates
 from re_dist.index.searching.queries import column_of_queries, require_dimension
 from re_dist.index.settings import check_target
 from re_dist.index.sources import SearchableRows, Source, digest
-from re_dist.index.stored import numbering_of, read_index_report
-from re_dist.index.truth import FullSearch, Nearest, search_all
-from re_dist.io.neighbours import read_neighbours
+from re_dist.index.stored import read_index_report
+from re_dist.index.truth import FullSearch, as_compared, costs_of, search_all
+from re_dist.index.truth_files import in_index, read_truth, require_nearest_first, write_truth
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
-from re_dist.quantisers.stored import write_array
 from re_dist.vectors.metric import on_metric
 from re_dist.vectors.survey import draw
 
 MOST_QUERIES = 100_000
 HELD_BACK = 2000
 """Rows that serve as queries where none are given. They measure a recall to about 0.005."""
+KNOWN = 16
+"""True neighbours kept for a query. A tie that goes beyond them takes a pass over the rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,43 +66,59 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
     lists = Factory.parse(built["factory"]).lists
     _check(asked, built, lists, session)
     rows = _open_queries(asked.queries, built) if asked.queries else None
-    read = on_metric(SearchableRows(rows), built["metric"]).read(0, rows.n) if rows else None
-    given = None if rows is None or asked.truth is None else _read_truth(asked.truth, rows.n)
+    metric, read = built["metric"], None if rows is None else widened(rows.read(0, rows.n))
+    sources, needed = list[Given](), asked.truth is None or asked.base is not None
+    with nullcontext() if needed else suppress(InputError):
+        sources = open_base(asked.base, built)
+    given = None
+    if rows and asked.truth:
+        given = read_truth(asked.truth, rows.n, built, has_rows=bool(sources))
     if (
         asked.target is not None
         and (built["rows"] - (rows is None) if given is None else given.shape[1]) < TOP
     ):
         raise InputError(f"--target-recall is for 10@10, which needs {TOP} true neighbours a query")
-    sources = open_base(asked.base, built) if given is None else []
-    index = PinnedIndex(Location.parse(asked.index), built)
+    by_ids = any(source.matched for source in sources)
+    index, stack = PinnedIndex(Location.parse(asked.index), built), ExitStack()
 
     def work(job: Job, folder: OutputFolder) -> Report:
-        found = survey(job, index, with_ids=False)
-        used = held_rows(job, sources, index, found) if sources else []
-        if read is None:
-            held = job.once("queries", lambda: _held_back(job, used))
-            queries, own = held["rows"], held["ids"]
+        found, searched, base = survey(job, index, with_ids=False), index, list[Rows]()
+        # String ids are numbered in FAISS's file, and those numbers follow the recorded rows.
+        told_apart = not has_duplicates(built) or (built["ids"] == STRINGS and not by_ids)
+        if sources and (given is None or (told_apart and not found.renumbered(built))):
+            base = held_rows(job, sources, index, found)
+        if base and not told_apart:
+            searched, found, base = renumbered_copy(job, index, found, base)
+            stack.enter_context(searched)
+        if asked.truth and given is not None and read is not None:
+            queries, own = as_compared(read, metric), None
+            truth = _measured(
+                job,
+                index,
+                base,
+                queries,
+                in_index(job, index, found, given[:, :KNOWN], asked.truth),
+            )
+            if truth.costs is not None:
+                require_nearest_first(truth.costs, metric, asked.truth)
         else:
-            queries, own = read, None
-        if (truth := given) is None:
-            exact = functools.partial(_exact, job, used, queries, own, built["metric"])
-            truth = job.once("truth", exact)["ids"]
-            if isinstance(named := used[0], NamedRows):
-                truth = named.in_index(job, index, truth)
-                own = None if own is None else named.in_index(job, index, own)
-            write_array(folder, "truth.npy", truth)
-        _require_held(job, index, found, truth, asked.truth)
-        queries, k = np.ascontiguousarray(queries, np.float32), TOP + (own is not None)
-        search = functools.partial(search_shards, job, index, found, queries, k)
+            suffix = "-by-place" * (by_ids or not told_apart)
+            queries, own, truth = _computed(job, index, base, read, suffix)
+        if told_apart:
+            write_truth(job, folder, index, truth.ids[:, :TOP])
+        points, k = np.ascontiguousarray(queries, np.float32), TOP + (own is not None)
+        search = partial(search_shards, job, searched, found, points, k)
         curve = Curve(search, lists, truth, job.say, own)
         with job.timing("searching"):
             curve.measure((asked.nprobes or usual_probes(lists, found.nprobe)) if lists else [None])
             chosen = None if asked.target is None else curve.least_probes(asked.target)
         title = f"{built['factory']}, {built['rows']:,} rows"
         plot_recall(folder.path("recall.png"), curve.in_order(), title)
+        index.require_unchanged()
         return {
             "index": {key: built[key] for key in ("factory", "metric", "rows", "dimension")},
             "queries": rows.describe() if rows else {"rows": len(queries), "held_back": True},
+            "counts_ties": truth.costs is not None,
             "threads": job.pool.threads,
             "results": curve.in_order(),
             "chosen_nprobe": chosen,
@@ -110,9 +130,9 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         "queries": rows and rows.fingerprint(),
         "truth": [some.rows.fingerprint() for some in sources]
         if given is None
-        else digest({"ids": given.tolist()}),
+        else digest({"ids": given[:, :TOP].tolist()}),
     }
-    with index:
+    with index, stack:
         report = session.run("evaluate", settings, inputs, work)
         if (nprobe := report["chosen_nprobe"]) not in (None, built["nprobe"]):
             point = next(point for point in report["results"] if point["nprobe"] == nprobe)
@@ -149,23 +169,14 @@ def _check(asked: Evaluation, built: Report, lists: int, session: Session) -> No
 
 
 def _open_queries(source: Source, built: Report) -> Rows:
-    rows = replace(source, column=column_of_queries(source.data, source.column)).open(
-        need_ids=False
-    )
+    source = replace(source, column=column_of_queries(source.data, source.column))
+    rows = SearchableRows(source.as_built(built).open(need_ids=False))
     require_dimension(rows, built["dimension"])
     if rows.n > MOST_QUERIES:
         raise InputError(f"--queries has {rows.n:,} rows, and the limit is {MOST_QUERIES:,}")
+    if (scaled := on_metric(rows, built["metric"])) is not rows:
+        scaled.read(0, rows.n)  # which refuses a zero row
     return rows
-
-
-def _read_truth(name: str, queries: int) -> np.ndarray:
-    truth = read_neighbours(name)[:, :TOP]
-    if len(truth) != queries:
-        raise InputError(
-            f"{Location.parse(name)}: has the neighbours of {len(truth):,} queries, "
-            f"and there are {queries:,}"
-        )
-    return truth
 
 
 def _held_back(job: Job, used: list[Rows]) -> Arrays:
@@ -173,7 +184,7 @@ def _held_back(job: Job, used: list[Rows]) -> Arrays:
     numbers = draw(np.random.default_rng(0), sum(rows.n for rows in used), HELD_BACK)
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for rows in used:
-        found += job.map(functools.partial(_pick, numbers), rows, ranges_with(numbers, rows))
+        found += job.map(partial(_pick, numbers), rows, ranges_with(numbers, rows))
         numbers = numbers - rows.n
     values, ids = map(np.concatenate, zip(*found, strict=True))
     return {"rows": values, "ids": ids}
@@ -184,31 +195,58 @@ def _pick(numbers: np.ndarray, rows: Rows, start: int, stop: int) -> tuple[np.nd
     return widened(rows.read(start, stop)[places]), rows.ids(start, stop).to_numpy()[places]
 
 
-def _exact(
-    job: Job, used: list[Rows], queries: np.ndarray, own: np.ndarray | None, metric: str
-) -> Arrays:
-    count = TOP + (own is not None)
-    best = Nearest.none(count, len(queries))
-    with job.timing("exact search"):
-        for rows in used:
-            best = search_all(job, rows, FullSearch(queries, metric, count), best)
-    return {"ids": without_own(best.ids, own)}
+def _computed(
+    job: Job, index: PinnedIndex, base: list[Rows], read: np.ndarray | None, suffix: str
+) -> tuple[np.ndarray, np.ndarray | None, Truth]:
+    """The queries, their own ids if they are rows held back, and their true neighbours.
+
+    The stages' `suffix` keeps apart checkpoints whose rows are numbered in different ways.
+    """
+    metric, own = index.report["metric"], None
+    if read is None:
+        held = job.once(f"queries{suffix}", lambda: _held_back(job, base))
+        read, own = held["rows"], held["ids"]
+    queries = as_compared(read, metric)
+
+    def search() -> Arrays:
+        with job.timing("exact search"):
+            best = search_all(job, base, FullSearch(queries, metric, KNOWN + (own is not None)))
+        best = without_own(best, own)
+        return {"ids": best.ids, "costs": best.costs}
+
+    exact = job.once(f"truth{suffix}", search)
+    if isinstance(named := base[0], NamedRows):
+        exact["ids"] = named.in_index(job, index, exact["ids"])
+        own = None if own is None else named.in_index(job, index, own)
+    # Earlier releases checkpointed no costs.
+    return queries, own, _measured(job, index, base, queries, exact["ids"], exact.get("costs"))
 
 
-def _require_held(
-    job: Job, index: PinnedIndex, found: Survey, truth: np.ndarray, name: str | None
-) -> None:
-    """Ground truth for other rows or ids would pass for a poor index."""
-    numbering = numbering_of(index.report)
-    if name and numbering.kind == STRINGS and numbering.held < numbering.seen:
-        raise InputError(
-            "rows were left out of this index, so ground truth cannot number them as it does; "
-            "leave out --truth to have it computed"
-        )
-    wanted = np.unique(truth).astype(np.int64)
-    if not (held := which_held(job, index, found, wanted)).all():
-        absent = wanted[~held][0]
-        query = np.argwhere(truth == absent)[0, 0]
-        where = f"{Location.parse(name)}, row {query}" if name else "--base"
-        remedy = "leave out --truth to have it computed" if name else "name the indexed files"
-        raise InputError(f"{where}: has the id {absent}, which is not in the index; {remedy}")
+def _measured(
+    job: Job,
+    index: PinnedIndex,
+    base: list[Rows],
+    queries: np.ndarray,
+    ids: np.ndarray,
+    costs: np.ndarray | None = None,
+) -> Truth:
+    """These neighbours with their costs. One alone cannot be checked, so it goes by its id."""
+    if costs is None and (not base or ids.shape[1] == 1):
+        return Truth(ids)
+    measure = partial(_costs, job, index, base, queries)
+    if costs is None:
+        costs = measure(np.indices(ids.shape)[0].ravel(), ids.ravel()).reshape(ids.shape)
+    return Truth(ids, costs, index.report["metric"], measure)
+
+
+def _costs(
+    job: Job,
+    index: PinnedIndex,
+    base: list[Rows],
+    queries: np.ndarray,
+    which: np.ndarray,
+    ids: np.ndarray,
+) -> np.ndarray:
+    if isinstance(named := base[0], NamedRows):
+        ids = named.places(job, index, ids)
+    return costs_of(job, base, queries, index.report["metric"], which, ids)

@@ -27,6 +27,7 @@ class IndexSettings:
     shards: int | None = None
     train_only: bool = False
     replace: bool = False
+    repeated_ids: bool = False
     nearest_codes: bool = False
     target_recall: float | None = None
     training: Settings = field(default_factory=Settings)

@@ -3,11 +3,12 @@
 Searching needs nothing else of this package's builders, so this imports none of them.
 """
 
+import copy
 import os
 import re
 import shutil
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import pyarrow as pa
 from re_dist.errors import InputError
 from re_dist.index.ids import ID_MAP, STRINGS, Numbering
 from re_dist.index.layers import Layers
+from re_dist.index.report import index_report
 from re_dist.index.versions import require_supported
 from re_dist.io.published import Published, read_published
 from re_dist.io.scratch import scratch_folder
@@ -25,8 +27,6 @@ from re_dist.io.storage import Location
 INDEX = "index.faiss"
 ENCODER = "encoder.npz"
 ENCODER_VERSION = 1
-INDEX_VERSION = 2
-"""Version 2 may have shards, and rows that were removed."""
 
 Folder = str | os.PathLike[str] | Location
 
@@ -53,7 +53,7 @@ def shard_names(count: int | None) -> list[str]:
 
 def rows_by_file(report: dict[str, Any]) -> dict[str, int]:
     """The name of each shard, in order, and the rows that it holds."""
-    if not report.get("shards"):
+    if not report["shards"]:
         return {INDEX: report["rows"]}
     counts = [shard["rows"] for shard in report["shards"]]
     return dict(zip(shard_names(len(counts)), counts, strict=True))
@@ -61,7 +61,7 @@ def rows_by_file(report: dict[str, Any]) -> dict[str, int]:
 
 def numbering_of(report: dict[str, Any]) -> Numbering:
     """The ids of the rows that would be added next."""
-    return Numbering(report["ids"], report.get("rows_added", report["rows"]), report["rows_seen"])
+    return Numbering(report["ids"], report["rows_added"], report["rows_seen"])
 
 
 def lists_name(name: str) -> str:
@@ -70,18 +70,19 @@ def lists_name(name: str) -> str:
 
 
 def read_index_report(uri: Folder) -> dict[str, Any]:
-    return read_published(_folder(uri), _index_report)
+    return read_published(_folder(uri), lambda found: index_report(found.report, found.folder))
 
 
 def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
     """Map an index, from a temporary copy if it is in a store."""
 
     def read(found: Published) -> StoredIndex:
-        report = _index_report(found)
+        report = index_report(found.report, found.folder)
+        found, report = replace(found, report=report), copy.copy(report)
         with Mapper() as mapper:
             shards = [mapper.shard(found, name, searched=searched) for name in rows_by_file(report)]
             # FAISS itself may have removed rows since the report was written.
-            report = report | {"rows": sum(shard.index.ntotal for shard in shards)}
+            report["rows"] = sum(shard.index.ntotal for shard in shards)
             return StoredIndex(report, shards, mapper.id_map(found))
 
     return read_published(_folder(uri), read)
@@ -125,7 +126,7 @@ class Mapper(ExitStack):
         thinned = layers.index.ntotal < rows_by_file(report)[name]
         for each, size in zip(names, sizes, strict=True):
             if layers.index.d != report["dimension"] or not (
-                thinned or size == report["bytes"][each]
+                thinned or size == report["bytes"].get(each)
             ):
                 raise _not_as_reported(found, each)
         if thinned and report["ids"] == STRINGS and layers.finds_positions:
@@ -169,12 +170,3 @@ def _folder(uri: Folder) -> Location:
     if (folder := Location.parse(uri)).entry() is not None:
         raise InputError(f"{folder}: is a file; give the folder that `re-dist index` wrote")
     return folder
-
-
-def _index_report(found: Published) -> dict[str, Any]:
-    folder, report = found.folder, found.report
-    if report.get("command") != "index":
-        raise InputError(f"{folder}: holds the result of `{report.get('command')}`, not an index")
-    if report.get("index_version", 1) > INDEX_VERSION:
-        raise InputError(f"{folder}: was written by a later re-dist; upgrade to use it")
-    return report

@@ -47,6 +47,24 @@ def parse_report(file: Location) -> dict[str, Any] | None:
     return report if ours else None
 
 
+def require_keys(report: Mapping[str, Any], keys: str, folder: Location) -> None:
+    """`keys` are parted by spaces. "a.b" is the key b of a, or of each item of a, unless null."""
+    for key in keys.split():
+        if not _has(report, key.split(".")):
+            raise InputError(
+                f"{folder / REPORT}: lacks the key {key}; restore it, or run its job again with "
+                "--overwrite"
+            )
+
+
+def _has(value: Any, path: Sequence[str]) -> bool:
+    if not path or value is None:
+        return True
+    if isinstance(value, list):
+        return all(_has(item, path) for item in value)
+    return isinstance(value, dict) and path[0] in value and _has(value[path[0]], path[1:])
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Enum):
         return _plain(value.value)

@@ -10,9 +10,12 @@ import numpy as np
 from re_dist.core.arrays import to_arrays
 from re_dist.errors import InputError
 from re_dist.io.output import OutputFolder, read_report
+from re_dist.io.report import require_keys
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.quantisers.protocol import Model, Quantiser, quantiser_for
+
+_KEYS = "settings.metric settings.seed settings.init input.dimension rows_used error history"
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,10 @@ def write_array(folder: OutputFolder, name: str, array: np.ndarray) -> None:
 
 def read_model(uri: str | os.PathLike[str] | Location) -> StoredModel:
     folder, report = Location.parse(uri), read_report(uri)
-    if (kind := quantiser_for(report.get("command"))) is None:
-        raise InputError(f"{folder}: holds the result of `{report.get('command')}`, not a model")
+    require_keys(report, "command", folder)
+    if (kind := quantiser_for(report["command"])) is None:
+        raise InputError(f"{folder}: holds the result of `{report['command']}`, not a model")
+    require_keys(report, _KEYS, folder)
     arrays: dict[str, Any] = {
         each.name: _read(folder / f"{each.name}.npy", axes)
         for each, axes in zip(fields(kind.MODEL), kind.MODEL.AXES, strict=True)

@@ -1,6 +1,7 @@
 """Small data, short builds, and a full search that shares no code with the product."""
 
 import json
+from pathlib import Path
 
 import faiss
 import numpy as np
@@ -35,7 +36,7 @@ def read(folder):
 
 
 def report(folder):
-    return json.loads((folder / "report.json").read_text())
+    return json.loads(Path(folder, "report.json").read_text())
 
 
 def contents(folder):

@@ -46,7 +46,7 @@ def overlap(index, nprobe):
 
 def test_recalls_by_hand():
     truth = np.array([range(10), range(10)])
-    found = np.array([[0, 1, 2, *[-1] * 7], [50, 0, 0, 9, *range(60, 66)]])
+    found = np.array([[0, 1, 2, *[-1] * 7], [50, 0, 51, 9, *range(60, 66)]])
     assert recalls(found, truth) == {"1@1": 0.5, "1@10": 1.0, "10@10": 0.25}
     assert recalls(found, truth[:, :1])["10@10"] is None
 
@@ -99,6 +99,7 @@ def test_truth_follows_ids_skipped_rows_and_adds(keys, evaluate, tmp_path):
     rows, index = ROWS.copy(), tmp_path / "index"
     rows[5] = np.nan
     options = {"id_column": None if keys is None else "key", "skip_invalid": True}
+    options["row_numbers"] = keys is None
     keys = np.arange(2000) if keys is None else keys
     a = keyed(tmp_path / "a.parquet", rows[:900], keys[:900])
     b = keyed(tmp_path / "b.parquet", rows[900:], keys[900:])

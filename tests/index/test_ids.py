@@ -1,12 +1,27 @@
 import faiss
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from re_dist import InputError, build_index
+from re_dist import InputError, build_index, open_index, remove_from_index
 from re_dist.index import ids
 from re_dist.index.ledger import buckets
-from tests.index.kit import build, contents, keyed, probe_all, read, report, saved, vectors
+from tests.index.kit import (
+    QUICK,
+    build,
+    contents,
+    keyed,
+    probe_all,
+    read,
+    report,
+    run,
+    saved,
+    vectors,
+)
+from tests.stored.inputs import NEW
+from tests.stored.moving import STORED
 
 ROWS = vectors(700)
 KINDS = ["IVF4,Flat", "PQ8", "PQ16x4fs", "IVF4,PQ16x4fsr", "OPQ8,IVF4,PQ8,RFlat"]
@@ -55,18 +70,88 @@ def test_string_ids_come_back_unchanged(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [int, str])
-def test_duplicates_are_reported_within_and_across_adds(kind, tmp_path, monkeypatch):
+def test_repeated_ids_are_asked_for_once_and_counted_across_adds(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(buckets, "BUCKET_IDS", 50)
     monkeypatch.setattr(ids, "BATCH", 64)
     keys, out = [*range(398), 5, 5], tmp_path / "out"
     first = keyed(tmp_path / "a.parquet", ROWS[:400], list(map(kind, keys)))
-    with pytest.warns(UserWarning, match="duplicate ids: 1 "):
+    with pytest.raises(InputError, match=r"1 id would have several rows, .*--repeated-ids"):
         build(first, out, "IVF4,Flat", id_column="key")
+    assert not out.exists()
+    build(first, out, "IVF4,Flat", id_column="key", repeated_ids=True)
     second = keyed(tmp_path / "b.parquet", ROWS[400:402], [kind(77), kind(1000)])
-    with pytest.warns(UserWarning, match="duplicate ids: 2 "):
-        made = build_index(second, out, add_to=out, id_column="key")
+    made = build_index(second, out, add_to=out, id_column="key")
     assert made["duplicates"] == {"ids": 2, "extra_rows": 3, "examples": [kind(5), kind(77)]}
     assert read(out).ntotal == 402
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_an_add_of_ids_that_the_index_holds_stops(kind, tmp_path):
+    def add(keys, **options):
+        return build_index(ROWS[-2:], tmp_path, add_to=tmp_path, ids=map(kind, keys), **options)
+
+    build(ROWS[:50], tmp_path, "IVF1,Flat", ids=list(map(kind, range(50))))
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=r"such as '?7'?; pass --replace"):
+        add([7, 50])
+    with pytest.raises(InputError, match="give each new row its own id"):
+        add([7, 7], replace=True)
+    assert contents(tmp_path) == before and not (tmp_path / ".re-dist").exists()
+    assert add([50, 51], repeated_ids=True)["duplicates"]["ids"] == 0
+    remove_from_index(tmp_path, [3])
+    assert add([7, 7])["rows"] == 53
+
+
+def test_a_stored_index_with_repeated_ids_has_asked_for_them(tmp_path):
+    old = STORED.parent / "version-2/finished/repeated-ids"
+    held = report(old)["duplicates"]["examples"][:1]
+    assert build_index(NEW[:1], tmp_path, add_to=old, ids=held)["rows"] == 301
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "digits", "npz", "frame", "index", "arrow"])
+def test_a_column_of_ids_is_not_passed_over_for_row_numbers(form, tmp_path):
+    keys, out = np.arange(1, 101), tmp_path / "out"
+    table = pd.DataFrame(ROWS[:100]).add_prefix("x").assign(id=keys)
+    table.to_csv(tmp_path / "a.csv", index=False)
+    table.to_parquet(tmp_path / "a.parquet")
+    table.astype({"id": str}).to_parquet(tmp_path / "digits.parquet")
+    np.savez(tmp_path / "a.npz", vectors=ROWS[:100], id=keys)
+    data = {
+        "digits": tmp_path / "digits.parquet",
+        "frame": table,
+        "index": table.set_index("id"),
+        "arrow": pa.table(table),
+    }.get(form, tmp_path / f"a.{form}")
+    with pytest.raises(InputError, match="pass --id-column id to use it, or --row-numbers"):
+        build(data, out, "IVF1,Flat")
+    build(data, out, "IVF1,Flat", id_column="id")
+    remove_from_index(out, [5])
+    assert (open_index(out).search(ROWS[4:6], 1).scores[:, 0] < 1e-3).tolist() == [False, True]
+    build(data, out, "IVF1,Flat", row_numbers=True, overwrite=True)
+    assert build_index(data, out, add_to=out)["rows"] == 200  # its ids are known by now
+    build(data, out, "IVF1,Flat", train_only=True, overwrite=True)
+    with pytest.raises(InputError, match="--row-numbers"):
+        build_index(data, out, add_to=out)
+
+
+def test_encode_asks_too_unless_the_ids_cannot_be_taken_for_row_numbers(tmp_path, capsys):
+    numbers = keyed(tmp_path / "a.parquet", ROWS, np.arange(700) + 1)
+    names = keyed(tmp_path / "b.parquet", ROWS, [f"k{i}" for i in range(700)])
+    model, out = tmp_path / "model", ("-o", tmp_path / "out", "--overwrite")
+    assert run("kmeans", numbers, "-k", 2, *QUICK, "-o", model) == 0
+    assert run("encode", model, numbers, *out) == 2
+    assert "--id-column key to use it, or --row-numbers" in capsys.readouterr().err
+    assert run("encode", model, numbers, "--row-numbers", *out) == 0
+    assert run("encode", model, names, *out) == 0
+
+
+@pytest.mark.parametrize("keys", [["17", "-1"], ["007", "8"]])
+def test_digits_are_added_as_strings_to_an_index_of_strings(keys, tmp_path):
+    out, day = tmp_path / "out", tmp_path / "day.csv"
+    build(ROWS[:3], out, "IVF1,Flat", ids=["a", keys[0], "c"])
+    pd.DataFrame(ROWS[3:5]).add_prefix("x").assign(sku=keys).to_csv(day, index=False)
+    assert build_index(day, out, add_to=out, id_column="sku", replace=True)["replaced"] == 1
+    assert open_index(out).search(ROWS[3:5], 1).ids[:, 0].tolist() == keys
 
 
 @pytest.mark.parametrize(("key", "message"), [(-1, "row 2: has the id -1"), (None, "has no id")])

@@ -47,7 +47,9 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.stored import read_model
 
     stored = read_model(args.model)
-    rows = source_of(args).as_built(stored.report).open()
+    source = source_of(args).as_built(stored.report)
+    rows = source.open()
+    source.require_ids_chosen(rows)
     stored.as_trained(rows)  # refuses another dimension before Ray starts
     if str(Location.parse(args.output)) == str(Location.parse(args.model)):
         raise InputError(f"{args.output}: holds the model; write the codes to another folder")

@@ -18,7 +18,7 @@ def add_parser(commands: Commands) -> Parser:
         "&& re-dist evaluate index --queries vectors.npy -o recall",
         "It prints a table with a row for each nprobe, and writes it to report.json with a plot, "
         "recall.png. Recall a@b is the share of the true first a neighbours among the first b "
-        "found. It compares ids, so a copy of a true neighbour counts as a miss.",
+        "found. A row that is as near as a true neighbour counts as one.",
     )
     parser.add_argument("index", metavar="INDEX_DIR", help="the folder that `index` wrote")
     group = parser.add_argument_group("input")
@@ -34,19 +34,19 @@ def add_parser(commands: Commands) -> Parser:
         help="the column or dataset that holds the queries (default in HDF5: test)",
     )
     add_text_options(group)
-    truth = group.add_mutually_exclusive_group()
-    truth.add_argument(
+    group.add_argument(
         "--truth",
         metavar="FILE",
-        help="each query's true neighbours, by the ids that the index returns: .ivecs, .ibin, "
-        ".npy, or HDF5's neighbors (default: found by a full search, and kept as truth.npy)",
+        help="each query's true neighbours, nearest first, by the ids that FAISS returns in "
+        ".ivecs, .ibin, .npy or HDF5's neighbors, or by string ids in Parquet "
+        "(default: found by a full search, and kept as truth.npy)",
     )
-    truth.add_argument(
+    group.add_argument(
         "--base",
         nargs="+",
         metavar="FILES",
-        help="the indexed vectors for that full search, if they have moved or the index was "
-        "built from memory (default: the files that were indexed)",
+        help="the indexed vectors, which give the true distances, if they have moved or the "
+        "index was built from memory (default: the files that were indexed)",
     )
     group = parser.add_argument_group("search")
     group.add_argument(
@@ -76,10 +76,11 @@ def whole_numbers(text: str) -> list[int]:
 def run(args: argparse.Namespace) -> None:
     from re_dist.index.evaluation import Evaluation, evaluate_index
     from re_dist.index.sources import Source
+    from re_dist.index.writing.summary import EVALUATION
     from re_dist.io.storage import Location
 
     if args.output is None:
-        args.output, args.overwrite = Location.parse(args.index) / "evaluation", True
+        args.output, args.overwrite = Location.parse(args.index) / EVALUATION, True
     asked = Evaluation(
         index=args.index,
         queries=args.queries and Source(args.queries, args.column, **text_options(args)),
@@ -103,6 +104,8 @@ def summarise(report: dict[str, Any], folder: Any) -> None:
             f"the queries are {report['queries']['rows']:,} rows of the index, each held back from "
             "its own search; real queries may differ"
         )
+    if not report.get("counts_ties"):
+        print("only ids were compared, so a tie counts as a miss; --base gives the true distances")
     print(as_table(report["results"]))
     print(f"see {Location.parse(folder)}")
     require_reached(report)

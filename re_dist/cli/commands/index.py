@@ -71,8 +71,13 @@ def add_parser(commands: Commands) -> Parser:
     group.add_argument(
         "--replace",
         action="store_true",
-        help="with --add-to, give an id that is already in the index its new vector, "
-        "instead of keeping both rows",
+        help="with --add-to, give an id that is already in the index its new vector; "
+        "otherwise such an id stops the add",
+    )
+    group.add_argument(
+        "--repeated-ids",
+        action="store_true",
+        help="let an id have several rows, as a document has chunks; the index remembers it",
     )
     add_id_list(add_inputs(parser, ids=True))
     add_output(parser, resumable=True)
@@ -89,6 +94,7 @@ def add_parser(commands: Commands) -> Parser:
 def run(args: argparse.Namespace) -> None:
     from re_dist.index.build import make_index, tune_nprobe
     from re_dist.index.settings import IndexSettings
+    from re_dist.index.stored import read_index_report
     from re_dist.quantisers.settings import Settings
 
     settings = IndexSettings(
@@ -98,14 +104,15 @@ def run(args: argparse.Namespace) -> None:
         shards=args.shards,
         train_only=args.train_only,
         replace=args.replace,
+        repeated_ids=args.repeated_ids,
         nearest_codes=args.nearest_codes,
         target_recall=args.target_recall,
         training=Settings.taken_from(args, metric="l2"),
     )
     source = source_of(args)
     with Progress("index", quiet=args.quiet) as progress:
-        report = make_index(session(args, progress), source, settings, args.train, args.add_to)
-        _summarise(args, report)
+        make_index(session(args, progress), source, settings, args.train, args.add_to)
+        _summarise(args, read_index_report(args.output))
         if tuned := tune_nprobe(session(args, progress), source, settings, args.add_to):
             evaluate.summarise(*tuned)
 
@@ -117,10 +124,10 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
 
     seen = sys.stdout.isatty() and sys.stderr.isatty() and not args.quiet  # in the progress above
     if report["reason"] and not args.add_to and not seen:
-        for trial in report.get("candidates") or ():
+        for trial in report["candidates"] or ():
             print(as_line(trial))
         print(f"chose {report['factory']}: {report['reason']}")
-    shards = f"{len(report['shards']):,} shards that take " if report.get("shards") else ""
+    shards = f"{len(report['shards']):,} shards that take " if report["shards"] else ""
     print(
         f"{report['factory']} holds {counted(report['rows'], 'row')} in {shards}"
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
@@ -134,7 +141,7 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         )
     if report.get("replaced"):
         print(f"{counted(report['replaced'], 'row was', 'rows were')} replaced")
-    if args.add_to and "new_rows" in (report.get("drift") or ()):
+    if args.add_to:
         for line in as_lines(report["drift"]):
             print(line)
     if report["on_disk"]:

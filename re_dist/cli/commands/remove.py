@@ -33,6 +33,7 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
+    from re_dist.index.drift import as_lines
     from re_dist.index.editing.remove import remove_rows
     from re_dist.io.storage import Location
 
@@ -44,3 +45,5 @@ def run(args: argparse.Namespace) -> None:
         f"and {counted(report['rows'], 'is', 'are')} left; "
         f"see {Location.parse(args.output)}"
     )
+    for line in as_lines(report["drift"]):
+        print(line)

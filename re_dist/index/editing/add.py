@@ -17,12 +17,14 @@ from re_dist.index.encoding import encode_rows, require_room
 from re_dist.index.factory import Factory
 from re_dist.index.held_back import QUERY_ROWS, drawn
 from re_dist.index.ids import INTEGERS, ROW_NUMBERS, STRINGS, Numbering
-from re_dist.index.ledger.files import collect_ids, given_ids
+from re_dist.index.ledger.files import collect_ids, given_ids, string_ids
 from re_dist.index.ledger.settling import Ledger, Settled
 from re_dist.index.ledger.survey import survey
+from re_dist.index.report import repeats_ids
 from re_dist.index.settings import IndexSettings
 from re_dist.index.sources import Source, checked, digest, record_of, require_dimension
 from re_dist.index.stored import Folder, numbering_of, rows_by_file
+from re_dist.index.writing.summary import discard_evaluation
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.vectors.metric import on_metric
@@ -35,9 +37,13 @@ def add_rows(
     session, old = begin(session, index)
     before, memory, replaces = old.report, settings.memory_bytes, bool(settings.replace)
     _require_trained_settings(settings, before, trains)
-    rows, metric, d = source.open(), before["metric"], before["dimension"]
+    matched, metric, d = source.as_built(before), before["metric"], before["dimension"]
+    rows, repeats = matched.open(), bool(settings.repeated_ids) or repeats_ids(before)
+    if not before["rows_added"]:
+        matched.require_ids_chosen(rows)
     require_dimension(rows, d, "the index has")
     kind = Numbering.of(rows, has_ids=source.has_ids).kind
+    kind = STRINGS if (kind, before["ids"]) == (INTEGERS, STRINGS) else kind
     numbering = _numbering(before, kind, replaces)
     total, factory = before["rows"] + rows.n, Factory.parse(before["factory"])
     on_disk = before["on_disk"] and memory is None
@@ -45,7 +51,7 @@ def add_rows(
     on_disk = on_disk or stays_on_disk(factory, total, d, metric, memory, copies)
     added, last = rows.fingerprint(), before["fingerprint"]
     repeated = "added to" in last and last["added"] == added
-    repeated &= replaces == before["settings"].get("replace", False)
+    repeated &= replaces == bool(before["settings"].get("replace"))
     if repeated and session.resume and in_place(old.folder, session.output):
         session.say("already finished")  # a scheduler's second try must not add the rows again
         return before
@@ -58,12 +64,15 @@ def add_rows(
         assert found.model is not None
         used = checked(job, rows, metric, "valid", skip_invalid=source.skip_invalid)
         if kind != ROW_NUMBERS:
-            read = partial(given_ids, factory=factory)
+            read = string_ids if kind == STRINGS else partial(given_ids, factory=factory)
             if kind != numbering.kind:
                 read = partial(_row_numbers, numbering.seen)
             new, count = collect_ids(job, "new", used, read), numbering.held + used.n
             ledger = Ledger(kind, count, staging, new, old, found.held, new if replaces else ())
             settled = ledger.settle(job, used.n * replaces)
+        if not repeats:
+            renew = "pass --replace to give ids that the index holds their new vectors"
+            settled.require_distinct("give each new row its own id" if replaces else renew)
         left = {name: count - settled.dropped.get(name, 0) for name, count in found.rows.items()}
         shares = place(used.n, left, {name for name in left if settled.dropped.get(name)})
         own, points = replace(numbering, kind=kind), on_metric(used, metric)
@@ -82,12 +91,14 @@ def add_rows(
         )
         queries = drawn(job, points, QUERY_ROWS, 0, metric)
         report, gained, sizes = apply(job, folder, old, found, change, queries)
+        discard_evaluation(folder)
         return report | {
             "drift": after_add(job, found.model, queries, before, gained, sizes),
             "added": used.n,
             "replaced": sum(settled.dropped.values()),
             "duplicates": settled.duplicates,
-            "sources": [*before["sources"], record_of(source, added, used, kind)],
+            "repeated_ids": repeats,
+            "sources": [*before["sources"], record_of(matched, added, used, kind)],
         }
 
     chosen = {"memory": memory, "replace": replaces, **source.options()}
@@ -98,7 +109,7 @@ def add_rows(
 def _require_trained_settings(settings: IndexSettings, before: Report, trains: bool) -> None:
     usual = IndexSettings(memory=settings.memory).as_json() | {"train": False}
     own = {name: before[name] for name in ("metric", "factory")}
-    own["shards"] = len(before.get("shards") or ())
+    own["shards"] = len(before["shards"] or ())
     for name, value in (settings.as_json() | {"train": trains}).items():
         if value != usual[name] and value != own.get(name):  # repeating its own does no harm
             shards = f", in {own['shards']:,} shards" * bool(own["shards"])

@@ -12,6 +12,7 @@ from re_dist.index.ids import ID_MAP, Numbering
 from re_dist.index.ledger.settling import UNWANTED
 from re_dist.index.ledger.survey import Survey
 from re_dist.index.pinned import PinnedIndex
+from re_dist.index.report import repeats_ids
 from re_dist.index.stored import (
     INDEX,
     Folder,
@@ -27,7 +28,7 @@ from re_dist.io.output import OutputFolder
 from re_dist.io.storage import Location
 from re_dist.io.storage.uris import endpoint_of
 
-INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "drift", "renumbered")
+INHERITED = ("reason", "candidates", "duplicates", "sources", "training", "drift")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +111,8 @@ def apply(
     stage_encoder(folder, form)
     counts, lengths = found.rows | written.rows, dict(sorted((lengths | written.lengths).items()))
     sizes = found.sizes + written.gained - written.lost
-    report = {key: before.get(key) for key in INHERITED}
-    report["renumbered"] = bool(report["renumbered"] or found.renumbered(before))
+    report = {key: before[key] for key in INHERITED}
+    report |= {"renumbered": found.renumbered(before), "repeated_ids": repeats_ids(before)}
     report["rewritten"] = sorted(written.rows)
     report |= describe_index(form, change.numbering, counts, lengths, sizes, queries)
     return Edited(report, written.gained, sizes)

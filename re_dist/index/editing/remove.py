@@ -10,6 +10,7 @@ import pyarrow as pa
 from re_dist.core.threads import spans
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
+from re_dist.index.drift import after_removal
 from re_dist.index.editing.edit import Change, apply, begin, in_place
 from re_dist.index.ids import BATCH, STRINGS
 from re_dist.index.ledger.buckets import EXAMPLES
@@ -17,12 +18,17 @@ from re_dist.index.ledger.settling import Ledger
 from re_dist.index.ledger.survey import survey
 from re_dist.index.sources import digest
 from re_dist.index.stored import Folder, numbering_of
-from re_dist.io.ids import read_ids
+from re_dist.index.writing.summary import discard_evaluation
+from re_dist.io.ids import is_named, read_ids
+from re_dist.io.ids.columns import names_ids
 from re_dist.io.output import OutputFolder
 
 
 def remove_rows(session: Session, index: Folder, ids: Any, column: str | None) -> Report:
-    """`ids` is a list, or its file, of which `column` may name a column."""
+    """`ids` is a list, or its file, of which `column` may name a column.
+
+    Ids that the index lacks may have been erased, so only the returned report names them.
+    """
     session, old = begin(session, index)
     before, numbering = old.report, numbering_of(old.report)
     unwanted = read_ids(ids, text=numbering.kind == STRINGS, column=column).unique()
@@ -30,7 +36,8 @@ def remove_rows(session: Session, index: Folder, ids: Any, column: str | None) -
     repeated = before["fingerprint"].get("removed") == removed
     if repeated and session.resume and in_place(old.folder, session.output):
         session.say("already finished")
-        return before
+        return before | {"missing": before["missing"] | {"examples": []}}
+    examples: list[Any] = []
 
     def work(job: Job, folder: OutputFolder) -> Report:
         old.require_unchanged()
@@ -45,22 +52,32 @@ def remove_rows(session: Session, index: Folder, ids: Any, column: str | None) -
             dropped=settled.dropped,
             new_map=numbering.kind == STRINGS,
         )
-        return apply(job, folder, old, found, change).report | {
+        report, _, sizes = apply(job, folder, old, found, change)
+        discard_evaluation(folder)
+        # A file's first line is looked up even if it reads as a header, in case it is an id.
+        header = is_named(ids) and any(
+            name == unwanted[0].as_py() and names_ids(str(name))
+            for name in settled.missing_examples[:1]
+        )
+        examples.extend(settled.missing_examples[header:])
+        return report | {
+            "drift": after_removal(before, sizes),
             "removed": sum(settled.dropped.values()),
-            "missing": {"ids": settled.missing, "examples": settled.missing_examples},
+            "missing": {"ids": settled.missing - header},
             "duplicates": settled.duplicates,
         }
 
     with old:
         report = session.run("index", {}, {"removed": removed, "from": digest(before)}, work)
-    if (missing := report["missing"])["ids"]:
-        some = ", ".join(map(repr, missing["examples"][:EXAMPLES]))
+    missing = report["missing"] | {"examples": examples}
+    if examples:
+        some = ", ".join(map(repr, examples[:EXAMPLES]))
         warnings.warn(
             f"ids that are not in the index: {missing['ids']:,} of {len(unwanted):,}"
             f"{', such as' if missing['ids'] > EXAMPLES else ':'} {some}",
             stacklevel=3,
         )
-    return report
+    return report | {"missing": missing}
 
 
 def _digest(ids: pa.Array) -> str:

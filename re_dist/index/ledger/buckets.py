@@ -35,7 +35,7 @@ def find_duplicates(batches: Iterable[pa.Array], count: int) -> dict[str, Any]:
 
 
 def find_gone(added: Iterable[pa.Array], held: Iterable[pa.Array], count: int) -> np.ndarray:
-    """The places, ascending, of the `added` integer ids whose rows are no longer `held`.
+    """The places, ascending, of the `added` ids whose rows are no longer `held`.
 
     An edit takes out all rows that have an id. So an id that is held c times has its last c rows.
     """
@@ -49,7 +49,8 @@ def find_gone(added: Iterable[pa.Array], held: Iterable[pa.Array], count: int) -
 
     gone = [np.empty(0, np.int64)]
     for bucket in _buckets(tables(), count):
-        ids, places = bucket["id"].to_numpy(), bucket["place"].to_numpy()
+        ids = bucket["id"].combine_chunks().dictionary_encode().indices.to_numpy()
+        places = bucket["place"].to_numpy()
         kept = np.sort(ids[places < 0])
         order = np.lexsort((-places, ids))
         order = order[places[order] >= 0]

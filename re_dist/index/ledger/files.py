@@ -94,6 +94,12 @@ def given_ids(rows: Rows, start: int, stop: int, factory: Factory | None = None)
     return found.take(np.arange(len(found)))  # a slice would pickle with its whole buffer
 
 
+def string_ids(rows: Rows, start: int, stop: int) -> pa.Array:
+    """The ids of a range, for an index of strings. A file with only digits reads as integers."""
+    found = rows.ids(start, stop).cast(pa.string())
+    return found.take(np.arange(len(found)))
+
+
 def _batches(
     read: Callable[[Rows, int, int], pa.Array], size: int, rows: Rows, start: int, stop: int
 ) -> list[pa.Array]:

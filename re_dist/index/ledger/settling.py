@@ -1,7 +1,6 @@
 """One worker's pass over all ids: which old rows go, which ids repeat, and the new map."""
 
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from re_dist.core.heartbeat import beat
+from re_dist.core.words import counted
 from re_dist.engine.archives import write_arrays
 from re_dist.engine.errands import run_errands
 from re_dist.engine.job import Job
+from re_dist.errors import InputError
 from re_dist.index.ids import ID_MAP, ROW_NUMBERS, STRINGS, among, writing_map
 from re_dist.index.ledger.buckets import bucket_size, find_duplicates
 from re_dist.index.ledger.files import ID_BYTES, IdFiles
@@ -22,7 +23,7 @@ from re_dist.index.stored import numbering_of
 from re_dist.io.storage import Location
 
 UNWANTED = "unwanted.npz"
-NAMED = 100  # missing ids in the report; more tell more, and make it longer
+NAMED = 100  # missing ids that a caller is told of
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,14 @@ class Settled:
     dropped: Mapping[str, int] = field(default_factory=dict)
     missing: int = 0
     missing_examples: list[Any] = field(default_factory=list)
+
+    def require_distinct(self, remedy: str) -> None:
+        if (found := self.duplicates) and found["ids"]:
+            raise InputError(
+                f"{counted(found['ids'], 'id')} would have several rows, such as "
+                f"{', '.join(map(repr, found['examples']))}; {remedy}, or pass --repeated-ids to "
+                "keep every row"
+            )
 
 
 @dataclass(frozen=True)
@@ -57,13 +66,6 @@ class Ledger:
         reserve = ID_BYTES * (bucket_size(self.count) + unwanted)
         with job.timing("ids"):
             (settled,) = run_errands(job, [self._settle], reserve, job.checkpoints.marker)
-        if (found := settled.duplicates) and found["ids"]:
-            warnings.warn(
-                f"duplicate ids: {found['ids']:,} occur more than once, such as "
-                f"{', '.join(map(repr, found['examples']))}; every row is kept, so a search can "
-                "repeat an id",
-                stacklevel=2,
-            )
         return settled
 
     def _settle(self) -> Settled:

@@ -33,8 +33,9 @@ class Survey:
     finds_positions: bool
 
     def renumbered(self, report: dict[str, Any]) -> bool:
-        """Whether FAISS has removed rows since this report, and moved later rows up."""
-        return self.finds_positions and self.rows != rows_by_file(report)
+        """Whether FAISS has ever removed rows from the report's index, and moved later rows up."""
+        since = self.finds_positions and self.rows != rows_by_file(report)
+        return since or bool(report.get("renumbered"))
 
 
 def survey(job: Job, index: PinnedIndex, *, with_ids: bool) -> Survey:

@@ -1,5 +1,6 @@
 """Handing an index's files to its folder, and what the report says of them."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,26 @@ from re_dist.engine.archives import write_arrays
 from re_dist.index.assembly import empty_index
 from re_dist.index.ids import Numbering
 from re_dist.index.layers import Layers
-from re_dist.index.stored import ENCODER, ENCODER_VERSION, INDEX, INDEX_VERSION
+from re_dist.index.report import INDEX_VERSION
+from re_dist.index.stored import ENCODER, ENCODER_VERSION, INDEX
 from re_dist.index.writing.files import Form
-from re_dist.io.output import OutputFolder
+from re_dist.io.output import OutputFolder, is_inside
+from re_dist.io.report import REPORT, parse_report
 from re_dist.io.storage import Location
 from re_dist.vectors.search import one_thread
+
+EVALUATION = "evaluation"
+"""The folder within an index's own to which `evaluate` writes by default."""
+
+
+def discard_evaluation(folder: OutputFolder) -> None:
+    """Have the files of the old index's evaluation go with it. Any others there are the user's."""
+    place = folder.location / EVALUATION
+    if (place.is_local and os.path.islink(place.path)) or (place / REPORT).entry() is None:
+        return
+    if (report := parse_report(place / REPORT)) and report.get("command") == "evaluate":
+        names = (REPORT, *filter(is_inside, report["files"]))
+        folder._old_files |= {f"{EVALUATION}/{name}" for name in names}
 
 
 def stage_encoder(folder: OutputFolder, form: Form) -> None:

@@ -1,4 +1,4 @@
-"""After an add, the report compares the new rows with those at training."""
+"""After an edit, the report compares the rows with those at training."""
 
 import shutil
 
@@ -62,6 +62,15 @@ def test_the_command_says_when_retraining_would_pay(rows, reasons, index, tmp_pa
     advice = "\n".join(line for line in printed.splitlines() if "retraining would pay" in line)
     assert "new rows: list error" in printed
     assert bool(advice) == bool(reasons) and all(reason in advice for reason in reasons)
+
+
+@pytest.mark.parametrize(("gone", "advised"), [(950, True), (300, False)])
+def test_a_removal_says_so_too(gone, advised, index, tmp_path, capsys):
+    ids = saved(tmp_path / "gone.npy", np.arange(gone))
+    assert run("remove", index, "--ids", ids, "-o", tmp_path / "o") == 0
+    advice = "retraining would pay: the index has shrunk from 1,000 rows to 50"
+    assert (advice in capsys.readouterr().out) == advised
+    assert bool(report(tmp_path / "o")["drift"]["retrain"]) == advised
 
 
 def test_small_adds_that_each_pass_are_counted_together(index, tmp_path):

@@ -53,6 +53,12 @@ def test_the_command_counts_and_names_the_ids_that_are_not_there(shop, tmp_path,
     assert strings == [*NAMES[:7], None, *NAMES[8:399], None]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_header_is_no_missing_id(shop, tmp_path):
+    (tmp_path / "gone.csv").write_text("sku\nk7\n")
+    assert remove_from_index(shop, tmp_path / "gone.csv")["missing"]["ids"] == 0
+
+
 def test_only_the_shard_that_has_a_row_is_rewritten(shop):
     def rewritten(edit):
         before = {file: file.stat().st_ino for file in shop.glob("shard-*")}
@@ -71,6 +77,31 @@ def test_an_index_may_lose_every_row_and_gain_others(factory, tmp_path):
     assert remove_from_index(tmp_path, range(400))["rows"] == read(tmp_path).ntotal == 0
     build_index(ROWS[:3], tmp_path, add_to=tmp_path)
     assert ids_in(tmp_path) == [400, 401, 402]
+
+
+def test_an_id_that_is_removed_twice_is_named_and_not_stored(shop):
+    remove_from_index(shop, ["k123"])
+    with pytest.warns(UserWarning, match="1 of 1: 'k123'"):
+        assert remove_from_index(shop, ["k123"])["missing"] == {"ids": 1, "examples": ["k123"]}
+    assert b"k123" not in contents(shop)["report.json"]
+
+
+@pytest.mark.parametrize("edit", ["build", "add", "remove"])
+def test_the_old_evaluation_goes_with_the_old_index(edit, tmp_path, monkeypatch):
+    monkeypatch.setattr(evaluation, "plot_recall", lambda path, *more: path.write_bytes(b"plot"))
+    rows, index = saved(tmp_path / "rows.npy", ROWS), tmp_path / "index"
+    edits = {
+        "build": lambda: build(QUERIES, index, "IVF1,Flat", overwrite=True),
+        "add": lambda: build_index(QUERIES, index, add_to=index),
+        "remove": lambda: remove_from_index(index, [0]),
+    }
+    build(rows, index, "IVF4,Flat", target_recall=0.5)
+    (index / "evaluation/notes.txt").write_text("mine")
+    with pytest.raises(InputError):
+        build_index(QUERIES * np.nan, index, add_to=index)
+    assert len(contents(index / "evaluation")) == 4
+    edits[edit]()
+    assert contents(index / "evaluation") == {"notes.txt": b"mine"}
 
 
 def test_a_repeated_removal_that_resumes_is_not_done_again(shop):
@@ -219,7 +250,13 @@ def test_evaluation_after_edits_is_against_the_rows_that_are_left(keys, tmp_path
     monkeypatch.setattr(evaluation, "plot_recall", lambda *arguments: None)
     monkeypatch.setattr(buckets, "BUCKET_IDS", 300)
     index, column, keys = tmp_path / "index", keys and "key", keys or list(range(400))
-    build(keyed(tmp_path / "a.parquet", ROWS, keys), index, "IVF4,Flat", id_column=column)
+    build(
+        keyed(tmp_path / "a.parquet", ROWS, keys),
+        index,
+        "IVF4,Flat",
+        id_column=column,
+        row_numbers=not column,
+    )
     gone = np.unique(nearest(QUERIES, ROWS, k=3)).tolist()
     moved, left = gone[::2], np.delete(np.arange(400), gone[1::2])
     rows = ROWS.copy()
