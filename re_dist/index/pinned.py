@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import pyarrow as pa
@@ -13,7 +13,6 @@ from re_dist.engine.errands import OutOfSight
 from re_dist.errors import InputError
 from re_dist.index.ids import ID_MAP, read_map
 from re_dist.index.layers import Layers
-from re_dist.index.report import as_stored
 from re_dist.index.stored import ENCODER, ENCODER_VERSION, Mapper, numbering_of
 from re_dist.io.published import Published, read_published
 from re_dist.io.storage import Location
@@ -75,10 +74,10 @@ class PinnedIndex:
 
         def same(found: Published) -> Value:
             nonlocal seen
-            if found.report != as_stored(self.report):
+            if found.report != self.report:
                 raise changed
             seen = True
-            return read(replace(found, report=self.report))
+            return read(found)
 
         try:
             return read_published(self.folder, same)

@@ -16,12 +16,12 @@ from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import row_bytes
 from re_dist.errors import InputError
 from re_dist.index.columns import columns_as_built, unused_id_column
-from re_dist.index.report import as_stored
 from re_dist.index.searchable import SearchableRows
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection
 from re_dist.io.ids import is_named, with_ids
 from re_dist.io.inputs import is_stored, open_rows
+from re_dist.io.migration import as_stored
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.vectors.metric import on_metric

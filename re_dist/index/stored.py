@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -70,15 +70,14 @@ def lists_name(name: str) -> str:
 
 
 def read_index_report(uri: Folder) -> dict[str, Any]:
-    return read_published(_folder(uri), lambda found: index_report(found.report, found.folder))
+    return read_published(_folder(uri), index_report)
 
 
 def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
     """Map an index, from a temporary copy if it is in a store."""
 
     def read(found: Published) -> StoredIndex:
-        report = index_report(found.report, found.folder)
-        found, report = replace(found, report=report), copy.copy(report)
+        report = copy.copy(index_report(found))
         with Mapper() as mapper:
             shards = [mapper.shard(found, name, searched=searched) for name in rows_by_file(report)]
             # FAISS itself may have removed rows since the report was written.

@@ -12,6 +12,7 @@ from typing import Any
 
 from re_dist import __version__
 from re_dist.errors import InputError
+from re_dist.io.migration import migrated
 from re_dist.io.storage import Location
 
 REPORT = "report.json"
@@ -44,7 +45,7 @@ def parse_report(file: Location) -> dict[str, Any] | None:
             f"{file}: has format version {version!r}, and this re-dist reads version "
             f"{FORMAT_VERSION}; upgrade re-dist"
         )
-    return report if ours else None
+    return migrated(report) if ours else None
 
 
 def require_keys(report: Mapping[str, Any], keys: str, folder: Location) -> None:

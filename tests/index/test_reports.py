@@ -7,8 +7,10 @@ import pytest
 
 from re_dist import InputError, KMeans, open_index
 from re_dist.index import evaluation
-from re_dist.index.sources import Source
+from re_dist.index.sources import Source, digest
 from tests.index.kit import QUICK, build, report, run, saved, vectors
+from tests.stored.inputs import QUERIES
+from tests.stored.moving import STORED
 
 ROWS = vectors(60, d=4)
 
@@ -74,3 +76,9 @@ def test_a_source_records_its_server_and_no_secret(server):
     servers = Source(f"s3://KEY:SECRET@bucket/a.npy?endpoint_override={server}").servers()
     assert list(servers) == ["s3://bucket/a.npy"] and "host" in servers["s3://bucket/a.npy"]
     assert "KEY" not in str(servers) and "CRET" not in str(servers)
+
+
+def test_every_reader_gets_a_report_of_the_first_release_migrated(tmp_path):
+    old, queries = STORED / "finished/string-ids", saved(tmp_path / "q.npy", QUERIES)
+    assert run("search", old, "--queries", queries, "-o", tmp_path / "found") == 0
+    assert digest(open_index(old).report) == digest(report(old))  # by which jobs resume
