@@ -1,7 +1,7 @@
-"""Copying version-1/ to another folder, as if its jobs had run there.
+"""Copying stored jobs to another folder, as if they had run there.
 
-Release 0.1.0 knows an input by its absolute path, which it also puts into digests. So paths are
-rewritten, and those digests worked out again by that release's rules. Nothing else changes.
+The releases know an input by its absolute path, which they also put into digests. So paths are
+rewritten, and those digests worked out again by each release's rules. Nothing else changes.
 """
 
 import hashlib
@@ -12,9 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.stored import jobs_2
 from tests.stored.inputs import FEW, MANY, QUERIES, ROWS, WRITTEN_IN
 
 STORED = Path(__file__).parent / "version-1"
+STORED_2 = STORED.with_name("version-2")
 HEADER = "__header__"
 _LENGTHS = {
     "rows.npy": len(ROWS),
@@ -36,27 +38,43 @@ def copy_jobs(home):
         old, new = (_digest(ascii(f"{folder}/{name} {n}")) for folder in (WRITTEN_IN, home))
         changes[old] = new
 
-    def moved(text):
-        for old, new in changes.items():
-            text = text.replace(old, new)
-        return text
-
     for report in map(report_of, (STORED / "finished").iterdir()):
         if report["command"] == "index":
             identity = {key: report[key] for key in ("settings", "fingerprint")}
             for record in (report["fingerprint"]["added"], identity):
                 text = json.dumps(record, sort_keys=True)
-                changes[_digest(text)] = _digest(_sorted(moved(text)))
+                changes[_digest(text)] = _digest(_sorted(_moved(text, changes)))
 
     for part in ("finished", "unfinished"):
         shutil.copytree(STORED / part, home / part)
-    for file in home.rglob("report.json"):
-        file.write_text(moved(file.read_text()))
-    for file in home.rglob("driver.npz"):
+    _rewrite(home, changes)
+
+
+def copy_jobs_2(home, *parts):
+    """The same for these folders under version-2/."""
+    changes = {jobs_2.WRITTEN_IN: json.dumps(str(home))[1:-1]}
+    for text in json.loads((STORED_2 / "digests.json").read_bytes()):
+        changes[_digest(text)] = _digest(_moved(text, changes))
+    for part in parts:
+        shutil.copytree(STORED_2 / part, home / part)
+        _rewrite(home / part, changes)
+
+
+def _rewrite(folder, changes):
+    for file in folder.rglob("report.json"):
+        file.write_text(_moved(file.read_text(), changes))
+    for file in folder.rglob("driver.npz"):
         arrays = arrays_of(file)
         for name in {HEADER, "report"} & arrays.keys():
-            arrays[name] = np.frombuffer(moved(arrays[name].tobytes().decode()).encode(), np.uint8)
+            text = _moved(arrays[name].tobytes().decode(), changes)
+            arrays[name] = np.frombuffer(text.encode(), np.uint8)
         np.savez(file, **arrays)
+
+
+def _moved(text, changes):
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    return text
 
 
 def arrays_of(file):
@@ -64,15 +82,15 @@ def arrays_of(file):
         return dict(archive)
 
 
-def moved_pickle(name, home):
+def moved_pickle(name, home, stored=STORED, written_in=WRITTEN_IN):
     """A pickle's bytes with its paths in `home`, and without frames, which are optional."""
-    data = (STORED / "pickles" / f"{name}.pickle").read_bytes()
+    data = (stored / "pickles" / f"{name}.pickle").read_bytes()
     operations = list(pickletools.genops(data))
     ends = [start for _, _, start in operations[1:]] + [len(data)]
     pieces = []
     for (operation, value, start), end in zip(operations, ends, strict=True):
-        if isinstance(value, str) and WRITTEN_IN in value:
-            text = value.replace(WRITTEN_IN, str(home)).encode()
+        if isinstance(value, str) and written_in in value:
+            text = value.replace(written_in, str(home)).encode()
             pieces.append(b"X" + len(text).to_bytes(4, "little") + text)  # BINUNICODE
         elif operation.name != "FRAME":
             pieces.append(data[start:end])
