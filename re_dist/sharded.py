@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.core.arrays import Arrays
+from re_dist.core.keywords import keywords_of
 from re_dist.core.loop import Fit, Record, Stop
 from re_dist.core.schedule import Step, algorithm2, require_steps
 from re_dist.core.sharded import Chunk, Task
@@ -82,10 +83,11 @@ def solve_sharded(
         JobError: If the cluster fails beyond recovery.
     """
     require_steps("max_iter", max_iter)
-    schedule, rows = algorithm2(steps, mu0), open_rows(X)
+    with keywords_of(solve_sharded):
+        schedule, rows = algorithm2(steps, mu0), open_rows(X)
     problem, first = _Problem(statistics, update), Snapshot(_arrays(start))
     resources = Resources(workers, address, threads, worker_memory)
-    with open_job(resources) as job, job.load(rows) as table:
+    with keywords_of(solve_sharded), open_job(resources) as job, job.load(rows) as table:
         ended = job.solve("own", table, problem, first, schedule, max_plain=max_iter, tol=tol)
     return ShardedResult(ended.parameters, ended.history, ended.stop)
 

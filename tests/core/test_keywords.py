@@ -1,4 +1,6 @@
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import re_dist
@@ -27,6 +29,30 @@ def test_an_error_names_the_keywords_that_its_function_has(tmp_path):
         re_dist.build_index(ROWS, tmp_path, replace=True)
     assert raised.value.__notes__ == ["In Python, --replace is replace=, and --add-to is add_to="]
 
+
+def test_advice_names_only_what_the_caller_has(tmp_path):
+    file = tmp_path / "a.parquet"
+    pq.write_table(pa.table({"vector": [*ROWS.tolist(), None]}), file)
+    fitted = re_dist.KMeans(2).fit(ROWS)
+    methods = (fitted.predict, fitted.transform, fitted.score, fitted.partial_fit)
+    for method in (re_dist.KMeans(2).fit, re_dist.OPQ(1, bits=4).fit, *methods):
+        with pytest.raises(re_dist.InputError, match=r"row 40: is null; mend it$"):
+            method(file)
     with pytest.raises(re_dist.InputError, match="--skip-invalid") as raised:
-        re_dist.KMeans(2).fit(np.vstack([ROWS, [np.nan] * 3]))
-    assert not hasattr(raised.value, "__notes__")
+        re_dist.build_index(file, tmp_path / "index")
+    assert raised.value.__notes__ == ["In Python, --skip-invalid is skip_invalid="]
+
+
+@pytest.mark.parametrize(
+    ("content", "ending"),
+    [
+        ("0,1,2\n5,3,9\n", "or a row; give the file a header of words"),
+        ("1,234;5,678\n", "or thousands; write numbers as 1234.5"),
+        ("1,05\n2,5\n", "or two; write numbers as 1.5 and vectors as [1, 5]"),
+    ],
+)
+def test_text_that_only_a_flag_settles_has_another_remedy(tmp_path, content, ending):
+    (file := tmp_path / "a.csv").write_text(content)
+    with pytest.raises(re_dist.InputError) as raised:
+        re_dist.build_index(file, tmp_path / "index")
+    assert str(raised.value).endswith(ending)
