@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -177,7 +179,7 @@ def peers(data: Path, trials: int = 50) -> str:
         ).T_target_source
 
     def ours(pair: Pair, **settings: float) -> np.ndarray:
-        return re_dist.register(pair.source, pair.target, threads=1, **settings).transform
+        return attempted(pair, threads=1, **settings).transform
 
     methods: dict[str, Callable[[Pair], np.ndarray]] = {
         "small_gicp ICP, until it converges": partial(theirs, max_iterations=200),
@@ -254,6 +256,14 @@ def street(data: Path, seeds: int = 20) -> str:
     return table(["", "right", "worst", "warned", "median ms", "time"], rows)
 
 
+def attempted(pair: Pair, **settings: Any) -> Any:
+    """A refusal counts as a warning, with a pose that moves nothing."""
+    try:
+        return re_dist.register(pair.source, pair.target, **settings)
+    except re_dist.InputError as error:
+        return SimpleNamespace(transform=np.eye(4), warnings=(str(error),))
+
+
 def scenes(data: Path) -> str:
     """A pose is right within 0.5°, and within 5 cm at the middle of the source."""
     rows = []
@@ -261,7 +271,7 @@ def scenes(data: Path) -> str:
         counts = np.zeros(8, int)
         for seed, overlap in product(SCENE_SEEDS, OVERLAPS):
             pair = scene_pair(kind, seed, overlap, start)
-            result = re_dist.register(pair.source, pair.target)
+            result = attempted(pair)
             ours, warned = is_right(pair, result.transform), bool(result.warnings)
             theirs = [is_right(pair, gicp(pair, *settings)) for settings in PEER_SETTINGS]
             lost = [right and not ours for right in (theirs[0], any(theirs))]
@@ -316,7 +326,7 @@ def _tally(scenario: dict[str, float], degrees: int, seeds: range, **settings: f
     solved = silent = 0
     for shape, seed in product(SHAPES, seeds):
         pair = scan_pair(shape, seed, degrees, **scenario)
-        result = re_dist.register(pair.source, pair.target, **settings)
+        result = attempted(pair, **settings)
         turn, shift = pair.miss(result.transform)
         right = turn < 2 and shift < 0.04
         solved += right

@@ -7,12 +7,10 @@ import faiss
 import numpy as np
 
 from re_dist.index.factory import HADAMARD, LINKS, Factory
-from re_dist.index.layers import Layers
+from re_dist.index.layers import GRAPH_SEARCH, Layers
 from re_dist.index.model import IndexModel, faiss_metric
 from re_dist.vectors.search import one_thread
 
-GRAPH_SEARCH = 64
-"""HNSW's efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
 REFINED = 4
 """Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
 MOST_CENTRED_BY_MATRIX = 4096

@@ -23,6 +23,7 @@ from re_dist.index.versions import require_supported
 from re_dist.io.published import Published, read_published
 from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
+from re_dist.io.storage.uris import NOT_UTF8
 
 INDEX = "index.faiss"
 ENCODER = "encoder.npz"
@@ -168,4 +169,6 @@ def _not_as_reported(found: Published, name: str) -> InputError:
 def _folder(uri: Folder) -> Location:
     if (folder := Location.parse(uri)).entry() is not None:
         raise InputError(f"{folder}: is a file; give the folder that `re-dist index` wrote")
+    if re.search(NOT_UTF8, folder.path):
+        raise InputError(f"{str(folder)!r}: is not UTF-8, so FAISS cannot open it; rename it")
     return folder

@@ -128,6 +128,10 @@ class OutputFolder:
         self._claim(name)
         self._adopted[name] = location.path.removeprefix(self.location.path).lstrip("/")
 
+    def discard(self, names: Iterable[str]) -> None:
+        """Have `publish` delete these files too, with those of the old result."""
+        self._old_files.update(names)
+
     def publish(self, report: Mapping[str, Any]) -> None:
         """Put the staged and adopted files in place, and then the report, which lists them."""
         if self.finished is not None:

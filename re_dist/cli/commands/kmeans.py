@@ -57,5 +57,7 @@ def run(args: argparse.Namespace) -> None:
 
     if args.ids is not None and not args.labels:
         raise InputError("--ids names the rows in the labels, so it needs --labels")
-    rows = source_of(args).open()
+    rows = (source := source_of(args)).open()
+    if args.labels:
+        source.require_ids_chosen(rows)
     run_training(args, KMeansQuantiser, rows, labels=args.labels)

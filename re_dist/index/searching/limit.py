@@ -1,6 +1,7 @@
 """Limiting a search to some rows: by a selector, or where FAISS takes none, by a copy of them."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,12 +9,12 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.core.threads import spans
-from re_dist.index.ids import BATCH
 from re_dist.index.layers import Layers
 from re_dist.index.searching import twins
 from re_dist.index.searching.target import Target
 
+_COUNTED, _COUNTED_LISTS = 1 << 17, 1024
+"""A limit's rows are counted in a sample. A larger one is truer, and delays every search."""
 _MOST_BITS_AN_ID = 512
 """A bitmap is the faster selector. Among sparser ids than this, a hash table is the smaller."""
 
@@ -41,19 +42,23 @@ class Limit:
 
     @cached_property
     def count(self) -> int:
-        """The rows that can be found, in shards with lists. An id may have none, or several."""
-        batches = (ids for target in self.targets for ids in _held(target, len(self.wanted)))
-        return sum(int(np.isin(ids, self.wanted).sum()) for ids in batches)
+        """About the rows that can be found, in shards with lists. An id has any number."""
+        samples = [_some_ids(target, _COUNTED // len(self.targets) + 1) for target in self.targets]
+        ids, shares = zip(*samples, strict=True) if samples else ([self.wanted[:0]], [0])
+        found = np.isin(np.concatenate(ids), self.wanted)
+        return math.ceil(found @ np.repeat(shares, list(map(len, ids))))
 
 
-def _held(target: Target, least: int) -> Iterator[np.ndarray]:
-    """A shard's ids, in batches of about `least` or more."""
-    layers, size = target.layers, max(least, BATCH)
-    if target.ids is not None:
-        return (target.ids[span] for span in spans(len(target.ids), size))
-    lists = range(layers.core.nlist)
-    groups = spans(len(lists), 1 + len(lists) * size // layers.index.ntotal)
-    return (np.concatenate([*map(layers.list_ids, lists[group])]) for group in groups)
+def _some_ids(target: Target, most: int) -> tuple[np.ndarray, float]:
+    """About so many ids from all over a shard, and the rows that each of them stands for."""
+    layers, rows, ids = target.layers, target.layers.index.ntotal, target.ids
+    if ids is None:
+        lists = range(0, layers.core.nlist, 1 + (layers.core.nlist - 1) // _COUNTED_LISTS)
+        step = 1 + rows // lists.step // most
+        ids = np.concatenate([layers.list_ids(number)[::step] for number in lists])
+    else:
+        ids = ids[:: 1 + rows // most]
+    return ids, rows / max(1, len(ids))
 
 
 def _selector(labels: np.ndarray) -> Any:

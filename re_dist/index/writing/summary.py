@@ -28,7 +28,7 @@ def discard_evaluation(folder: OutputFolder) -> None:
         return
     if (report := parse_report(place / REPORT)) and report.get("command") == "evaluate":
         names = (REPORT, *filter(is_inside, report["files"]))
-        folder._old_files |= {f"{EVALUATION}/{name}" for name in names}
+        folder.discard(f"{EVALUATION}/{name}" for name in names)
 
 
 def stage_encoder(folder: OutputFolder, form: Form) -> None:
