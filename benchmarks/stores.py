@@ -14,6 +14,9 @@ import numpy as np
 
 from benchmarks.support.minio import minio
 from benchmarks.support.vectors import arguments, kmeans_error, print_table, read
+from re_dist.engine.job import Job
+from re_dist.engine.machine import usable_memory
+from re_dist.engine.pool import LocalPool
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import sample_of
@@ -52,6 +55,11 @@ def upload(server, proxy, work, size):
     return f"{out}/rows.u8bin"
 
 
+def sampled(rows, n, seed):
+    """As a job draws it, after its check of the rows' order."""
+    return Job(LocalPool(usable_memory())).sample(rows, n, seed)
+
+
 def reading(server, proxy, work, large):
     """Every request from opening the file to holding the sample, with latency."""
     small = f"{server.bucket()}/small.u8bin"
@@ -63,7 +71,7 @@ def reading(server, proxy, work, large):
         began = time.perf_counter()
         rows = open_rows(server.url(uri, proxy.endpoint))
         rows.fingerprint()
-        sample_of(rows, n, 0).read(0, n)
+        sampled(rows, n, 0).read(0, n)
         cost = [f"{len(proxy.requests):,}", f"{proxy.bytes_read / 1e6:,.1f} MB"]
         return f"{n:,}", f"{rows.n:,}", *cost, f"{time.perf_counter() - began:.1f} s"
 
@@ -98,8 +106,10 @@ def quality(sift1m):
 
     def loss(order, n, k, seeds):
         def error(seed, scattered):
-            numbers = sample_of(open_rows(order[:, None]), n, seed, scattered=scattered).read(0, n)
-            return kmeans_error(test, centroids(x[numbers.ravel().astype(int)], k, seed))
+            some = sample_of(rows, n, seed, window=1) if scattered else sampled(rows, n, seed)
+            return kmeans_error(test, centroids(some.read(0, n), k, seed))
+
+        rows = open_rows(x[order[: len(x)]])
 
         ours, scattered = (sum(error(s, kind) for s in range(seeds)) for kind in (False, True))
         return f"{ours / scattered - 1:+.1%}"

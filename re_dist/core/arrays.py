@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from re_dist.errors import InputError
+
 Arrays = dict[str, np.ndarray]
 Value = TypeVar("Value")
 
@@ -24,9 +26,15 @@ def to_arrays(value: Any) -> Arrays:
 
 
 def from_arrays(kind: type[Value], arrays: Arrays) -> Value:
-    """A field that the file lacks takes its default, so adding one needs no migration."""
+    """Only a field that may be None may be absent, so adding any other needs a migration."""
     if not is_dataclass(kind):
         return arrays  # type: ignore[return-value]
+    for each in fields(kind):
+        if _name(each) not in arrays and each.default is not None:
+            raise InputError(
+                f"a stored {kind.__name__} lacks its `{_name(each)}`; restore the folder, "
+                "or start again with --overwrite"
+            )
     found = {each.name: arrays[_name(each)] for each in fields(kind) if _name(each) in arrays}
     return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
 

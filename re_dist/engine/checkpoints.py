@@ -18,13 +18,16 @@ from typing import Any, Generic
 from re_dist.core.arrays import Arrays, json_array, json_of, to_arrays
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
+from re_dist.engine import migration
 from re_dist.engine.archives import Damaged, Marker, StateFolder, read_arrays, write_arrays
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.storage import Location
 
-FORMAT_VERSION = 2
-"""A job that began under version 1 stays with it, and with its scattered samples."""
+FORMAT_VERSION = 3
+"""`migration.py` says how the earlier ones differ."""
+WINDOW = "window"
+"""The stage that holds the length of the windows in which the job draws its samples."""
 KEPT = 2
 _HEADER = "__header__"
 _COMMIT = "driver.npz"
@@ -70,7 +73,7 @@ class Checkpoints:
 
     def __init__(self, location: Location, identity: Mapping[str, Any]) -> None:
         self.location = location
-        self.version = FORMAT_VERSION
+        self._oldest = FORMAT_VERSION
         self._identity = dict(identity)
 
     @functools.cached_property
@@ -81,17 +84,27 @@ class Checkpoints:
 
     def claim(self) -> None:
         """Refuse another job's checkpoints at once, whichever stages and parts they hold."""
-        if self.load(_CLAIM) is not None:
-            return
+        claimed = self.load(_CLAIM) is not None
         # A stage names its job. Anything else, such as finished parts, can no longer be trusted.
-        for child in self.location.list():
+        for child in () if claimed else self.location.list():
             commits = [file for file in child.list(recursive=True) if file.name == _COMMIT]
             for commit in commits:
                 with suppress(Damaged):
                     self._open(commit.parent)
             if not commits:
                 (child.delete_tree if child.is_folder() else child.delete)()
-        self.save(_CLAIM, Snapshot({}))
+        if self._oldest < FORMAT_VERSION:
+            self._migrate()
+        if not claimed or self._oldest < FORMAT_VERSION:
+            self.save(_CLAIM, Snapshot({}))
+
+    def _migrate(self) -> None:
+        stages = {child.name for child in self.location.list()} - {_CLAIM, "sign"}
+        for stage in (outdated := migration.outdated(stages)):
+            (self.location / stage).delete_tree()
+        if stages - set(outdated) and WINDOW not in stages:
+            window = json_array(migration.WINDOW_ROWS[self._oldest])
+            self.save(WINDOW, Snapshot({"json": window}))
 
     def hold(self, stage: str) -> bool:
         return bool((self.location / stage).list())
@@ -101,15 +114,16 @@ class Checkpoints:
 
     def save(self, stage: str, snapshot: Snapshot[Any], table: ShardedTable | None = None) -> None:
         folder = self.location / stage / f"{len(snapshot.history):09d}"
+        arrays = to_arrays(snapshot.parameters)
         header = {
-            "format_version": self.version,
+            "format_version": FORMAT_VERSION,
+            "arrays": sorted(arrays),
             "identity": self._identity,
             "history": [asdict(record) for record in snapshot.history],
             "stop": snapshot.stop,
             "parts": [] if table is None else table.save(StateFolder(folder, self.marker)),
         }
-        text = json_array(header)
-        write_arrays(folder / _COMMIT, {**to_arrays(snapshot.parameters), _HEADER: text})
+        write_arrays(folder / _COMMIT, {**arrays, _HEADER: json_array(header)})
         if snapshot.history:
             for old in (self.location / stage).list()[:-KEPT]:
                 old.delete_tree()
@@ -134,11 +148,15 @@ class Checkpoints:
         if _HEADER not in arrays:
             raise Damaged(str(folder / _COMMIT))
         header = json_of(arrays.pop(_HEADER))
-        if header["format_version"] > FORMAT_VERSION:
+        if (version := header["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
         header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded
         require_same(header["identity"], self._identity, self.location)
-        self.version = min(self.version, header["format_version"])
+        self._oldest = min(self._oldest, version)
+        if version < FORMAT_VERSION:
+            return migration.with_added_fields(arrays, version), header
+        if sorted(arrays) != header["arrays"]:
+            raise Damaged(str(folder / _COMMIT))
         return arrays, header
 
     def _load(self, folder: Location, table: ShardedTable | None) -> Snapshot[Arrays]:

@@ -6,12 +6,14 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from re_dist.core.arrays import from_arrays, json_array, json_of
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import BLOCK, Parameters, Preparing, Problem
 from re_dist.core.threads import cores
-from re_dist.engine.checkpoints import Checkpoints, Snapshot
+from re_dist.engine.checkpoints import WINDOW, Checkpoints, Snapshot
 from re_dist.engine.machine import available_cores, limit_cores, machine_memory, usable_memory
 from re_dist.engine.pool import LocalPool, Pool, WorkerLost, resumed, retry
 from re_dist.engine.ray.cluster import connect
@@ -19,10 +21,10 @@ from re_dist.engine.resources import Resources
 from re_dist.engine.sizing import PROCESS_BYTES, STATE_BYTES, Need, OutOfMemory, megabytes
 from re_dist.engine.spill import Disk
 from re_dist.engine.table import ShardedTable
-from re_dist.io.rows import Rows, Unreachable
+from re_dist.io.rows import Faults, Rows, Unreachable
 from re_dist.io.scratch import scratch_folder
 from re_dist.io.storage import Location
-from re_dist.io.subset import sample_of
+from re_dist.io.subset import Pilot, has_windows, sample_of
 
 Value = TypeVar("Value")
 
@@ -44,6 +46,7 @@ class Job:
     timings: dict[str, float] = field(default_factory=dict)
     _latency: float = field(default=0.0, init=False)
     """Seconds that the last checkpoint without rows took."""
+    _window: int = field(default=0, init=False)
 
     def require(
         self, work: str, rows: Rows, reserve: int, state: int = 0, *, driver: int = 0
@@ -68,9 +71,17 @@ class Job:
         return ShardedTable(self.pool, rows, reserve, state)
 
     def sample(self, rows: Rows, most: int | None, seed: int) -> Rows:
-        """At most so many rows, drawn as they were when this job began."""
-        scattered = self.checkpoints is not None and self.checkpoints.version == 1
-        return sample_of(rows, most, seed, scattered=scattered)
+        """At most so many rows. The job's first thin sample settles how long its windows are."""
+
+        def window() -> int:
+            pilot = Pilot(rows)
+            (scanned,) = self.map(_scan, pilot, [slice(0, pilot.n)])
+            return pilot.window(*scanned)
+
+        if not self._window and has_windows(rows, most):
+            with self.timing("reading"):
+                self._window = self.once_json(WINDOW, window)
+        return sample_of(rows, most, seed, self._window or 1)
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
@@ -223,6 +234,10 @@ class Job:
         """A few round trips to the storage, and the rows' state."""
         rate = DISK_RATE if checkpoints.location.is_local else STORE_RATE
         return 3 * self._latency + table.n * table.state / table.writers(checkpoints.marker) / rate
+
+
+def _scan(rows: Rows, start: int, stop: int) -> tuple[np.ndarray, Faults]:
+    return rows.scan(start, stop)
 
 
 class _Regrouped(Exception):

@@ -121,7 +121,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
             contents = list(map(Content, names, runs))
             sources = [record_of(source, inputs["added"], used, numbering.kind)]
             numbering = numbering.after(used.n, rows.n)
-        sample = drawn(job, on_metric(used if adds else fitted, metric), QUERY_ROWS, 0, metric)
+        sample = drawn(job, on_metric(used if adds else fitted, metric), QUERY_ROWS, 0)
         maps_ids = not (factory.holds_ids or (numbering.by_position and not settings.shards))
         form = Form(model, round(math.sqrt(factory.lists)), maps_ids, on_disk)
         with job.timing("writing"):

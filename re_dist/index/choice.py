@@ -4,29 +4,25 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import faiss
 import numpy as np
 
 from re_dist.core.sizes import size_text
-from re_dist.core.threads import each, spans, thread_count
+from re_dist.core.threads import thread_count
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
 from re_dist.errors import InputError
 from re_dist.index.codecs.protocol import kinds
-from re_dist.index.factory import FITTED, Factory
-from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, TOP, HeldBack, drawn
+from re_dist.index.factory import FITTED, MOST_SCANNED_ROWS, Factory
+from re_dist.index.held_back import BASE_ROWS, QUERY_ROWS, HeldBack, drawn
 from re_dist.index.settings import IndexSettings
-from re_dist.index.stored import INDEX
 from re_dist.index.training import train_index
+from re_dist.index.trial import SmallIndex
 from re_dist.index.versions import lacking
-from re_dist.index.writing.files import Form
-from re_dist.index.writing.runs import Merged, PartRun
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 from re_dist.quantisers.settings import Settings
-from re_dist.vectors.search import one_thread
 
 DEFAULT_MEMORY = 2 * 10**9
 FEW_ROWS = 5000
@@ -95,7 +91,7 @@ def measured(
     time that it would take to search `n` rows, beside the quickest.
     """
     metric, seed = settings.metric or "l2", settings.training.seed
-    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, seed + 3, metric)
+    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, seed + 3)
     pool = np.random.default_rng(seed).permutation(pool)
     # Codes suit the rows that they were trained on too well, so those are others if there are any.
     taught, held = pool[-BASE_ROWS:], HeldBack.of(pool[: BASE_ROWS + QUERY_ROWS], metric, seed)
@@ -123,6 +119,11 @@ def stays_on_disk(
     factory: Factory, n: int, d: int, metric: str, memory: int | None, copies: int
 ) -> bool:
     """Whether the lists must, beside so many `copies` of the model: one for each shard."""
+    if factory.scans_without_lists and n > MOST_SCANNED_ROWS * max(1, copies // 2):
+        raise InputError(
+            f"{factory}: without lists, FAISS's fast scan takes {MOST_SCANNED_ROWS:,} rows a file, "
+            f"and there are {n:,}; add lists, or give --shards {2 * -(-n // MOST_SCANNED_ROWS)}"
+        )
     need = factory.memory(n, d, metric) + (copies - 1) * factory.memory(0, d, metric)
     if memory is not None and need > memory and not factory.can_stay_on_disk:
         raise InputError(
@@ -148,22 +149,8 @@ def _trial(factory: Factory, taught: np.ndarray, held: HeldBack, settings: Index
     if not len(held.queries):
         return 1.0
     here = Job(LocalPool(usable_memory(), thread_count()))
-    model = train_index(here, open_rows(taught), factory, settings, names_odd=False)[0]
-    parts = each(lambda span: model.encode(held.base[span]), spans(len(held.base), 1024))
-    runs = [
-        PartRun(replace(part, ids=1024 * number + np.arange(len(part.lists))), factory.lists)
-        for number, part in enumerate(parts)
-    ]
-    form = Form(model, factory.lists)
-    merged = Merged(runs, form.shape)
-    layout = form.layout(merged.sizes(), INDEX)
-    index = faiss.deserialize_index(np.frombuffer(b"".join(layout.chunks(INDEX, merged)), np.uint8))
-
-    def search(span: slice) -> np.ndarray:
-        with one_thread():
-            return index.search(held.queries[span].astype(np.float32), TOP)[1]
-
-    return held.recall(np.concatenate(each(search, spans(len(held.queries), 64))))
+    model = train_index(here, open_rows(taught), factory, settings, names_outliers=False)[0]
+    return held.recall(SmallIndex(model, held.base).search(held.queries, factory.lists))
 
 
 def _options(

@@ -17,6 +17,9 @@ LINKS = 32
 FITTED, RANDOM, HADAMARD = "OPQ", "RR", "HR"
 """The kinds of rotation."""
 
+MOST_SCANNED_BOOKS, MOST_SCANNED_ROWS = 257, 2**31 - 1
+"""Without lists, FAISS's fast scan adds a byte a codebook in 16 bits, and numbers rows in 32."""
+
 _MOST_TABLE_BYTES = 1 << 31  # FAISS does without a larger precomputed table
 _GRAMMAR = re.compile(
     rf"(?:(?P<rotation>OPQ(?P<m>{NUMBER})(?:_(?P<dims>{NUMBER}))?|RR(?P<width>{NUMBER})?|HR),)?"
@@ -92,6 +95,10 @@ class Factory:
         return not (self.holds_ids and str(self.codec).startswith("RaBitQfs"))
 
     @property
+    def scans_without_lists(self) -> bool:
+        return self.codec.fast_scan and not self.lists
+
+    @property
     def can_stay_on_disk(self) -> bool:
         return self.holds_ids and not self.codec.fast_scan
 
@@ -133,6 +140,11 @@ class Factory:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""
         if fault := self.codec.fault(d, self.width(d), metric):
             raise InputError(f"{self}: {fault}")
+        if self.scans_without_lists and self.codec.scanned_books > MOST_SCANNED_BOOKS:
+            raise InputError(
+                f"{self}: FAISS's fast scan overflows beyond {MOST_SCANNED_BOOKS} codebooks unless "
+                "it has lists; put IVF1 or more lists before the code"
+            )
         if self.rotation and max(d, self.width(d)) > MAX_ROTATED_DIMENSION:
             raise InputError(f"{self}: a rotation takes up to {MAX_ROTATED_DIMENSION:,} dimensions")
         for count, what in ((self.lists, "lists"), (self.codec.words, "codewords")):

@@ -10,7 +10,7 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.arrays import digest
-from re_dist.io.rows import Faults, Rows
+from re_dist.io.rows import Faults, Rows, non_finite
 from re_dist.io.views import View
 
 if TYPE_CHECKING:
@@ -89,23 +89,22 @@ class SampledRows(PickedRows):
 
     Each of many equal stretches holds one window, so sorted data is covered. A stretch has room
     for `_places` windows, and takes one at random. A window is cut into equal cells, and takes one
-    random row from each. So every row is as likely as any other. With one place, as when the
-    sample is `scattered` or holds much of the source, the cells cover all of it.
+    random row from each. So every row is as likely as any other. With one place, as when a
+    `window` has one row or the sample holds much of the source, the cells cover all of it.
     """
 
-    _places = 1
-
-    def __init__(self, source: Rows, n: int, seed: int, *, scattered: bool = False) -> None:
+    def __init__(self, source: Rows, n: int, seed: int, window: int) -> None:
         super().__init__(source, n)
         self._salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-        self._places = 1 if scattered else max(1, source.n // (CELL_ROWS * n))
+        self._places = 1 if window == 1 else max(1, source.n // (CELL_ROWS * n))
+        self._windows = max(window_count(n), -(-n // window))
 
     def fingerprint(self) -> dict[str, Any]:
-        drawn = [self.n, int(self._salt[0]), *[self._places] * (self._places > 1)]
+        drawn = [self.n, int(self._salt[0]), self._places, self._windows]
         return self._source.fingerprint() | {"the sample": drawn}
 
     def _original(self, rows: Any) -> Any:
-        numbers, count = np.atleast_1d(rows).astype(np.int64), window_count(self.n)
+        numbers, count = np.atleast_1d(rows).astype(np.int64), self._windows
         window = numbers * count // self.n
         low, high = (-(-i * self.n // count) for i in (window, window + 1))
         place = self._random(window + self.n) % self._places
@@ -123,10 +122,58 @@ class SampledRows(PickedRows):
         return (mixed >> 24).astype(np.int64)
 
 
+class Pilot(SampledRows):
+    """A few windows, which show whether rows that lie near each other are alike."""
+
+    WINDOWS, ROWS = 16, 32
+
+    def __init__(self, source: Rows) -> None:
+        super().__init__(source, min(source.n, self.WINDOWS * self.ROWS), 0, self.ROWS)
+        self._windows = min(self.n, self.WINDOWS)
+
+    def window(self, block: np.ndarray, faults: Faults) -> int:
+        """The most rows that a window may give, judging by the pilot's own.
+
+        In a random order, a row's nearest is in its own window only by chance. The more often it is
+        there, the less a further row of that window adds to a sample.
+        """
+        sound = np.setdiff1d(np.arange(self.n), [*faults, *non_finite(block)])
+        if len(sound) < 2 * self.ROWS:
+            return 1
+        points, homes = block[sound].astype(np.float64), sound * self._windows // self.n
+        points -= np.median(points, axis=0)
+        points /= np.abs(points).max() or 1
+        costs = np.square(points).sum(axis=1) / 2 - points @ points.T
+        np.fill_diagonal(costs, np.inf)
+        nearest = costs == costs.min(axis=1, keepdims=True)
+        at_home = (nearest & (homes[:, None] == homes)).sum(axis=1) / nearest.sum(axis=1)
+        excess = at_home.mean() - 1 / self._windows - 4 / math.sqrt(self._windows * len(sound))
+        return int(np.clip((1 - excess) / max(excess, 1e-9), 1, MOST_WINDOW_ROWS))
+
+
+class WeightedSample(PickedRows):
+    """`n` rows drawn by their `weights`, with new weights by which they stand for all the rows.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007), which takes every heavy row.
+    """
+
+    def __init__(self, source: Rows, n: int, seed: int, weights: np.ndarray) -> None:
+        super().__init__(source, n)
+        priorities = weights / (1 - np.random.default_rng([seed, 6]).random(source.n))
+        order = np.argpartition(-priorities, n)
+        self._numbers = np.sort(order[:n])
+        self._weights = np.maximum(weights[self._numbers], priorities[order[n]])
+
+    def weights(self, start: int, stop: int) -> np.ndarray:
+        return self._weights[start:stop]
+
+    def _original(self, rows: Any) -> Any:
+        return self._numbers[rows]
+
+
 def window_count(n: int) -> int:
-    """For a sample of `n` rows. Between the two limits, it grows as √n."""
-    growing = math.isqrt(n * LEAST_WINDOWS**2 // SMALL_SAMPLE)
-    return min(n, max(LEAST_WINDOWS, growing, -(-n // MOST_WINDOW_ROWS)))
+    """The fewest for a sample of `n` rows. Beyond a small sample, it grows as √n."""
+    return min(n, max(LEAST_WINDOWS, math.isqrt(n * LEAST_WINDOWS**2 // SMALL_SAMPLE)))
 
 
 def without(rows: Rows, numbers: ArrayLike) -> Rows:
@@ -135,8 +182,18 @@ def without(rows: Rows, numbers: ArrayLike) -> Rows:
     return RemainingRows(rows, gone) if len(gone) else rows
 
 
-def sample_of(rows: Rows, most: int | None, seed: int, *, scattered: bool = False) -> Rows:
-    """It depends on the seed and the two counts alone. A job's stages use `Job.sample`."""
-    if most is None or most >= rows.n:
-        return rows
-    return SampledRows(rows, most, seed, scattered=scattered)
+def has_windows(rows: Rows, most: int | None) -> bool:
+    """Whether a sample of so many rows is thin enough to leave stretches of them unread."""
+    return most is not None and rows.n >= 2 * CELL_ROWS * most
+
+
+def sample_of(rows: Rows, most: int | None, seed: int, window: int = MOST_WINDOW_ROWS) -> Rows:
+    """It depends on its arguments and the number of rows alone. A job's stages use `Job.sample`."""
+    return rows if most is None or most >= rows.n else SampledRows(rows, most, seed, window)
+
+
+def weighted_sample(rows: Rows, most: int | None, seed: int) -> Rows | None:
+    """None unless the rows have weights, and are more than `most`."""
+    if most is None or most >= rows.n or (weights := rows.weights(0, rows.n)) is None:
+        return None
+    return WeightedSample(rows, most, seed, weights)

@@ -19,10 +19,9 @@ from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
-from re_dist.quantisers.screening import Screening
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
-from re_dist.vectors.odd import Bulk, OddRows
+from re_dist.vectors.outliers import Outliers
 from re_dist.vectors.survey import Survey, draw, gather
 
 
@@ -108,9 +107,9 @@ OwnPlan = TypeVar("OwnPlan", bound=Plan)
 
 @dataclass
 class Setup(Generic[OwnPlan]):
-    """What a quantiser draws its starts from. `best` is the best model of the runs so far.
+    """What a quantiser draws its starts from.
 
-    The `odd` rows, which lie outside the `bulk`, weigh nothing in the table.
+    `best` is the best `Trained` of the runs so far. Any `outliers` weigh nothing in the table.
     """
 
     job: Job
@@ -118,8 +117,7 @@ class Setup(Generic[OwnPlan]):
     table: ShardedTable
     survey: Survey
     plan: OwnPlan
-    bulk: Bulk
-    odd: OddRows | None
+    outliers: Outliers | None = None
     best: Any = None
 
     def pool(self, count: int, seed: int) -> np.ndarray:
@@ -143,6 +141,8 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
     COMMAND: ClassVar[str]
     MODEL: ClassVar[type[Model]]
     STARTS: ClassVar[tuple[str, ...]] = ("auto",)
+    FITS_OUTLIERS: ClassVar[bool] = False
+    """Whether its runs also fit the outliers that a setup has set aside."""
 
     init: str | np.ndarray = "auto"
 
@@ -172,12 +172,6 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
         """The rows as its models see them."""
         return on_metric(rows, metric)
 
-    @property
-    def screening(self) -> Screening:
-        """Long rows matter most to an inner product, and the paper's algorithm takes all alike."""
-        literal = self.metric == "ip" or self.pure or self.steps == 0
-        return Screening(only_sentinels=literal, tempers=not literal)
-
     def to_fit(self, rows: Rows) -> Rows:
         """Rows that stand for these in training."""
         return rows
@@ -185,10 +179,6 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
     def describe(self, table: ShardedTable, model: Any) -> dict[str, Any]:
         """What else the report should say of a trained model on these rows."""
         return {}
-
-    def odd_fate(self) -> str:
-        """What becomes of odd rows, as the end of a warning."""
-        return "the model is fitted to the others; such values may be faulty"
 
     def doubts(self, model: Any) -> list[str]:
         """Warnings about a trained model."""

@@ -1,6 +1,6 @@
 """Exact codes and errors for a finished model, which is all that users are ever shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from typing import Self
 
@@ -8,36 +8,30 @@ import numpy as np
 
 from re_dist.core.sharded import Chunk
 from re_dist.core.threads import each
-from re_dist.engine.job import Job
-from re_dist.engine.pool import retry
-from re_dist.engine.table import ShardedTable
 from re_dist.quantisers.protocol import Model
-from re_dist.vectors.survey import draw, gather
-
-SCORED_SAMPLE = 8192
-"""Rows on which an error is good to about a percent, at a fraction of a full pass."""
 
 
 @dataclass(frozen=True)
 class Score:
-    """Exact sums of the blocks' weighted squared errors and weights; and the codes, if kept."""
+    """Exact sums of the weighted errors, their `squares` and the weights; and any codes."""
 
     error: Fraction
+    squares: Fraction
     weight: Fraction
     rows: int
     codes: tuple[np.ndarray, ...] = ()
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.error + other.error,
-            self.weight + other.weight,
-            self.rows + other.rows,
-            self.codes + other.codes,
-        )
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     @property
     def mean(self) -> float:
         return float(self.error / self.weight) if self.weight else 0.0
+
+    @property
+    def unevenness(self) -> float:
+        """1 if all rows have the same error, and n if one of n rows has all of it."""
+        return float(self.rows * self.squares / self.error**2) if self.error else 1.0
 
 
 @dataclass(frozen=True)
@@ -46,28 +40,17 @@ class Measure:
     keep_codes: bool = False
 
     def __call__(self, chunk: Chunk) -> Score:
-        errors, weights, codes = zip(*each(self._block, chunk.blocks()), strict=True)
-        return Score(
-            sum(map(Fraction, errors), Fraction()),
-            sum(map(Fraction, weights), Fraction()),
-            len(chunk.rows),
-            (np.concatenate(codes),) if self.keep_codes else (),
-        )
+        first, *rest = each(self._block, chunk.blocks())
+        total = sum((replace(score, codes=()) for score in rest), replace(first, codes=()))
+        codes = [codes for score in (first, *rest) for codes in score.codes]
+        return replace(total, codes=(np.concatenate(codes),) if codes else ())
 
-    def _block(self, block: Chunk) -> tuple[float, float, np.ndarray | None]:
+    def _block(self, block: Chunk) -> Score:
         codes = self.model.encode(block.rows)
         gaps = block.rows - self.model.decode(codes)
-        errors = np.einsum("ij,ij->i", gaps, gaps, dtype=np.float64)
         weights = np.ones(len(codes)) if block.weights is None else block.weights
-        return (errors * weights).sum(), weights.sum(), codes if self.keep_codes else None
-
-
-def measure(
-    job: Job, table: ShardedTable, model: Model, seed: int, *, sampled: bool, keep_codes: bool
-) -> Score:
-    """The exact error of every row, or of `SCORED_SAMPLE` random ones."""
-    with job.timing("exact error"):
-        if sampled and table.n > SCORED_SAMPLE:
-            numbers = draw(np.random.default_rng([seed, 1]), table.n, SCORED_SAMPLE)
-            return Measure(model)(Chunk(0, *retry(lambda: gather(table, numbers))))
-        return table.total(Measure(model, keep_codes))
+        errors = np.einsum("ij,ij->i", gaps, gaps, dtype=np.float64) * weights
+        most = errors.max() or 1.0  # so that squares stay finite
+        squares = Fraction(np.square(errors / most).sum()) * Fraction(most) ** 2
+        kept = (codes,) if self.keep_codes else ()
+        return Score(Fraction(errors.sum()), squares, Fraction(weights.sum()), len(codes), kept)

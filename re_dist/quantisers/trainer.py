@@ -1,8 +1,10 @@
 """The one trainer: plan, survey, then start, solve and score each run."""
 
+import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from re_dist.core.loop import Record, Stop
@@ -10,15 +12,22 @@ from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows
+from re_dist.io.subset import weighted_sample
 from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
-from re_dist.quantisers.score import Score, measure
-from re_dist.quantisers.screening import screen
+from re_dist.quantisers.score import Measure, Score
+from re_dist.vectors.outliers import InlierRows, Outliers
 from re_dist.vectors.survey import Survey, look
+
+SPOILT = 1.1
+"""Codes leave outliers out only where fitting them raises the other rows' error so many times."""
 
 
 @dataclass(frozen=True)
 class Trained:
-    """`plan` is what the preset came to. `score` is exact, on `score.rows` of the rows."""
+    """`plan` is what the preset came to. `score` is exact, on the rows that were used.
+
+    `unevenness` is the greater of that of the rows' errors, and of their distances from the centre.
+    """
 
     model: Any
     plan: dict[str, Any]
@@ -26,6 +35,7 @@ class Trained:
     history: tuple[Record, ...]
     stop: Stop | None
     score: Score
+    unevenness: float
     described: dict[str, Any] = field(default_factory=dict)
 
     def report(self) -> dict[str, Any]:
@@ -47,55 +57,70 @@ def train(
     stage: str | None = None,
     *,
     keep_codes: bool = False,
-    score_all: bool = True,
-    names_odd: bool = True,
+    names_outliers: bool = True,
     warning: type[Warning] = UserWarning,
 ) -> Trained:
     """The best of the quantiser's runs. `stage` names their checkpoints.
 
-    `fast` scores a sample of the rows; without `score_all`, so do the other presets.
+    If there are outliers, it is trained both with them and without, and the errors decide.
     """
     quantiser.check(rows.n, rows.d)
-    stage, seed, best = stage or quantiser.COMMAND, quantiser.seed, None
-    rows = quantiser.on_metric(job.sample(rows, quantiser.sample, seed), quantiser.metric)
+    stage, seed = stage or quantiser.COMMAND, quantiser.seed
+    sample = weighted_sample(rows, quantiser.sample, seed) or job.sample(
+        rows, quantiser.sample, seed
+    )
+    rows = quantiser.on_metric(sample, quantiser.metric)
     fitted = quantiser.to_fit(rows)
     plan = quantiser.plan(fitted.n, rows.d)
     require_memory(job, fitted, quantiser)
-    sampled = quantiser.preset == "fast" or not score_all
     with ExitStack() as tables:
 
         def load(some: Rows) -> ShardedTable:
             return tables.enter_context(_load(job, some, quantiser, plan))
 
+        def setup(stage: str, table: ShardedTable) -> Setup[Plan]:
+            with job.timing("reading"):
+                survey = job.once(f"{stage}-survey", lambda: look(table, seed), Survey)
+            return Setup(job, stage, table, survey, plan)
+
         scored = load(rows)
-        table = scored if fitted is rows else load(fitted)
-        with job.timing("reading"):
-            screened = screen(job, stage, table, quantiser.screening, seed)
-            survey, odd = screened.survey, screened.odd
-            if screened.rows is not table.rows:
-                table = load(screened.rows)
-                survey = job.once(f"{stage}-bulk", lambda: look(table, seed), Survey)
-            if odd and names_odd:
-                named = odd if fitted is rows else scored.total(screened.bulk)
-                replace(screened, odd=named).warn(rows, quantiser.odd_fate())
-        setup = Setup(job, stage, table, survey, plan, screened.bulk, odd)
-        lowest: Any = None
-        for run in job.timed("start", quantiser.runs(setup)):
-            with job.timing("steps"):
-                ended = _solve(setup, run, quantiser)
-            model, ended = run.problem.model(ended.parameters), replace(ended, parameters=None)
-            score = measure(job, scored, model, seed, sampled=sampled, keep_codes=keep_codes)
-            # Odd rows would drown the difference between two runs.
-            error = ended.history[-1].error if odd and ended.history else score.error
-            if best is None or error < lowest:
-                chosen, setup.best, lowest = run.chosen | asdict(setup.plan), model, error
-                best = Trained(model, chosen, rows.n, ended.history, ended.stop, score)
-        assert best is not None
+        whole = setup(stage, scored if fitted is rows else load(fitted))
+        best = _best_run(whole, quantiser, scored, keep_codes)
+        if whole.survey.radius < math.inf:
+            find, near = partial(Outliers.among, whole.survey), InlierRows(fitted, whole.survey)
+            if names_outliers and (named := scored.total(find)).count:
+                named.warn(rows)
+            apart = replace(setup(f"{stage}-inliers", load(near)), outliers=whole.table.total(find))
+            other = _best_run(apart, quantiser, scored, keep_codes)
+            if quantiser.FITS_OUTLIERS:
+                better = other.score.error < best.score.error
+            else:
+                plain, own = (apart.table.total(Measure(x.model)).mean for x in (best, other))
+                better = plain > SPOILT * own
+            best = other if better else best
         with job.timing("exact error"):
             best = replace(best, described=quantiser.describe(scored, best.model))
     for doubt in quantiser.doubts(best.model):
         warnings.warn(doubt, warning, stacklevel=2)
     return best
+
+
+def _best_run(
+    setup: Setup[Plan], quantiser: Quantiser[Any], scored: ShardedTable, keep_codes: bool
+) -> Trained:
+    job = setup.job
+    for run in job.timed("start", quantiser.runs(setup)):
+        with job.timing("steps"):
+            ended = _solve(setup, run, quantiser)
+        model, ended = run.problem.model(ended.parameters), replace(ended, parameters=None)
+        with job.timing("exact error"):
+            score = scored.total(Measure(model, keep_codes))
+        if setup.best is None or score.error < setup.best.score.error:
+            plan, uneven = asdict(setup.plan), max(score.unevenness, setup.survey.unevenness)
+            setup.best = Trained(
+                model, run.chosen | plan, scored.n, ended.history, ended.stop, score, uneven
+            )
+    return setup.best
 
 
 def require_memory(job: Job, rows: Rows, quantiser: Quantiser[Any]) -> None:

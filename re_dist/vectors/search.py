@@ -5,8 +5,9 @@ Centring cures an offset, but not tight clumps that lie far apart.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import faiss
@@ -97,12 +98,16 @@ def _two_least(squares: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def nearest_codewords(
-    points: np.ndarray, codebooks: np.ndarray, shortcut: Subspaces | None = None
+    points: np.ndarray,
+    codebooks: np.ndarray,
+    shortcut: Subspaces | None = None,
+    mend: Callable[..., np.ndarray] | None = None,
 ) -> np.ndarray:
     """(n, M) int32: `nearest` in each subspace, for (M, K, length) codebooks.
 
     FAISS takes several times as long on short parts. So a compiled `shortcut` for these codebooks
-    may settle the parts that have a clear winner, which changes no answer.
+    may settle the parts that have a clear winner, which changes no answer. `mend` has the last word
+    on the others, given the subspace, their numbers, and what `nearest` found.
     """
     subspaces, _, length = codebooks.shape
     found = np.empty((subspaces, len(points)), np.int32)
@@ -113,7 +118,8 @@ def nearest_codewords(
         doubtful = list(~(margins > _rounding(length, sizes)))
     for m, (words, rows) in enumerate(zip(codebooks, doubtful, strict=True)):
         if len(parts := points[rows, m * length : (m + 1) * length]):
-            found[m, rows] = nearest(parts, words)[0]
+            labels, margins = nearest(parts, words)
+            found[m, rows] = mend(m, rows, labels, margins) if mend else labels
     return found.T
 
 
@@ -148,6 +154,7 @@ class Codebooks:
 
     def __init__(self, words: np.ndarray, dtype: Any = np.float32) -> None:
         subspaces, size, length = words.shape
+        self._unframed = words
         side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
         self._frame = frame_around(side_by_side, np.dtype(dtype))
         framed = self._frame.enter(side_by_side).reshape(size, subspaces, length)
@@ -158,9 +165,37 @@ class Codebooks:
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """(n, M) int32."""
         points = self._frame.enter(rows)
+        mend = partial(self._mended, rows, points)
         if isinstance(self._search, Centroids):
-            return self._search(points)[0][:, None]
-        return nearest_codewords(points, self._words, self._search)
+            return mend(0, slice(None), *self._search(points))[:, None]
+        return nearest_codewords(points, self._words, self._search, mend)
+
+    def _mended(
+        self,
+        rows: np.ndarray,
+        points: np.ndarray,
+        m: int,
+        which: Any,
+        labels: np.ndarray,
+        margins: np.ndarray,
+    ) -> np.ndarray:
+        """Entering the frame rounds. Where that may have decided, the values as given decide."""
+        words, length = self._unframed[m], self._words.shape[2]
+        part = slice(m * length, (m + 1) * length)
+        points, rows = points[which, part], rows[which, part]
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = squared_norms(points)
+            near = np.flatnonzero(margins <= _rounding(length, sizes))
+            gaps = np.subtract(rows[near], words[labels[near]], dtype=np.float64)
+            second = squared_norms(gaps) * self._frame.scale**2 + margins[near]
+            slack = 8 * np.finfo(points.dtype).eps * np.sqrt(second * (sizes[near] + second))
+        if len(close := near[(margins[near] <= slack) & gaps.any(axis=1)]):
+            from scipy.spatial.distance import cdist
+
+            for span in matrix_spans(len(close), len(words)):
+                some = rows[close[span]].astype(np.float64)
+                labels[close[span]] = cdist(some, words, "sqeuclidean").argmin(axis=1)
+        return labels
 
 
 def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:

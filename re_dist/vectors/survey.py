@@ -1,5 +1,6 @@
 """A first look at a table: its frame, its spread, and a probe of rows for the driver."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -26,6 +27,11 @@ PROBE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
 SHELLS, SHELLS_AN_OCTAVE = 512, 4
 """Rows are counted by their distance from the centre, over all that float32 can square."""
+GAP, MOST_BEYOND = 14, 0.25
+"""Rows are outliers beyond so many empty octaves of distance, if they are at most this share.
+
+Much beyond it, float32 would lose the other rows beside them.
+"""
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,8 @@ class Survey:
     numbers: np.ndarray
     rows: np.ndarray
     weights: np.ndarray
-    shells: np.ndarray | None = None
-    unit: float = 0.0  # the distance of the middle shell; 0 if nearly all rows are the same
+    radius: float  # beyond which rows are outliers; infinite if none are
+    unevenness: float  # of the squared distances from the centre: 1 if they are all alike
 
     @property
     def frame(self) -> Frame:
@@ -50,20 +56,46 @@ class Survey:
         """The probe rows in the frame."""
         return self.frame.enter(self.rows)
 
+    def are_outliers(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        distances = np.linalg.norm(np.subtract(rows, self.centre, dtype=np.float64), axis=1)
+        return distances * _excess(weights, _usual(self.weights)) > self.radius
 
-def look(table: Table, seed: int, by_weight: bool = False) -> Survey:
-    """With `by_weight`, the shells count a row's weight as its distance."""
+
+def look(table: Table, seed: int) -> Survey:
     numbers = draw(np.random.default_rng(seed), table.n, PROBE_ROWS)
     rows, weights = gather(table, numbers)
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
-    sizes = weights if by_weight else np.abs(rows - centre).max(axis=1)
-    unit = float(np.median(sizes[sizes > 0])) if np.mean(sizes > 0) > 0.05 else 0.0
-    seen = table.run(Extent(centre, unit or 1.0, by_weight))
+    unit = _usual(np.abs(rows - centre).max(axis=1))
+    seen = table.run(Extent(centre, unit, _usual(weights)))
     if seen.heaviest == 0:
         raise InputError("every row has a weight of zero, so there is nothing to fit")
-    scale = scale_for(seen.extent, dtype)
-    return Survey(centre, scale, seen.heaviest, numbers, rows, weights, seen.shells, unit)
+    scale, shape = scale_for(seen.extent, dtype), (unit * _gap(seen.shells), _uneven(seen.shells))
+    return Survey(centre, scale, seen.heaviest, numbers, rows, weights, *shape)
+
+
+def _usual(sizes: np.ndarray) -> float:
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+
+def _excess(weights: np.ndarray | None, usual: float) -> Any:
+    """A heavy row has the weighted error of one that is so many times as far out."""
+    return 1.0 if weights is None else np.sqrt(np.maximum(weights / usual, 1))
+
+
+def _gap(shells: np.ndarray) -> float:
+    """A distance, in the unit of the middle shell, within the first gap that parts off outliers."""
+    filled = np.flatnonzero(shells[1:]) + 1  # the first holds the rows at the centre
+    beyond = 1 - np.cumsum(shells[filled[:-1]]) / shells[1:].sum()
+    wide = np.diff(filled) > GAP * SHELLS_AN_OCTAVE
+    for shell in filled[:-1][wide & (beyond <= MOST_BEYOND)]:
+        return 2.0 ** float((shell + 2 - SHELLS // 2) / SHELLS_AN_OCTAVE)
+    return math.inf
+
+
+def _uneven(shells: np.ndarray) -> float:
+    squares = 4.0 ** (np.arange(SHELLS) / SHELLS_AN_OCTAVE)
+    return float(shells.sum() * (shells @ squares**2) / (shells @ squares) ** 2)
 
 
 def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
@@ -109,7 +141,7 @@ class Spread:
 class Extent:
     centre: np.ndarray
     unit: float
-    by_weight: bool
+    usual_weight: float
 
     def __call__(self, chunk: Chunk) -> Spread:
         frame = Frame(self.centre, 1.0)
@@ -120,7 +152,7 @@ class Extent:
             weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
             extent = _reach(frame.stored(chunk.rows[span]), 1 / self.unit, scratch, squares)
             with np.errstate(divide="ignore"):
-                octaves = np.log2(weights / self.unit) if self.by_weight else np.log2(squares) / 2
+                octaves = np.log2(squares) / 2 + np.log2(_excess(weights, self.usual_weight))
             shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)
             counts = np.bincount(shells.astype(np.intp), minlength=SHELLS)
             return Spread(extent, float(weights.max()), counts)

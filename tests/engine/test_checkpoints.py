@@ -133,7 +133,7 @@ def test_a_damaged_claim_does_not_hand_the_stages_to_another_job(run, stage):
 
 def test_a_later_format_is_refused_and_kept(run, stage):
     file = Location.parse(stage / "000000005/driver.npz")
-    header = np.frombuffer(json.dumps({"format_version": 3}).encode(), np.uint8)
+    header = np.frombuffer(json.dumps({"format_version": 4}).encode(), np.uint8)
     write_arrays(file, {"__header__": header})
     with pytest.raises(InputError, match="written by a later re-dist"):
         run()

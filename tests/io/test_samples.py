@@ -5,10 +5,12 @@ import pytest
 
 from re_dist.engine import checkpoints
 from re_dist.engine.checkpoints import Checkpoints
+from re_dist.engine.job import Job
+from re_dist.engine.pool import LocalPool
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
-from re_dist.io.subset import sample_of, without
+from re_dist.io.subset import sample_of, weighted_sample, without
 from re_dist.io.views import MappedRows, UnitRows
 from tests.index.kit import run, saved, vectors
 
@@ -70,7 +72,7 @@ def test_a_sample_of_a_view_of_a_sample_is_the_same_however_it_is_cut():
 
 
 def test_a_scattered_sample_has_the_rows_that_the_first_release_drew():
-    assert numbers(1_500_000, 1000, 3, scattered=True)[[0, 1, 500, 999]].tolist() == [
+    assert numbers(1_500_000, 1000, 3, window=1)[[0, 1, 500, 999]].tolist() == [
         885,
         2238,
         750884,
@@ -78,9 +80,47 @@ def test_a_scattered_sample_has_the_rows_that_the_first_release_drew():
     ]
 
 
+def sampled(rows, n=1000):
+    return Job(LocalPool(10**9)).sample(open_rows(rows), n, 0).ids(0, n).to_numpy()
+
+
+@pytest.mark.parametrize("length", [300, 3000, 40_000])
+def test_windows_are_kept_for_shuffled_rows_and_given_up_for_groups_in_order(length):
+    rng = np.random.default_rng(0)
+    rows = (
+        rng.normal(size=(120_000, 8))
+        + np.repeat(9 * rng.normal(size=(400, 8)), length, 0)[:120_000]
+    )
+    assert np.sum(np.diff(sampled(rng.permutation(rows))) > 50) < 80
+    # Only where a group outlasts many windows does every group get its share from them.
+    shares = np.bincount(sampled(rows) // length) * len(rows) / length / 1000
+    assert len(shares) == len(rows) // length and shares.min() > 0.39 and shares.max() < 1.61
+
+
+def test_the_check_of_windows_passes_over_invalid_rows():
+    rows = vectors(40_000)
+    rows[::3] = np.nan
+    assert np.sum(np.diff(sampled(rows)) > 50) < 80
+
+
+def test_a_weighted_sample_has_every_heavy_row_and_stands_for_all_the_weight():
+    weights = np.random.default_rng(0).exponential(size=50_000)
+    weights[[7, 40_000]], weights[100:9000] = 1e6, 0
+    rows = weighted_sample(open_rows(np.arange(50_000.0)[:, None], weights=weights), 2000, 0)
+    numbers, shares = rows.read(0, 2000)[:, 0].astype(int), rows.weights(0, 2000)
+    assert shares[np.isin(numbers, [7, 40_000])].tolist() == [1e6, 1e6] and weights[numbers].all()
+    assert shares.sum() - 2e6 == pytest.approx(weights.sum() - 2e6, rel=0.05)
+
+
 @pytest.mark.slow
-def test_a_job_from_before_windows_keeps_its_sample_through_every_resume(tmp_path, monkeypatch):
-    data = saved(tmp_path / "rows.npy", vectors(20_000))
+@pytest.mark.parametrize(("version", "window"), [(1, 1), (2, 128)])
+def test_an_old_job_keeps_its_sample_through_every_resume(version, window, tmp_path, monkeypatch):
+    rows = vectors(20_000)
+    # Today's job would draw in the other way.
+    data = saved(
+        tmp_path / "rows.npy",
+        rows if version == 1 else rows[np.argsort(rows[:, 0])] * ([99] + [1] * 15),
+    )
     words = ("kmeans", data, "-k", 8, "--steps", 8, "--sample", 300, "--resume", "-o")
     save = Checkpoints.save
 
@@ -97,7 +137,8 @@ def test_a_job_from_before_windows_keeps_its_sample_through_every_resume(tmp_pat
     monkeypatch.setattr("re_dist.engine.job.LEAST_SECONDS", 0)
     monkeypatch.setattr("re_dist.engine.job.WORK_PER_CHECKPOINT", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "FORMAT_VERSION", 1)
+        patch.setattr(checkpoints, "FORMAT_VERSION", version)
+        patch.setattr(Job, "sample", lambda job, *sample: sample_of(*sample, window))
         assert run(*words, tmp_path / "old") == 0 and stopped_at(2)
     assert stopped_at(4) and run(*words, tmp_path / "resumed") == run(*words, tmp_path / "new") == 0
     old, resumed, new = (np.load(tmp_path / x / "centroids.npy") for x in ("old", "resumed", "new"))

@@ -43,15 +43,16 @@ def test_more_starts_keep_the_best():
 
 
 @pytest.mark.parametrize("settings", [{"preset": "fast"}, {"sample": 500}])
-def test_labels_cover_every_row_even_where_training_scored_a_sample(settings):
+def test_labels_cover_every_row_and_so_does_the_error(settings):
     rows = np.random.default_rng(1).random((9000, 16))
     model = KMeans(5, steps=3, **settings).fit(rows)
-    assert model.report_["error_rows"] < len(rows)
+    assert model.report_["error_rows"] == len(rows)
     stored = pickle.dumps(model)
     assert len(stored) < rows.nbytes / 10
     squares = cdist(rows, model.cluster_centers_, "sqeuclidean")
     np.testing.assert_array_equal(pickle.loads(stored).labels_, squares.argmin(axis=1))
     assert model.inertia_ == pytest.approx(squares.min(axis=1).sum())
+    assert model.error_ == pytest.approx(squares.min(axis=1).mean())
 
 
 def test_frames_of_columns_and_of_vectors():

@@ -101,6 +101,10 @@ class Additive(Books, Codec):
     def subspaces(self) -> int:
         return self.splits
 
+    @property
+    def scanned_books(self) -> int:
+        return self._count + NORMS[self.norm][1] // 4
+
     def code_size(self, d: int) -> int:
         return -(-(self._count * self.bits + NORMS[self.norm][1]) // 8)
 

@@ -66,6 +66,10 @@ class Product(Books, Codec):
     def subspaces(self) -> int:
         return self.m
 
+    @property
+    def scanned_books(self) -> int:
+        return self.m
+
     def code_size(self, d: int) -> int:
         return -(-self.m * self.bits // 8)
 

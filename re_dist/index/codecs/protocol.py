@@ -34,7 +34,7 @@ class CodeTraining:
     """The `rows` that a codec will be given, which a progress line calls `seen`.
 
     If the factory `rotates`, the codec fits that rotation too, into `dims` dimensions if given.
-    `stage` names its checkpoints. It `names_odd` rows unless an earlier part has.
+    `stage` names its checkpoints.
     """
 
     job: Job
@@ -44,7 +44,6 @@ class CodeTraining:
     metric: str
     settings: Settings
     report: dict[str, Any]
-    names_odd: bool = False
     rotates: bool = False
     dims: int | None = None
 
@@ -52,9 +51,7 @@ class CodeTraining:
         """A quantiser's model for the rows. Its report joins the index's."""
         metric = "ip" if self.metric == "ip" else "l2"  # residuals are never scaled
         quantiser = kind.taken_from(self.settings, metric=metric, sample=None, **own)
-        trained = train(
-            self.job, self.rows, quantiser, self.stage, score_all=False, names_odd=self.names_odd
-        )
+        trained = train(self.job, self.rows, quantiser, self.stage, names_outliers=False)
         self.report["codebooks"] = trained.report()
         return trained.model
 
@@ -168,6 +165,11 @@ class Codec(ABC):
     def fast_scan(self) -> bool:
         return False
 
+    @property
+    def scanned_books(self) -> int:
+        """The tables whose entries fast scan adds up for a row."""
+        return 0
+
     def model_bytes(self, d: int) -> int:
         return 4 * d * self.words
 
@@ -181,6 +183,14 @@ class Codec(ABC):
     def fault(self, d: int, dims: int, metric: str) -> str | None:
         """Why it cannot take rows of `d` dimensions that reach it with `dims`, if it cannot."""
         return None
+
+    def may_refit(self, uneven: bool) -> bool:
+        """Whether `refitted` is worth a trial, on rows that are `uneven` or are not."""
+        return False
+
+    def refitted(self, targets: np.ndarray, *, clips: bool) -> Self:
+        """With the ranges that leave these targets the least error. They may leave rows out."""
+        return self
 
     def calibrated(self, block: Callable[[int], Block]) -> Self:
         """With what can be fitted only to finished codes. `block` gives so many sample rows."""

@@ -11,9 +11,7 @@ from re_dist.core.sharded import Chunk
 from re_dist.core.threads import each
 from re_dist.errors import InputError
 from re_dist.index.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec, trained_array
-from re_dist.quantisers.screening import Screening, screen
 from re_dist.vectors.search import one_thread
-from re_dist.vectors.survey import draw, gather
 
 KINDS = {
     "SQfp16": (16, "QT_fp16"),
@@ -22,10 +20,8 @@ KINDS = {
     "SQ4": (4, "QT_4bit"),
 }
 LARGEST_HALF = 65_504
-CLIPPED_SHARES = (0.0002, 0.001, 0.003, 0.01, 0.02)
+CLIPPED_SHARES = (0, 0.0002, 0.001, 0.003, 0.01, 0.02)
 """Of the rows, that a range may leave out at each end. It then has finer levels for the rest."""
-CLIPPING_VALUES = 1 << 22
-"""The driver judges the shares on so many values."""
 
 
 @dataclass(frozen=True)
@@ -60,25 +56,32 @@ class Scalar(Codec):
     def train(self, training: CodeTraining) -> TrainedCodec:
         if self.bits == 16:
             return TrainedCodec(self)
-        job, seed = training.job, training.settings.seed
+        job = training.job
         job.say(f"finding the ranges of {training.seen}")
         training.report["ranges"] = {"rows_used": training.rows.n}
-        wanted = Screening(only_sentinels=training.metric == "ip")
-        with job.timing("ranges"), job.load(training.rows, state=0) as whole:
-            screened = screen(job, f"{training.stage}-ranges", whole, wanted, seed)
-            if training.names_odd:
-                screened.warn(whole.rows, "the ranges are fitted to the others")
-            with job.load(screened.rows, state=0) as bulk:
-                table = whole if screened.rows is whole.rows else bulk
-                ends = np.concatenate(table.total(_extremes))
-                ranges = _ranges(ends.min(axis=0), ends.max(axis=0))
-                if self.bits < 8:
-                    numbers = draw(np.random.default_rng(seed), table.n, CLIPPING_VALUES // table.d)
-                    some = job.once(
-                        f"{training.stage}-clip", lambda: {"rows": gather(table, numbers)[0]}
-                    )
-                    ranges = self._clipped(ranges, some["rows"].astype(np.float32))
-        return TrainedCodec(replace(self, ranges=ranges))
+        with job.timing("ranges"), job.load(training.rows, state=0) as table:
+            ends = np.concatenate(table.total(_extremes))
+        return TrainedCodec(replace(self, ranges=_ranges(ends.min(axis=0), ends.max(axis=0))))
+
+    def may_refit(self, uneven: bool) -> bool:
+        return self.bits < 8 or (uneven and self.bits == 8)
+
+    def refitted(self, targets: np.ndarray, *, clips: bool) -> Self:
+        if self.bits == 16:
+            return self
+        rows = np.ascontiguousarray(targets)
+        if clips:
+            shares = np.array(CLIPPED_SHARES)
+            others = list(map(_ranges, *np.quantile(rows, [shares, 1 - shares], axis=0)))
+        else:
+            others = [self._aligned(np.median(rows, axis=0))]
+        options = np.array([self.ranges, *others])
+
+        def errors(ranges: np.ndarray) -> np.ndarray:
+            return np.square(self._rounded(rows, ranges) - rows, dtype=np.float64).sum(axis=0)
+
+        best = np.argmin(each(errors, list(options)), axis=0)
+        return replace(self, ranges=np.ascontiguousarray(options[best, :, np.arange(len(best))].T))
 
     def encode(self, block: Block) -> np.ndarray:
         if self.bits == 16 and (largest := np.abs(block.targets).max()) > LARGEST_HALF:
@@ -108,22 +111,18 @@ class Scalar(Codec):
     def _kind(self) -> int:
         return getattr(faiss.ScalarQuantizer, KINDS[self.name][1])
 
+    def _aligned(self, usual: np.ndarray) -> np.ndarray:
+        """Ranges one level wider, with a level at each `usual` value, as sparse rows need."""
+        (least, span), steps = self.ranges, 2**self.bits - 1
+        step = span / (steps - 1)
+        below = np.ceil((usual - least) / np.where(step > 0, step, 1) - 0.5) + 0.5
+        return _ranges(usual - below * step, usual + (steps - below) * step)
+
     def _rounded(self, rows: np.ndarray, ranges: np.ndarray) -> np.ndarray:
         scalar = faiss.ScalarQuantizer(rows.shape[1], self._kind)
         faiss.copy_array_to_vector(ranges.reshape(-1), scalar.trained)
         with one_thread():
             return scalar.decode(scalar.compute_codes(rows))
-
-    def _clipped(self, whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """For each dimension, the range that leaves these rows the least error."""
-        lows, highs = np.quantile(rows, [CLIPPED_SHARES, 1 - np.array(CLIPPED_SHARES)], axis=0)
-        options = np.array([whole, *map(_ranges, lows, highs)])
-
-        def errors(ranges: np.ndarray) -> np.ndarray:
-            return np.square(self._rounded(rows, ranges) - rows, dtype=np.float64).sum(axis=0)
-
-        best = np.argmin(each(errors, list(options)), axis=0)
-        return np.ascontiguousarray(options[best, :, np.arange(len(best))].T)
 
 
 def _ranges(least: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def add_rows(
             by_position=own.after(used.n, seen).by_position,
             new_map=kind == STRINGS,
         )
-        queries = drawn(job, points, QUERY_ROWS, 0, metric)
+        queries = drawn(job, points, QUERY_ROWS, 0)
         report, gained, sizes = apply(job, folder, old, found, change, queries)
         discard_evaluation(folder)
         return report | {

@@ -11,7 +11,7 @@ which extends the loss of Guo et al. (ICML 2020). It is minimised one subspace a
 the words near the one that the code has.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
@@ -78,7 +78,8 @@ class Weighs:
         return to_arrays(self.weighting) if self.weighting else {}
 
     def having(self, arrays: Arrays) -> Self:
-        weighting = from_arrays(Weighting, arrays) if "spread" in arrays else None
+        weighs = any(each.name in arrays for each in fields(Weighting))
+        weighting = from_arrays(Weighting, arrays) if weighs else None
         return replace(super().having(arrays), weighting=weighting)  # type: ignore[misc]
 
 

@@ -5,15 +5,17 @@ in a few huge lists. Three things hold against that, all from sums over the rows
 
 - a row that is far from its centroid counts for less;
 - while training, a large list costs more to join;
-- the smallest lists give up their centroids to split the largest.
+- the smallest lists give up their centroids to split the largest, or one that holds far clusters.
 
 Rows still go to their nearest centroid in the end.
 """
 
 import numpy as np
 
+from re_dist.quantisers.kmeans.kernels import LEAST_SHARE
 from re_dist.quantisers.kmeans.statistics import Measured
-from re_dist.vectors.search import squared_norms
+from re_dist.vectors.refill import distinct
+from re_dist.vectors.search import distances, squared_norms
 from re_dist.vectors.survey import Survey
 
 SOFTNESS = 1.0
@@ -24,10 +26,14 @@ WIDEST_PENALTY = 1.5
 """The most e-folds of size that count. Beyond them, splitting does better."""
 UNEVEN = 5
 """A list is split if it is so many times another. Lower evens more, and undoes good clusters."""
-STRADDLING = 16
-"""A list with this many times the usual error may span two clusters, so its size counts twice."""
-EQUAL_LENGTHS = 0.1
-"""Rows have one length if their lengths spread by less than this share of a dimension's values."""
+STAKE = 4
+"""A split that saves so many times the usual list's error is worth as much as that list's rows.
+
+Lower gives far rows more lists, and leaves the others longer ones.
+"""
+EQUAL_LENGTHS = 0.5
+"""Rows have one length if their lengths differ by less than this share of what a value of theirs
+differs by between neighbours."""
 
 
 def softness(probe: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> float:
@@ -41,32 +47,33 @@ def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndar
     return (PENALTY * soft / SOFTNESS * excess + (0 if old is None else old)) / 2
 
 
-def rings(seen: Measured) -> np.ndarray:
-    """For each list that may hold a second, far clump, the squared distance that would part them.
-
-    Such a clump weighs too little to draw an ordinary cut. Large lists keep those. Others get 0.
-    """
-    straddles = (claims(seen.sizes, seen.errors) > seen.sizes) & (
-        seen.sizes < UNEVEN * seen.sizes.mean()
-    )
-    return np.where(straddles, seen.errors / np.where(straddles, seen.weights, 1), 0)
+def claims(seen: Measured, stakes: np.ndarray) -> np.ndarray:
+    """How much each list deserves a centroid, in rows: its own, and the error that is at stake."""
+    errors = seen.errors[seen.errors > 0]
+    usual = STAKE * np.median(errors) if len(errors) else np.inf
+    return np.maximum(seen.sizes, seen.sizes.mean() * stakes / usual)
 
 
-def claims(sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """How much each list deserves to be split, in rows."""
-    usual = np.median(errors[sizes > 0] / sizes[sizes > 0])
-    return np.where(errors > STRADDLING * usual * sizes, 2 * sizes, sizes)
-
-
-def choose(claims: np.ndarray, gains: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a small list to give up and a large one to split, among those that a cut `gains`."""
-    order = np.argsort(claims, kind="stable")
-    split = order[::-1][gains[order[::-1]] > 0][:most]
-    count = np.count_nonzero(claims[split] > UNEVEN * claims[order[: len(split)]])
-    return order[:count], split[:count]
+def choose(
+    seen: Measured, costs: np.ndarray, gains: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a list to give up and one to split, among those that a cut `gains`."""
+    gains = np.minimum(gains, seen.errors)  # they are overrated where centroids are no plain means
+    # Far rows weigh the least in a gain, and about half in the cost of a centroid that they have.
+    keeping, splitting = claims(seen, 2 * LEAST_SHARE * costs), claims(seen, gains) * (gains > 0)
+    split = np.argsort(splitting, kind="stable")[::-1][:most]
+    taken = np.argsort(keeping, kind="stable")
+    taken = taken[~np.isin(taken, split[splitting[split] > 0])][:most]
+    count = np.count_nonzero(splitting[split] > UNEVEN * keeping[taken])
+    return taken[:count], split[:count]
 
 
 def have_one_length(survey: Survey) -> bool:
     """Then centroids of one length find more: a short one is near every query, and serves few."""
-    lengths = np.sqrt(squared_norms(survey.rows[survey.weights > 0].astype(np.float64)))
-    return bool(len(lengths) and lengths.std() < EQUAL_LENGTHS * survey.probe.std() / survey.scale)
+    rows = distinct(survey.rows[survey.weights > 0].astype(np.float64))
+    if len(rows) < 2:
+        return False
+    points = survey.frame.enter(rows)
+    gaps = np.partition(distances(points[:128], points), 1)[:, 1] / rows.shape[1]
+    spread = np.ptp(np.quantile(np.sqrt(squared_norms(rows)), [0.02, 0.98])) * survey.scale
+    return bool(spread < EQUAL_LENGTHS * np.sqrt(np.median(gaps)))

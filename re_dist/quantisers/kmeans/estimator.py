@@ -13,6 +13,7 @@ from sklearn.utils import check_random_state
 
 from re_dist.core.bfloat16 import widened
 from re_dist.core.checks import require_choice
+from re_dist.core.keywords import keywords_of
 from re_dist.core.sharded import BLOCK
 from re_dist.core.threads import spans
 from re_dist.engine.job import open_job
@@ -22,6 +23,7 @@ from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows
 from re_dist.io.rows import Rows
 from re_dist.io.sparse import SparseRows
+from re_dist.io.storage.location import logged_out
 from re_dist.io.subset import sample_of
 from re_dist.quantisers.estimator import Estimator, dense_start, is_held
 from re_dist.quantisers.kmeans.labels import PendingLabels
@@ -81,7 +83,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         metric: `"l2"` is Euclidean distance. `"cosine"` scales rows and centroids to length 1, and
             refuses a zero row. `"ip"` does the same but weighs each row by its length, which
             maximises the summed inner product. Errors are those of the scaled rows.
-        sample: Train on this many rows, drawn from all over the input. The default is every row.
+        sample: Train on this many rows, drawn from all over the input, and by their weights if
+            they have any. The default is every row.
         balance: Train the centroids as the lists of an index, for a short scan and not for the
             least error. It cannot be combined with `pure`, `n_init` or `partial_fit`.
         search: `"auto"` compares a row only with likely centroids while training. `"exact"` makes
@@ -107,13 +110,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
 
     Attributes:
         cluster_centers_: The (k, d) centroids, in float64 if the rows are, and otherwise float32.
-        labels_: The (n,) nearest centroid of every training row. After `preset="fast"`, `sample` or
-            a fit on files of over 16,777,216 rows, they are computed when first used, so leave `X`
-            as it is until then. For files, `labels_` is meanwhile an object that acts as the array,
-            and `np.asarray` gives the array itself.
-        inertia_: The sum of squared distances from every training row to its centroid. It is
-            exact, and is computed late in the same cases as `labels_`.
-        error_: The mean squared error of a training row. `preset="fast"` measures it on 8,192 rows.
+        labels_: The (n,) nearest centroid of every training row. After a fit on files with `sample`
+            or with over 16,777,216 rows, they are computed when first used, and refused if the
+            files have changed. Until then `labels_` is an object that acts as the array, and
+            `np.asarray` gives the array itself.
+        inertia_: The weighted sum of squared distances from every training row to its centroid. It
+            is exact, and is computed late in the same cases as `labels_`.
+        error_: The weighted mean squared error of a row. After a fit on files with `sample`, it is
+            that of the sample.
         n_features_in_: d, the dimension of the rows.
         feature_names_in_: The names of the columns, if `X` was a data frame of numbers.
         n_iter_: The number of steps taken, both expanded and plain.
@@ -149,9 +153,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         rows = self._rows(X, sample_weight, fitting=True)
         kept = is_held(rows) or rows.n <= KEPT_LABELS
         score = self._train(self._starts(rows), rows, keep_codes=kept).score
+        if score.rows < rows.n and is_held(rows):  # the caller may change them afterwards
+            score = self._measure(rows, keep_codes=True)
+            self.error_ = self.report_["error"] = score.mean
+            self.report_["error_rows"] = score.rows
         self._unlabelled: Rows | None = rows
         if score.rows == rows.n:
             self._note(score)
+        self._fingerprint = self._unlabelled and rows.fingerprint()
         self._weights = self._shares(rows, score)
         idle = np.count_nonzero(self._weights == 0)
         if idle and len(distinct(self.cluster_centers_)) == self.n_clusters:  # else it has warned
@@ -187,7 +196,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         given, stored = self._rows(X, sample_weight), self._stored()
         rows, centroids = stored.as_trained(given), np.asarray(self.cluster_centers_)
         summary = Summary(centroids, self._weights_so_far())
-        with open_job(Resources(threads=self.threads, local=True)):
+        with keywords_of(type(self)), open_job(Resources(threads=self.threads, local=True)):
             for span in spans(rows.n, whole_blocks(READ_BYTES, rows)):
                 chunk = read_chunk(rows, span.start, span.stop, {})
                 weights = np.ones(chunk.n) if chunk.weights is None else chunk.weights
@@ -238,16 +247,18 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         rows = self._rows(X)
         rows = self._stored().as_trained(rows)
         dtype = working_type(rows.dtype, self.cluster_centers_.dtype)
-        centre = np.median(self.cluster_centers_, axis=0).astype(dtype)
+        centre = np.median(self.cluster_centers_, axis=0).astype(np.float64)
         centroids = self.cluster_centers_ - centre
         distances = np.empty((rows.n, len(centroids)), dtype)
         for span in spans(rows.n, BLOCK):
-            block, found = rows.read(span.start, span.stop), distances[span]
-            found[:] = euclidean_distances(block - centre, centroids)
+            with keywords_of(type(self)):
+                block = rows.read(span.start, span.stop)
+            found = euclidean_distances(block - centre, centroids)
             # That works by products, which lose the digits of the shortest distances.
             nearest = found.argmin(axis=1)
             gaps = np.subtract(block, self.cluster_centers_[nearest], dtype=np.float64)
             found[np.arange(len(block)), nearest] = np.linalg.norm(gaps, axis=1)
+            distances[span] = found
         return distances
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -270,19 +281,23 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             if name == "labels_":
                 raise AttributeError("labels_ belong to the rows of a fit; call `fit` or `predict`")
             return object.__getattribute__(self, name)
-        if name == "labels_" and not is_held(rows):
+        if name == "labels_":
             return PendingLabels(rows.n, self._labels_of_this_fit())
         return getattr(self._labelled(), name)
 
     def __getstate__(self) -> dict[str, Any]:
-        rows = getattr(self, "_unlabelled", None)
-        if rows is not None and is_held(rows):  # a pickle must not carry the training data
-            self._labelled()
-        return super().__getstate__()
+        state = super().__getstate__()
+        rows = state.get("_unlabelled")
+        return state | {"_unlabelled": logged_out(rows)} if rows else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1.0 kept its labels under another name, and its inertia in the report alone."""
+        """Release 0.1.0 kept its labels under another name, and its inertia in the report alone.
+
+        Before 0.3.0 nothing was kept by which to tell that the files of a fit have changed.
+        """
         super().__setstate__(state)
+        if "_unlabelled" in state:
+            self.__dict__.setdefault("_fingerprint", None)
         labels = self.__dict__.pop("_labels", None)
         if labels is not None and self._unlabelled is None:
             self.labels_ = labels
@@ -309,20 +324,24 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         if isinstance(rows, ArrayRows | SparseRows):
             seen = rows.values
         else:
-            some = sample_of(rows, pool_rows(self.n_clusters), quantiser.seed)
-            seen = some.read(0, some.n)
+            some = sample_of(rows, pool_rows(self.n_clusters), quantiser.seed, window=1)
+            with keywords_of(type(self)):
+                seen = some.read(0, some.n)
         rng = check_random_state(quantiser.seed % 2**32)
         starts = (self.init(seen, self.n_clusters, random_state=rng) for _ in range(int(runs)))
         return [replace(quantiser, init=dense_start(start)) for start in starts]
 
     def _labelled(self) -> Self:
         if (rows := getattr(self, "_unlabelled", None)) is not None:
+            if self._fingerprint and self._fingerprint != rows.fingerprint():
+                raise InputError("the files have changed since the fit; call `predict` on them")
             self._note(self._measure(rows, keep_codes=True))
         return self
 
     def _labels_of_this_fit(self) -> Any:
         """A function that gives them, even after another fit."""
         then = copy.copy(self)
+        then._unlabelled = self._unlabelled  # with its login, which a copy drops
         return lambda: (self if self.report_ is then.report_ else then)._labelled().labels_
 
     def _note(self, score: Score) -> None:

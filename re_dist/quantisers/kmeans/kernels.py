@@ -30,6 +30,8 @@ from re_dist.vectors.sums import Units, tally
 
 TALLIES = MASS, ERROR, UTILITY, HALF_MASS, WEIGHT, SIZE = range(6)
 """WEIGHT is a row's own, and MASS what it counts for in a mean. They differ when balancing."""
+LEAST_SHARE = 1 / 32
+"""Of its weight, that the farthest row keeps when balancing, so that far clusters are felt."""
 
 
 class Tables(NamedTuple):
@@ -40,7 +42,6 @@ class Tables(NamedTuple):
     slots: Vector[np.int32]  # (k,) each cluster's place among the watched ones, or −1; or empty
     directions: Matrix[Real]  # along which each watched cluster would split
     cuts: Vector[Real]  # where along its direction
-    rings: Vector[np.float64]  # if above 0, the cut is this squared distance from the centroid
     pushes: Vector[Real]  # (DEPTH,) α times the weight of each remembered label
     penalties: Vector[np.float32]  # (k,) float32, added to squared distances
     softness: float  # the error at which a row's weight has halved, or 0
@@ -105,16 +106,11 @@ def unlock_cluster(totals: Totals, label: int) -> None:
 
 
 @inlined
-def far_weight(
-    model: Tables, slot: int, own: float, softened: float, error: float, side: float
-) -> float:
-    """What a row weighs in the half of its cluster beyond the cut, which is 0 on the near side.
-
-    A ring sets a far clump apart, so there a row keeps its `own` weight.
-    """
-    if model.rings[slot]:
-        return own * (error > model.rings[slot])
-    return softened * (side > model.cuts[slot])
+def softened(model: Tables, weight: float, error: float) -> float:
+    """What a row counts for in its centroid's mean."""
+    if model.softness:
+        return weight * max(model.softness / (model.softness + error), LEAST_SHARE)
+    return weight
 
 
 @inlined
@@ -215,14 +211,13 @@ def accumulate(
     for b in range(len(numbers)):
         i, label = numbers[b], batch.labels[b]
         fetch(held, coming, b, 2)
-        own = weight = held.weights[i] if len(held.weights) else 1.0
+        weight = held.weights[i] if len(held.weights) else 1.0
         error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
         lock_cluster(totals, label)
         tally(tallies[ERROR], weight * error, units)
         tally(tallies[WEIGHT], weight, units)
         tally(tallies[SIZE], weight > 0, units)
-        if model.softness:
-            weight *= model.softness / (model.softness + error)
+        weight = softened(model, weight, error)
         factor = weight * units.vector
         for at in range(0, width, LANES):
             add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
@@ -234,10 +229,8 @@ def accumulate(
             for at in range(0, width, LANES):
                 away = load(x, b * width + at) - load(model.centroids, label * width + at)
                 side = side + away * load(model.directions, slot * width + at)
-            beyond = far_weight(model, slot, own, weight, error, total(side))
-            if beyond:
-                tally(tallies[HALF_MASS], beyond, units)
-                factor = beyond * units.vector
+            if total(side) > model.cuts[slot]:
+                tally(tallies[HALF_MASS], weight, units)
                 for at in range(0, width, LANES):
                     away = load(x, b * width + at) - load(model.centroids, label * width + at)
                     add_rounded(totals.halves, slot * width + at, away, factor)

@@ -21,10 +21,10 @@ from re_dist.quantisers.kmeans.kernels import (
     Held,
     Tables,
     Totals,
-    far_weight,
     fetch,
     lock_cluster,
     remember,
+    softened,
     unlock_cluster,
 )
 from re_dist.vectors.expansion import DEPTH
@@ -278,9 +278,8 @@ def _accumulate(
             error, side = other, other_side
         else:
             label = anchor
-    weight = own * model.softness / (model.softness + error) if model.softness else own
-    slot = _slot(model, label)
-    beyond = far_weight(model, slot, own, weight, error, side) if slot >= 0 else 0.0
+    weight, slot = softened(model, own, error), _slot(model, label)
+    beyond = weight if slot >= 0 and side > model.cuts[slot] else 0.0
     largest = max(s.notes[_LARGEST, lane], error) * short_unit**2
     short = (
         label == anchor

@@ -13,9 +13,6 @@ import numpy as np
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.tables import by_slab, slabs
 
-CLUMP = 0.25
-"""Far rows are a clump if their own centroid saves this share of their cluster's error."""
-
 
 @dataclass(frozen=True)
 class Halves:
@@ -48,14 +45,6 @@ class Halves:
         lengths[self.far[clusters] < 0] *= -1
         directions /= lengths[:, None]
         return directions, cut * lengths * (self.far + self.near)[clusters] / 2
-
-    def ringed(self, clusters: np.ndarray, weights: np.ndarray, errors: np.ndarray) -> Self:
-        """Where `sums` are of far rows with these `weights`: a cut only if those are a clump."""
-        far, near, gains = self.far.copy(), self.near.copy(), self.gains.copy()
-        far[clusters] = (weights > 0) / np.where(weights > 0, weights, 1)
-        gained = far[clusters] * _squares(self.sums[self.slots[clusters]])
-        near[clusters], gains[clusters] = 0, gained * (gained > CLUMP * errors)
-        return replace(self, near=near, far=far, gains=gains)
 
     def without(self, clusters: np.ndarray) -> Self:
         gains = self.gains.copy()

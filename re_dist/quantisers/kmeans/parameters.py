@@ -23,7 +23,6 @@ class Parameters:
     successors: np.ndarray | None = stored_as("heirs", default=None)  # (k,) renames old labels
     directions: np.ndarray | None = None  # along which each watched cluster would split
     cuts: np.ndarray | None = None  # where along its direction
-    rings: np.ndarray | None = None  # if above 0, the squared distance that cuts it instead
     watched: np.ndarray | None = None  # the ascending clusters that have a direction; None is all
     penalties: np.ndarray | None = None  # (k,) added to squared distances, when balancing
     softness: float = 0.0  # when balancing, the error at which a row's weight has halved

@@ -19,8 +19,16 @@ MOVING_SHARE = 0.75
 BALANCING_STEPS = 9
 """The fewest steps that leave room for two rounds of splitting large lists."""
 LLOYD_STEPS = 300
+MAX_PLUS_PLUS = 16_384
+EVEN = 1.3
+"""Up to this unevenness, rows drawn by error are much like random ones."""
+SECOND_TOL = 2e-4
+"""Ends the plain steps of a second try. Lower gains hundredths of a percent, slowly."""
 START_SHARE = 0.02
 """Of the budget, that k-means++ may take. Beyond it, more steps from random rows gain more."""
+BY_ERROR, AGAIN = "rows drawn by their error", "the first run's centroids"
+"""The starts of a second try."""
+POOL = "k-means++ on a pool"
 SMALL = "the best of many on the driver"
 SMALL_VALUES = 1 << 18
 """The most that a table with that start holds. Beyond it the schedule is as quick, and scales."""
@@ -80,7 +88,7 @@ def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: i
     max_iter = LLOYD_STEPS if textbook else max(plain, (affordable - budget.least) // 2)
     if init == "auto":  # k-means++ favours sparse rows, as lists must not
         cheap = not balances and pool_rows(k) * k * (d + 16) <= START_SHARE * budget.work
-        init = "k-means++ on a pool" if cheap else "random"
+        init = POOL if cheap else "random"
     return KMeansPlan(
         init=init.replace("kmeans", "k-means"),
         steps=steps,
@@ -105,6 +113,23 @@ def for_small_table(plan: KMeansPlan, settings: Settings, k: int, n: int, d: int
     swaps = k * preset.swaps * (2 if values < TINY_VALUES and k > 4 else 1)
     plain = refining(plan, given_or(settings.max_iter, LLOYD_STEPS))
     return replace(plain, init=SMALL, starts=preset.starts, swaps=swaps)
+
+
+def is_thorough(plan: KMeansPlan, preset: str, k: int, n: int) -> bool:
+    """Whether a run is so long, from a start that saw every row, that a second try repeats it."""
+    saw_all = plan.init == POOL and n <= pool_rows(k) and k > LANES
+    return preset != "fast" and (saw_all or plan.init == SMALL)
+
+
+def second_try(settings: Settings, k: int, n: int, d: int) -> KMeansPlan:
+    """For uneven rows, on which a random start and a short run end far from a minimum."""
+    patient = replace(settings, preset="balanced") if settings.preset == "fast" else settings
+    plan = plan_for(patient, k, BY_ERROR if k <= MAX_PLUS_PLUS else AGAIN, False, n, d)
+    max_iter, tol = given_or(settings.max_iter, LLOYD_STEPS), given_or(settings.tol, SECOND_TOL)
+    plan, preset = replace(plan, max_iter=max_iter, tol=tol), PRESETS[patient.preset]
+    if k > LANES or plan.spherical or plan.misses is None or settings.steps or settings.mu0:
+        return plan
+    return replace(refining(plan, max_iter), starts=preset.starts, swaps=k * preset.swaps)
 
 
 def refining(plan: KMeansPlan, max_iter: int | None) -> KMeansPlan:

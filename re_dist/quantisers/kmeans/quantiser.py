@@ -17,17 +17,24 @@ from re_dist.quantisers.kmeans import outposts
 from re_dist.quantisers.kmeans.memory import model_memory
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.parameters import Parameters
-from re_dist.quantisers.kmeans.plan import KMeansPlan, for_small_table, plan_for, refining
+from re_dist.quantisers.kmeans.plan import (
+    EVEN,
+    MAX_PLUS_PLUS,
+    KMeansPlan,
+    for_small_table,
+    is_thorough,
+    plan_for,
+    refining,
+    second_try,
+)
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
-from re_dist.quantisers.screening import Screening
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.simd.lanes import padded
 from re_dist.vectors.survey import PROBE_ROWS
 
 MAX_CLUSTERS = 1 << 20
-MAX_PLUS_PLUS = 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +42,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
     COMMAND = "kmeans"
     MODEL = Clusters
     STARTS = ("auto", "random", "k-means++", "kmeans++")
+    FITS_OUTLIERS = True
 
     k: int
     n_init: int = 1
@@ -89,31 +97,30 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         far, begun = None, setup.job.checkpoints
         if begun and begun.hold(f"{setup.stage}-0"):  # release 0.1.0 always had a schedule
             setup.plan = self._scheduled(setup.table.n, setup.table.d)
-        if setup.odd and not isinstance(self.init, str):
-            far = outposts.given(setup, self.init)
-        elif setup.odd and self._has_outposts:
+        if setup.outliers and isinstance(self.init, str):
             far = outposts.chosen(setup, self.k)
+        elif setup.outliers:
+            far = outposts.given(setup, np.asarray(self.init))
         for number in range(self.n_init if isinstance(self.init, str) else 1):
             yield self._run(setup, number, far)
+        if self._tries_again(setup):
+            setup.plan = second_try(self, self.k, setup.table.n, setup.table.d)
+            yield self._run(setup, self.n_init, far)
+
+    def _tries_again(self, setup: Setup[KMeansPlan]) -> bool:
+        asked = self.pure or self.steps == 0 or self.balance or not isinstance(self.init, str)
+        if (
+            asked
+            or self.init != "auto"
+            or is_thorough(setup.plan, self.preset, self.k, setup.table.n)
+        ):
+            return False
+        return self.k > 1 and setup.best.unevenness > EVEN
 
     @staticmethod
     def on_metric(rows: Rows, metric: str) -> Rows:
         """Spherical k-means clusters directions. By inner product, a longer row counts for more."""
         return rows if metric == "l2" else UnitRows(rows, weighs=metric == "ip")
-
-    @property
-    def screening(self) -> Screening:
-        literal = self.metric == "ip" or ((self.pure or self.steps == 0) and not self.balance)
-        return Screening(only_sentinels=literal, by_weight=self.metric == "ip")
-
-    def odd_fate(self) -> str:
-        if self._has_outposts:
-            return f"at most {outposts.most(self.k):,} of the centroids go to such rows"
-        return super().odd_fate()
-
-    @property
-    def _has_outposts(self) -> bool:
-        return self.metric == "l2" and not self.balance
 
     def to_fit(self, rows: Rows) -> Rows:
         """A tiny input as its sorted distinct rows, so that a weight of 2 equals a repeated row."""

@@ -45,12 +45,9 @@ class Relocation:
         due, watched = t % period == 0, old.watched
         sums = new.centroids[:0] if seen.half_sums is None else seen.half_sums
         halves = moves.halve(mass, seen.half_mass, sums, old.slots())
-        if old.rings is not None:
-            ringed = np.flatnonzero(halves.slots >= 0)[old.rings > 0]
-            halves = halves.ringed(ringed, seen.half_mass[ringed], seen.errors[ringed])
-        claims = balance.claims(seen.sizes, seen.errors) if self.plan.balances else seen.errors
+        claims = balance.claims(seen, seen.errors) if self.plan.balances else seen.errors
         if due and len(sums) and len(mass) > 1:
-            taken, split, left_to = self._moves(new, seen, halves.gains, claims)
+            taken, split, left_to = self._moves(new, seen, halves.gains)
             new = self._relocate(new, taken, split, *halves.offsets(split), left_to)
             halves, watched = halves.without(np.concatenate([taken, split])), None
             claims = claims.copy()
@@ -68,23 +65,20 @@ class Relocation:
             count = watched_count(*new.centroids.shape)
             watched = np.sort(np.argsort(-claims, kind="stable")[:count])
         directions, cuts = halves.boundaries(watched, self._rng(t))
-        # One sweep finds a far clump, so rings are drawn only for the last before a move.
-        last = self.plan.balances and (t + 1) % period == 0
-        rings = balance.rings(seen)[watched] if last else None
-        return replace(new, directions=directions, cuts=cuts, rings=rings, watched=watched)
+        return replace(new, directions=directions, cuts=cuts, watched=watched)
 
     def _moves(
-        self, new: Parameters, seen: Measured, gains: np.ndarray, claims: np.ndarray
+        self, new: Parameters, seen: Measured, gains: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The centroids to take, the clusters to split, and who gets each taken one's rows."""
         k = len(new.centroids)
         ordered = candidates.audits(self.plan, k) and new.lists.size
         close = (new.lists if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
         most = 1 + k // CLUSTERS_A_MOVE
+        costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
         if self.plan.balances:
-            taken, split = balance.choose(claims, gains, min(most, k // 2))
+            taken, split = balance.choose(seen, costs, gains, min(most, k // 2))
         else:
-            costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
             boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
             taken, split = moves.choose(costs, gains, close, boldness, most)
         return taken, split, close[taken, 0]

@@ -8,7 +8,7 @@ import numpy as np
 from re_dist.core.sharded import Chunk, Table
 from re_dist.core.threads import each, spans
 from re_dist.quantisers.kmeans.greedy import greedy_start
-from re_dist.quantisers.kmeans.plan import SMALL, KMeansPlan, pool_rows
+from re_dist.quantisers.kmeans.plan import AGAIN, BY_ERROR, SMALL, KMeansPlan, pool_rows
 from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
 from re_dist.vectors.frame import Frame
@@ -22,12 +22,14 @@ ROUNDS = 5
 
 def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
     table, survey, init = setup.table, setup.survey, setup.plan.init
-    if init == SMALL:
-        rows, weights = gather(table, np.arange(table.n))
-        rows, weights = survey.frame.enter(rows[weights > 0]), weights[weights > 0]
-        return best_of_many(
-            rows, weights / weights.max(), k, setup.plan.starts, setup.plan.swaps, rng
-        )
+    if init == AGAIN:
+        return survey.frame.enter(setup.best.model.centroids[:k])
+    if init in (SMALL, BY_ERROR):
+        rows, weights = _all_rows(table, survey) if init == SMALL else coreset(setup, k, rng)
+        if not setup.plan.swaps:
+            return greedy_start(rows, weights, k, rng)
+        plan = setup.plan
+        return best_of_many(rows, weights / weights.max(), k, plan.starts, plan.swaps, rng)
     if init == "random":
         return random_rows(table, survey, k, rng)
     if init == "k-means++" and table.n > pool_rows(k):
@@ -58,6 +60,27 @@ def plus_plus(
     return greedy_start(survey.frame.enter(rows), weights, k, rng)
 
 
+def _all_rows(table: Table, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    rows, weights = gather(table, np.arange(table.n))
+    return survey.frame.enter(rows[weights > 0]), weights[weights > 0]
+
+
+def coreset(
+    setup: Setup[KMeansPlan], k: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows in the frame, with the weights by which they stand for all the rows.
+
+    Half are drawn by their error under the best model so far, which finds the rare ones.
+    """
+    frame, count = setup.survey.frame, pool_rows(k)
+    centroids = frame.enter(setup.best.model.centroids[:k])
+    usual = setup.best.history[-1].error * frame.scale**2 if setup.best.history else 0
+    found = setup.table.run(Race(frame, centroids, count, int(rng.integers(2**63)), usual or 1.0))
+    if len(found.times) < count:
+        return found.rows, found.weights
+    return found.rows, found.weights / -np.expm1(-found.rates * found.times[-1])
+
+
 def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
     """k-means‖ (Bahmani et al., 2012): oversample in a few passes, then reduce greedily."""
     chosen = survey.probe[:0]
@@ -71,16 +94,19 @@ def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Gener
 
 @dataclass(frozen=True)
 class Leaders:
-    """The `count` rows with the earliest times, in that order."""
+    """The `count` rows with the earliest times, in that order, and the rates that drew them."""
 
     count: int
     times: np.ndarray
     rows: np.ndarray
+    weights: np.ndarray
+    rates: np.ndarray
 
     def __add__(self, other: Self) -> Self:
-        times = np.concatenate([self.times, other.times])
-        first = _earliest(times, self.count)
-        return type(self)(self.count, times[first], np.concatenate([self.rows, other.rows])[first])
+        names = "times", "rows", "weights", "rates"
+        joined = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
+        first = _earliest(joined[0], self.count)
+        return type(self)(self.count, *(values[first] for values in joined))
 
 
 def _earliest(times: np.ndarray, count: int) -> np.ndarray:
@@ -90,7 +116,7 @@ def _earliest(times: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Race:
-    """Draw rows by weight times squared distance from `chosen`, in one pass.
+    """Draw rows by weight times squared distance from `chosen`, plus `floor`, in one pass.
 
     Each row gets an exponential time at that rate, from its block's own stream of numbers. The
     earliest are a draw without replacement, however the blocks are shared out.
@@ -100,22 +126,23 @@ class Race:
     chosen: np.ndarray
     count: int
     seed: int
+    floor: float = 0.0
 
     def __call__(self, chunk: Chunk) -> Leaders:
         def run(block: Chunk) -> Leaders:
             points = self.frame.enter(block.rows)
-            rates = np.ones(len(points)) if block.weights is None else block.weights
+            rates = weights = np.ones(len(points)) if block.weights is None else block.weights
             if len(self.chosen):
                 gaps = points.astype(np.float64) - self.chosen[nearest(points, self.chosen)[0]]
-                rates = rates * squared_norms(gaps)
+                rates = weights * (squared_norms(gaps) + self.floor)
             rng = np.random.default_rng([self.seed, block.start])
             with np.errstate(divide="ignore", over="ignore"):
                 times = rng.exponential(size=len(points)) / rates
             first = _earliest(times, self.count)
-            return Leaders(self.count, times[first], points[first])
+            return Leaders(self.count, times[first], points[first], weights[first], rates[first])
 
         blocks = chunk.blocks()
-        leaders = Leaders(self.count, np.empty(0), self.chosen[:0])
+        leaders = Leaders(self.count, np.empty(0), self.chosen[:0], np.empty(0), np.empty(0))
         for some in spans(len(blocks), 32):
             leaders = sum(each(run, blocks[some]), leaders)
         return leaders

@@ -169,7 +169,6 @@ class Sweep(PiecewiseTask):
             now.slots(),
             centroids[:0] if now.directions is None else for_kernel(now.directions, dtype),
             np.empty(0, dtype) if now.cuts is None else now.cuts.astype(dtype),
-            np.zeros(len(centroids)) if now.rings is None else now.rings.copy(),
             (self.step.alpha * now.blend).astype(dtype),
             np.zeros(len(centroids), "f") if now.penalties is None else now.penalties.astype("f"),
             now.softness,

@@ -7,7 +7,7 @@ import numpy as np
 
 from re_dist.quantisers.protocol import Model
 from re_dist.vectors.frame import Frame, scale_for, working_type
-from re_dist.vectors.search import nearest_codewords
+from re_dist.vectors.search import Codebooks, nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
 from re_dist.vectors.tables import decoded
 
@@ -34,6 +34,8 @@ class ProductQuantiser(Model):
         return self.rotation.shape[1] == subspaces * length and size <= 256
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
+        if self._unrotated is not None and rows.dtype != np.float64:
+            return self._unrotated.nearest(rows).astype(np.uint8, "C")
         centre, scale, codebooks, _ = self._centred
         frame = Frame(centre.astype(working_type(rows.dtype, centre.dtype)), scale)
         points = frame.enter(rows) @ self.rotation
@@ -42,6 +44,11 @@ class ProductQuantiser(Model):
     def decode(self, codes: np.ndarray) -> np.ndarray:
         _, scale, codebooks, origin = self._centred
         return decoded(codebooks, codes) @ self.rotation.T / scale + origin
+
+    @cached_property
+    def _unrotated(self) -> Codebooks | None:
+        plain = np.array_equal(self.rotation, np.eye(self.d))
+        return Codebooks(self.codebooks, self.codebooks.dtype) if plain else None
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:

@@ -78,7 +78,7 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         yield self._run(setup, "", start, self.rotate)
         if start.unrotated is None or self.pure:
             return
-        if not trials.gains_clearly(setup.best.rotation, start.unrotated):
+        if not trials.gains_clearly(setup.best.model.rotation, start.unrotated):
             # On data that suits its own axes, turning them can lose. Only plain PQ can tell.
             setup.job.say("the rotation gains little, so plain PQ is tried too")
             yield self._run(setup, "-plain", trials.start("identity", setup.plan.dims), False)

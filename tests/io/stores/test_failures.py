@@ -10,6 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 
+from re_dist import KMeans
 from re_dist.cli.main import main
 from re_dist.core.heartbeat import beats
 from re_dist.errors import JobError
@@ -161,3 +162,9 @@ def test_no_credential_reaches_a_message_or_a_report(s3, impatient, tmp_path, ca
     said += capsys.readouterr()
     for text in said:
         assert uri in text and KEY not in text and SECRET not in text
+
+
+def test_a_pickled_estimator_holds_no_login(s3, tmp_path):
+    s3.put(uri := f"{s3.bucket()}/a.fvecs", write(tmp_path, "a.fvecs")[0].read_bytes())
+    model = KMeans(2, sample=4, steps=0).fit(s3.with_login(uri))
+    assert SECRET.encode() not in pickle.dumps(model)

@@ -10,9 +10,10 @@ import pytest
 
 from re_dist.core.threads import cores, each
 from re_dist.engine import archives
+from re_dist.engine.job import Job
+from re_dist.engine.pool import LocalPool
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location, downloads
-from re_dist.io.subset import sample_of
 from re_dist.io.views import UnitRows
 from tests.io.writers import lists
 
@@ -92,7 +93,7 @@ def test_a_sample_takes_a_request_a_window_and_is_the_same_as_from_memory(s3, mo
     x = np.random.default_rng(0).integers(1, 256, (1_500_000, 4), np.uint8)
     s3.put(uri := f"{s3.bucket()}/a.npy", npy(x))
     s3.proxy.reset()
-    near, far = (sample_of(UnitRows(open_rows(source)), 1000, 0) for source in (x, uri))
+    near, far = (Job(LocalPool(10**9)).sample(UnitRows(open_rows(at)), 1000, 0) for at in (x, uri))
     np.testing.assert_array_equal(far.read(0, 1000), near.read(0, 1000))
     assert len(s3.proxy.requests) < 100 and s3.proxy.bytes_read < x.nbytes / 50
 

@@ -1,9 +1,12 @@
-"""A few far rows, or widely spread lengths, do not spoil the model for the other rows."""
+"""Far rows count as any others do, and sentinels do not spoil the model for the other rows."""
 
 import faiss
 import numpy as np
 import pytest
+from sklearn.cluster import KMeans as Theirs
 
+from benchmarks.hard import Contest
+from benchmarks.support.hard_rows import HardRows
 from re_dist import OPQ, KMeans
 from tests.index.kit import build, probe_all, recall, unit, vectors
 
@@ -30,14 +33,37 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["1e15", "1e30", "-9999", "long", "many sentinels"])
+@pytest.mark.parametrize("kind", ["1e15", "1e30", "many sentinels"])
 @pytest.mark.parametrize("name", MODELS)
-def test_the_clean_rows_keep_their_error_and_the_odd_ones_are_named(name, kind):
+def test_the_clean_rows_keep_their_error_and_the_outliers_are_named(name, kind):
     rows, clean = spoilt(kind)
     with pytest.warns(UserWarning, match=rf"^{(~clean).sum()} rows? .*\(the array, row 7[;)]"):
         model = MODELS[name]().fit(rows)
-    allowed = 1.05 if name == "kmeans" and (~clean).sum() > 1 else 1.02  # they take 16 centroids
-    assert model.score(rows[clean]) > allowed * MODELS[name]().fit(rows[clean]).score(rows[clean])
+    # The outliers are rows too, so the clean ones keep only the centroids that the others leave.
+    alone = MODELS[name]()
+    if name != "opq":
+        alone.n_clusters = len(np.unique(model.labels_[clean]))
+        assert alone.n_clusters >= 0.75 * model.n_clusters
+    assert model.score(rows[clean]) > 1.02 * alone.fit(rows[clean]).score(rows[clean])
+
+
+@pytest.mark.parametrize("kind", ["-9999", "long"])
+def test_rows_that_are_merely_far_count_in_full(kind):
+    rows, _ = spoilt(kind)
+    theirs = Theirs(128, random_state=0).fit(rows.astype(np.float64))
+    assert MODELS["kmeans"]().fit(rows).inertia_ < theirs.inertia_
+    product = faiss.ProductQuantizer(16, 4, 6)
+    product.train(rows)
+    error = np.square(product.decode(product.compute_codes(rows)) - rows).sum()
+    assert -MODELS["opq"]().fit(rows).score(rows) < error
+
+
+def test_outliers_that_all_differ_take_the_centroids_that_lower_the_error_most():
+    rows = ROWS.copy()
+    rows[::100] *= 1e7
+    with pytest.warns(UserWarning, match="60 rows"):
+        model = KMeans(20, random_state=0).fit(rows)
+    assert model.inertia_ < 1.02 * Theirs(20, random_state=0).fit(rows.astype("f8")).inertia_
 
 
 @pytest.mark.parametrize(
@@ -60,7 +86,7 @@ def test_a_sentinel_gets_its_own_centroid_and_keeps_it_when_training_goes_on():
     assert np.flatnonzero(again.labels_ == 0).tolist() == [7]
 
 
-def test_a_heavy_tail_and_repeated_rows_are_not_odd():
+def test_a_heavy_tail_and_repeated_rows_are_no_outliers():
     rng = np.random.default_rng(0)
     tail = rng.normal(size=(6000, 3)) * rng.lognormal(0, 1, (6000, 1))
     for rows in (tail, np.vstack([ROWS[:50], np.ones((6000, 16))])):
@@ -68,21 +94,26 @@ def test_a_heavy_tail_and_repeated_rows_are_not_odd():
 
 
 def test_workers_set_the_same_rows_aside(ray_address):
-    rows = np.tile(spoilt("long")[0], (2, 1))
-    with pytest.warns(UserWarning, match="120 rows"):
+    rows = np.tile(spoilt("many sentinels")[0], (2, 1))
+    with pytest.warns(UserWarning, match="1,200 rows"):
         here, there = (MODELS["kmeans"](workers=n).fit(rows) for n in (None, 3))
     np.testing.assert_array_equal(here.cluster_centers_, there.cluster_centers_)
 
 
-@pytest.mark.parametrize("kind", ["1e15", "long"])
 @pytest.mark.parametrize("factory", ["SQ6", "OPQ4_12,IVF16,PQ4", "IVF16,PQ2,Refine(SQ4)"])
-def test_an_index_finds_as_much_among_the_clean_rows(factory, kind, tmp_path):
-    rows, _ = spoilt(kind)
+def test_an_index_finds_as_much_among_the_clean_rows(factory, tmp_path):
+    rows, _ = spoilt("1e15")
     with pytest.warns(UserWarning, match="row 7") as warned:
         index = probe_all(build(rows, tmp_path / "odd", factory))
     assert len(warned) == 1
     usual = probe_all(build(ROWS, tmp_path / "clean", factory)).search(QUERIES, 10)[1]
     assert recall(index.search(QUERIES, 10)[1], QUERIES, rows) > recall(usual, QUERIES, ROWS) - 0.03
+
+
+@pytest.mark.parametrize("factory", ["SQ6", "IVF16,PQ4", "IVF16,PQ2,Refine(SQ4)"])
+def test_long_rows_cost_an_index_no_more_than_they_cost_faiss(factory):
+    hard = HardRows(0, (), spoilt("long")[0], None, QUERIES, 30 * QUERIES, 1, "l2")
+    assert Contest(hard).index("", factory).losses == []
 
 
 @pytest.mark.slow

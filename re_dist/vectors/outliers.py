@@ -1,0 +1,84 @@
+"""Outliers: rows so far beyond all the others that no float32 sum or product could hold both.
+
+They are what a sentinel such as 10¹⁵ makes. Rows that are merely rare or far are not outliers.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from re_dist.core.bfloat16 import widened
+from re_dist.core.sharded import BLOCK, Chunk
+from re_dist.core.threads import spans
+from re_dist.io.rows import Faults, Rows
+from re_dist.io.views import ConvertedRows
+from re_dist.vectors.survey import Survey, look
+
+KEPT_ROWS, KEPT_VALUES = 2048, 1 << 22
+"""The most outliers that the driver sees."""
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """How many there are; and a fair sample of them, by ascending row number."""
+
+    count: int
+    numbers: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def among(cls, survey: Survey, chunk: Chunk) -> Self:
+        far = [survey.are_outliers(block.rows, block.weights) for block in chunk.blocks()]
+        found = np.flatnonzero(np.concatenate(far))
+        weights = np.ones(len(found)) if chunk.weights is None else chunk.weights[found]
+        return cls(len(found), chunk.start + found, widened(chunk.rows[found]), weights)._thinned()
+
+    def __add__(self, later: Self) -> Self:
+        names = "numbers", "rows", "weights"
+        joined = (np.concatenate([getattr(self, name), getattr(later, name)]) for name in names)
+        return type(self)(self.count + later.count, *joined)._thinned()
+
+    def warn(self, rows: Rows) -> None:
+        places = "; ".join(rows.locate(number) for number in self.numbers[:3].tolist())
+        count = "1 row lies" if self.count == 1 else f"{self.count:,} rows lie"
+        warnings.warn(
+            f"{count} thousands of times as far out as all the others "
+            f"({places}{'; and others' * (self.count > 3)}); such values may be faulty",
+            stacklevel=2,
+        )
+
+    def _thinned(self) -> Self:
+        hashes = self.numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        kept = np.sort(np.argsort(hashes)[: min(KEPT_ROWS, KEPT_VALUES // self.rows.shape[1])])
+        return type(self)(self.count, self.numbers[kept], self.rows[kept], self.weights[kept])
+
+
+class InlierRows(ConvertedRows):
+    """The same rows, but each outlier weighs nothing and holds the values of an inlier."""
+
+    def __init__(self, source: Rows, survey: Survey) -> None:
+        super().__init__(source, source.d, source.dtype)
+        self._survey = survey
+        self._stand_in = survey.rows[np.argmin(survey.are_outliers(survey.rows, survey.weights))]
+
+    def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
+        far = self._survey.are_outliers(block)
+        return np.where(far[:, None], self._stand_in.astype(block.dtype), block), faults
+
+    def weights(self, start: int, stop: int) -> np.ndarray:
+        def kept(first: int, last: int) -> np.ndarray:
+            given = self._source.weights(first, last)
+            near = ~self._survey.are_outliers(self._source.fetch(first, last), given)
+            return near * (1.0 if given is None else given)
+
+        cuts = spans(stop - start, 4 * BLOCK)
+        return np.concatenate([kept(start + at.start, start + at.stop) for at in cuts])
+
+
+def inliers(rows: np.ndarray) -> np.ndarray:
+    """Those of a few rows that are not outliers."""
+    survey = look(Chunk(0, rows), 0)
+    return rows if survey.radius == np.inf else rows[~survey.are_outliers(rows)]
