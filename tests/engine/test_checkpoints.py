@@ -92,6 +92,15 @@ def test_a_damaged_checkpoint_is_passed_over(run, stage, name, damage):
     assert steps == [4, 5, 6, 7]
 
 
+def test_a_checkpoint_that_lacks_an_array_is_damaged(run, stage):
+    arrays = read_arrays(file := Location.parse(stage / "000000005/driver.npz"))
+    del arrays[next(name for name in arrays if name != "__header__")]
+    write_arrays(file, arrays)
+    with pytest.warns(UserWarning, match="driver.npz: is damaged"):
+        assert run(steps := Steps())["x"] == expected(values())
+    assert steps == [4, 5, 6, 7]
+
+
 def test_with_no_whole_checkpoint_a_job_starts_afresh(run, stage):
     (stage / "000000005/driver.npz").unlink()
     (stage / "000000004/rows-20000-20557.npz").unlink()

@@ -1,5 +1,7 @@
 """An index finds what FAISS's finds, on the rows that its shortcuts do not suit."""
 
+from contextlib import suppress
+
 import faiss
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ import pytest
 from benchmarks.hard import KINDS, Contest
 from benchmarks.support.hard_rows import HardRows, hard_rows
 from re_dist import InputError, KMeans, build_index
+from re_dist.engine.checkpoints import Checkpoints
 from re_dist.index.choice import stays_on_disk
 from re_dist.index.factory import Factory
-from tests.index.kit import build, probe_all, read, recall, report, unit
+from tests.index.kit import build, index_bytes, probe_all, read, recall, report, unit
 from tests.samples import far_clusters, sorted_groups
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,3 +139,27 @@ def test_fast_scan_whose_labels_would_overflow_is_refused():
         stays_on_disk(listless, 2**31, 8, "l2", None, 1)
     assert not stays_on_disk(listless, 2**31, 8, "l2", None, 4)
     assert not stays_on_disk(listed, 2**31, 8, "l2", None, 1)
+
+
+@pytest.mark.parametrize("factory", ["OPQ2,IVF16,PQ2x4fsr,Refine(SQ4)", "IVF16,SQ4"])
+def test_trials_choose_alike_on_any_workers_and_after_any_stage(
+    factory, rng, tmp_path, ray_address, monkeypatch
+):
+    rows = (rng.normal(size=(9000, 8)) * rng.lognormal(0, 1, (9000, 1))).astype("f")
+    build(rows, tmp_path / "here", factory, threads=1)
+    assert len(report(tmp_path / "here")["training"]["trials"]) > 1
+    build(rows, tmp_path / "there", factory, workers=2)
+    save, saved = Checkpoints.save, set()
+
+    def save_and_stop(self, stage, snapshot, table=None):
+        save(self, stage, snapshot, table)
+        if snapshot.stop and stage not in saved:
+            saved.add(stage)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoints, "save", save_and_stop)
+    while not (tmp_path / "resumed/report.json").exists():
+        with suppress(KeyboardInterrupt):
+            build(rows, tmp_path / "resumed", factory, resume=True)
+    assert "plain-centroids-0" in saved
+    assert len({index_bytes(tmp_path / name) for name in ("here", "there", "resumed")}) == 1
