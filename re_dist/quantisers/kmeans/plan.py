@@ -22,12 +22,12 @@ LLOYD_STEPS = 300
 MAX_PLUS_PLUS = 16_384
 EVEN = 1.3
 """Up to this unevenness, rows drawn by error are much like random ones."""
-SECOND_TOL = 2e-4
-"""Ends the plain steps of a second try. Lower gains hundredths of a percent, slowly."""
+FURTHER_TOL = 2e-4
+"""Ends the plain steps of a further try. Lower gains hundredths of a percent, slowly."""
 START_SHARE = 0.02
 """Of the budget, that k-means++ may take. Beyond it, more steps from random rows gain more."""
 BY_ERROR, AGAIN = "rows drawn by their error", "the first run's centroids"
-"""The starts of a second try."""
+"""The starts of a further try."""
 POOL = "k-means++ on a pool"
 SMALL = "the best of many on the driver"
 SMALL_VALUES = 1 << 18
@@ -115,21 +115,25 @@ def for_small_table(plan: KMeansPlan, settings: Settings, k: int, n: int, d: int
     return replace(plain, init=SMALL, starts=preset.starts, swaps=swaps)
 
 
-def is_thorough(plan: KMeansPlan, preset: str, k: int, n: int) -> bool:
-    """Whether a run is so long, from a start that saw every row, that a second try repeats it."""
-    saw_all = plan.init == POOL and n <= pool_rows(k) and k > LANES
-    return preset != "fast" and (saw_all or plan.init == SMALL)
+def further_tries(
+    first: KMeansPlan, settings: Settings, k: int, n: int, d: int
+) -> list[KMeansPlan]:
+    """For uneven rows, on which a random start and a short run end far from a minimum.
 
-
-def second_try(settings: Settings, k: int, n: int, d: int) -> KMeansPlan:
-    """For uneven rows, on which a random start and a short run end far from a minimum."""
-    patient = replace(settings, preset="balanced") if settings.preset == "fast" else settings
+    The last is the plain solver, since among many copies expansion can end higher than that.
+    """
+    fast = settings.preset == "fast"
+    patient = replace(settings, preset="balanced") if fast else settings
     plan = plan_for(patient, k, BY_ERROR if k <= MAX_PLUS_PLUS else AGAIN, False, n, d)
-    max_iter, tol = given_or(settings.max_iter, LLOYD_STEPS), given_or(settings.tol, SECOND_TOL)
+    max_iter, tol = given_or(settings.max_iter, LLOYD_STEPS), given_or(settings.tol, FURTHER_TOL)
     plan, preset = replace(plan, max_iter=max_iter, tol=tol), PRESETS[patient.preset]
-    if k > LANES or plan.spherical or plan.misses is None or settings.steps or settings.mu0:
-        return plan
-    return replace(refining(plan, max_iter), starts=preset.starts, swaps=k * preset.swaps)
+    if settings.steps or settings.mu0 or plan.misses is None:
+        return [plan]
+    if k <= LANES and not plan.spherical:
+        swapping = replace(refining(plan, max_iter), starts=preset.starts, swaps=k * preset.swaps)
+        return [swapping] * (fast or first.init != SMALL)
+    repeats = not fast and first.init == POOL and n <= pool_rows(k)
+    return [plan] * (not repeats) + [replace(plan, steps=0, last_move=0)] * (plan.init == BY_ERROR)
 
 
 def refining(plan: KMeansPlan, max_iter: int | None) -> KMeansPlan:

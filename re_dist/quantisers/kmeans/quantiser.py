@@ -22,10 +22,9 @@ from re_dist.quantisers.kmeans.plan import (
     MAX_PLUS_PLUS,
     KMeansPlan,
     for_small_table,
-    is_thorough,
+    further_tries,
     plan_for,
     refining,
-    second_try,
 )
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
@@ -103,19 +102,16 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
             far = outposts.given(setup, np.asarray(self.init))
         for number in range(self.n_init if isinstance(self.init, str) else 1):
             yield self._run(setup, number, far)
-        if self._tries_again(setup):
-            setup.plan = second_try(self, self.k, setup.table.n, setup.table.d)
-            yield self._run(setup, self.n_init, far)
+        if self._may_try_again and setup.best.unevenness > EVEN:
+            plans = further_tries(setup.plan, self, self.k, setup.table.n, setup.table.d)
+            for number, plan in enumerate(plans, self.n_init):
+                setup.plan = plan
+                yield self._run(setup, number, far)
 
-    def _tries_again(self, setup: Setup[KMeansPlan]) -> bool:
-        asked = self.pure or self.steps == 0 or self.balance or not isinstance(self.init, str)
-        if (
-            asked
-            or self.init != "auto"
-            or is_thorough(setup.plan, self.preset, self.k, setup.table.n)
-        ):
-            return False
-        return self.k > 1 and setup.best.unevenness > EVEN
+    @property
+    def _may_try_again(self) -> bool:
+        chosen = self.pure or self.steps == 0 or self.balance or not isinstance(self.init, str)
+        return not chosen and self.init == "auto" and self.k > 1
 
     @staticmethod
     def on_metric(rows: Rows, metric: str) -> Rows:
