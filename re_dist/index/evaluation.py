@@ -91,12 +91,12 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
             searched, found, base = renumbered_copy(job, index, found, base)
             stack.enter_context(searched)
         if asked.truth and given is not None and read is not None:
-            queries, own = as_compared(read, metric), None
+            queries, own = read, None
             truth = _measured(
                 job,
                 index,
                 base,
-                queries,
+                as_compared(read, metric),
                 in_index(job, index, found, given[:, :KNOWN], asked.truth),
             )
             if truth.costs is not None:
@@ -198,7 +198,7 @@ def _pick(numbers: np.ndarray, rows: Rows, start: int, stop: int) -> tuple[np.nd
 def _computed(
     job: Job, index: PinnedIndex, base: list[Rows], read: np.ndarray | None, suffix: str
 ) -> tuple[np.ndarray, np.ndarray | None, Truth]:
-    """The queries, their own ids if they are rows held back, and their true neighbours.
+    """The queries as given, their own ids if they are rows held back, and their true neighbours.
 
     The stages' `suffix` keeps apart checkpoints whose rows are numbered in different ways.
     """
@@ -219,7 +219,7 @@ def _computed(
         exact["ids"] = named.in_index(job, index, exact["ids"])
         own = None if own is None else named.in_index(job, index, own)
     # Earlier releases checkpointed no costs.
-    return queries, own, _measured(job, index, base, queries, exact["ids"], exact.get("costs"))
+    return read, own, _measured(job, index, base, queries, exact["ids"], exact.get("costs"))
 
 
 def _measured(

@@ -163,3 +163,9 @@ def test_trials_choose_alike_on_any_workers_and_after_any_stage(
             build(rows, tmp_path / "resumed", factory, resume=True)
     assert "plain-centroids-0" in saved
     assert len({index_bytes(tmp_path / name) for name in ("here", "there", "resumed")}) == 1
+
+
+def test_evaluate_searches_for_the_queries_as_they_were_given():
+    """Scaling nearly parallel rows first would round them into other results."""
+    hard = hard_rows(1470)
+    assert hard.metric == "cosine" and Contest(hard).index("Flat").losses == []
