@@ -64,8 +64,7 @@ def test_recall_is_that_of_float64(kind, metric, tmp_path):
     build(saved("rows.npy", rows), tmp_path / "index", "IVF8,SQ8", metric=metric)
     saved("q.npy", queries)
     true, index = costs(queries, rows, metric), open_index("index")
-    sent = unit(queries.astype("f8")) if metric == "cosine" else queries
-    recall = expected(true, index.search(sent, 10, nprobe=2).ids)
+    recall = expected(true, index.search(queries, 10, nprobe=2).ids)
     assert measured("--queries q.npy --nprobe 2") == recall
     of_truth = np.take_along_axis(true, np.load("scores/truth.npy"), axis=1)
     np.testing.assert_allclose(of_truth, np.sort(true)[:, :10], rtol=1e-12, atol=1e-15)
