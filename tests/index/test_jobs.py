@@ -13,7 +13,7 @@ import pytest
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
-from re_dist.index import encoding, training
+from re_dist.index import encoding
 from re_dist.index.writing import runs
 from re_dist.index.writing.layout import WholeLists
 from re_dist.io import output
@@ -178,7 +178,7 @@ def test_a_damaged_index_is_refused(damage, old):
 
 
 def test_a_bad_row_stops_the_job_before_it_trains(tmp_path, monkeypatch):
-    monkeypatch.delattr(training, "train")
+    monkeypatch.delattr("re_dist.index.parts.train")
     rows = vectors(500)
     rows[499] = 0
     with pytest.raises(InputError, match="row 499: is zero"):
