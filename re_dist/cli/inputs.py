@@ -99,6 +99,7 @@ def telling_inputs(args: argparse.Namespace) -> Iterator[None]:
 
     level = log.level
     log.setLevel(logging.INFO)
+    log.disabled = False  # as logging.config leaves the loggers that it was not told of
     log.addFilter(tell)
     try:
         yield
