@@ -12,7 +12,7 @@ import numpy as np
 
 import re_dist
 from benchmarks.support.vectors import arguments, figure, print_table, read
-from re_dist.core.threads import cores, each, spans
+from re_dist.common.threads import cores, each, spans
 from re_dist.quantisers.residual.encoder import Effort, Encoder, fill, side_by_side
 
 BOOKS = 8

@@ -30,7 +30,7 @@ from benchmarks.support.hard_rows import HardRows, hard_rows
 from benchmarks.support.vectors import print_table
 from re_dist.cli.main import main as command
 from re_dist.demo.comparison import untrained_faiss
-from re_dist.index.layers import Layers
+from re_dist.index.model.layers import Layers
 
 PRESETS = ("fast", "balanced", "best")
 KINDS = {

@@ -25,7 +25,7 @@ from re_dist.cli.progress import Progress
 from re_dist.demo.comparison import Build, goal, searched, table
 from re_dist.demo.descriptors import sift_descriptors
 from re_dist.demo.plot import plot_builds
-from re_dist.index.factory import Factory
+from re_dist.index.model.factory import Factory
 
 ROOT = Path(__file__).resolve().parents[1]
 BUILDERS = (FAISS, FAISS_QUICK, FAISS_BEST, "re-dist", "re-dist, fast")

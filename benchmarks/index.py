@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from benchmarks.support.builders import FAISS, FAISS_BEST, build, warm_up
 from benchmarks.support.search_sets import SearchSet, load
 from benchmarks.support.vectors import arguments, print_table, timed
-from re_dist.index.layers import Layers
+from re_dist.index.model.layers import Layers
 
 TARGET = 0.9
 LIST_SETS = ("SIFT", "embeddings", "gpt2", "clumps", "long rows", "spread lengths")

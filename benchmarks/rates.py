@@ -18,7 +18,7 @@ from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.quantisers.score import Measure
 from re_dist.vectors.rotations import random_rotation
-from re_dist.vectors.survey import Extent, look
+from re_dist.vectors.statistics import Extent, look
 
 K, PUSH = 1024, Step(0.5, 0.4)
 

@@ -15,7 +15,7 @@ from re_dist.cli.main import build_parser
 from re_dist.core.loop import Record
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
-from re_dist.index.searching.opened import Neighbours
+from re_dist.index.search.opened import Neighbours
 from re_dist.registration import Certificate
 
 DOCS = Path(__file__).resolve().parent

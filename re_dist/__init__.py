@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # type checkers and editors cannot follow `__getattr__`
     from re_dist.index import build_index as build_index
     from re_dist.index import remove_from_index as remove_from_index
     from re_dist.index.lance import lance_arguments as lance_arguments
-    from re_dist.index.searching.opened import open_index as open_index
+    from re_dist.index.search.opened import open_index as open_index
     from re_dist.quantisers.kmeans.estimator import KMeans as KMeans
     from re_dist.quantisers.opq.estimator import OPQ as OPQ
     from re_dist.quantisers.residual.estimator import RQ as RQ
@@ -40,7 +40,7 @@ _HOMES = {
     "deblur": "re_dist.deblurring",
     "lance_arguments": "re_dist.index.lance",
     "least_squares": "re_dist.fitting",
-    "open_index": "re_dist.index.searching.opened",
+    "open_index": "re_dist.index.search.opened",
     "re_constant": "re_dist.fitting",
     "register": "re_dist.registration",
     "remove_from_index": "re_dist.index",

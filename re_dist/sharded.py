@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.arrays import Arrays
-from re_dist.core.keywords import keywords_of
+from re_dist.common.arrays import Arrays
+from re_dist.common.keywords import keywords_of
 from re_dist.core.loop import Fit, Record, Stop
 from re_dist.core.schedule import Step, algorithm2, require_steps
 from re_dist.core.sharded import Chunk, Task

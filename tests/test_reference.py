@@ -14,7 +14,7 @@ from re_dist.core.loop import Record
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
 from re_dist.fitting import Solution
-from re_dist.index.searching.opened import Index, Neighbours
+from re_dist.index.search.opened import Index, Neighbours
 from re_dist.registration import Certificate, Registration
 from re_dist.sharded import ShardedResult
 

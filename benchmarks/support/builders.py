@@ -11,7 +11,7 @@ import numpy as np
 import re_dist
 from benchmarks.support.search_sets import SearchSet
 from re_dist.demo.comparison import seconds_to_fill, untrained_faiss
-from re_dist.index.layers import Layers
+from re_dist.index.model.layers import Layers
 
 OURS: dict[str, dict[str, Any]] = {
     "re-dist": {},

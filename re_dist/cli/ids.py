@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from re_dist.cli.inputs import text_options
 
 if TYPE_CHECKING:
-    from re_dist.index.sources import Source
+    from re_dist.index.inputs.sources import Source
 
 
 def add_id_list(group: argparse._ArgumentGroup) -> None:
@@ -28,7 +28,7 @@ def add_id_list(group: argparse._ArgumentGroup) -> None:
 
 def source_of(args: argparse.Namespace) -> Source:
     """INPUT, with its ids."""
-    from re_dist.index.sources import Source
+    from re_dist.index.inputs.sources import Source
 
     return Source(
         args.inputs,

@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from re_dist.cli.shown import shown
-from re_dist.core.arrays import to_arrays
-from re_dist.core.sizes import size_text
+from re_dist.common.arrays import to_arrays
+from re_dist.common.sizes import size_text
 from re_dist.errors import InputError
 from re_dist.io.published import read_published
 from re_dist.io.report import REPORT, parse_report
@@ -47,8 +47,8 @@ def _report(folder: Location) -> Facts | None:
 
 
 def _index_facts(folder: Location, check: bool) -> Facts:
-    from re_dist.index.searching.searcher import SCORES, Searcher
-    from re_dist.index.stored import read_index_report
+    from re_dist.index.folder.stored import read_index_report
+    from re_dist.index.search.searcher import SCORES, Searcher
 
     if check and (names := Searcher.open(folder).names):
         names.check()
@@ -66,7 +66,7 @@ def _index_facts(folder: Location, check: bool) -> Facts:
 
 
 def _index_lines(facts: Facts) -> Lines:
-    from re_dist.index.searching.searcher import SCORES
+    from re_dist.index.search.searcher import SCORES
 
     repeated = f"; {facts['duplicate_ids']:,} occur more than once" * bool(facts["duplicate_ids"])
     lines = [

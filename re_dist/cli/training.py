@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from re_dist.cli.inputs import open_inputs
 from re_dist.cli.options import Parser, add_schedule, resources
 from re_dist.cli.progress import Progress
-from re_dist.core.words import counted
+from re_dist.common.plurals import counted
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:

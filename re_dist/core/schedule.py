@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from re_dist.core.checks import require_whole
+from re_dist.common.checks import require_whole
 from re_dist.errors import InputError
 
 MAX_STEPS = 1_000_000

@@ -7,9 +7,9 @@ from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
+from re_dist.common.threads import spans
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
-from re_dist.core.threads import spans
 
 BLOCK = 4096
 """Every chunk starts at a multiple of this row, so blocks are the same on any cluster."""

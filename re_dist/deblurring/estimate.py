@@ -7,7 +7,7 @@ from operator import attrgetter, itemgetter
 
 import numpy as np
 
-from re_dist.core import threads
+from re_dist.common import threads
 from re_dist.core.loop import Observer
 from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring.beliefs import Belief, FewShades, SparseEdges

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from re_dist.common.plurals import counted
 from re_dist.core.loop import Observer
-from re_dist.core.words import counted
 from re_dist.deblurring import images
 from re_dist.deblurring.picture import draw_comparison
 from re_dist.deblurring.pipeline import run_pipeline

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from re_dist.core import threads
+from re_dist.common import threads
 from re_dist.core.loop import Observer
 from re_dist.deblurring.estimate import estimate_kernel
 from re_dist.deblurring.images import Raster, from_unit, split_alpha, to_unit

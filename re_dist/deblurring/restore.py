@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from re_dist.core import threads
+from re_dist.common import threads
 from re_dist.deblurring.canvas import Canvas, transfer
 from re_dist.deblurring.measures import contrast, noise_level
 from re_dist.deblurring.splitting import DATA_PENALTY, split_data, split_edges, split_range

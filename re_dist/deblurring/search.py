@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from re_dist.core import threads
+from re_dist.common import threads
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.deblurring import kernel as kernels

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from re_dist.core.checks import require_choice
+from re_dist.common.checks import require_choice
 from re_dist.core.schedule import PLAIN, Schedule, algorithm1, algorithm2
 from re_dist.deblurring.given_kernel import MAX_KERNEL_SIZE, given_kernel
 from re_dist.deblurring.step import Prior

@@ -8,8 +8,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from re_dist.index.layers import Layers
-from re_dist.index.recall import TOP, Point, recalls, usual_probes
+from re_dist.index.evaluate.recall import TOP, Point, recalls, usual_probes
+from re_dist.index.model.layers import Layers
 
 GOAL = 0.9
 """Scans are compared at this share of FAISS's best recall, where the curves are still steep."""

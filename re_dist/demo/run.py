@@ -13,12 +13,12 @@ from re_dist.demo.plot import plot_builds
 from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
-from re_dist.index.build import make_index
-from re_dist.index.evaluation import Evaluation, evaluate_index
-from re_dist.index.factory import Factory
-from re_dist.index.recall import TOP
+from re_dist.index.build.pipeline import make_index
+from re_dist.index.evaluate.job import Evaluation, evaluate_index
+from re_dist.index.evaluate.recall import TOP
+from re_dist.index.inputs.sources import Source
+from re_dist.index.model.factory import Factory
 from re_dist.index.settings import IndexSettings
-from re_dist.index.sources import Source
 from re_dist.io.plots import prepare_plotting
 from re_dist.io.scratch import scratch_folder
 

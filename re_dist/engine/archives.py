@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from re_dist.core.arrays import Arrays
-from re_dist.core.heartbeat import beat
+from re_dist.common.arrays import Arrays
+from re_dist.common.heartbeat import beat
 from re_dist.errors import JobError
 from re_dist.io.formats.raw import MAX_NPY_HEADER, npy_header
 from re_dist.io.storage import Inaccessible, Location

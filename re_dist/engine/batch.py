@@ -40,10 +40,10 @@ def run_batch(
 ) -> Iterator[Done[Item, Value]]:
     """`function(item)` for each item, in order, as they are finished."""
     if resources.uses_ray:
-        from re_dist.engine.ray.tasks import run_tasks
+        from re_dist.engine.ray.batch import run_items
 
         attempt = partial(_attempt, function, resources.threads or 1)
-        outcomes = run_tasks(attempt, items, resources)
+        outcomes = run_items(attempt, items, resources)
     else:
         outcomes = ((item, _attempt(function, resources.threads, item)) for item in items)
     return (Done(item, *outcome) for item, outcome in outcomes)

@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, Generic
 
-from re_dist.core.arrays import Arrays, json_array, json_of, to_arrays
+from re_dist.common.arrays import Arrays, json_array, json_of, to_arrays
 from re_dist.core.loop import Record, Stop
 from re_dist.core.sharded import Parameters
 from re_dist.engine import migration

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from re_dist.core.arrays import from_arrays, json_array, json_of
+from re_dist.common.arrays import from_arrays, json_array, json_of
+from re_dist.common.threads import cores
 from re_dist.core.loop import Fit, Observer, Record, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.core.sharded import BLOCK, Parameters, Preparing, Problem
-from re_dist.core.threads import cores
 from re_dist.engine.checkpoints import WINDOW, Checkpoints, Snapshot
 from re_dist.engine.machine import available_cores, limit_cores, machine_memory, usable_memory
 from re_dist.engine.pool import LocalPool, Pool, WorkerLost, resumed, retry

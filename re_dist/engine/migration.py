@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from re_dist.core.arrays import Arrays
+from re_dist.common.arrays import Arrays
 
 WINDOW_ROWS = {1: 1, 2: 128}
 """Samples were drawn in windows of at most so many rows, which no stage recorded."""

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
+from re_dist.common.threads import each, spans
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import each, spans
 from re_dist.engine.archives import Marker
-from re_dist.engine.errands import attempted, run_errands
 from re_dist.engine.job import Job
 from re_dist.engine.shard import READ_BYTES, read_chunks, whole_blocks
+from re_dist.engine.tasks import attempted, run_tasks
 from re_dist.io.rows import Rows
 
 Value = TypeVar("Value")
@@ -61,7 +61,7 @@ def encode_parts(
     marker, missing = job.checkpoints.marker, {}
     with job.timing(stage):
         searches = [partial(_find, store, some) for some in spans(len(ranges), FOUND_AT_ONCE)]
-        found = itertools.chain.from_iterable(run_errands(job, searches, reserve, marker))
+        found = itertools.chain.from_iterable(run_tasks(job, searches, reserve, marker))
         for number, summary in enumerate(found):
             if summary is None:
                 missing[ranges[number].start] = number

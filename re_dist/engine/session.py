@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.arrays import Arrays
+from re_dist.common.arrays import Arrays
 from re_dist.core.loop import Observer
 from re_dist.engine.checkpoints import Checkpoints, require_same
 from re_dist.engine.job import Job, open_job

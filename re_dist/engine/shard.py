@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
+from re_dist.common.threads import ahead
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import ahead
 from re_dist.engine.archives import Arrays, Span
 from re_dist.engine.spill import Disk, Spill
 from re_dist.io.rows import Rows

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
+from re_dist.common.threads import spans
 from re_dist.core.sharded import Chunk
-from re_dist.core.threads import spans
 
 FREE_SHARE = 0.5
 """Of the free disk, that a machine's workers take if not told. The rest is for outputs and Ray."""

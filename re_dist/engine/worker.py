@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
 from re_dist.core.sharded import Chunk, Piece, PiecewiseTask, Task
 from re_dist.engine.archives import Arrays, Marker, Span, StateFolder
 from re_dist.engine.shard import Shard

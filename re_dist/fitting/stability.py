@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from re_dist.core.threads import spans
+from re_dist.common.threads import spans
 from re_dist.errors import InputError
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -5,15 +5,15 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from re_dist.core.keywords import keywords_of
+from re_dist.common.keywords import keywords_of
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
-from re_dist.index.build import make_index, tune_nprobe
-from re_dist.index.editing.remove import remove_rows
-from re_dist.index.evaluation import require_reached
+from re_dist.index.build.pipeline import make_index, tune_nprobe
+from re_dist.index.edit.remove import remove_rows
+from re_dist.index.evaluate.job import require_reached
+from re_dist.index.folder.stored import read_index_report
+from re_dist.index.inputs.sources import Source
 from re_dist.index.settings import IndexSettings
-from re_dist.index.sources import Source
-from re_dist.index.stored import read_index_report
 from re_dist.quantisers.settings import Settings
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.index.assembly import model_of
-from re_dist.index.codecs.product import Product
-from re_dist.index.factory import HADAMARD, Factory
-from re_dist.index.model import IndexModel
-from re_dist.index.stored import open_stored
+from re_dist.index.folder.stored import open_stored
+from re_dist.index.model.assembly import model_of
+from re_dist.index.model.codecs.product import Product
+from re_dist.index.model.factory import HADAMARD, Factory
+from re_dist.index.model.trained import IndexModel
 from re_dist.io.output import read_report
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.opq.model import ProductQuantiser

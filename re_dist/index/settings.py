@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from re_dist.core.checks import require_choice, require_whole
+from re_dist.common.checks import require_choice, require_whole
 from re_dist.engine.resources import parse_size
 from re_dist.errors import InputError
-from re_dist.index.factory import Factory
+from re_dist.index.model.factory import Factory
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import METRICS
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from re_dist.core.bfloat16 import widened
-from re_dist.core.words import counted
+from re_dist.common.bfloat16 import widened
+from re_dist.common.plurals import counted
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows, WeighedRows, digest
 from re_dist.io.formats.names import listed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from re_dist.core.bfloat16 import is_bfloat16
+from re_dist.common.bfloat16 import is_bfloat16
 from re_dist.errors import InputError
 from re_dist.io.storage import concurrently
 

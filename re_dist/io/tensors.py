@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.bfloat16 import bfloat16, is_bfloat16
+from re_dist.common.bfloat16 import bfloat16, is_bfloat16
 from re_dist.errors import InputError
 
 _NARROW = re.compile(r"\b(bfloat16|float[468]_\w+|u?int[124])\b")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from re_dist.common.threads import each, spans
 from re_dist.core.sharded import BLOCK
-from re_dist.core.threads import each, spans
 from re_dist.io.rows import Faults, Rows
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from re_dist import caches
-from re_dist.core.heartbeat import waiting
+from re_dist.common.heartbeat import waiting
 from re_dist.errors import JobError
 from re_dist.native.signatures import Fields, signatures
 from re_dist.native.sources import Source, digest

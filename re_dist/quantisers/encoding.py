@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.arrays import Arrays, to_arrays
+from re_dist.common.arrays import Arrays, to_arrays
 from re_dist.core.sharded import Chunk
 from re_dist.engine.job import Job
 from re_dist.engine.parquet_parts import Note, write_parts

@@ -15,8 +15,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from re_dist.core.bfloat16 import is_bfloat16
-from re_dist.core.keywords import keywords_of
+from re_dist.common.bfloat16 import is_bfloat16
+from re_dist.common.keywords import keywords_of
 from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources

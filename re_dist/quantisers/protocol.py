@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from re_dist import quantisers
-from re_dist.core.arrays import Arrays
-from re_dist.core.checks import require_choice
+from re_dist.common.arrays import Arrays
+from re_dist.common.checks import require_choice
 from re_dist.core.schedule import Schedule, algorithm2
 from re_dist.core.sharded import Problem
 from re_dist.engine.job import Job
@@ -22,7 +22,7 @@ from re_dist.io.rows import Rows
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
 from re_dist.vectors.outliers import Outliers
-from re_dist.vectors.survey import Survey, draw, gather
+from re_dist.vectors.statistics import Survey, draw, gather
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from re_dist.common.threads import each
 from re_dist.core.sharded import Chunk
-from re_dist.core.threads import each
 from re_dist.quantisers.protocol import Model
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from re_dist.core.checks import require_choice, require_whole
+from re_dist.common.checks import require_choice, require_whole
 from re_dist.core.schedule import require_steps
 from re_dist.errors import InputError
 from re_dist.vectors.metric import METRICS

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.arrays import to_arrays
+from re_dist.common.arrays import to_arrays
 from re_dist.errors import InputError
 from re_dist.io.output import OutputFolder, read_report
 from re_dist.io.report import require_keys

@@ -16,7 +16,7 @@ from re_dist.io.subset import weighted_sample
 from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
 from re_dist.quantisers.score import Measure, Score
 from re_dist.vectors.outliers import InlierRows, Outliers
-from re_dist.vectors.survey import Survey, look
+from re_dist.vectors.statistics import Survey, look
 
 SPOILT = 1.1
 """Codes leave outliers out only where fitting them raises the other rows' error so many times."""

@@ -5,8 +5,8 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from re_dist.core.keywords import keywords_of, with_keywords
-from re_dist.core.threads import cores
+from re_dist.common.keywords import keywords_of, with_keywords
+from re_dist.common.threads import cores
 from re_dist.engine.machine import available_cores
 from re_dist.engine.resources import Resources
 from re_dist.io.formats.part import Selection

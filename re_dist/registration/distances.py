@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
+from re_dist.common.threads import each, spans
 from re_dist.native import Matrix, Out, Vector, inlined, kernel
 from re_dist.registration.nearest import BLOCK, Tree, build_tree, nearer_child, next_sibling
 from re_dist.registration.voxels import voxelise

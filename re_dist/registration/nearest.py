@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
+from re_dist.common.threads import each, spans
 from re_dist.native import Matrix, Out, Vector, inlined, kernel, reordered_kernel
 
 LEAF = 24  # points; more make the tree shallower, and each leaf slower to scan

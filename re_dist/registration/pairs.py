@@ -12,7 +12,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from re_dist.core.threads import cores
+from re_dist.common.threads import cores
 from re_dist.engine.batch import Product
 from re_dist.engine.machine import available_cores
 from re_dist.errors import InputError

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from re_dist.core.bfloat16 import widened
+from re_dist.common.bfloat16 import widened
+from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import spans
 from re_dist.io.rows import Faults, Rows
 from re_dist.io.views import ConvertedRows
-from re_dist.vectors.survey import Survey, look
+from re_dist.vectors.statistics import Survey, look
 
 KEPT_ROWS, KEPT_VALUES = 2048, 1 << 22
 """The most outliers that the driver sees."""

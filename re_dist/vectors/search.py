@@ -13,8 +13,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from re_dist.core.threads import spans
-from re_dist.vectors.frame import frame_around
+from re_dist.common.threads import spans
+from re_dist.vectors.normalisation import frame_around
 from re_dist.vectors.shortlist import Shortlist
 from re_dist.vectors.simd.bytes import DIMENSIONS
 from re_dist.vectors.subspaces import Subspaces

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.threads import spans
+from re_dist.common.threads import spans
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 
 SLAB_VALUES = 1 << 20

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.core.threads import each
+from re_dist.common.threads import each
 from re_dist.native import Array3, Array4, inlined
 from re_dist.vectors.simd.lanes import LANES, aligned, least, minimum, numbered
 

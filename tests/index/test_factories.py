@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from re_dist import InputError, build_index
-from re_dist.index import parts
-from re_dist.index.choice import shortlist
-from re_dist.index.factory import Factory
-from re_dist.index.versions import require_supported
+from re_dist.index.build import parts
+from re_dist.index.build.choice import shortlist
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.versions import require_supported
 from tests.index.kit import (
     QUICK,
     build,

@@ -10,8 +10,8 @@ from benchmarks.hard import KINDS, Contest
 from benchmarks.support.hard_rows import HardRows, hard_rows
 from re_dist import InputError, KMeans, build_index
 from re_dist.engine.checkpoints import Checkpoints
-from re_dist.index.choice import stays_on_disk
-from re_dist.index.factory import Factory
+from re_dist.index.model.factory import Factory
+from re_dist.index.write.placement import stays_on_disk
 from tests.index.kit import build, index_bytes, probe_all, read, recall, report, unit
 from tests.samples import far_clusters, sorted_groups
 

@@ -6,8 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from re_dist import InputError, build_index, open_index, remove_from_index
-from re_dist.index import ids
-from re_dist.index.ledger import buckets
+from re_dist.index.folder import ids
+from re_dist.index.write.ids import buckets
 from tests.index.kit import (
     QUICK,
     build,
@@ -205,7 +205,7 @@ def test_lists_on_disk_open_after_a_move_and_an_add(factory, tmp_path):
 
 
 def test_an_index_beyond_this_machines_memory_stays_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("re_dist.index.choice.usable_memory", lambda: 10_000)
+    monkeypatch.setattr("re_dist.index.write.placement.usable_memory", lambda: 10_000)
     build(ROWS, tmp_path, "IVF4,Flat")
     assert (tmp_path / "index.ivfdata").stat().st_size == 700 * (16 * 4 + 8)
 

@@ -13,9 +13,9 @@ import pytest
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
-from re_dist.index import encoding
-from re_dist.index.writing import runs
-from re_dist.index.writing.layout import WholeLists
+from re_dist.index.folder import runs
+from re_dist.index.folder.layout import WholeLists
+from re_dist.index.write import encoding
 from re_dist.io import output
 from tests.index.kit import (
     QUICK,
@@ -37,7 +37,7 @@ KILLED_AT = """
 import os, sys
 from re_dist.cli.main import main
 from re_dist.cli.progress import Progress
-from re_dist.index import encoding
+from re_dist.index.write import encoding
 encoding.PART_BYTES = 1
 Progress.say = lambda _, line: line.startswith(sys.argv[1]) and os.kill(os.getpid(), 9)
 main(sys.argv[2:])
@@ -80,7 +80,7 @@ def test_a_long_index_is_copied_in_pieces(data, expected, tmp_path, monkeypatch)
 def test_workers_give_the_same_bytes_though_one_is_killed(
     data, expected, tmp_path, ray_address, small_parts, monkeypatch
 ):
-    from re_dist.index import build as jobs
+    from re_dist.index.build import pipeline as jobs
 
     def encode_rows(job, *arguments):
         (worker,) = job.map(lambda *span: os.getpid(), arguments[0], [slice(0, 1)])
@@ -178,7 +178,7 @@ def test_a_damaged_index_is_refused(damage, old):
 
 
 def test_a_bad_row_stops_the_job_before_it_trains(tmp_path, monkeypatch):
-    monkeypatch.delattr("re_dist.index.parts.train")
+    monkeypatch.delattr("re_dist.index.build.parts.train")
     rows = vectors(500)
     rows[499] = 0
     with pytest.raises(InputError, match="row 499: is zero"):
@@ -214,8 +214,8 @@ def test_a_large_slow_input_is_checked_as_it_is_encoded(value, cause, tmp_path, 
     np.save(tmp_path / "good.npy", rows)
     rows[123, 4] = value
     np.savez(tmp_path / "rows.npz", rows=rows)
-    monkeypatch.setattr("re_dist.index.sources.CHECKED_BYTES", 0)
-    monkeypatch.setattr("re_dist.index.sources._check", lambda *_: None)
+    monkeypatch.setattr("re_dist.index.inputs.sources.CHECKED_BYTES", 0)
+    monkeypatch.setattr("re_dist.index.inputs.sources._check", lambda *_: None)
     with pytest.raises(InputError, match=f"row 123: {cause}"):
         build_index(
             tmp_path / "rows.npz",

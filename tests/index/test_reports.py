@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 from re_dist import InputError, KMeans, open_index
-from re_dist.index import evaluation
-from re_dist.index.sources import Source, digest
+from re_dist.index.evaluate import job as evaluation
+from re_dist.index.inputs.sources import Source, digest
 from tests.index.kit import QUICK, build, report, run, saved, vectors
 from tests.stored.inputs import QUERIES
 from tests.stored.moving import STORED

@@ -11,9 +11,10 @@ from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.archives import Marker
 from re_dist.engine.parts import PARTS, part_ranges
-from re_dist.index import encoding, evaluation
-from re_dist.index.editing.placement import place
-from re_dist.index.writing import files, layout, runs
+from re_dist.index.evaluate import job as evaluation
+from re_dist.index.folder import layout, runs
+from re_dist.index.write import encoding, files
+from re_dist.index.write.placement import place
 from re_dist.io.storage import Location
 from tests.index.kit import contents, keyed, probe_all, report, run, saved, vectors
 
@@ -115,15 +116,15 @@ def test_workers_write_the_same_shards_though_one_is_killed(
     data = keyed(tmp_path / "rows.parquet", np.load(trained[1]), keys)
     options = {"factory": "IVF9,SQ4", "id_column": "key", "shards": 3, "memory": "9kB", **QUICK}
     build_index(data, tmp_path / "here", **options)
-    errands, writing = files.run_errands, Location.writing
+    tasks, writing = files.run_tasks, Location.writing
 
-    def run_errands(job, *arguments):
-        (worker,) = errands(job, [lambda: os.getpid()], 0, None)
+    def run_tasks(job, *arguments):
+        (worker,) = tasks(job, [lambda: os.getpid()], 0, None)
         os.kill(worker, signal.SIGKILL)
-        return errands(job, *arguments)
+        return tasks(job, *arguments)
 
     written_here = []
-    monkeypatch.setattr(files, "run_errands", run_errands)
+    monkeypatch.setattr(files, "run_tasks", run_tasks)
     monkeypatch.setattr(Location, "writing", lambda at: written_here.append(at) or writing(at))
     cluster = {"workers": 2, "threads": 1, "address": ray_address}
     assert build_index(data, tmp_path / "there", **options, **cluster)["workers_lost"] == 1
@@ -209,6 +210,6 @@ def test_shards_evaluate_as_one_file_does_and_store_an_nprobe(metric, tmp_path, 
 
 
 def test_a_job_that_could_not_encode_is_refused_before_it_reads(trained, tmp_path, monkeypatch):
-    monkeypatch.delattr("re_dist.index.build.checked")
+    monkeypatch.delattr("re_dist.index.build.pipeline.checked")
     with pytest.raises(InputError, match="--worker-memory"):
         build_index(trained[1], tmp_path, factory="IVF9,SQ4", worker_memory="50MB")

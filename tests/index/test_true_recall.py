@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from re_dist import build_index, open_index, remove_from_index
-from re_dist.index import evaluation
+from re_dist.index.evaluate import job as evaluation
 from re_dist.io.storage import Location
 from tests.index.kit import build, keyed, report, run, saved, unit, vectors
 from tests.io.servers import s3_server

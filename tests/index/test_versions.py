@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import re_dist
-from re_dist.index import versions
-from re_dist.index.choice import shortlist
-from re_dist.index.stored import open_stored
+from re_dist.index.build.choice import shortlist
+from re_dist.index.folder.stored import open_stored
+from re_dist.index.model import versions
 
 REFUSE = versions._refuse  # as it is before conftest.py makes it skip
 X = np.random.default_rng(0).random((50, 8), np.float32)

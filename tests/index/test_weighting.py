@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from re_dist import InputError, build_index
-from re_dist.index.weighting.search import WeightedSearch, Weighting
+from re_dist.index.model.codecs.weighting.search import WeightedSearch, Weighting
 from tests.index.kit import build, index_bytes, probe_all, read, recall, report, unit, vectors
 
 ROWS, QUERIES = unit(vectors(9000, 32)), unit(vectors(1000, 32, seed=1))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from re_dist.native import targets
-from re_dist.vectors.rough import RoughMatrix
+from re_dist.vectors.int8 import RoughMatrix
 
 
 def product(left, right):
@@ -76,7 +76,7 @@ def emulate_avx512():
     from llvmlite import binding
 
     from re_dist.native import compiler, kernels
-    from re_dist.vectors import rough
+    from re_dist.vectors import int8 as rough
 
     target, plain = targets.targets()[0], compiler.machine("x86-64", "")
     wide = compiler.machine(target.cpu, os.environ["NUMBA_CPU_FEATURES"])

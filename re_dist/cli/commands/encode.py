@@ -37,7 +37,7 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.core.arrays import to_arrays
+    from re_dist.common.arrays import to_arrays
     from re_dist.engine.job import Job
     from re_dist.engine.session import valid_rows
     from re_dist.errors import InputError

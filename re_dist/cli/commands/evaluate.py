@@ -74,9 +74,9 @@ def whole_numbers(text: str) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.evaluation import Evaluation, evaluate_index
-    from re_dist.index.sources import Source
-    from re_dist.index.writing.summary import EVALUATION
+    from re_dist.index.evaluate.job import Evaluation, evaluate_index
+    from re_dist.index.inputs.sources import Source
+    from re_dist.index.write.summary import EVALUATION
     from re_dist.io.storage import Location
 
     if args.output is None:
@@ -95,8 +95,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def summarise(report: dict[str, Any], folder: Any) -> None:
-    from re_dist.index.evaluation import require_reached
-    from re_dist.index.recall import as_table
+    from re_dist.index.evaluate.job import require_reached
+    from re_dist.index.evaluate.recall import as_table
     from re_dist.io.storage import Location
 
     if report["queries"].get("held_back"):

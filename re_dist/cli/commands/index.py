@@ -10,7 +10,7 @@ from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import add_training, session
-from re_dist.core.words import counted
+from re_dist.common.plurals import counted
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -92,9 +92,9 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.build import make_index, tune_nprobe
+    from re_dist.index.build.pipeline import make_index, tune_nprobe
+    from re_dist.index.folder.stored import read_index_report
     from re_dist.index.settings import IndexSettings
-    from re_dist.index.stored import read_index_report
     from re_dist.quantisers.settings import Settings
 
     settings = IndexSettings(
@@ -118,8 +118,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
-    from re_dist.index.choice import as_line, size_text
-    from re_dist.index.drift import as_lines
+    from re_dist.index.build.choice import as_line, size_text
+    from re_dist.index.edit.drift import as_lines
     from re_dist.io.storage import Location
 
     seen = sys.stdout.isatty() and sys.stderr.isatty() and not args.quiet  # in the progress above

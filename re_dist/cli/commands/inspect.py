@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from re_dist.cli.inputs import add_inputs, open_inputs
 from re_dist.cli.options import Commands, Parser, add_command
 from re_dist.cli.shown import shown
-from re_dist.core.sizes import size_text
+from re_dist.common.sizes import size_text
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:

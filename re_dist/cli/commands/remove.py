@@ -5,7 +5,7 @@ import argparse
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session
-from re_dist.core.words import counted
+from re_dist.common.plurals import counted
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -33,8 +33,8 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.drift import as_lines
-    from re_dist.index.editing.remove import remove_rows
+    from re_dist.index.edit.drift import as_lines
+    from re_dist.index.edit.remove import remove_rows
     from re_dist.io.storage import Location
 
     args.output = args.index if args.output is None else args.output

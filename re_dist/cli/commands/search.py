@@ -13,11 +13,11 @@ from re_dist.cli.options import Commands, Parser, add_command, add_output, add_r
 from re_dist.cli.progress import Progress
 from re_dist.cli.shown import shown
 from re_dist.cli.training import session
-from re_dist.core.words import counted
+from re_dist.common.plurals import counted
 from re_dist.errors import InputError
 
 if TYPE_CHECKING:
-    from re_dist.index.searching.request import Request
+    from re_dist.index.search.request import Request
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -81,7 +81,7 @@ def add_parser(commands: Commands) -> Parser:
 
 def run(args: argparse.Namespace) -> None:
     from re_dist.engine.machine import available_cores
-    from re_dist.index.searching.searcher import SCORES
+    from re_dist.index.search.searcher import SCORES
     from re_dist.io.storage import Location
 
     if args.output is None and (args.workers or args.address or args.resume):
@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
         _print(_lines(results, word))
         Progress("search", quiet=args.quiet).say(f"scores are {meaning}")
         return
-    from re_dist.index.searching.batch import search_to_folder
+    from re_dist.index.search.batch import search_to_folder
 
     with Progress("search", quiet=args.quiet) as progress:
         report = search_to_folder(session(args, progress), request)
@@ -112,11 +112,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _request(args: argparse.Namespace) -> Request:
-    from re_dist.index.searching.queries import column_of_queries
-    from re_dist.index.searching.request import Request
-    from re_dist.index.searching.searcher import wanted_ids
-    from re_dist.index.sources import Source
-    from re_dist.index.stored import read_index_report
+    from re_dist.index.folder.stored import read_index_report
+    from re_dist.index.inputs.sources import Source
+    from re_dist.index.search.queries import column_of_queries
+    from re_dist.index.search.request import Request
+    from re_dist.index.search.searcher import wanted_ids
     from re_dist.io.storage import Location
 
     report, column = read_index_report(args.index), column_of_queries(args.queries, args.column)

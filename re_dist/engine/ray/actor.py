@@ -10,9 +10,9 @@ import psutil
 import ray
 
 from re_dist import __version__
-from re_dist.core.heartbeat import beats
+from re_dist.common.heartbeat import beats
+from re_dist.common.threads import cores
 from re_dist.core.sharded import PiecewiseTask
-from re_dist.core.threads import cores
 from re_dist.engine.machine import limit_cores, machine_memory, usable_memory
 from re_dist.engine.ray.cluster import restore_home
 from re_dist.engine.spill import Disk

@@ -12,8 +12,8 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from re_dist.common.threads import spans
 from re_dist.core.sharded import PiecewiseTask
-from re_dist.core.threads import spans
 from re_dist.engine.pool import Calls
 from re_dist.engine.ray.actor import Kept
 from re_dist.engine.ray.cluster import cause_of

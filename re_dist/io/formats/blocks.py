@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
 from re_dist.errors import InputError, JobError
 from re_dist.io.formats.cursor import Cursor
 from re_dist.io.formats.loaded import Content

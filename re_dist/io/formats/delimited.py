@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from re_dist.core.words import counted
+from re_dist.common.plurals import counted
 from re_dist.errors import InputError
 from re_dist.io.formats import cells, encoded
 from re_dist.io.formats.blocks import MAX_LINE_BYTES, Block, BlockPart, blocks_of, split_lines

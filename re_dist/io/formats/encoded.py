@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.bfloat16 import bfloat16, widened
+from re_dist.common.bfloat16 import bfloat16, widened
 from re_dist.io.rows import Faults
 
 TYPES = {

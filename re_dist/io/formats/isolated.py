@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import IO, Any, TypeVar
 
-from re_dist.core.heartbeat import waiting
+from re_dist.common.heartbeat import waiting
 from re_dist.errors import JobError
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection, check_loadable

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.bfloat16 import bfloat16
+from re_dist.common.bfloat16 import bfloat16
 from re_dist.errors import InputError
 from re_dist.io.formats.named import array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection

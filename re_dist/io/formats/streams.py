@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from re_dist.core.heartbeat import beat
+from re_dist.common.heartbeat import beat
 from re_dist.errors import InputError
 
 MAX_PACKING = 500

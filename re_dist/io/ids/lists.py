@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.core.threads import spans
+from re_dist.common.threads import spans
 from re_dist.errors import InputError
 from re_dist.io.files import FileRows
 from re_dist.io.formats.part import Part, Selection, for_each_file, guarded

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import TypeVar
 
-from re_dist.core.heartbeat import waiting
+from re_dist.common.heartbeat import waiting
 from re_dist.errors import JobError
 from re_dist.io.storage.concurrency import concurrently
 from re_dist.io.storage.failures import Inaccessible, Missing

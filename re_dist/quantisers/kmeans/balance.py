@@ -16,7 +16,7 @@ from re_dist.quantisers.kmeans.kernels import LEAST_SHARE
 from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import distances, squared_norms
-from re_dist.vectors.survey import Survey
+from re_dist.vectors.statistics import Survey
 
 SOFTNESS = 1.0
 """A row weighs 1 / (its error + this times the median error). Lower evens more, and blurs."""

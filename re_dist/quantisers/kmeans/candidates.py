@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
+from re_dist.common.threads import each, spans
 from re_dist.quantisers.kmeans.neighbours import neighbours
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import USUAL_PERIOD, KMeansPlan

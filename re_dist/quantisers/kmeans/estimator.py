@@ -11,11 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import euclidean_distances
 from sklearn.utils import check_random_state
 
-from re_dist.core.bfloat16 import widened
-from re_dist.core.checks import require_choice
-from re_dist.core.keywords import keywords_of
+from re_dist.common.bfloat16 import widened
+from re_dist.common.checks import require_choice
+from re_dist.common.keywords import keywords_of
+from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK
-from re_dist.core.threads import spans
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.engine.shard import READ_BYTES, read_chunk, whole_blocks
@@ -32,7 +32,7 @@ from re_dist.quantisers.kmeans.plan import pool_rows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.protocol import Model, Quantiser
 from re_dist.quantisers.score import Score
-from re_dist.vectors.frame import working_type
+from re_dist.vectors.normalisation import working_type
 from re_dist.vectors.refill import distinct
 
 KEPT_LABELS = 1 << 24

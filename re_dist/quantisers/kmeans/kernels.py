@@ -11,7 +11,7 @@ import numpy as np
 
 from re_dist.native import Array3, Matrix, Out, Real, Vector, inlined, kernel
 from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
-from re_dist.vectors.frame import Stored, read_row
+from re_dist.vectors.normalisation import Stored, read_row
 from re_dist.vectors.simd.lanes import (
     LANES,
     add_rounded,

@@ -28,7 +28,7 @@ from re_dist.quantisers.kmeans.kernels import (
     unlock_cluster,
 )
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import is_ready, read_row
+from re_dist.vectors.normalisation import is_ready, read_row
 from re_dist.vectors.simd.bytes import (
     BLOCK,
     Packed,

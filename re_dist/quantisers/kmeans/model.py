@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from re_dist.quantisers.protocol import Model
-from re_dist.vectors.frame import working_type
+from re_dist.vectors.normalisation import working_type
 from re_dist.vectors.search import Codebooks
 
 

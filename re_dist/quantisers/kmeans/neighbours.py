@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
-from re_dist.vectors.rough import RoughMatrix
+from re_dist.common.threads import each, spans
+from re_dist.vectors.int8 import RoughMatrix
 from re_dist.vectors.search import distances, matrix_spans, nearest, squared_norms
 from re_dist.vectors.simd.bytes import DIMENSIONS
 

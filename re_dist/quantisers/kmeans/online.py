@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csc_array
 
+from re_dist.common.threads import each, spans
 from re_dist.core.sharded import BLOCK
-from re_dist.core.threads import each, spans
 from re_dist.quantisers.kmeans import moves
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.vectors.frame import frame_around
+from re_dist.vectors.normalisation import frame_around
 from re_dist.vectors.search import squared_norms
 
 MOST_ROUNDS = 4

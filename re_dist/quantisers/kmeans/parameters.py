@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from re_dist.core.arrays import stored_as
-from re_dist.vectors.frame import Frame
+from re_dist.common.arrays import stored_as
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.tables import by_slab
 
 

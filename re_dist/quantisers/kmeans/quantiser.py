@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from re_dist.core.bfloat16 import widened
-from re_dist.core.checks import require_whole
+from re_dist.common.bfloat16 import widened
+from re_dist.common.checks import require_whole
 from re_dist.engine.sizing import STATE_BYTES
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
@@ -31,7 +31,7 @@ from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.simd.lanes import padded
-from re_dist.vectors.survey import PROBE_ROWS
+from re_dist.vectors.statistics import PROBE_ROWS
 
 MAX_CLUSTERS = 1 << 20
 

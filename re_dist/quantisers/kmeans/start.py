@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
+from re_dist.common.threads import each, spans
 from re_dist.core.sharded import Chunk, Table
-from re_dist.core.threads import each, spans
 from re_dist.quantisers.kmeans.greedy import greedy_start
 from re_dist.quantisers.kmeans.plan import AGAIN, BY_ERROR, SMALL, KMeansPlan, pool_rows
 from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest, squared_norms
-from re_dist.vectors.survey import Survey, draw, gather
+from re_dist.vectors.statistics import Survey, draw, gather
 
 ROUNDS = 5
 """Sampling passes of k-means‖. More give the greedy choice more to choose from."""

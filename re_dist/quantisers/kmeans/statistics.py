@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from re_dist.core.threads import spans
+from re_dist.common.threads import spans
 from re_dist.quantisers.kmeans.kernels import MASS, TALLIES, Totals
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.vectors.simd.lanes import aligned, padded

@@ -16,8 +16,8 @@ from re_dist.quantisers.kmeans.relocation import Relocation
 from re_dist.quantisers.kmeans.statistics import Statistics, measured
 from re_dist.quantisers.kmeans.sweep import Sweep
 from re_dist.vectors.expansion import DEPTH, next_average, next_blend
+from re_dist.vectors.statistics import Survey
 from re_dist.vectors.sums import units_for
-from re_dist.vectors.survey import Survey
 from re_dist.vectors.tables import by_slab, largest
 
 

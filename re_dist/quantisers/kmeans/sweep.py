@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from re_dist.common.threads import fold, spans, thread_count
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk, PiecewiseTask
-from re_dist.core.threads import fold, spans, thread_count
 from re_dist.quantisers.kmeans import kernels, local
 from re_dist.quantisers.kmeans.candidates import audits
 from re_dist.quantisers.kmeans.kernels import Batch, Held, Tables, Totals
@@ -17,12 +17,12 @@ from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
 from re_dist.quantisers.kmeans.statistics import Accumulator, Statistics, piece_ranges
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.search import Centroids, nearest
 from re_dist.vectors.simd.bytes import DIMENSIONS
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
+from re_dist.vectors.statistics import Survey, within
 from re_dist.vectors.sums import Units
-from re_dist.vectors.survey import Survey, within
 from re_dist.vectors.tables import for_kernel
 
 BATCH_ROWS = 64

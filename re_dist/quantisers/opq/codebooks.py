@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from re_dist.core.threads import each
+from re_dist.common.threads import each
 from re_dist.native import Matrix, Out, Vector, kernel
 from re_dist.vectors.simd.lanes import LANES, aligned, load, minimum, splat, store, total
 from re_dist.vectors.tables import pad_columns

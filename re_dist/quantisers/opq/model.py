@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from re_dist.quantisers.protocol import Model
-from re_dist.vectors.frame import Frame, scale_for, working_type
+from re_dist.vectors.normalisation import Frame, scale_for, working_type
 from re_dist.vectors.search import Codebooks, nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
 from re_dist.vectors.tables import decoded

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from re_dist.core.checks import require_whole
+from re_dist.common.checks import require_whole
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
 from re_dist.quantisers.opq.model import ProductQuantiser

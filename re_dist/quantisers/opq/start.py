@@ -11,7 +11,7 @@ from re_dist.io.inputs import open_rows
 from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.vectors import rotations
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 
 TRIAL_ROWS, TRIAL_STEPS = 8192, 3
 """Enough to rank two rotations. The driver runs the trials while the workers wait."""

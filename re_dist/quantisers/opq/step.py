@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from re_dist.core.arrays import stored_as
+from re_dist.common.arrays import stored_as
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK
@@ -12,7 +12,7 @@ from re_dist.quantisers.opq import procrustes
 from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.opq.sweep import Crossing, Statistics, Sweep
 from re_dist.vectors.expansion import DEPTH, next_average, next_blend
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import Units, units_for
 

@@ -10,15 +10,15 @@ from enum import Enum
 
 import numpy as np
 
+from re_dist.common.threads import fold, spans
 from re_dist.core.expansion import Expansion
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk
-from re_dist.core.threads import fold, spans
 from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import Frame
-from re_dist.vectors.rough import RoughMatrix
+from re_dist.vectors.int8 import RoughMatrix
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units

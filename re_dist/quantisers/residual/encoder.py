@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from re_dist.core.threads import spans
+from re_dist.common.threads import spans
 from re_dist.quantisers.residual import beam
 from re_dist.vectors.search import one_thread
 from re_dist.vectors.simd.lanes import aligned

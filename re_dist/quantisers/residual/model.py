@@ -7,7 +7,7 @@ import numpy as np
 
 from re_dist.quantisers.protocol import Model
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, shares_of, side_by_side
-from re_dist.vectors.frame import Frame, scale_for, working_type
+from re_dist.vectors.normalisation import Frame, scale_for, working_type
 
 
 @dataclass(frozen=True)

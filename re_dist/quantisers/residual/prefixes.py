@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from re_dist.common.threads import each
 from re_dist.core.sharded import Chunk
-from re_dist.core.threads import each
 from re_dist.engine.table import ShardedTable
 from re_dist.quantisers.residual.model import AdditiveQuantiser
 from re_dist.vectors.search import squared_norms

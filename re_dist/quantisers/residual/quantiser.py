@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.core.checks import require_whole
+from re_dist.common.checks import require_whole
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from re_dist.core.threads import each, spans
+from re_dist.common.threads import each, spans
 from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.residual.step import Parameters, reach_of
 from re_dist.vectors.expansion import DEPTH

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from re_dist.common.threads import each
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
-from re_dist.core.threads import each
 from re_dist.quantisers.residual.encoder import Effort, shares_of
 from re_dist.quantisers.residual.model import AdditiveQuantiser
 from re_dist.quantisers.residual.plan import RQPlan
 from re_dist.quantisers.residual.sweep import Statistics, Sweep
 from re_dist.vectors.expansion import next_average, next_blend
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import COUNT_UNIT, Units, units_for
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from re_dist.common.threads import fold, spans
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
-from re_dist.core.threads import fold, spans
 from re_dist.quantisers.residual import kernels
 from re_dist.quantisers.residual.encoder import Effort, Encoder, by_faiss
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
 from re_dist.vectors.tables import pad_columns

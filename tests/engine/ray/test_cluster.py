@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import re_dist
-from re_dist.core.threads import each
+from re_dist.common.threads import each
 from re_dist.engine.batch import run_batch
 from re_dist.engine.job import open_job
 from re_dist.engine.machine import available_cores

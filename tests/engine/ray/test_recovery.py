@@ -6,8 +6,8 @@ import numpy as np
 import psutil
 import pytest
 
+from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK
-from re_dist.core.threads import spans
 from re_dist.engine import pool, table
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.job import open_job

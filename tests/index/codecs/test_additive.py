@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from re_dist import InputError, build_index
-from re_dist.index.factory import Factory
-from re_dist.index.layers import Layers
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.layers import Layers
 from tests.index.kit import build, index_bytes, probe_all, read, recall, report, unit, vectors
 
 ROWS, QUERIES = vectors(1111), vectors(100, seed=1)

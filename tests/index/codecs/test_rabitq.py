@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from re_dist import build_index
-from re_dist.index.codecs import rabitq
-from re_dist.index.codecs.protocol import Block, Codec
-from re_dist.index.factory import Factory
-from re_dist.index.versions import require_supported
+from re_dist.index.model.codecs import rabitq
+from re_dist.index.model.codecs.protocol import Block, Codec
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.versions import require_supported
 from tests.index.kit import build, index_bytes, probe_all, read, recall, unit, vectors
 
 ROWS, QUERIES = vectors(1111, 40), vectors(100, 40, seed=1)

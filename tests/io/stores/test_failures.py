@@ -12,7 +12,7 @@ import pytest
 
 from re_dist import KMeans
 from re_dist.cli.main import main
-from re_dist.core.heartbeat import beats
+from re_dist.common.heartbeat import beats
 from re_dist.errors import JobError
 from re_dist.io.inputs import open_rows
 from re_dist.io.report import encode_report

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from re_dist.core.threads import cores, each
+from re_dist.common.threads import cores, each
 from re_dist.engine import archives
 from re_dist.engine.job import Job
 from re_dist.engine.pool import LocalPool

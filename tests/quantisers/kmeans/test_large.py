@@ -14,7 +14,7 @@ from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.vectors import tables
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest
-from re_dist.vectors.survey import look
+from re_dist.vectors.statistics import look
 
 K, D = 64, 32
 

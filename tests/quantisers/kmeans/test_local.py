@@ -13,7 +13,7 @@ from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.statistics import measured
 from re_dist.quantisers.kmeans.step import KMeansProblem
-from re_dist.vectors.survey import look
+from re_dist.vectors.statistics import look
 
 K, N = 40, 9000
 BLEND = np.array([0.3, 0.2, 0.15, 0.1])

@@ -8,7 +8,7 @@ from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import Chunk
 from re_dist.quantisers.opq import procrustes
 from re_dist.quantisers.opq import step as opq
-from re_dist.vectors.frame import Frame
+from re_dist.vectors.normalisation import Frame
 
 
 def correlated(n, d, seed=0):

@@ -1,0 +1,1 @@
+"""Building an index: choosing it, training it, and the pipeline that fills it."""

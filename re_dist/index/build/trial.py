@@ -1,0 +1,144 @@
+"""Searching a small index on the driver, to check a shortcut against the plain way."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import faiss
+import numpy as np
+
+from re_dist.common.bfloat16 import widened
+from re_dist.common.threads import each, spans
+from re_dist.core.sharded import Chunk
+from re_dist.engine.job import Job
+from re_dist.engine.pool import retry
+from re_dist.index.folder.runs import Merged, PartRun
+from re_dist.index.folder.stored import INDEX
+from re_dist.index.model.held_back import BASE_ROWS, TOP, HeldBack
+from re_dist.index.model.layers import Layers
+from re_dist.index.model.trained import IndexModel
+from re_dist.index.write.files import Form
+from re_dist.io.rows import Rows
+from re_dist.vectors.search import one_thread, squared_norms
+from re_dist.vectors.statistics import draw, gather
+
+QUERIES = 384
+"""The most of each kind. They tell recalls apart by about 0.01."""
+FAR_SHARE, TAIL_SHARE = 1 / 40, 1 / 15
+"""Of all rows, the most that count as the farthest; and of a sample, those that are its tail."""
+LONGER_SCAN = 1.1
+"""Scans come in whole lists, so one that is so many times as long counts as equal."""
+
+
+class SmallIndex:
+    """FAISS's index of a model and some rows. Its results do not depend on the threads."""
+
+    def __init__(self, model: IndexModel, rows: np.ndarray) -> None:
+        cuts = spans(len(rows), 1024)
+        parts = each(lambda span: model.encode(rows[span]), cuts)
+        runs = [
+            PartRun(replace(part, ids=np.arange(span.start, span.stop)), model.factory.lists)
+            for span, part in zip(cuts, parts, strict=True)
+        ]
+        merged = Merged(runs, (form := Form(model, 1)).shape)
+        data = b"".join(form.layout(merged.sizes(), INDEX).chunks(INDEX, merged))
+        self.lists = np.concatenate([part.lists for part in parts])
+        self.layers = Layers(faiss.deserialize_index(np.frombuffer(data, np.uint8)))
+
+    def search(self, queries: np.ndarray, nprobe: int) -> np.ndarray:
+        if self.layers.has_lists:
+            self.layers.core.nprobe = nprobe
+
+        def search(span: slice) -> np.ndarray:
+            with one_thread():
+                return self.layers.index.search(queries[span].astype(np.float32), TOP)[1]
+
+        return np.concatenate(each(search, spans(len(queries), 64)))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Three kinds of queries in one base: ordinary rows, those of the tail, and the farthest.
+
+    Each row of the base stands for its `shares` of all the rows.
+    """
+
+    kinds: list[HeldBack]
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, job: Job, rows: Rows, centre: np.ndarray, metric: str, seed: int) -> Self:
+        rng = np.random.default_rng([seed, 5])
+        numbers = draw(rng, rows.n, BASE_ROWS + 2 * QUERIES)
+        with job.timing("reading"), job.load(rows, state=0) as table:
+            far = table.total(_Farthest(centre, min(2 * QUERIES, math.ceil(FAR_SHARE * rows.n))))
+            usual = retry(lambda: gather(table, np.setdiff1d(numbers, far.numbers)))[0]
+        usual, farthest = rng.permutation(usual), rng.permutation(far.rows)
+        ordinary, usual = np.split(usual, [min(QUERIES, len(usual) // 5)])
+        out = np.argsort(-squared_norms(usual - centre), kind="stable")
+        tail = out[: int(TAIL_SHARE * len(out)) : 2][:QUERIES]
+        base = np.concatenate([farthest[::2], np.delete(usual, tail, axis=0)])
+        shares = np.where(np.arange(len(base)) < len(farthest[::2]), 1, rows.n / len(numbers))
+        kinds = ordinary, usual[tail], farthest[1::2]
+        return cls([HeldBack(base, queries, metric) for queries in kinds], shares)
+
+    def gains(self, model: IndexModel, plain: IndexModel) -> np.ndarray:
+        """For each kind of query, the recall that `model` gains in a scan as long as `plain`'s.
+
+        That is the least over a short scan and a long one.
+        """
+        ours, theirs = (SmallIndex(each, self.kinds[0].base) for each in (model, plain))
+        lists = max(1, plain.factory.lists)
+        probes = {min(lists, round(times * math.sqrt(lists))) for times in (1, 4)}
+
+        def gain(held: HeldBack, nprobe: int) -> float:
+            if not len(held.queries):
+                return 0.0
+            own = nprobe
+            if not np.array_equal(ours.lists, theirs.lists):
+                scans = self._scans(ours, held, min(lists, 4 * nprobe))
+                allowed = LONGER_SCAN * self._scans(theirs, held, nprobe)[-1]
+                own = max(1, np.searchsorted(scans, allowed, "right").item())
+            found, then = ours.search(held.queries, own), theirs.search(held.queries, nprobe)
+            return held.recall(found) - held.recall(then)
+
+        return np.array([min(gain(held, nprobe) for nprobe in probes) for held in self.kinds])
+
+    def _scans(self, index: SmallIndex, held: HeldBack, most: int) -> np.ndarray:
+        """The rows that a query scans on average, with each nprobe up to `most`."""
+        core, points = index.layers.core, held.queries.astype(np.float32)
+        with one_thread():
+            for transform in index.layers.transforms:
+                points = transform.apply(points)
+            probed = core.quantizer.assign(points, most)
+        return np.bincount(index.lists, self.shares, core.nlist)[probed].mean(axis=0).cumsum()
+
+
+@dataclass(frozen=True)
+class _FarRows:
+    """The `count` rows with the largest squared distances, the farthest first."""
+
+    count: int
+    squares: np.ndarray
+    numbers: np.ndarray
+    rows: np.ndarray
+
+    def __add__(self, later: Self) -> Self:
+        names = "squares", "numbers", "rows"
+        joined = [np.concatenate([getattr(self, name), getattr(later, name)]) for name in names]
+        first = np.argsort(-joined[0], kind="stable")[: self.count]
+        return type(self)(self.count, *(values[first] for values in joined))
+
+
+@dataclass(frozen=True)
+class _Farthest:
+    centre: np.ndarray
+    count: int
+
+    def __call__(self, chunk: Chunk) -> _FarRows:
+        def measure(block: Chunk) -> np.ndarray:
+            return squared_norms(widened(block.rows) - self.centre)
+
+        squares: Any = np.concatenate(each(measure, chunk.blocks()))
+        first = np.argsort(-squares, kind="stable")[: self.count]
+        return _FarRows(self.count, squares[first], chunk.start + first, widened(chunk.rows[first]))

@@ -1,0 +1,1 @@
+"""Measuring an index's recall and speed."""

@@ -1,0 +1,100 @@
+"""Searching a stored index for an evaluation: each shard on a worker, at several nprobe."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import faiss
+import numpy as np
+
+from re_dist.common.heartbeat import beat
+from re_dist.engine.job import Job
+from re_dist.engine.tasks import run_tasks
+from re_dist.index.evaluate.truth import Nearest
+from re_dist.index.folder.ids import among
+from re_dist.index.folder.mapped import held_ids
+from re_dist.index.folder.pinned import PinnedIndex
+from re_dist.index.search.nearest import nearest
+from re_dist.index.write.contents import Contents, model_memory
+
+WARM_UP = 1000
+"""Queries in a first search, which starts threads and reads mapped pages."""
+
+
+@dataclass(frozen=True)
+class Searched:
+    """The `seconds` are those of all shards in turn. Each query `scanned` so many rows in all."""
+
+    nearest: Nearest
+    seconds: float
+    scanned: np.ndarray | None
+
+    def __add__(self, later: Self) -> Self:
+        best, seconds = self.nearest + later.nearest, self.seconds + later.seconds
+        return replace(self, nearest=best, seconds=seconds)
+
+
+def search_shards(
+    job: Job,
+    index: PinnedIndex,
+    found: Contents,
+    queries: np.ndarray,
+    k: int,
+    nprobes: Sequence[int | None],
+) -> list[Searched]:
+    search = partial(_search, index, queries, k, nprobes, job.pool.threads)
+    names = [name for name, count in found.rows.items() if count]
+    tasks = [partial(search, name, found.sizes if name == names[0] else None) for name in names]
+    reserve = model_memory(index) + 2 * queries.nbytes + 32 * k * len(queries) * len(nprobes)
+    shards = run_tasks(job, tasks, reserve, None)
+    total = next(shards)
+    for shard in shards:
+        total = [first + later for first, later in zip(total, shard, strict=True)]
+    return total
+
+
+def which_held(job: Job, index: PinnedIndex, found: Contents, ascending: np.ndarray) -> np.ndarray:
+    """Which of these ids the index holds."""
+    tasks = [partial(_which_held, index, name, ascending) for name in found.rows]
+    held = np.zeros(len(ascending), bool)
+    for shard in run_tasks(job, tasks, model_memory(index) + 2 * ascending.nbytes, None):
+        held |= shard
+    return held
+
+
+def _search(
+    index: PinnedIndex,
+    queries: np.ndarray,
+    k: int,
+    nprobes: Sequence[int | None],
+    threads: int,
+    name: str,
+    sizes: np.ndarray | None,
+) -> list[Searched]:
+    """Shards share their centroids, so one counts the scan for all, given all lists' `sizes`."""
+    layers, results = index.shard(name, searched=True), list[Searched]()
+    sign, before = 1 if index.report["metric"] == "l2" else -1, faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(threads)
+    try:
+        for nprobe in nprobes:
+            if not results:
+                nearest([layers], queries[:WARM_UP], k, nprobe)
+            began = time.perf_counter()
+            scores, ids = nearest([layers], queries, k, nprobe)
+            seconds, scanned = time.perf_counter() - began, sizes
+            if sizes is not None and nprobe is not None:
+                scanned = layers.scanned(queries, nprobe, sizes)
+            results.append(Searched(Nearest(k, sign * scores, ids), seconds, scanned))
+            beat()
+    finally:
+        faiss.omp_set_num_threads(before)
+    return results
+
+
+def _which_held(index: PinnedIndex, name: str, ascending: np.ndarray) -> np.ndarray:
+    held = np.zeros(len(ascending), bool)
+    for ids in held_ids(index.shard(name)):
+        held[np.searchsorted(ascending, ids[among(ids, ascending)])] = True
+    return held

@@ -1,0 +1,1 @@
+"""What an index learns: its transforms, its coarse quantiser, its codec and its refinement."""

@@ -1,0 +1,150 @@
+"""`PQm`: a codeword for each of m subspaces, in a byte or, for fast scan, in four bits."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import faiss
+import numpy as np
+
+from re_dist.common.threads import each, spans
+from re_dist.index.model.codecs.codebooks import Books
+from re_dist.index.model.codecs.protocol import (
+    NUMBER,
+    Block,
+    Codec,
+    CodeTraining,
+    SearchWork,
+    TrainedCodec,
+    trained_array,
+)
+from re_dist.index.model.codecs.weighting.choice import choose_weighting
+from re_dist.index.model.codecs.weighting.search import WeightedSearch, Weighting
+from re_dist.index.model.held_back import HeldBack
+from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
+from re_dist.vectors.search import Codebooks
+from re_dist.vectors.simd.lanes import padded
+from re_dist.vectors.tables import decoded
+
+LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+"""Of a subspace, in the automatic choice. Each is a third to a half more than the last."""
+LEAST_SUBSPACES = 8
+"""With fewer, the ids outweigh the codes."""
+
+
+@dataclass(frozen=True)
+class Product(Books, Codec):
+    """`codebooks`: (m, K, d′/m)."""
+
+    USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
+
+    m: int
+    scan: str = ""
+    codebooks: np.ndarray = trained_array()
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        found = re.fullmatch(rf"PQ({NUMBER})(?:x4(fsr?)|(?:x8)?(?:np)?)", text)
+        return cls(int(found[1]), found[2] or "") if found else None
+
+    @classmethod
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
+        if training_rows < 256 or d + max(LENGTHS) > MAX_ROTATED_DIMENSION:
+            return []
+        shapes = [(-(-d // size), size) for size in LENGTHS if d >= size * LEAST_SUBSPACES]
+        return [f"OPQ{m}{f'_{m * size}' * (m * size != d)},{{}},PQ{m}" for m, size in shapes]
+
+    def __str__(self) -> str:
+        return f"PQ{self.m}x4{self.scan}" if self.scan else f"PQ{self.m}"
+
+    @property
+    def bits(self) -> int:
+        return 4 if self.scan else 8
+
+    @property
+    def subspaces(self) -> int:
+        return self.m
+
+    @property
+    def scanned_books(self) -> int:
+        return self.m
+
+    def code_size(self, d: int) -> int:
+        return -(-self.m * self.bits // 8)
+
+    def search_work(self, d: int, metric: str) -> SearchWork:
+        return SearchWork(self.words * d, 4 * self.m * self.words * (metric == "l2"), 8 * self.m)
+
+    def table_bytes(self) -> int:
+        return 4 * self.m * self.words
+
+    def fault(self, d: int, dims: int, metric: str) -> str | None:
+        if max(d, dims) > MAX_ROTATED_DIMENSION:
+            return f"PQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions"
+        if dims % self.m:
+            return (
+                f"{self.m} subspaces do not divide {dims} dimensions; choose an m that "
+                f"does, or begin the factory with OPQ{self.m}_{padded(dims, self.m)}"
+            )
+        return None
+
+    def train(self, training: CodeTraining) -> TrainedCodec:
+        rotates, what = training.rotates, f"{self.m} codebooks on {training.seen}"
+        training.job.say(f"training {'the rotation and ' * rotates}{what}")
+        model = training.fit(
+            OPQQuantiser, m=self.m, bits=self.bits, rotate=rotates, dims=training.dims
+        )
+        codec = replace(self, codebooks=model.codebooks.astype(np.float32))
+        return TrainedCodec(codec, model.rotation if rotates else None)
+
+    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any]]:
+        points, targets, nearest = block.points, block.targets, self._nearest(block)
+
+        def errors(weighting: Weighting | None) -> np.ndarray:
+            if weighting is None:
+                return targets - decoded(self.codebooks, nearest)
+            search, cuts = WeightedSearch(self.codebooks, weighting), spans(len(points), 1024)
+            codes = each(lambda at: search(points[at], targets[at], nearest[at]), cuts)
+            return targets - decoded(self.codebooks, np.concatenate(codes))
+
+        weighting, report = choose_weighting(held, targets, errors)
+        return replace(self, weighting=weighting), report
+
+    def encode(self, block: Block) -> np.ndarray:
+        codes = self._nearest(block)
+        if self._weighted:
+            codes = self._weighted(block.points, block.targets, codes)
+        if not self.scan:
+            return codes
+        codes = np.pad(codes, ((0, 0), (0, self.m % 2)))
+        return codes[:, ::2] | codes[:, 1::2] << 4
+
+    def nearest_values(self, block: Block) -> np.ndarray:
+        return decoded(self.codebooks, self._nearest(block))
+
+    def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
+        core: Any
+        if quantiser is None:
+            listless = faiss.IndexPQFastScan if self.scan else faiss.IndexPQ
+            core = listless(d, self.m, self.bits, metric)
+        else:
+            kind = faiss.IndexIVFPQFastScan if self.scan else faiss.IndexIVFPQ
+            core = kind(quantiser, d, quantiser.ntotal, self.m, self.bits, metric)
+        faiss.copy_array_to_vector(self.codebooks.reshape(-1), core.pq.centroids)
+        return core
+
+    def from_faiss(self, core: Any) -> Self:
+        words = faiss.vector_to_array(core.pq.centroids)
+        return replace(self, codebooks=words.reshape(self.m, self.words, -1))
+
+    def _nearest(self, block: Block) -> np.ndarray:
+        return self._search.nearest(block.targets).astype(np.uint8, order="C")
+
+    @cached_property
+    def _weighted(self) -> WeightedSearch | None:
+        return WeightedSearch(self.codebooks, self.weighting) if self.weighting else None
+
+    @cached_property
+    def _search(self) -> Codebooks:
+        return Codebooks(self.codebooks)

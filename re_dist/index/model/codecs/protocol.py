@@ -1,0 +1,233 @@
+"""What a kind of code says, so that the rest of the index need not know the kinds."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from importlib import import_module
+from typing import Any, ClassVar, NamedTuple, Self
+
+import faiss
+import numpy as np
+
+from re_dist.common.arrays import Arrays
+from re_dist.engine.job import Job
+from re_dist.index.model import codecs
+from re_dist.index.model.held_back import HeldBack
+from re_dist.io.rows import Rows
+from re_dist.quantisers.protocol import Quantiser
+from re_dist.quantisers.settings import Settings
+from re_dist.quantisers.trainer import train
+from re_dist.vectors.search import one_thread
+
+NUMBER = r"[1-9][0-9]{0,11}"
+
+
+def trained_array() -> Any:
+    """A field of a codec that is None until it is trained."""
+    return field(default=None, compare=False, repr=False, metadata={"trained": True})
+
+
+@dataclass(frozen=True)
+class CodeTraining:
+    """The `rows` that a codec will be given, which a progress line calls `seen`.
+
+    If the factory `rotates`, the codec fits that rotation too, into `dims` dimensions if given.
+    `stage` names its checkpoints.
+    """
+
+    job: Job
+    stage: str
+    rows: Rows
+    seen: str
+    metric: str
+    settings: Settings
+    report: dict[str, Any]
+    rotates: bool = False
+    dims: int | None = None
+
+    def fit(self, kind: type[Quantiser[Any]], **own: Any) -> Any:
+        """A quantiser's model for the rows. Its report joins the index's."""
+        metric = "ip" if self.metric == "ip" else "l2"  # residuals are never scaled
+        quantiser = kind.taken_from(self.settings, metric=metric, sample=None, **own)
+        trained = train(self.job, self.rows, quantiser, self.stage, names_outliers=False)
+        self.report["codebooks"] = trained.report()
+        return trained.model
+
+
+@dataclass(frozen=True)
+class Block:
+    """About a block of float32 `points` to encode, after any rotation.
+
+    `targets` are what the codes must describe: the points, or their offsets from the centroids of
+    their `lists`. `core` gives the empty FAISS index that the codes are for.
+    """
+
+    points: np.ndarray
+    lists: np.ndarray
+    centroids: np.ndarray | None
+    core: Callable[[], Any]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return self.points if self.centroids is None else self.points - self.centroids[self.lists]
+
+
+class SearchWork(NamedTuple):
+    """About the time that FAISS takes, in multiply-adds: once a query, a list and a row."""
+
+    query: int
+    list: int
+    row: int
+
+
+class TrainedCodec(NamedTuple):
+    codec: "Codec"
+    rotation: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Codec(ABC):
+    """A code's settings and, once it is trained, its arrays. Defining a subclass adds the kind."""
+
+    USAGE: ClassVar[str]
+    """Its strings, for the message that lists them."""
+    LOSSLESS: ClassVar[bool] = False
+    REFINES: ClassVar[bool] = False
+    """Whether it may re-rank what another code finds."""
+    WEIGHS: ClassVar[bool] = False
+    """Whether it has a `for_search` of its own."""
+    ONE_LIST: ClassVar[bool] = False
+    """Whether a factory with no IVF gets one of a single list."""
+
+    @classmethod
+    @abstractmethod
+    def parse(cls, text: str) -> Self | None:
+        """From its part of a factory string, or None if that is of another kind."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    @abstractmethod
+    def code_size(self, d: int) -> int: ...
+
+    @abstractmethod
+    def train(self, training: CodeTraining) -> TrainedCodec: ...
+
+    def encode(self, block: Block) -> np.ndarray:
+        """(n, code size) bytes, as FAISS lays them out. Unless a kind knows better, FAISS's own."""
+        core, lists = block.core(), block.lists.astype(np.int64)
+        with one_thread():
+            if not isinstance(core, faiss.IndexIVF):
+                return core.sa_encode(block.points)
+            codes = np.zeros((len(lists), core.code_size), np.uint8)
+            core.encode_vectors(len(lists), *map(faiss.swig_ptr, (block.points, lists, codes)))
+        return codes
+
+    def nearest_values(self, block: Block) -> np.ndarray | None:
+        """What the targets' nearest codes decode to, if training has any bearing on that."""
+        return None
+
+    @abstractmethod
+    def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
+        """The trained, empty index: an IVF over the centroids in `quantiser`, unless it is None."""
+
+    @abstractmethod
+    def from_faiss(self, core: Any) -> Self:
+        """With the arrays of an index that `to_faiss` made."""
+
+    @classmethod
+    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
+        """What the automatic choice may take: factory strings in which `{}` stands for the IVF."""
+        return []
+
+    @property
+    def subspaces(self) -> int:
+        """The m of the OPQm that it can fit, or 0."""
+        return 0
+
+    @property
+    def words(self) -> int:
+        """In each of its books. Training needs as many rows."""
+        return 0
+
+    @property
+    def needs_lists(self) -> bool:
+        return False
+
+    @property
+    def by_residual(self) -> bool:
+        """Whether, behind lists, it encodes a row's offset from its centroid."""
+        return True
+
+    @property
+    def fast_scan(self) -> bool:
+        return False
+
+    @property
+    def scanned_books(self) -> int:
+        """The tables whose entries fast scan adds up for a row."""
+        return 0
+
+    def model_bytes(self, d: int) -> int:
+        return 4 * d * self.words
+
+    def search_work(self, d: int, metric: str) -> SearchWork:
+        return SearchWork(0, 0, 3 * d)
+
+    def table_bytes(self) -> int:
+        """Of the distances that FAISS works out ahead for each list, under l2."""
+        return 0
+
+    def fault(self, d: int, dims: int, metric: str) -> str | None:
+        """Why it cannot take rows of `d` dimensions that reach it with `dims`, if it cannot."""
+        return None
+
+    def may_refit(self, uneven: bool) -> bool:
+        """Whether `refitted` is worth a trial, on rows that are `uneven` or are not."""
+        return False
+
+    def refitted(self, targets: np.ndarray, *, clips: bool) -> Self:
+        """With the ranges that leave these targets the least error. They may leave rows out."""
+        return self
+
+    def calibrated(self, block: Callable[[int], Block]) -> Self:
+        """With what can be fitted only to finished codes. `block` gives so many sample rows."""
+        return self
+
+    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any] | None]:
+        """Choosing its codes for search, if that finds more; and a report, if it tried.
+
+        `block` is that of the base rows.
+        """
+        return self, None
+
+    def encoder_arrays(self) -> Arrays:
+        """What encoding needs and FAISS's file lacks. It is stored beside that, for `having`."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What it has cached does not travel."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def arrays(self) -> Arrays:
+        return self.encoder_arrays() | {
+            name: array for name in self._trained() if (array := getattr(self, name)) is not None
+        }
+
+    def having(self, arrays: Arrays) -> Self:
+        return replace(self, **{name: arrays[name] for name in self._trained() if name in arrays})
+
+    def _trained(self) -> list[str]:
+        return [each.name for each in fields(self) if each.metadata.get("trained")]
+
+
+def kinds() -> list[type[Codec]]:
+    for found in pkgutil.iter_modules(codecs.__path__):
+        import_module(f"{codecs.__name__}.{found.name}")
+    return sorted(Codec.__subclasses__(), key=lambda kind: kind.USAGE)
+
+
+def codec_for(text: str) -> Codec | None:
+    return next(filter(None, (kind.parse(text) for kind in kinds())), None)

@@ -1,0 +1,83 @@
+"""A small search on the driver, by which codes are compared: some rows, and others as queries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from re_dist.common.bfloat16 import widened
+from re_dist.common.threads import each, spans
+from re_dist.core.sharded import BLOCK
+from re_dist.engine.job import Job
+from re_dist.io.rows import Rows
+from re_dist.vectors.outliers import inliers
+from re_dist.vectors.search import squared_norms
+
+TOP = 10
+BASE_ROWS, QUERY_ROWS = 8192, 1024
+"""These tell recalls apart by about 0.005. More would take the driver longer."""
+
+
+def drawn(job: Job, rows: Rows, count: int, seed: int) -> np.ndarray:
+    """A sample for the driver, in its stored type and without outliers."""
+    some = job.sample(rows, count, seed)
+    with job.timing("reading"):
+        blocks = list(job.map(_read, some, spans(some.n, BLOCK)))
+    return inliers(np.concatenate(blocks))
+
+
+@dataclass(frozen=True)
+class HeldBack:
+    """No query is among the `base` rows. Under cosine, both have unit length."""
+
+    base: np.ndarray
+    queries: np.ndarray
+    metric: str
+
+    @classmethod
+    def of(cls, rows: np.ndarray, metric: str, seed: int, most: int = QUERY_ROWS) -> Self:
+        rows = np.random.default_rng(seed).permutation(rows)
+        count = min(most, len(rows) // 4)
+        return cls(rows[count:], rows[:count], metric)
+
+    @cached_property
+    def truth(self) -> np.ndarray:
+        return self.nearest(self.base, dtype=np.float64)
+
+    def nearest(
+        self, rows: np.ndarray, added: np.ndarray | float = 0.0, dtype: type = np.float32
+    ) -> np.ndarray:
+        """(queries, 10): the best of `rows`, in no order. `added` joins their distances."""
+        centre = np.median(self.base[-256:], axis=0).astype(np.float64)
+        rows, top = np.subtract(rows, centre, dtype=np.float64).astype(dtype), min(TOP, len(rows))
+        queries = (self.queries - centre * (self.metric == "l2")).astype(dtype)
+        halves = (squared_norms(rows) + added) / 2 if self.metric == "l2" else 0
+
+        def search(span: slice) -> np.ndarray:
+            return np.argpartition(halves - queries[span] @ rows.T, top - 1)[:, :top].copy()
+
+        return np.concatenate(each(search, spans(len(queries), 128)))
+
+    def recall(self, found: np.ndarray) -> float:
+        """10@10, in which a row that is as near as the tenth neighbour counts."""
+        return float(
+            np.mean((self._costs(found) <= self._tenth) & (found >= 0))
+            * found.shape[1]
+            / self.truth.shape[1]
+        )
+
+    @cached_property
+    def _tenth(self) -> np.ndarray:
+        tenth = self._costs(self.truth).max(axis=1, keepdims=True)
+        return tenth + 1e-12 * np.abs(tenth)
+
+    def _costs(self, found: np.ndarray) -> np.ndarray:
+        queries = self.queries.astype(np.float64)
+        if self.metric == "l2":
+            return np.column_stack([squared_norms(self.base[some] - queries) for some in found.T])
+        return -np.einsum("ij,ikj->ik", queries, self.base[found])
+
+
+def _read(rows: Rows, start: int, stop: int) -> np.ndarray:
+    return widened(rows.read(start, stop))

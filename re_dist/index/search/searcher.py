@@ -1,0 +1,84 @@
+"""An opened index with its users' ids: what Python, the command and its workers search."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from re_dist.common.checks import require_whole
+from re_dist.index.folder.ids import ID_MAP, STRINGS
+from re_dist.index.folder.stored import Folder, StoredIndex, numbering_of, open_stored
+from re_dist.index.search.limit import Limit
+from re_dist.index.search.names import Names
+from re_dist.index.search.nearest import nearest
+from re_dist.index.search.target import MISSING, Found
+from re_dist.io.ids import read_ids
+from re_dist.io.storage import Location
+
+MOST_NEIGHBOURS = 1 << 20
+SCORES = {
+    "l2": ("distance", "squared Euclidean distances, so lower is nearer"),
+    "ip": ("similarity", "inner products, so higher is nearer"),
+    "cosine": ("similarity", "cosine similarities, so higher is nearer"),
+}
+"""By metric: what a score is, in a word and in full."""
+
+
+@dataclass(frozen=True)
+class Searcher:
+    stored: StoredIndex
+    names: Names | None
+    limit: Limit | None = None
+
+    @classmethod
+    def open(cls, folder: Folder) -> Self:
+        stored = open_stored(folder)
+        if stored.id_map is None:
+            return cls(stored, None)
+        count = numbering_of(stored.report).held
+        return cls(stored, Names(stored.id_map, count, Location.parse(folder) / ID_MAP))
+
+    def limited(self, ids: pa.Array | None) -> Self:
+        """`ids` come from `wanted_ids`."""
+        if ids is None:
+            return self
+        numbers = ids.to_numpy() if self.names is None else self.names.numbers(ids)
+        return replace(self, limit=Limit.of(self.stored.shards, numbers))
+
+    def nearest(self, queries: np.ndarray, k: int, nprobe: int | None) -> Found:
+        return nearest(self.stored.shards, queries, k, nprobe, self.limit)
+
+    def _own_ids(self, numbers: np.ndarray) -> pa.Array:
+        """The user's ids for FAISS's, flat, with null for a missing one."""
+        numbers = numbers.reshape(-1)
+        if self.names is None:
+            return pa.array(numbers, mask=numbers == MISSING)
+        return self.names.strings(numbers)
+
+    def as_columns(
+        self, queries: pa.Array, scores: np.ndarray, numbers: np.ndarray
+    ) -> dict[str, pa.Array]:
+        """A row for each of the (n, k) results, under the queries' ids. Ranks count from 1."""
+        n, k = numbers.shape
+        return {
+            "query": queries.take(np.repeat(np.arange(n), k)),
+            "rank": pa.array(np.tile(np.arange(1, k + 1, dtype=np.int32), n)),
+            "id": self._own_ids(numbers),
+            "score": pa.array(scores.reshape(-1), mask=(numbers == MISSING).reshape(-1)),
+        }
+
+
+def check_search(k: int, nprobe: int | None) -> None:
+    require_whole("k", k, 1, MOST_NEIGHBOURS)
+    if nprobe is not None:
+        require_whole("nprobe", nprobe, 1, np.iinfo(np.int32).max)
+
+
+def wanted_ids(source: Any, report: dict[str, Any]) -> pa.Array | None:
+    """A list of ids, if there is one, in the type of the index's own."""
+    if source is None:
+        return None
+    if not report["rows"] and report["ids"] != STRINGS:  # an empty index may yet take either type
+        return pa.array([], pa.int64())
+    return read_ids(source, text=report["ids"] == STRINGS)

@@ -1,0 +1,118 @@
+"""Stand-ins for the indexes to which FAISS gives no selector, or no nprobe, with a search.
+
+A twin borrows the trained parts of a core, so it is cheap to make and gives the same scores.
+"""
+
+from operator import attrgetter
+from typing import Any
+
+import faiss
+import numpy as np
+
+from re_dist.common.threads import spans
+from re_dist.index.folder.blocks import Blocks
+from re_dist.index.folder.ids import among
+from re_dist.index.model.layers import Layers, view
+from re_dist.index.model.versions import installed
+
+_ROWS_AT_ONCE = 1 << 20  # whole blocks of fast scan; more take fewer calls, and more memory
+_ARGUMENTS: dict[Any, str] = {
+    faiss.IndexPQ: "d pq.M pq.nbits metric_type",
+    faiss.IndexPQFastScan: "d pq.M pq.nbits metric_type bbs",
+    faiss.IndexAdditiveQuantizer: "d aq metric_type",
+    faiss.IndexAdditiveQuantizerFastScan: "aq metric_type bbs",
+    faiss.IndexIVFAdditiveQuantizer: "aq quantizer d nlist metric_type",
+    faiss.IndexIVFAdditiveQuantizerFastScan: "quantizer aq d nlist metric_type bbs",
+}
+"""The cores that refuse a selector in some FAISS, and which of their fields construct a twin."""
+_OWN_NPROBE: tuple[Any, ...] = (faiss.IndexIVFAdditiveQuantizerFastScan,)
+if installed() < (1, 16):  # 1.11 loses rows when a search names more lists than the index does
+    _ARGUMENTS[faiss.IndexIVFPQFastScan] = "quantizer d nlist pq.M pq.nbits metric_type bbs"
+    _OWN_NPROBE += (faiss.IndexIVFPQFastScan,)
+_BORROWED = (
+    *("pq", "code_size", "by_residual", "rescale_norm", "norm_scale", "is_trained"),
+    *("use_precomputed_table", "precomputed_table"),
+)
+
+
+def takes_selector(core: Any) -> bool:
+    return not isinstance(core, tuple(_ARGUMENTS))
+
+
+def takes_nprobe(core: Any) -> bool:
+    return not isinstance(core, _OWN_NPROBE)
+
+
+def probing(core: Any, nprobe: int) -> Any:
+    """A twin with the core's own lists."""
+    twin = _empty(core)
+    twin.replace_invlists(core.invlists, False)
+    twin.ntotal, twin.nprobe = core.ntotal, nprobe
+    return twin
+
+
+def holding(layers: Layers, labels: np.ndarray) -> Any:
+    """A twin with a copy of the rows for which the core returns `labels`, which ascend."""
+    core = layers.core
+    twin, blocks = _empty(core), Blocks(core.code_size, core)
+    if hasattr(core, "invlists"):
+        for number in range(core.nlist):
+            ids = layers.list_ids(number)
+            if len(places := places_of(ids, labels)):
+                ids, codes = ids[places], _picked(blocks, core.invlists.get_codes(number), places)
+                twin.invlists.add_entries(number, len(ids), *map(faiss.swig_ptr, (ids, codes)))
+                twin.ntotal += len(ids)
+        return twin
+    labelled = faiss.IndexIDMap(twin)
+    if len(labels := labels[(labels >= 0) & (labels < core.ntotal)]):
+        codes = _picked(blocks, core.codes.data(), labels)
+        twin.codes.resize(len(codes))
+        view(twin.codes.data(), len(codes))[:] = codes
+        faiss.copy_array_to_vector(labels, labelled.id_map)
+        twin.ntotal = labelled.ntotal = len(labels)
+        if blocks.rows > 1:
+            twin.ntotal2 = len(codes) // core.code_size
+    return labelled
+
+
+def around(index: Any, shard: Layers) -> Any:
+    """The shard's transforms and refinement, borrowed, with `index` for their core."""
+    for layer in reversed(shard.nested):
+        if isinstance(layer, faiss.IndexPreTransform):
+            index = faiss.IndexPreTransform(index)
+            for step in reversed(range(layer.chain.size())):
+                index.prepend_transform(layer.chain.at(step))
+        elif isinstance(layer, faiss.IndexRefine):
+            index.ntotal = layer.ntotal  # a refinement insists on it
+            index = faiss.IndexRefine(index, layer.refine_index)
+    return index
+
+
+def places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where `ids` holds one of the `wanted`, which ascend."""
+    found = [np.empty(0, np.int64)]
+    for span in spans(len(ids) if len(wanted) else 0, _ROWS_AT_ONCE):
+        found.append(span.start + np.flatnonzero(among(ids[span], wanted)))
+    return np.concatenate(found)
+
+
+def _empty(core: Any) -> Any:
+    kind = next(kind for kind in _ARGUMENTS if isinstance(core, kind))
+    twin = kind(*(attrgetter(name)(core) for name in _ARGUMENTS[kind].split()))
+    for name in _BORROWED:
+        if hasattr(core, name):
+            setattr(twin, name, getattr(core, name))
+    if hasattr(core, "invlists"):
+        twin.invlists.code_size = core.invlists.code_size
+    return twin
+
+
+def _picked(blocks: Blocks, pointer: Any, places: np.ndarray) -> np.ndarray:
+    """The stored bytes of some rows, from those of all. Only their own blocks are unpacked."""
+    stored = view(pointer, blocks.bytes_for(places[-1] + 1)).reshape(-1, blocks.size)
+    picked = []
+    for span in spans(len(places), _ROWS_AT_ONCE // blocks.rows):
+        needed, which = np.unique(places[span] // blocks.rows, return_inverse=True)
+        codes = blocks.unpack(stored[needed].reshape(-1), len(needed) * blocks.rows)
+        picked.append(codes[which * blocks.rows + places[span] % blocks.rows])
+    return blocks.pack(np.concatenate(picked))
