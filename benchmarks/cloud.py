@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.support.minio import Minio, minio
 from benchmarks.support.peaks import peaks
 from benchmarks.support.vectors import arguments, print_table, read
-from tests.io.store_proxy import StoreProxy
+from harness.store_proxy import StoreProxy
 
 COMMANDS = {
     "index": ["--factory", "IVF1024,PQ16", "--nearest-codes", "--shards", 16],

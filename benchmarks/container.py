@@ -20,8 +20,8 @@ import yaml
 
 from benchmarks.support.hosts import JOBS, result
 from benchmarks.support.vectors import print_table
+from harness.samples import write_samples
 from re_dist.cli.main import build_parser
-from tests.samples import write_samples
 
 ROOT = Path(__file__).resolve().parents[1]
 HOME = "/home/ray"

@@ -72,8 +72,8 @@ def read(data: bytes, names: list[str], folder: Path) -> None:
 
 
 def seeds(group: str, folder: Path) -> Iterator[tuple[str, bytes]]:
-    """The tests' own files."""
-    from tests.io import examples, writers
+    """The files that the tests read too."""
+    from harness import examples, writers
 
     if group == "text":
         yield from (("a.csv", content) for content in examples.texts())

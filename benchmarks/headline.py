@@ -7,7 +7,6 @@ scikit-image's photographs, and sentence embeddings, whose model it downloads fr
 import argparse
 import functools
 import math
-import re
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +20,7 @@ from benchmarks.support.builders import FAISS, FAISS_BEST, FAISS_QUICK, build, w
 from benchmarks.support.search_sets import QUERIES, SearchSet
 from benchmarks.support.sentences import embedded_sentences
 from benchmarks.support.vectors import as_table, figure, kmeans_error, read, timed
+from harness.pages import publish
 from re_dist.cli.progress import Progress
 from re_dist.demo.comparison import Build, goal, searched, table
 from re_dist.demo.descriptors import sift_descriptors
@@ -128,12 +128,6 @@ def summary(compared: dict[str, list[Build]]) -> str:
     return as_table(["re-dist against FAISS", *heading], lines)
 
 
-def publish(page: Path, text: str) -> None:
-    """Put `text` between the page's two marks."""
-    marked = r"(?<=<!-- make bench -->\n).*(?=<!-- end of make bench -->)"
-    page.write_text(re.sub(marked, lambda _: f"\n{text}\n", page.read_text(), flags=re.S))
-
-
 def run(args: argparse.Namespace) -> None:
     if args.publish and (args.vectors or args.factory):
         raise re_dist.InputError("--publish is for the usual data and factories")
@@ -160,7 +154,7 @@ def run(args: argparse.Namespace) -> None:
         shutil.copy(picture, ROOT / "docs/img")
 
 
-def main(argv: list[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vectors", nargs="+", help="your own files, which must fit in memory")
     parser.add_argument("--queries", help="their queries (default: 2,000 rows that are held out)")
@@ -171,7 +165,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("results/bench"))
     parser.add_argument("--publish", action="store_true", help="rewrite the manual's figures")
     try:
-        run(parser.parse_args(argv))
+        run(parser.parse_args())
     except re_dist.InputError as error:
         parser.exit(2, f"bench: error: {error}\n")
 

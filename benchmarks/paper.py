@@ -17,8 +17,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import re_dist
-from benchmarks.support import synthetic
 from benchmarks.support.vectors import arguments, as_table, opq_error, print_table, read
+from harness import synthetic
 
 RUNS = 50
 MANY_RUNS = 2000
@@ -135,7 +135,7 @@ class KMeansCell:
         # Imported here, so that showing finished runs is quick.
         from sklearn.cluster import kmeans_plusplus
 
-        from benchmarks.support.hartigan import hartigan
+        from harness.hartigan import hartigan
 
         rows, k = load(data, self.name), K[self.name]
         if self.method == "re-dist defaults":

@@ -14,13 +14,13 @@ import numpy as np
 
 from benchmarks.support.minio import minio
 from benchmarks.support.vectors import arguments, kmeans_error, print_table, read
+from harness.store_proxy import StoreProxy
 from re_dist.engine.job import Job
 from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import sample_of
-from tests.io.store_proxy import StoreProxy
 
 D = 128
 LATENCY = 0.03

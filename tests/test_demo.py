@@ -1,10 +1,14 @@
 """The comparison with FAISS behind `re-dist demo` and `make bench`."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import faiss
 import numpy as np
 import pytest
 
-from benchmarks import headline
+from harness.pages import publish
 from re_dist.cli.main import main
 from re_dist.demo.comparison import Build, searched, table, untrained_faiss
 
@@ -63,7 +67,8 @@ def test_the_demo_refuses_a_bad_plot_before_it_starts(plot, tmp_path, capsys):
 def test_the_benchmark_runs_on_a_users_vectors(tmp_path):
     np.save(tmp_path / "mine.npy", np.random.default_rng(0).normal(size=(2000, 6)))
     words = ["--vectors", tmp_path / "mine.npy", "--factory", "IVF8,Flat", "--output", tmp_path]
-    headline.main(list(map(str, words)))
+    command = [sys.executable, "-m", "benchmarks.headline", *words]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
     text = (tmp_path / "headline.md").read_text()
     assert "1,800 vectors" in text and "| 1.000 (1.00×) |" in text
     assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
@@ -72,5 +77,5 @@ def test_the_benchmark_runs_on_a_users_vectors(tmp_path):
 def test_publishing_replaces_only_the_marked_figures(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("a\n<!-- make bench -->\nold\n<!-- end of make bench -->\nb\n")
-    headline.publish(page, "new\n")
+    publish(page, "new\n")
     assert page.read_text() == "a\n<!-- make bench -->\n\nnew\n\n<!-- end of make bench -->\nb\n"

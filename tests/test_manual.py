@@ -12,9 +12,9 @@ import nbformat
 import pytest
 
 import re_dist
+from harness.samples import write_samples
 from re_dist.cli import commands
 from re_dist.cli.main import build_parser, main
-from tests.samples import write_samples
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])

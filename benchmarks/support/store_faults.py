@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.support.minio import Minio
-from tests.io.store_proxy import StoreProxy
+from harness.store_proxy import StoreProxy
 
 STORE_FAULTS = {
     "5xx replies": "error",

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.deblurring import blur, correlation, page, psnr
+from harness.blurs import blur, correlation, page, psnr
 from re_dist.cli.main import main
 
 KERNEL = np.eye(5) / 5

@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data as samples
 
 import re_dist
-from benchmarks.deblurring import blur, correlation, defocus, page, psnr, shake, streak, text_cases
+from harness.blurs import blur, correlation, defocus, page, psnr, shake, streak, text_cases
 from re_dist import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ from PIL import Image
 from scipy import fft, ndimage, optimize, signal
 from skimage import data as samples
 
-from benchmarks.deblurring import blur, correlation, defocus, page, psnr, shake, shift, streak
+from harness.blurs import blur, correlation, defocus, page, psnr, shake, shift, streak
 from re_dist.core.schedule import PLAIN, Step
 from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring import measures, restore

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from benchmarks.least_squares import PROBLEMS, multi_start, row
+from harness.problems import PROBLEMS, multi_start, row
 
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if "own update" not in name])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from benchmarks.support.hartigan import hartigan
-from benchmarks.support.synthetic import K_B, SIZES_B, synthetic_a, synthetic_b
+from harness.hartigan import hartigan
+from harness.synthetic import K_B, SIZES_B, synthetic_a, synthetic_b
 
 
 def sum_of_squares(rows, labels):

@@ -4,6 +4,7 @@ import faiss
 import numpy as np
 import pytest
 
+from harness import writers
 from re_dist import build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
@@ -11,7 +12,6 @@ from re_dist.index.evaluate import job as evaluation
 from re_dist.index.evaluate import truth
 from re_dist.index.evaluate.recall import recalls
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
-from tests.io import writers
 
 ROWS, QUERIES = vectors(2000), vectors(40, seed=1)
 TRUTH = nearest(QUERIES, ROWS, k=20).astype("i4")

@@ -6,14 +6,14 @@ import faiss
 import numpy as np
 import pytest
 
-from benchmarks.hard import KINDS, Contest
-from benchmarks.support.hard_rows import HardRows, hard_rows
+from harness.contest import KINDS, Contest
+from harness.hard_rows import HardRows, hard_rows
+from harness.samples import far_clusters, sorted_groups
 from re_dist import InputError, KMeans, build_index
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.index.model.factory import Factory
 from re_dist.index.write.placement import stays_on_disk
 from tests.index.kit import build, index_bytes, probe_all, read, recall, report, unit
-from tests.samples import far_clusters, sorted_groups
 
 pytestmark = pytest.mark.filterwarnings("error")
 

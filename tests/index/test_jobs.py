@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from harness import writers
 from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
@@ -29,7 +30,6 @@ from tests.index.kit import (
     saved,
     vectors,
 )
-from tests.io import writers
 
 FACTORY = "OPQ4_12,IVF16_HNSW32,PQ4x4fsr,RFlat"
 WORDS = ("--factory", FACTORY, *QUICK)

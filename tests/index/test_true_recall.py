@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.servers import s3_server
 from re_dist import build_index, open_index, remove_from_index
 from re_dist.index.evaluate import job as evaluation
 from re_dist.io.storage import Location
 from tests.index.kit import build, keyed, report, run, saved, unit, vectors
-from tests.io.servers import s3_server
 
 RNG = np.random.default_rng(0)
 ROWS, NAMES = vectors(1040), np.array([f"k{i}" for i in range(1000)])

@@ -1,8 +1,8 @@
 import pytest
 
+from harness.servers import Disk, gcs_server, s3_server
 from re_dist.io import locks
 from re_dist.io.storage import Location
-from tests.io.servers import Disk, gcs_server, s3_server
 
 
 @pytest.fixture(scope="module")

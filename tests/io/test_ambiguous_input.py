@@ -13,11 +13,11 @@ import pytest
 import scipy.io
 
 import re_dist
+from harness.writers import everything, json_lines, npy, parquet, text
 from re_dist.cli.main import main
 from re_dist.errors import InputError
 from re_dist.io.ids import read_ids, with_ids
 from re_dist.io.inputs import open_rows
-from tests.io.writers import everything, json_lines, npy, parquet, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 N, RNG = 120, np.random.default_rng(0)

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from harness.examples import as_csv, as_lines
+from harness.writers import everything, sample, text, word2vec, zipped
 from re_dist.errors import InputError
 from re_dist.io.formats import blocks, streams
 from re_dist.io.formats.delimited import TextPart
 from re_dist.io.inputs import open_rows
-from tests.io.examples import as_csv, as_lines
-from tests.io.writers import everything, sample, text, word2vec, zipped
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harness.texts import SAME, WITH_A_COLUMN_LEFT_OUT
+from harness.writers import FORMATS, write
 from re_dist.errors import InputError
 from re_dist.io.formats import isolated
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
-from tests.io.test_text import SAME, WITH_A_COLUMN_LEFT_OUT
-from tests.io.writers import FORMATS, write
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.writers import everything, json_lines, lists, npy, parquet, sample, text
 from re_dist.errors import InputError
 from re_dist.io.formats import lance as lance_format
 from re_dist.io.inputs import open_rows
-from tests.io.writers import everything, json_lines, lists, npy, parquet, sample, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = sample(40, 4)

@@ -9,12 +9,12 @@ import safetensors.numpy
 import scipy.io
 import scipy.sparse
 
+from harness.writers import FORMATS, big_ann, everything, npy, sample, vecs, write, xlsx
 from re_dist.errors import InputError
 from re_dist.io.formats import part
 from re_dist.io.inputs import open_rows
 from re_dist.io.neighbours import read_neighbours
 from re_dist.io.subset import without
-from tests.io.writers import FORMATS, big_ann, everything, npy, sample, vecs, write, xlsx
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
+from harness.writers import npy, sample, write
 from re_dist.cli.main import main
-from tests.io.writers import npy, sample, write
 
 
 def test_it_shows_files_rows_dimension_type_and_columns(tmp_path, capsys):

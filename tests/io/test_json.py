@@ -3,12 +3,12 @@ import json
 import numpy as np
 import pytest
 
+from harness.examples import IDS, JSON, X, as_lines, records
+from harness.writers import everything
 from re_dist.errors import InputError
 from re_dist.io.formats.json import document
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
-from tests.io.examples import IDS, JSON, X, as_lines, records
-from tests.io.writers import everything
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from harness.writers import everything, lists, sample
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
-from tests.io.writers import everything, lists, sample
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from harness.examples import PRINTED, as_csv, as_lines
+from harness.writers import everything
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
-from tests.io.examples import PRINTED, as_csv, as_lines
-from tests.io.writers import everything
 
 TEXTS = [
     *("# Install", "// retry", "% of users", "Prose, with a comma.", "two\nlines", 'say "hi"'),

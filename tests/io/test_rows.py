@@ -9,11 +9,11 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harness.writers import everything, npy, sample, vecs, write
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Unreachable
 from re_dist.io.subset import without
-from tests.io.writers import everything, npy, sample, vecs, write
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "float16", "float32", "float64"])

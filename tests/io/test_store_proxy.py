@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.io.store_proxy import FAULTS, StoreProxy
+from harness.store_proxy import FAULTS, StoreProxy
 
 
 def struck_by(requests, **settings):

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.writers import everything, lists, parquet, sample
 from re_dist import KMeans
 from re_dist.errors import InputError
 from re_dist.io.formats import batches
 from re_dist.io.formats.parquet import ParquetPart
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
-from tests.io.writers import everything, lists, parquet, sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = sample(40, 4)

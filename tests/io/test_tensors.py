@@ -6,10 +6,10 @@ import pytest
 from safetensors.numpy import save_file
 
 import re_dist
+from harness.writers import everything
 from re_dist.cli.main import main
 from re_dist.io.formats import encoded
 from re_dist.io.inputs import open_rows
-from tests.io.writers import everything
 
 VALUES = np.random.default_rng(0).integers(0, 7, (40, 4)).astype(np.float32)
 

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.examples import IDS, PRINTED, YEARS, X, as_csv, as_lines, in_base64, records
+from harness.writers import everything, sample
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
-from tests.io.examples import IDS, PRINTED, YEARS, X, as_csv, as_lines, in_base64, records
-from tests.io.writers import everything, sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from plyfile import PlyData
 
-from benchmarks.support.scans import scan_pair
+from harness.scans import scan_pair
 from re_dist.cli.main import main
 
 

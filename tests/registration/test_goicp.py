@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from benchmarks import registration as benchmark
-from benchmarks.support.scans import scan_pair
+from harness import poses
+from harness.scans import scan_pair
 from re_dist.core.schedule import algorithm2
 from re_dist.registration.bounds import build_field, search_translations
 from re_dist.registration.goicp import Space, _split, go_icp
@@ -112,5 +112,5 @@ def test_branching_finds_a_pose_that_icp_misses():
 
 
 def test_go_icp_solves_the_papers_trials_with_and_without_expansion(shared_data):
-    runs = benchmark.go_icp_trials(benchmark.load_model(shared_data), "y", 5)
+    runs = poses.go_icp_trials(poses.load_model(shared_data), "y", 5)
     assert (runs[..., 0] < 1).all() and runs[..., 2].all()

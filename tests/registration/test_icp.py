@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from benchmarks import registration as benchmark
-from benchmarks.support.scans import scan_pair
+from harness import poses
+from harness.scans import scan_pair
 from re_dist.core.schedule import algorithm2
 from re_dist.registration.distances import squared_distances
 from re_dist.registration.icp import icp
@@ -75,6 +75,6 @@ def test_an_estimated_trim_finds_where_the_overlap_ends():
 
 
 def test_expansion_succeeds_far_more_often_than_icp_in_the_papers_trials(shared_data):
-    model = benchmark.load_model(shared_data)
-    plain, expanded = (benchmark.successes(model, steps, 20)[0].sum() for steps in (0, 30))
+    model = poses.load_model(shared_data)
+    plain, expanded = (poses.successes(model, steps, 20)[0].sum() for steps in (0, 30))
     assert expanded >= 1.7 * plain > 0

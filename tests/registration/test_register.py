@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from benchmarks import registration as benchmark
-from benchmarks.support.scans import SHAPES, scan_pair
+from harness import poses
+from harness.scans import SHAPES, scan_pair
 from re_dist import InputError, register
 from re_dist.registration import RegistrationWarning
 
@@ -26,9 +26,9 @@ def pair():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("scenario", benchmark.SCENARIOS)
+@pytest.mark.parametrize("scenario", poses.SCENARIOS)
 def test_the_defaults_align_made_up_scans(shape, scenario):
-    pair = scan_pair(shape, 7, 15, **benchmark.SCENARIOS[scenario])
+    pair = scan_pair(shape, 7, 15, **poses.SCENARIOS[scenario])
     assert_right(pair, register(pair.source, pair.target), degrees=2)
 
 
@@ -231,12 +231,12 @@ def test_bad_settings_are_refused(pair, settings, words):
 
 def test_two_raw_bunny_scans_meet_at_the_known_pose(shared_data):
     result = register(shared_data / "bunny/bun045.xyz", shared_data / "bunny/bun000.xyz")
-    degrees, metres = benchmark.distance(result.transform, benchmark.BUN045_POSE)
+    degrees, metres = poses.distance(result.transform, poses.BUN045_POSE)
     assert degrees < 1 and metres < 0.001
 
 
 def test_the_global_search_agrees_with_go_icps_published_pose(shared_data):
     scan, model = shared_data / "bunny/scan.txt", shared_data / "bunny/model.txt"
     result = register(scan, model, global_search=True, time_limit=200)
-    assert benchmark.distance(result.transform, benchmark.GO_ICP_POSE)[0] < 2
+    assert poses.distance(result.transform, poses.GO_ICP_POSE)[0] < 2
     assert not result.certificate.timed_out

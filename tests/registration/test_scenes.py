@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks import registration as benchmark
-from benchmarks.support.scans import Pair
-from benchmarks.support.scenes import scene_pair
+from harness import poses
+from harness.scans import Pair
+from harness.scenes import scene_pair
 from re_dist import register
 from re_dist.registration import RegistrationWarning
 from re_dist.registration.agreement import agreement
@@ -107,7 +107,7 @@ def test_a_flat_scan_of_walls_is_held_by_its_outline():
 )
 def test_scenes_that_overlap_in_part_are_aligned_with_no_warning(kind, seed, overlap, start):
     pair = scene_pair(kind, seed, overlap, start)
-    assert benchmark.is_right(pair, register(pair.source, pair.target).transform)
+    assert poses.is_right(pair, register(pair.source, pair.target).transform)
 
 
 @pytest.mark.parametrize(
@@ -123,20 +123,20 @@ def test_scenes_that_overlap_in_part_are_aligned_with_no_warning(kind, seed, ove
 )
 def test_the_right_pose_beats_its_look_alikes_from_a_far_start(kind, seed, overlap):
     pair = scene_pair(kind, seed, overlap, "far")
-    assert benchmark.is_right(pair, quietly(pair).transform)
+    assert poses.is_right(pair, quietly(pair).transform)
 
 
 def test_a_pose_that_barely_beats_one_nearer_the_start_is_right_or_called_ambiguous():
     pair = scene_pair("corridor", 0, 0.3, "far")
     result = quietly(pair)
-    assert benchmark.is_right(pair, result.transform) or "ambiguous" in result.warnings[0]
+    assert poses.is_right(pair, result.transform) or "ambiguous" in result.warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_two_street_scans_meet_both_ways_with_no_warning(shared_data, seed):
-    pair = benchmark.load_street(shared_data)
+    pair = poses.load_street(shared_data)
     there = register(pair.source, pair.target, seed=seed).transform
     back = register(pair.target, pair.source, seed=seed).transform
     for transform in (there, np.linalg.inv(back)):
-        degrees, metres = benchmark.distance(transform, pair.truth)
+        degrees, metres = poses.distance(transform, pair.truth)
         assert degrees < 0.5 and metres < 0.05

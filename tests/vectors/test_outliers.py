@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sklearn.cluster import KMeans as Theirs
 
-from benchmarks.hard import Contest
-from benchmarks.support.hard_rows import HardRows
+from harness.contest import Contest
+from harness.hard_rows import HardRows
 from re_dist import OPQ, KMeans
 from tests.index.kit import build, probe_all, recall, unit, vectors
 

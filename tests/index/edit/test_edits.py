@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from harness.servers import s3_server
 from re_dist import InputError, JobError, build_index, open_index, remove_from_index
 from re_dist.index.edit import remove
 from re_dist.index.edit.change import in_place
@@ -16,7 +17,6 @@ from re_dist.index.folder.stored import Mapper
 from re_dist.index.write.ids import buckets
 from re_dist.io.storage import Location
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
-from tests.io.servers import s3_server
 
 ROWS, QUERIES = vectors(400), vectors(10, seed=1)
 NAMES = [f"k{i}" for i in range(400)]

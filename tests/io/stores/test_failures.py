@@ -10,6 +10,8 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 
+from harness.servers import KEY, SECRET
+from harness.writers import everything, write
 from re_dist import KMeans
 from re_dist.cli.main import main
 from re_dist.common.heartbeat import beats
@@ -18,8 +20,6 @@ from re_dist.io.inputs import open_rows
 from re_dist.io.report import encode_report
 from re_dist.io.rows import Unreachable
 from re_dist.io.storage import Inaccessible, Location, TransientError, retries
-from tests.io.servers import KEY, SECRET
-from tests.io.writers import everything, write
 
 
 @pytest.fixture

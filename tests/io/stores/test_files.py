@@ -4,13 +4,13 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from harness.writers import FORMATS, everything, write
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Unreachable
 from re_dist.io.storage import Inaccessible, Location
 from re_dist.io.storage.gcs import Gcs
-from tests.io.writers import FORMATS, everything, write
 
 pytestmark = pytest.mark.usefixtures("impatient")
 

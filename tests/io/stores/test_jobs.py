@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from harness.servers import KEY, SECRET
+from harness.store_proxy import FAULTS
 from re_dist import open_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.table import ShardedTable
 from re_dist.io.storage import Location
 from tests.index.kit import QUICK, run, saved, vectors
-from tests.io.servers import KEY, SECRET
-from tests.io.store_proxy import FAULTS
 
 KMEANS = ("kmeans", "-k", 8, "--steps", 6, "--max-iter", 2, "--preset", "fast")
 INDEX = ("--factory", "IVF8,SQ8", "--memory", "1kB", *QUICK)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from harness.writers import lists
 from re_dist.common.threads import cores, each
 from re_dist.engine import archives
 from re_dist.engine.job import Job
@@ -15,7 +16,6 @@ from re_dist.engine.pool import LocalPool
 from re_dist.io.inputs import open_rows
 from re_dist.io.storage import Location, downloads
 from re_dist.io.views import UnitRows
-from tests.io.writers import lists
 
 
 def opened(server, name, data):

@@ -5,10 +5,10 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans as Theirs
 
-from benchmarks.hard import PRESETS, Contest
-from benchmarks.support.hard_rows import hard_rows
+from harness.contest import PRESETS, Contest
+from harness.hard_rows import hard_rows
+from harness.samples import far_clusters, sorted_groups
 from re_dist import OPQ, InputError, KMeans
-from tests.samples import far_clusters, sorted_groups
 
 pytestmark = pytest.mark.filterwarnings("error")
 

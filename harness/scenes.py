@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from benchmarks.support.scans import Pair
+from harness.scans import Pair
 
 Block = tuple[float, float, float, float, float, float, float]
 """The x and y of its middle, the z of its base, its three sides, and its turn about z."""

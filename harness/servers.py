@@ -15,7 +15,7 @@ from http.server import HTTPServer
 from pathlib import Path
 from unittest import mock
 
-from tests.io.store_proxy import StoreProxy
+from harness.store_proxy import StoreProxy
 
 KEY, SECRET = "DUMMYKEYID", "dummy/secret+value"
 

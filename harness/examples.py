@@ -7,6 +7,8 @@ import json
 
 import numpy as np
 
+from harness.texts import SAME, WITH_A_COLUMN_LEFT_OUT
+
 X = np.array([[0.5, -1.25, 3, 0.0625], [2, 0.75, -8.5, 1], [7.25, 1.5, 0, -4], [-3, 9, 0.125, 6.5]])
 X = np.r_[X, X[::-1, ::-1]].astype(np.float32)
 IDS, YEARS = [f"doc-{i}" for i in range(len(X))], [2020, 2011, 2000, 2011, 1999, 2024, 2003, 2020]
@@ -94,8 +96,6 @@ JSON = {
 
 
 def texts():
-    from tests.io.test_text import SAME, WITH_A_COLUMN_LEFT_OUT
-
     found = [*SAME.values(), *WITH_A_COLUMN_LEFT_OUT.values()]
     found += [as_csv(records(wrap)[:3]) for wrap in (*PRINTED.values(), in_base64)]
     return [text.encode() if isinstance(text, str) else text for text in found]

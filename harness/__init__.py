@@ -1,0 +1,1 @@
+"""Inputs, servers and checks that the tests and the benchmarks both use."""
