@@ -8,6 +8,7 @@ refuses an empty body or a part that it already has.
 import logging
 import os
 import threading
+import time
 import uuid
 from contextlib import contextmanager
 from functools import partial
@@ -95,7 +96,8 @@ class GcsServer:
 
     def put(self, uri, data):
         bucket, name = uri[5:].split("/", 1)
-        about = {"bucket": bucket, "name": name, "size": str(len(data)), "generation": "1"}
+        about = {"bucket": bucket, "name": name, "size": str(len(data))}
+        about["generation"] = str(time.time_ns())
         about |= {"updated": "2026-01-01T00:00:00.000Z", "contentType": "application/octet-stream"}
         self._storage.create_file(bucket, name, data, about | {"crc32c": None, "md5Hash": None})
 
@@ -118,15 +120,16 @@ def s3_server():
 @contextmanager
 def gcs_server():
     """Serve GCS with its emulator. This process's default login is the token `SECRET`."""
-    from gcp_storage_emulator.server import RequestHandler
     from gcp_storage_emulator.storage import Storage
     from google.oauth2.credentials import Credentials
+
+    from harness.gcs_conditions import ConditionalHandler
 
     class Server(HTTPServer):
         request_queue_size = 256
 
     storage = Storage(use_memory_fs=True)
-    http = Server(("127.0.0.1", 0), partial(RequestHandler, storage))
+    http = Server(("127.0.0.1", 0), partial(ConditionalHandler, storage))
     with (
         mock.patch("google.auth.default", lambda scopes: (Credentials(SECRET), None)),
         _serving(http, partial(GcsServer, storage=storage)) as server,
