@@ -18,7 +18,7 @@ from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.quantisers.score import Measure
 from re_dist.vectors.rotations import random_rotation
-from re_dist.vectors.statistics import Extent, look
+from re_dist.vectors.statistics import Extent, data_statistics
 
 K, PUSH = 1024, Step(0.5, 0.4)
 
@@ -26,11 +26,11 @@ K, PUSH = 1024, Step(0.5, 0.4)
 def passes(x: np.ndarray, m: int):
     """Each pass's name, its task, and the multiply-adds that it stands for, for each value."""
     (n, d), chunk = x.shape, Chunk(0, x)
-    survey = look(chunk, 0)
+    stats = data_statistics(chunk, 0)
     centroids = re_dist.KMeans(K, preset="fast", random_state=0).fit(x).cluster_centers_
-    yield "first look", Extent(survey.centre, survey.unit, False), 1
-    kmeans = KMeansProblem(KMeansQuantiser(k=K).plan(n, d), survey, n, 0)
-    start = kmeans.start(survey.frame.enter(centroids))
+    yield "first look", Extent(stats.centre, stats.unit, False), 1
+    kmeans = KMeansProblem(KMeansQuantiser(k=K).plan(n, d), stats, n, 0)
+    start = kmeans.start(stats.normalisation.apply(centroids))
     yield None, kmeans.sweep(start, Step()), 0  # gives the rows their labels
     for width in (24, 64, 256):
         listed = replace(start, lists=lists_of(start.centroids, width), entries=None)
@@ -41,10 +41,10 @@ def passes(x: np.ndarray, m: int):
         )
     yield f"exact labels, k = {K}", Measure(Clusters(centroids)), K
     opq, turn = (
-        OPQProblem(survey.frame, n, np.eye(d), 0),
+        OPQProblem(stats.normalisation, n, np.eye(d), 0),
         random_rotation(d, np.random.default_rng(0)),
     )
-    first = Parameters.first(turn, seed_codebooks(survey.probe @ turn, m, 256, 0))
+    first = Parameters.first(turn, seed_codebooks(stats.sample @ turn, m, 256, 0))
     yield f"OPQ, M = {m}", opq.sweep(replace(first, loss=0.3), PUSH), 256 + d + m
 
 

@@ -93,7 +93,7 @@ def _model_facts(folder: Location, report: Facts) -> Facts | None:
     if quantiser_for(report.get("command")) is None:
         return None
     stored = read_model(folder)
-    books, words = stored.model.books
+    books, words = stored.model.code_shape
     return {
         "kind": report["command"],
         "metric": stored.metric,

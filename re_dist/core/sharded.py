@@ -100,7 +100,7 @@ class PiecewiseTask(ABC):
         return [piece.finished() for piece in self.over([chunk])]
 
 
-class Table(Protocol):
+class Dataset(Protocol):
     """`n` rows, wherever they are held."""
 
     @property

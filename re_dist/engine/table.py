@@ -20,7 +20,7 @@ _keys = itertools.count()
 
 
 class ShardedTable:
-    """A `Table`. Workers read their ranges on first use, and again when the pool has changed.
+    """A `Dataset`. Workers read their ranges on first use, and again when the pool has changed.
 
     Any method but `total` may raise `WorkerLost`, after which no row has any state.
     """

@@ -26,7 +26,7 @@ def encode_rows(
     ranges = part_ranges(rows.n)
     # A worker holds the model and a part's columns, each with copies on its way.
     model_bytes = sum(array.nbytes for array in to_arrays(model).values())
-    reserve = 4 * (model_bytes + ranges[0].stop * (8 + max(4, model.books[0]) + 8 * distances))
+    reserve = 4 * (model_bytes + ranges[0].stop * (8 + max(4, model.code_shape[0]) + 8 * distances))
     notes = write_parts(job, folder, rows, ranges, EncodePart(model, distances), reserve)
     error, weight = (math.fsum(note[key] for note in notes) for key in ("error", "weight"))
     return {"rows_used": rows.n, "error": error / weight if weight else 0.0}

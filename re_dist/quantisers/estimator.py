@@ -261,7 +261,7 @@ class Encoder(Estimator):
         """
         check_is_fitted(self)
         codes, model = np.asarray(untensored(codes)), self._stored().model
-        books, size = model.books
+        books, size = model.code_shape
         if (
             codes.ndim != 2
             or codes.shape[1] not in self._lengths(books)

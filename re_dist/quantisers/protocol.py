@@ -22,7 +22,7 @@ from re_dist.io.rows import Rows
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
 from re_dist.vectors.outliers import Outliers
-from re_dist.vectors.statistics import Survey, draw, gather
+from re_dist.vectors.statistics import DataStatistics, draw, gather
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def books(self) -> tuple[int, int]:
+    def code_shape(self) -> tuple[int, int]:
         """How many numbers make a code, and how many values each can take."""
 
     @abstractmethod
@@ -87,7 +87,7 @@ class QuantiserProblem(Problem[Any, Any], Protocol):
 
 
 @dataclass(frozen=True)
-class Run:
+class TrainingRun:
     """One start, and the problem that takes it on. `name` ends the names of its checkpoints.
 
     A large `start` is a function that gives it, so that nobody need hold it through the steps.
@@ -115,7 +115,7 @@ class Setup(Generic[OwnPlan]):
     job: Job
     stage: str
     table: ShardedTable
-    survey: Survey
+    stats: DataStatistics
     plan: OwnPlan
     outliers: Outliers | None = None
     best: Any = None
@@ -129,7 +129,7 @@ class Setup(Generic[OwnPlan]):
             if (weights < weights.max()).any():  # the same number again, each by its weight
                 rows = rng.choice(rows, len(rows), p=weights / weights.sum())
             rows = rng.permutation(rows)
-            return {"rows": self.survey.frame.enter(rows).astype(np.float32, copy=False)}
+            return {"rows": self.stats.normalisation.apply(rows).astype(np.float32, copy=False)}
 
         return self.job.once(f"{self.stage}-pool", drawn)["rows"]
 
@@ -164,7 +164,7 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
     def memory(self, plan: OwnPlan, rows: Rows, threads: int) -> Memory: ...
 
     @abstractmethod
-    def runs(self, setup: Setup[OwnPlan]) -> Iterator[Run]:
+    def runs(self, setup: Setup[OwnPlan]) -> Iterator[TrainingRun]:
         """Each is trained and scored before the next is asked for. The best is kept."""
 
     @staticmethod

@@ -13,10 +13,10 @@ from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
 from re_dist.io.rows import Rows
 from re_dist.io.subset import weighted_sample
-from re_dist.quantisers.protocol import Plan, Quantiser, Run, Setup
+from re_dist.quantisers.protocol import Plan, Quantiser, Setup, TrainingRun
 from re_dist.quantisers.score import Measure, Score
 from re_dist.vectors.outliers import InlierRows, Outliers
-from re_dist.vectors.statistics import Survey, look
+from re_dist.vectors.statistics import DataStatistics, data_statistics
 
 SPOILT = 1.1
 """Codes leave outliers out only where fitting them raises the other rows' error so many times."""
@@ -80,14 +80,16 @@ def train(
 
         def setup(stage: str, table: ShardedTable) -> Setup[Plan]:
             with job.timing("reading"):
-                survey = job.once(f"{stage}-survey", lambda: look(table, seed), Survey)
-            return Setup(job, stage, table, survey, plan)
+                stats = job.once(
+                    f"{stage}-survey", lambda: data_statistics(table, seed), DataStatistics
+                )
+            return Setup(job, stage, table, stats, plan)
 
         scored = load(rows)
         whole = setup(stage, scored if fitted is rows else load(fitted))
         best = _best_run(whole, quantiser, scored, keep_codes)
-        if whole.survey.radius < math.inf:
-            find, near = partial(Outliers.among, whole.survey), InlierRows(fitted, whole.survey)
+        if whole.stats.radius < math.inf:
+            find, near = partial(Outliers.among, whole.stats), InlierRows(fitted, whole.stats)
             if names_outliers and (named := scored.total(find)).count:
                 named.warn(rows)
             apart = replace(setup(f"{stage}-inliers", load(near)), outliers=whole.table.total(find))
@@ -116,7 +118,7 @@ def _best_run(
         with job.timing("exact error"):
             score = scored.total(Measure(model, keep_codes))
         if setup.best is None or score.error < setup.best.score.error:
-            plan, uneven = asdict(setup.plan), max(score.unevenness, setup.survey.unevenness)
+            plan, uneven = asdict(setup.plan), max(score.unevenness, setup.stats.unevenness)
             setup.best = Trained(
                 model, run.chosen | plan, scored.n, ended.history, ended.stop, score, uneven
             )
@@ -131,7 +133,7 @@ def require_memory(job: Job, rows: Rows, quantiser: Quantiser[Any]) -> None:
     job.require(f"training {quantiser.COMMAND}", rows, tables, int(state), driver=tables)
 
 
-def _solve(setup: Setup[Plan], run: Run, quantiser: Quantiser[Any]) -> Snapshot[Any]:
+def _solve(setup: Setup[Plan], run: TrainingRun, quantiser: Quantiser[Any]) -> Snapshot[Any]:
     job, table, plan, stage = setup.job, setup.table, setup.plan, setup.stage + run.name
     schedule = plan.schedule
     now: Any = (lambda: Snapshot(run.start())) if callable(run.start) else Snapshot(run.start)

@@ -31,7 +31,7 @@ class Stored(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Frame:
+class Normalisation:
     """x̃ = (x − centre) · scale. `centre`: (d,), float64 for float64 rows and else float32."""
 
     centre: np.ndarray
@@ -48,13 +48,13 @@ class Frame:
             raw, STORED_TYPES.index(rows.dtype.name), np.ascontiguousarray(self.centre), scale
         )
 
-    def enter(self, rows: np.ndarray) -> np.ndarray:
+    def apply(self, rows: np.ndarray) -> np.ndarray:
         """(n, d) rows in the frame, in its precision."""
         out = np.empty(rows.shape, self.dtype)
         _convert(self.stored(rows), out)
         return out
 
-    def leave(self, points: np.ndarray) -> np.ndarray:
+    def undo(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(points, np.float64) / self.scale + self.centre
 
 
@@ -62,11 +62,11 @@ def working_type(*dtypes: np.dtype) -> np.dtype:
     return np.result_type(np.float32, *dtypes)
 
 
-def frame_around(points: np.ndarray, dtype: np.dtype) -> Frame:
+def normalisation_for(points: np.ndarray, dtype: np.dtype) -> Normalisation:
     """A frame for searching among `points`."""
     centre = robust_centre(points).astype(dtype)
     ends = np.stack([points.min(axis=0), points.max(axis=0)])
-    return Frame(centre, scale_for(largest(ends - centre), dtype))
+    return Normalisation(centre, scale_for(largest(ends - centre), dtype))
 
 
 def robust_centre(rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.io.rows import Faults, Rows
 from re_dist.io.views import ConvertedRows
-from re_dist.vectors.statistics import Survey, look
+from re_dist.vectors.statistics import DataStatistics, data_statistics
 
 KEPT_ROWS, KEPT_VALUES = 2048, 1 << 22
 """The most outliers that the driver sees."""
@@ -30,8 +30,8 @@ class Outliers:
     weights: np.ndarray
 
     @classmethod
-    def among(cls, survey: Survey, chunk: Chunk) -> Self:
-        far = [survey.are_outliers(block.rows, block.weights) for block in chunk.blocks()]
+    def among(cls, stats: DataStatistics, chunk: Chunk) -> Self:
+        far = [stats.are_outliers(block.rows, block.weights) for block in chunk.blocks()]
         found = np.flatnonzero(np.concatenate(far))
         weights = np.ones(len(found)) if chunk.weights is None else chunk.weights[found]
         return cls(len(found), chunk.start + found, widened(chunk.rows[found]), weights)._thinned()
@@ -59,19 +59,19 @@ class Outliers:
 class InlierRows(ConvertedRows):
     """The same rows, but each outlier weighs nothing and holds the values of an inlier."""
 
-    def __init__(self, source: Rows, survey: Survey) -> None:
+    def __init__(self, source: Rows, stats: DataStatistics) -> None:
         super().__init__(source, source.d, source.dtype)
-        self._survey = survey
-        self._stand_in = survey.rows[np.argmin(survey.are_outliers(survey.rows, survey.weights))]
+        self._stats = stats
+        self._stand_in = stats.rows[np.argmin(stats.are_outliers(stats.rows, stats.weights))]
 
     def _convert(self, block: np.ndarray, faults: Faults) -> tuple[np.ndarray, Faults]:
-        far = self._survey.are_outliers(block)
+        far = self._stats.are_outliers(block)
         return np.where(far[:, None], self._stand_in.astype(block.dtype), block), faults
 
     def weights(self, start: int, stop: int) -> np.ndarray:
         def kept(first: int, last: int) -> np.ndarray:
             given = self._source.weights(first, last)
-            near = ~self._survey.are_outliers(self._source.fetch(first, last), given)
+            near = ~self._stats.are_outliers(self._source.fetch(first, last), given)
             return near * (1.0 if given is None else given)
 
         cuts = spans(stop - start, 4 * BLOCK)
@@ -80,5 +80,5 @@ class InlierRows(ConvertedRows):
 
 def inliers(rows: np.ndarray) -> np.ndarray:
     """Those of a few rows that are not outliers."""
-    survey = look(Chunk(0, rows), 0)
-    return rows if survey.radius == np.inf else rows[~survey.are_outliers(rows)]
+    stats = data_statistics(Chunk(0, rows), 0)
+    return rows if stats.radius == np.inf else rows[~stats.are_outliers(rows)]

@@ -14,7 +14,7 @@ import faiss
 import numpy as np
 
 from re_dist.common.threads import spans
-from re_dist.vectors.normalisation import frame_around
+from re_dist.vectors.normalisation import normalisation_for
 from re_dist.vectors.shortlist import Shortlist
 from re_dist.vectors.simd.bytes import DIMENSIONS
 from re_dist.vectors.subspaces import Subspaces
@@ -156,15 +156,15 @@ class Codebooks:
         subspaces, size, length = words.shape
         self._unframed = words
         side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
-        self._frame = frame_around(side_by_side, np.dtype(dtype))
-        framed = self._frame.enter(side_by_side).reshape(size, subspaces, length)
+        self._normalisation = normalisation_for(side_by_side, np.dtype(dtype))
+        framed = self._normalisation.apply(side_by_side).reshape(size, subspaces, length)
         self._words = np.ascontiguousarray(framed.transpose(1, 0, 2))
         many = subspaces == 1 and size >= LEAST_SHORTLISTED and length in DIMENSIONS
         self._search = Centroids(self._words[0]) if many else Subspaces(self._words)
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """(n, M) int32."""
-        points = self._frame.enter(rows)
+        points = self._normalisation.apply(rows)
         mend = partial(self._mended, rows, points)
         if isinstance(self._search, Centroids):
             return mend(0, slice(None), *self._search(points))[:, None]
@@ -187,7 +187,7 @@ class Codebooks:
             sizes = squared_norms(points)
             near = np.flatnonzero(margins <= _rounding(length, sizes))
             gaps = np.subtract(rows[near], words[labels[near]], dtype=np.float64)
-            second = squared_norms(gaps) * self._frame.scale**2 + margins[near]
+            second = squared_norms(gaps) * self._normalisation.scale**2 + margins[near]
             slack = 8 * np.finfo(points.dtype).eps * np.sqrt(second * (sizes[near] + second))
         if len(close := near[(margins[near] <= slack) & gaps.any(axis=1)]):
             from scipy.spatial.distance import cdist

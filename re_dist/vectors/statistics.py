@@ -9,11 +9,11 @@ import numpy as np
 
 from re_dist.common.bfloat16 import widened
 from re_dist.common.threads import each, spans
-from re_dist.core.sharded import BLOCK, Chunk, Table
+from re_dist.core.sharded import BLOCK, Chunk, Dataset
 from re_dist.errors import InputError
 from re_dist.native import Matrix, Out, Real, Vector, inlined, kernel
 from re_dist.vectors.normalisation import (
-    Frame,
+    Normalisation,
     Stored,
     is_ready,
     read_row,
@@ -23,7 +23,7 @@ from re_dist.vectors.normalisation import (
 )
 from re_dist.vectors.simd.lanes import LANES, greatest, load, maximum, padded, splat, total
 
-PROBE_ROWS = 1024
+SAMPLE_ROWS = 1024
 """More rows judge the centre and the candidate lists better, and cost the driver time."""
 SHELLS, SHELLS_AN_OCTAVE = 512, 4
 """Rows are counted by their distance from the centre, over all that float32 can square."""
@@ -35,7 +35,7 @@ Much beyond it, float32 would lose the other rows beside them.
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataStatistics:
     """The frame's `centre` and `scale`; and the probe `rows`, by their ascending `numbers`."""
 
     centre: np.ndarray
@@ -48,21 +48,21 @@ class Survey:
     unevenness: float  # of the squared distances from the centre: 1 if they are all alike
 
     @property
-    def frame(self) -> Frame:
-        return Frame(self.centre, self.scale)
+    def normalisation(self) -> Normalisation:
+        return Normalisation(self.centre, self.scale)
 
     @cached_property
-    def probe(self) -> np.ndarray:
+    def sample(self) -> np.ndarray:
         """The probe rows in the frame."""
-        return self.frame.enter(self.rows)
+        return self.normalisation.apply(self.rows)
 
     def are_outliers(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         distances = np.linalg.norm(np.subtract(rows, self.centre, dtype=np.float64), axis=1)
         return distances * _excess(weights, _usual(self.weights)) > self.radius
 
 
-def look(table: Table, seed: int) -> Survey:
-    numbers = draw(np.random.default_rng(seed), table.n, PROBE_ROWS)
+def data_statistics(table: Dataset, seed: int) -> DataStatistics:
+    numbers = draw(np.random.default_rng(seed), table.n, SAMPLE_ROWS)
     rows, weights = gather(table, numbers)
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
@@ -71,7 +71,7 @@ def look(table: Table, seed: int) -> Survey:
     if seen.heaviest == 0:
         raise InputError("every row has a weight of zero, so there is nothing to fit")
     scale, shape = scale_for(seen.extent, dtype), (unit * _gap(seen.shells), _uneven(seen.shells))
-    return Survey(centre, scale, seen.heaviest, numbers, rows, weights, *shape)
+    return DataStatistics(centre, scale, seen.heaviest, numbers, rows, weights, *shape)
 
 
 def _usual(sizes: np.ndarray) -> float:
@@ -103,7 +103,7 @@ def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
     return np.arange(n) if count >= n else np.sort(rng.choice(n, count, replace=False))
 
 
-def gather(table: Table, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gather(table: Dataset, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows with these ascending numbers, and their weights."""
     rows, weights = zip(*table.run(Gather(numbers)), strict=True)
     return np.concatenate(rows), np.concatenate(weights)
@@ -144,13 +144,13 @@ class Extent:
     usual_weight: float
 
     def __call__(self, chunk: Chunk) -> Spread:
-        frame = Frame(self.centre, 1.0)
+        normalisation = Normalisation(self.centre, 1.0)
 
         def reach(span: slice) -> Spread:
-            scratch = np.zeros((2, padded(len(self.centre))), frame.dtype)
+            scratch = np.zeros((2, padded(len(self.centre))), normalisation.dtype)
             squares = np.empty(span.stop - span.start)
             weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
-            extent = _reach(frame.stored(chunk.rows[span]), 1 / self.unit, scratch, squares)
+            extent = _reach(normalisation.stored(chunk.rows[span]), 1 / self.unit, scratch, squares)
             with np.errstate(divide="ignore"):
                 octaves = np.log2(squares) / 2 + np.log2(_excess(weights, self.usual_weight))
             shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)

@@ -17,7 +17,7 @@ AHEAD = 8
 class Vicinities(NamedTuple):
     """A word comes first in its own vicinity. A small codebook's words repeat."""
 
-    words: Array3[np.uint8]  # (M, K, NEARBY)
+    codes: Array3[np.uint8]  # (M, K, NEARBY)
     values: Array4[np.float32]  # (M, K, length + terms, NEARBY) theirs, and then their terms
 
 

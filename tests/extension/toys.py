@@ -13,7 +13,7 @@ from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit
 from re_dist.index.model.codecs.protocol import Codec, TrainedCodec, trained_array
 from re_dist.quantisers.estimator import Encoder
-from re_dist.quantisers.protocol import Memory, Model, Plan, Quantiser, Run
+from re_dist.quantisers.protocol import Memory, Model, Plan, Quantiser, TrainingRun
 
 UNIT = 2.0**30
 
@@ -29,7 +29,7 @@ class Levels(Model):
         return len(self.levels)
 
     @property
-    def books(self):
+    def code_shape(self):
         return self.levels.shape
 
     def encode(self, rows):
@@ -42,7 +42,7 @@ class Levels(Model):
 class LevelsProblem:
     def sweep(self, now, step):
         def task(chunk):
-            y, count = chunk.rows, now.books[1]
+            y, count = chunk.rows, now.code_shape[1]
             codes, r = chunk.state("codes", (now.d,), "u1"), chunk.state("r", (now.d,), "f8")
             expansion = Expansion(r)
             target = y + expansion.push(y - now.decode(codes), step)
@@ -78,8 +78,8 @@ class LevelsQuantiser(Quantiser):
         return Memory(tables=0, row=9 * rows.d)
 
     def runs(self, setup):
-        levels = np.quantile(setup.survey.rows, np.linspace(0, 1, self.count))
-        yield Run("", LevelsProblem(), Levels(np.tile(levels, (setup.table.d, 1))))
+        levels = np.quantile(setup.stats.rows, np.linspace(0, 1, self.count))
+        yield TrainingRun("", LevelsProblem(), Levels(np.tile(levels, (setup.table.d, 1))))
 
 
 @dataclass(eq=False, repr=False)

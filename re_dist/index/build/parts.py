@@ -22,7 +22,7 @@ from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import train
 from re_dist.vectors.outliers import Outliers
 from re_dist.vectors.rotations import random_rotation
-from re_dist.vectors.statistics import look
+from re_dist.vectors.statistics import data_statistics
 
 GLANCE_ROWS = 1024
 """Rows on the driver that are enough to find their centre."""
@@ -142,10 +142,10 @@ class Parts:
     def unevenness(self) -> float:
         """That of the rows themselves, for an index with no lists to tell it."""
         with self.job.timing("reading"), self.job.load(self.trial_rows, state=0) as table:
-            survey = retry(lambda: look(table, self.training.seed))
-            if survey.radius < np.inf and self._first_to_warn():
-                table.total(partial(Outliers.among, survey)).warn(table.rows)
-        return survey.unevenness
+            stats = retry(lambda: data_statistics(table, self.training.seed))
+            if stats.radius < np.inf and self._first_to_warn():
+                table.total(partial(Outliers.among, stats)).warn(table.rows)
+        return stats.unevenness
 
     def drawn(self, count: int, draw: int) -> np.ndarray:
         return drawn(self.job, self.rows, count, self.training.seed + draw)

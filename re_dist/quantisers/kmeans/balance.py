@@ -16,7 +16,7 @@ from re_dist.quantisers.kmeans.kernels import LEAST_SHARE
 from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import distances, squared_norms
-from re_dist.vectors.statistics import Survey
+from re_dist.vectors.statistics import DataStatistics
 
 SOFTNESS = 1.0
 """A row weighs 1 / (its error + this times the median error). Lower evens more, and blurs."""
@@ -36,9 +36,9 @@ EQUAL_LENGTHS = 0.5
 differs by between neighbours."""
 
 
-def softness(probe: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> float:
+def softness(sample: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> float:
     """The error at which a row's weight has halved. It is 0, for no weighting, if most fit."""
-    return SOFTNESS * float(np.median(squared_norms(probe - centroids[labels])))
+    return SOFTNESS * float(np.median(squared_norms(sample - centroids[labels])))
 
 
 def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndarray:
@@ -68,12 +68,12 @@ def choose(
     return taken[:count], split[:count]
 
 
-def have_one_length(survey: Survey) -> bool:
+def have_one_length(stats: DataStatistics) -> bool:
     """Then centroids of one length find more: a short one is near every query, and serves few."""
-    rows = distinct(survey.rows[survey.weights > 0].astype(np.float64))
+    rows = distinct(stats.rows[stats.weights > 0].astype(np.float64))
     if len(rows) < 2:
         return False
-    points = survey.frame.enter(rows)
+    points = stats.normalisation.apply(rows)
     gaps = np.partition(distances(points[:128], points), 1)[:, 1] / rows.shape[1]
-    spread = np.ptp(np.quantile(np.sqrt(squared_norms(rows)), [0.02, 0.98])) * survey.scale
+    spread = np.ptp(np.quantile(np.sqrt(squared_norms(rows)), [0.02, 0.98])) * stats.scale
     return bool(spread < EQUAL_LENGTHS * np.sqrt(np.median(gaps)))

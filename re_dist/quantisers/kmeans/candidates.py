@@ -40,7 +40,9 @@ def first(plan: KMeansPlan, centroids: np.ndarray) -> np.ndarray:
     return _pad((np.arange(k)[:, None] + np.arange(k)) % k)
 
 
-def renewed(plan: KMeansPlan, new: Parameters, probe: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def renewed(
+    plan: KMeansPlan, new: Parameters, sample: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
     """The lists for the next sweep. `labels` are those that the last one gave the `probe` rows."""
     t, centroids, width = new.t, new.centroids, new.lists.shape[1]
     if not audits(plan, len(centroids)) or t >= plan.sweeps:
@@ -49,7 +51,7 @@ def renewed(plan: KMeansPlan, new: Parameters, probe: np.ndarray, labels: np.nda
     ending = plan.period < t and plan.steps - 2 * plan.period < t
     if t % (AUDIT_EVERY * plan.period) == plan.period and not ending:
         labels = labels if new.successors is None else new.successors[labels]
-        points = probe + AUDIT_PUSH * (probe - centroids[labels])
+        points = sample + AUDIT_PUSH * (sample - centroids[labels])
         return audited_lists(centroids, points, labels, width, plan.misses or 0)
     if width and (t % plan.period == 0 or t == 1 or new.successors is not None):
         return lists_of(centroids, width)

@@ -368,7 +368,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
 
     def _adopt(self, model: Model, report: dict[str, Any]) -> None:
         super()._adopt(model, report)
-        self._n_features_out = model.books[1]
+        self._n_features_out = model.code_shape[1]
         for name in ("labels_", "inertia_"):
             self.__dict__.pop(name, None)
         if "inertia" in report:

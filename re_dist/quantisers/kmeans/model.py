@@ -23,7 +23,7 @@ class Clusters(Model):
         return self.centroids.shape[1]
 
     @property
-    def books(self) -> tuple[int, int]:
+    def code_shape(self) -> tuple[int, int]:
         return 1, len(self.centroids)
 
     def encode(self, rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from re_dist.core.sharded import BLOCK
 from re_dist.quantisers.kmeans import moves
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.vectors.normalisation import frame_around
+from re_dist.vectors.normalisation import normalisation_for
 from re_dist.vectors.search import squared_norms
 
 MOST_ROUNDS = 4
@@ -70,7 +70,7 @@ class _Groups:
     def move(self) -> bool:
         """Make the moves that lower the points' error, and say if there were any."""
         beyond, gains = self._halves()
-        framed = frame_around(self.means, np.dtype(np.float64)).enter(self.means)
+        framed = normalisation_for(self.means, np.dtype(np.float64)).apply(self.means)
         close = neighbours(framed, 2)[:, 1:]
         apart, other = squared_norms(self.means - self.means[close[:, 0]]), self.mass[close[:, 0]]
         costs = apart * _ratio(self.mass * other, self.mass + other)

@@ -24,12 +24,12 @@ def chosen(setup: Setup, k: int) -> Outposts:
     """Outliers, taken greedily while one saves more than a last ordinary centroid would."""
     from scipy.spatial.distance import cdist
 
-    far, survey, n, d = setup.outliers, setup.survey, setup.table.n, setup.table.d
+    far, stats, n, d = setup.outliers, setup.stats, setup.table.n, setup.table.d
     assert far is not None
     points, weights = far.rows.astype(np.float64), far.weights * far.count / len(far.rows)
-    costs, squares = squared_norms(points - survey.centre), cdist(points, points, "sqeuclidean")
+    costs, squares = squared_norms(points - stats.centre), cdist(points, points, "sqeuclidean")
     # Zador's law: the error falls as k^(−2/d).
-    total = n * np.mean(survey.weights * squared_norms(survey.probe)) / survey.scale**2
+    total = n * np.mean(stats.weights * squared_norms(stats.sample)) / stats.scale**2
     marginal = total * 2 / d * k ** (-1 - 2 / d)
     picks: list[int] = []
     while len(picks) < k - 1:
@@ -46,7 +46,7 @@ def given(setup: Setup, init: np.ndarray) -> Outposts:
     from scipy.spatial.distance import cdist
 
     assert setup.outliers is not None
-    far, near = (cdist(rows, init).argmin(1) for rows in (setup.outliers.rows, setup.survey.rows))
+    far, near = (cdist(rows, init).argmin(1) for rows in (setup.outliers.rows, setup.stats.rows))
     places = np.setdiff1d(far, near)
     return Outposts(places, _settled(init[places], setup.outliers, setup))
 
@@ -55,7 +55,7 @@ def _settled(centroids: np.ndarray, far: Outliers, setup: Setup) -> np.ndarray:
     """After a round of Lloyd's algorithm, in which the centre stands for all other centroids."""
     from scipy.spatial.distance import cdist
 
-    labels = cdist(far.rows, np.vstack([centroids, setup.survey.centre])).argmin(1)
+    labels = cdist(far.rows, np.vstack([centroids, setup.stats.centre])).argmin(1)
     centroids = centroids.copy()
     for label in range(len(centroids)):
         if (weights := far.weights * (labels == label)).any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from re_dist.common.arrays import stored_as
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.tables import by_slab
 
 
@@ -40,24 +40,26 @@ class Parameters:
 class Constraint:
     """Centroids may have to lie on a sphere: of radius 1 if `unit`, else of their mean length."""
 
-    frame: Frame
+    normalisation: Normalisation
     spherical: bool = False
     unit: bool = True
 
     def __call__(self, centroids: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
         """In the frame's precision; as long as those that they are `like`, if they join some."""
         if not self.spherical:
-            return centroids.astype(self.frame.dtype, copy=False)
+            return centroids.astype(self.normalisation.dtype, copy=False)
         radius = 1.0
         if not self.unit:
             radius = by_slab(self._lengths, centroids if like is None else like[:1]).mean()
 
         def on_sphere(some: np.ndarray) -> np.ndarray:
-            points = self.frame.leave(some)
+            points = self.normalisation.undo(some)
             points[~points.any(axis=1), 0] = 1  # the origin has no direction
-            return self.frame.enter(points / np.linalg.norm(points, axis=1, keepdims=True) * radius)
+            return self.normalisation.apply(
+                points / np.linalg.norm(points, axis=1, keepdims=True) * radius
+            )
 
         return by_slab(on_sphere, centroids)
 
     def _lengths(self, centroids: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.frame.leave(centroids), axis=1)
+        return np.linalg.norm(self.normalisation.undo(centroids), axis=1)

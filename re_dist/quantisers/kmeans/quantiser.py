@@ -28,10 +28,10 @@ from re_dist.quantisers.kmeans.plan import (
 )
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
-from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
+from re_dist.quantisers.protocol import Memory, Quantiser, Setup, TrainingRun
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.simd.lanes import padded
-from re_dist.vectors.statistics import PROBE_ROWS
+from re_dist.vectors.statistics import SAMPLE_ROWS
 
 MAX_CLUSTERS = 1 << 20
 
@@ -92,7 +92,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         tables = model_memory(self.k, rows.d, threads) * (3 if rows.dtype.itemsize == 8 else 2) // 2
         return Memory(tables, STATE_BYTES + residual)
 
-    def runs(self, setup: Setup[KMeansPlan]) -> Iterator[Run]:
+    def runs(self, setup: Setup[KMeansPlan]) -> Iterator[TrainingRun]:
         far, begun = None, setup.job.checkpoints
         if begun and begun.hold(f"{setup.stage}-0"):  # release 0.1.0 always had a schedule
             setup.plan = self._scheduled(setup.table.n, setup.table.d)
@@ -120,7 +120,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
 
     def to_fit(self, rows: Rows) -> Rows:
         """A tiny input as its sorted distinct rows, so that a weight of 2 equals a repeated row."""
-        if rows.n >= PROBE_ROWS or self.balance:
+        if rows.n >= SAMPLE_ROWS or self.balance:
             return rows
         values, places = np.unique(widened(rows.read(0, rows.n)), axis=0, return_inverse=True)
         weights = np.bincount(places.reshape(-1), rows.weights(0, rows.n))
@@ -132,14 +132,18 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         few = f"only {found:,} of the {self.k:,} centroids differ: too few distinct rows"
         return [few] if found < self.k else []
 
-    def _run(self, setup: Setup[KMeansPlan], number: int, far: outposts.Outposts | None) -> Run:
+    def _run(
+        self, setup: Setup[KMeansPlan], number: int, far: outposts.Outposts | None
+    ) -> TrainingRun:
         seed = int(np.random.default_rng([self.seed, 2, number]).integers(2**63))
-        problem = KMeansProblem(setup.plan, setup.survey, setup.table.n, seed, far)
+        problem = KMeansProblem(setup.plan, setup.stats, setup.table.n, seed, far)
         taken = far.places if far else np.empty(0, np.intp)
 
         def start() -> Parameters:
             if not isinstance(self.init, str):
-                return problem.start(setup.survey.frame.enter(np.delete(self.init, taken, axis=0)))
+                return problem.start(
+                    setup.stats.normalisation.apply(np.delete(self.init, taken, axis=0))
+                )
             rng = np.random.default_rng(seed)
             return problem.start(first_centroids(setup, self.k - len(taken), rng))
 
@@ -148,4 +152,4 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         made = [once()]
         scheduled = setup.plan == self._scheduled(setup.table.n, setup.table.d)
         name = f"-{number}" if scheduled else f"-plain-{number}"
-        return Run(name, problem, lambda: made.pop() if made else once())
+        return TrainingRun(name, problem, lambda: made.pop() if made else once())

@@ -6,63 +6,65 @@ from typing import Self
 import numpy as np
 
 from re_dist.common.threads import each, spans
-from re_dist.core.sharded import Chunk, Table
+from re_dist.core.sharded import Chunk, Dataset
 from re_dist.quantisers.kmeans.greedy import greedy_start
 from re_dist.quantisers.kmeans.plan import AGAIN, BY_ERROR, SMALL, KMeansPlan, pool_rows
 from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest, squared_norms
-from re_dist.vectors.statistics import Survey, draw, gather
+from re_dist.vectors.statistics import DataStatistics, draw, gather
 
 ROUNDS = 5
 """Sampling passes of k-means‖. More give the greedy choice more to choose from."""
 
 
 def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
-    table, survey, init = setup.table, setup.survey, setup.plan.init
+    table, stats, init = setup.table, setup.stats, setup.plan.init
     if init == AGAIN:
-        return survey.frame.enter(setup.best.model.centroids[:k])
+        return stats.normalisation.apply(setup.best.model.centroids[:k])
     if init in (SMALL, BY_ERROR):
-        rows, weights = _all_rows(table, survey) if init == SMALL else coreset(setup, k, rng)
+        rows, weights = _all_rows(table, stats) if init == SMALL else coreset(setup, k, rng)
         if not setup.plan.swaps:
             return greedy_start(rows, weights, k, rng)
         plan = setup.plan
         return best_of_many(rows, weights / weights.max(), k, plan.starts, plan.swaps, rng)
     if init == "random":
-        return random_rows(table, survey, k, rng)
+        return random_rows(table, stats, k, rng)
     if init == "k-means++" and table.n > pool_rows(k):
-        return sharded_plus_plus(table, survey, k, rng)
-    return plus_plus(table, survey, k, pool_rows(k), rng)
+        return sharded_plus_plus(table, stats, k, rng)
+    return plus_plus(table, stats, k, pool_rows(k), rng)
 
 
-def random_rows(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
+def random_rows(
+    table: Dataset, stats: DataStatistics, k: int, rng: np.random.Generator
+) -> np.ndarray:
     """k different rows, in the frame. Rows repeat only where the table has fewer than k."""
     chosen, weights = gather(table, draw(rng, table.n, k))
-    chosen = distinct(survey.frame.enter(chosen[weights > 0]))
+    chosen = distinct(stats.normalisation.apply(chosen[weights > 0]))
     while len(chosen) < k:
-        found = table.run(Race(survey.frame, chosen, 2 * k, int(rng.integers(2**63))))
+        found = table.run(Race(stats.normalisation, chosen, 2 * k, int(rng.integers(2**63))))
         more = distinct(np.concatenate([chosen, found.rows]))[:k]
         if len(more) == len(chosen):
             break
         chosen = more
-    return chosen if len(chosen) == k else np.resize(chosen, (k, len(survey.centre)))
+    return chosen if len(chosen) == k else np.resize(chosen, (k, len(stats.centre)))
 
 
 def plus_plus(
-    table: Table, survey: Survey, k: int, pool: int, rng: np.random.Generator
+    table: Dataset, stats: DataStatistics, k: int, pool: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Greedy k-means++ among `pool` random rows, or among all if there are no more."""
     rows, weights = gather(table, draw(rng, table.n, pool))
     if not weights.any():
-        return random_rows(table, survey, k, rng)
-    return greedy_start(survey.frame.enter(rows), weights, k, rng)
+        return random_rows(table, stats, k, rng)
+    return greedy_start(stats.normalisation.apply(rows), weights, k, rng)
 
 
-def _all_rows(table: Table, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+def _all_rows(table: Dataset, stats: DataStatistics) -> tuple[np.ndarray, np.ndarray]:
     rows, weights = gather(table, np.arange(table.n))
-    return survey.frame.enter(rows[weights > 0]), weights[weights > 0]
+    return stats.normalisation.apply(rows[weights > 0]), weights[weights > 0]
 
 
 def coreset(
@@ -72,24 +74,30 @@ def coreset(
 
     Half are drawn by their error under the best model so far, which finds the rare ones.
     """
-    frame, count = setup.survey.frame, pool_rows(k)
-    centroids = frame.enter(setup.best.model.centroids[:k])
-    usual = setup.best.history[-1].error * frame.scale**2 if setup.best.history else 0
-    found = setup.table.run(Race(frame, centroids, count, int(rng.integers(2**63)), usual or 1.0))
+    normalisation, count = setup.stats.normalisation, pool_rows(k)
+    centroids = normalisation.apply(setup.best.model.centroids[:k])
+    usual = setup.best.history[-1].error * normalisation.scale**2 if setup.best.history else 0
+    found = setup.table.run(
+        Race(normalisation, centroids, count, int(rng.integers(2**63)), usual or 1.0)
+    )
     if len(found.times) < count:
         return found.rows, found.weights
     return found.rows, found.weights / -np.expm1(-found.rates * found.times[-1])
 
 
-def sharded_plus_plus(table: Table, survey: Survey, k: int, rng: np.random.Generator) -> np.ndarray:
+def sharded_plus_plus(
+    table: Dataset, stats: DataStatistics, k: int, rng: np.random.Generator
+) -> np.ndarray:
     """k-means‖ (Bahmani et al., 2012): oversample in a few passes, then reduce greedily."""
-    chosen = survey.probe[:0]
+    chosen = stats.sample[:0]
     for count in (1, *[k] * ROUNDS):
-        found = table.run(Race(survey.frame, chosen, count, int(rng.integers(2**63))))
+        found = table.run(Race(stats.normalisation, chosen, count, int(rng.integers(2**63))))
         chosen = distinct(np.concatenate([chosen, found.rows]))
     if len(chosen) <= k:
-        return random_rows(table, survey, k, rng)
-    return greedy_start(chosen, table.run(Census(survey.frame, chosen, survey.heaviest)), k, rng)
+        return random_rows(table, stats, k, rng)
+    return greedy_start(
+        chosen, table.run(Census(stats.normalisation, chosen, stats.heaviest)), k, rng
+    )
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,7 @@ class Race:
     earliest are a draw without replacement, however the blocks are shared out.
     """
 
-    frame: Frame
+    normalisation: Normalisation
     chosen: np.ndarray
     count: int
     seed: int
@@ -130,7 +138,7 @@ class Race:
 
     def __call__(self, chunk: Chunk) -> Leaders:
         def run(block: Chunk) -> Leaders:
-            points = self.frame.enter(block.rows)
+            points = self.normalisation.apply(block.rows)
             rates = weights = np.ones(len(points)) if block.weights is None else block.weights
             if len(self.chosen):
                 gaps = points.astype(np.float64) - self.chosen[nearest(points, self.chosen)[0]]
@@ -152,13 +160,13 @@ class Race:
 class Census:
     """The weight of the rows nearest to each of `chosen`, in integer units."""
 
-    frame: Frame
+    normalisation: Normalisation
     chosen: np.ndarray
     heaviest: float
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
         def label(block: Chunk) -> np.ndarray:
-            return nearest(self.frame.enter(block.rows), self.chosen)[0]
+            return nearest(self.normalisation.apply(block.rows), self.chosen)[0]
 
         weights = 1.0 if chunk.weights is None else chunk.weights / self.heaviest
         counts = np.zeros(len(self.chosen), np.int64)

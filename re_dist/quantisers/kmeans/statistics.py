@@ -31,7 +31,7 @@ class Measured(NamedTuple):
     sizes: np.ndarray
     half_sums: np.ndarray | None  # for the watched clusters
     changed: int
-    probe_labels: np.ndarray
+    sample_labels: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,13 @@ class Statistics:
     halves: SparseSums
     tallies: SparseSums
     changed: int
-    probe_labels: np.ndarray
+    sample_labels: np.ndarray
     units: Units
     dtype: np.dtype
     relative: bool  # whether the sums are of ŷ less its centroid
 
     def __add__(self, other: Self) -> Self:
-        names = "sums", "halves", "tallies", "changed", "probe_labels"
+        names = "sums", "halves", "tallies", "changed", "sample_labels"
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
 
     def finished(self) -> Self:
@@ -78,7 +78,7 @@ class Accumulator:
         (k, d), self._now = now.centroids.shape, now
         halves = 0 if now.directions is None else len(now.directions)
         self._sums, self._halves = Draining(k, padded(d)), Draining(halves, padded(d))
-        self.probe_labels = np.zeros(probes, np.int32)
+        self.sample_labels = np.zeros(probes, np.int32)
         shared = threads > 1 and k * d > SHARED_VALUES and k > SHARED_CLUSTERS
         first = Totals(
             self._sums.values,
@@ -97,7 +97,7 @@ class Accumulator:
         for other in others if not len(first.locks) else ():
             for mine, theirs in zip(first[:3], other[:3], strict=True):
                 mine += theirs
-        changed, probes = sum(int(own.changed[0]) for own in self.by_thread), self.probe_labels
+        changed, probes = sum(int(own.changed[0]) for own in self.by_thread), self.sample_labels
         centroids, slots = self._now.centroids, self._now.slots()
         d = centroids.shape[1]
         for span in ranges:
@@ -129,4 +129,6 @@ def measured(pieces: Sequence[Statistics], now: Parameters) -> Measured:
             means[found[held]] = piece.sums.values[held]
         if half_sums is not None:
             half_sums[piece.halves.numbers] = piece.halves.values
-    return Measured._make([means, *tallies.T, half_sums, pieces[0].changed, pieces[0].probe_labels])
+    return Measured._make(
+        [means, *tallies.T, half_sums, pieces[0].changed, pieces[0].sample_labels]
+    )

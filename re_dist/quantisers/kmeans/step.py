@@ -16,7 +16,7 @@ from re_dist.quantisers.kmeans.relocation import Relocation
 from re_dist.quantisers.kmeans.statistics import Statistics, measured
 from re_dist.quantisers.kmeans.sweep import Sweep
 from re_dist.vectors.expansion import DEPTH, next_average, next_blend
-from re_dist.vectors.statistics import Survey
+from re_dist.vectors.statistics import DataStatistics
 from re_dist.vectors.sums import units_for
 from re_dist.vectors.tables import by_slab, largest
 
@@ -24,7 +24,7 @@ from re_dist.vectors.tables import by_slab, largest
 @dataclass(frozen=True)
 class KMeansProblem:
     plan: KMeansPlan
-    survey: Survey
+    stats: DataStatistics
     n: int
     seed: int
     outposts: Outposts | None = None
@@ -39,7 +39,7 @@ class KMeansProblem:
         """ŷ ← x + α·r; each ŷ goes to its nearest centroid; ŷ is summed by centroid."""
         reach = (1 + now.reach) * (1 + step.alpha)
         units = units_for(self.n, reach, 4 * now.centroids.shape[1] * reach**2)
-        return Sweep.of(self.plan, self.survey, now, step, units)
+        return Sweep.of(self.plan, self.stats, now, step, units)
 
     def update(self, now: Parameters, step: Step, sums: list[Statistics]) -> tuple[Parameters, Fit]:
         """Each centroid goes to the mean of its ŷ. Then a few move, and the lists are renewed."""
@@ -49,14 +49,14 @@ class KMeansProblem:
         new = Parameters(now.t + 1, seen.means, now.averages, now.blend, now.reach, now.lists)
 
         if self.plan.balances:
-            soft = balance.softness(self.survey.probe, new.centroids, seen.probe_labels)
+            soft = balance.softness(self.stats.sample, new.centroids, seen.sample_labels)
             penalties = balance.penalties(now.penalties, seen.sizes, soft)
             new = replace(new, softness=soft, penalties=penalties)
         new = Relocation(self.plan, self._constraint, self.seed).apply(new, now, step, seen)
-        lists = candidates.renewed(self.plan, new, self.survey.probe, seen.probe_labels)
+        lists = candidates.renewed(self.plan, new, self.stats.sample, seen.sample_labels)
         new = replace(new, lists=lists, reach=max(now.reach, largest(new.centroids)))
 
-        error = seen.errors.sum() / seen.weights.sum() / self.survey.scale**2
+        error = seen.errors.sum() / seen.weights.sum() / self.stats.scale**2
         settled = False if new.successors is not None else True if not seen.changed else None
         return new, Fit(error, settled, self.n)
 
@@ -67,11 +67,15 @@ class KMeansProblem:
         return Parameters(0, centroids, centroids, np.zeros(DEPTH), reach, lists, entries)
 
     def model(self, ended: Parameters) -> Clusters:
-        frame = self.survey.frame
-        centroids = by_slab(lambda some: frame.leave(some).astype(frame.dtype), ended.centroids)
+        normalisation = self.stats.normalisation
+        centroids = by_slab(
+            lambda some: normalisation.undo(some).astype(normalisation.dtype), ended.centroids
+        )
         return Clusters(self.outposts.among(centroids) if self.outposts else centroids)
 
     @cached_property
     def _constraint(self) -> Constraint:
-        evened = self.plan.balances and balance.have_one_length(self.survey)
-        return Constraint(self.survey.frame, self.plan.spherical or evened, self.plan.spherical)
+        evened = self.plan.balances and balance.have_one_length(self.stats)
+        return Constraint(
+            self.stats.normalisation, self.plan.spherical or evened, self.plan.spherical
+        )

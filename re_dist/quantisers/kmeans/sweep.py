@@ -17,11 +17,11 @@ from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
 from re_dist.quantisers.kmeans.statistics import Accumulator, Statistics, piece_ranges
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.search import Centroids, nearest
 from re_dist.vectors.simd.bytes import DIMENSIONS
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
-from re_dist.vectors.statistics import Survey, within
+from re_dist.vectors.statistics import DataStatistics, within
 from re_dist.vectors.sums import Units
 from re_dist.vectors.tables import for_kernel
 
@@ -37,7 +37,7 @@ SPAN_WORK = 1 << 23
 class Sweep(PiecewiseTask):
     """Expand, assign and accumulate: by `local.py` if it `is_local`, and else by `kernels.py`."""
 
-    frame: Frame
+    normalisation: Normalisation
     now: Parameters
     step: Step
     units: Units
@@ -45,21 +45,25 @@ class Sweep(PiecewiseTask):
     is_local: bool
     by_faiss: bool  # whether a full search takes no shortcut
     heaviest: float
-    probe: np.ndarray
+    sample: np.ndarray
     ranges: list[slice]
 
     @classmethod
     def of(
-        cls, plan: KMeansPlan, survey: Survey, now: Parameters, step: Step, units: Units
+        cls, plan: KMeansPlan, stats: DataStatistics, now: Parameters, step: Step, units: Units
     ) -> Self:
         (k, d), stores = now.centroids.shape, plan.stores_residuals
-        fine = stores or (survey.frame.dtype == np.float64 and not step.alpha and now.t > 0)
+        fine = stores or (stats.normalisation.dtype == np.float64 and not step.alpha and now.t > 0)
         is_local = audits(plan, k) and d in DIMENSIONS and now.lists.size > 0 and not fine
         if stores or not step.alpha:
             now = replace(now, averages=now.centroids)  # unused, so they need not travel
-        frame, heaviest, ranges = survey.frame, survey.heaviest, piece_ranges(now.centroids)
+        normalisation, heaviest, ranges = (
+            stats.normalisation,
+            stats.heaviest,
+            piece_ranges(now.centroids),
+        )
         return cls(
-            frame,
+            normalisation,
             now,
             step,
             units,
@@ -67,7 +71,7 @@ class Sweep(PiecewiseTask):
             is_local,
             plan.misses is None,
             heaviest,
-            survey.numbers,
+            stats.numbers,
             ranges,
         )
 
@@ -76,7 +80,7 @@ class Sweep(PiecewiseTask):
         return len(self.ranges)
 
     def over(self, chunks: Iterable[Chunk]) -> Iterator[Statistics]:
-        model, sums = self._tables(), Accumulator(self.now, thread_count(), len(self.probe))
+        model, sums = self._tables(), Accumulator(self.now, thread_count(), len(self.sample))
         for chunk in chunks:
             self._add(chunk, model, sums)
             del chunk  # before the next is read
@@ -94,8 +98,8 @@ class Sweep(PiecewiseTask):
                 self._search_candidates(held, model, sums, now.entries, anchors_only=True)
                 self._search_candidates(held, model, sums, now.lists, anchors_only=True)
             self._search_candidates(held, model, sums, now.lists, anchors_only=False)
-        here = within(self.probe, chunk)
-        sums.probe_labels[here] = held.labels[self.probe[here] - chunk.start, 0]
+        here = within(self.sample, chunk)
+        sums.sample_labels[here] = held.labels[self.sample[here] - chunk.start, 0]
 
     @cached_property
     def _full_search(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
@@ -133,7 +137,7 @@ class Sweep(PiecewiseTask):
 
         def start() -> tuple[Any, Totals]:
             if self.is_local:
-                return local.new_scratch(d, width, self.frame.dtype), free.pop()
+                return local.new_scratch(d, width, self.normalisation.dtype), free.pop()
             return self._batch(BATCH_ROWS, width), free.pop()
 
         def add(scratch: tuple[Any, Totals], span: slice) -> None:
@@ -152,16 +156,16 @@ class Sweep(PiecewiseTask):
         fold(spans(n, size), start, add)
 
     def _held(self, chunk: Chunk) -> Held:
-        width, dtype = padded(self.now.centroids.shape[1]), self.frame.dtype
+        width, dtype = padded(self.now.centroids.shape[1]), self.normalisation.dtype
         return Held(
-            self.frame.stored(chunk.rows),
+            self.normalisation.stored(chunk.rows),
             chunk.state("labels", (DEPTH,), np.int32),
             chunk.state("r", (width,), dtype) if self.stores_residuals else np.empty((0, 0), dtype),
             np.empty(0) if chunk.weights is None else chunk.weights / self.heaviest,
         )
 
     def _tables(self) -> Tables:
-        now, dtype = self.now, self.frame.dtype
+        now, dtype = self.now, self.normalisation.dtype
         centroids = for_kernel(now.centroids, dtype)
         return Tables(
             centroids,
@@ -178,7 +182,7 @@ class Sweep(PiecewiseTask):
 
     def _batch(self, size: int, candidates: int) -> Batch:
         width = padded(self.now.centroids.shape[1])
-        rows, expanded = aligned((2, size, width), self.frame.dtype)
+        rows, expanded = aligned((2, size, width), self.normalisation.dtype)
         local, tile = aligned((2, LANES, width), np.float32)
         return Batch(
             rows,

@@ -13,7 +13,7 @@ from re_dist.quantisers.opq.plan import OPQPlan, plan_for
 from re_dist.quantisers.opq.procrustes import MOST_CELLS
 from re_dist.quantisers.opq.start import Start, Trials
 from re_dist.quantisers.opq.step import OPQProblem
-from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
+from re_dist.quantisers.protocol import Memory, Quantiser, Setup, TrainingRun
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.rotations import nearest_rotation
 from re_dist.vectors.simd.lanes import padded
@@ -71,7 +71,7 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         tables = 8 * (cells + plan.dims**2) * (threads + 3) + 32 * plan.dims**2
         return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * plan.dims)
 
-    def runs(self, setup: Setup[OPQPlan]) -> Iterator[Run]:
+    def runs(self, setup: Setup[OPQPlan]) -> Iterator[TrainingRun]:
         trials = Trials(setup.pool(POOL_ROWS, self.seed), self.m, 2**self.bits, self.seed)
         stays = not self.rotate and isinstance(self.init, str) and self.init == "auto"
         start = trials.start("identity" if stays else self.init, setup.plan.dims)
@@ -83,10 +83,10 @@ class OPQQuantiser(Quantiser[OPQPlan]):
             setup.job.say("the rotation gains little, so plain PQ is tried too")
             yield self._run(setup, "-plain", trials.start("identity", setup.plan.dims), False)
 
-    def _run(self, setup: Setup[OPQPlan], name: str, start: Start, rotates: bool) -> Run:
+    def _run(self, setup: Setup[OPQPlan], name: str, start: Start, rotates: bool) -> TrainingRun:
         plan, n = setup.plan, setup.table.n
         early = late = OPQProblem(
-            setup.survey.frame,
+            setup.stats.normalisation,
             plan.early_rows,
             start.basis,
             self.seed,
@@ -97,4 +97,6 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         )
         if plan.early_rows < n:
             late = replace(early, n=n, remembers=False, stores_residuals=False)
-        return Run(name, late, start.parameters, early, {"init": start.name, "rotate": rotates})
+        return TrainingRun(
+            name, late, start.parameters, early, {"init": start.name, "rotate": rotates}
+        )

@@ -11,7 +11,7 @@ from re_dist.io.inputs import open_rows
 from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.vectors import rotations
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 
 TRIAL_ROWS, TRIAL_STEPS = 8192, 3
 """Enough to rank two rotations. The driver runs the trials while the workers wait."""
@@ -68,8 +68,8 @@ class Trials:
     def _trial(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
         rotated = self.pool[:TRIAL_ROWS] @ matrix.astype(np.float32)
         (n, dims), job = rotated.shape, Job(LocalPool(0))
-        frame, identity = Frame(np.zeros(dims, np.float32), 1.0), np.eye(dims)
-        problem = OPQProblem(frame, n, identity, self.seed, rotates=False, remembers=False)
+        normalisation, identity = Normalisation(np.zeros(dims, np.float32), 1.0), np.eye(dims)
+        problem = OPQProblem(normalisation, n, identity, self.seed, rotates=False, remembers=False)
         codebooks = seed_codebooks(rotated, self.subspaces, self.size, self.seed)
         with job.load(open_rows(rotated)) as table:
             first = Snapshot(Parameters.first(identity, codebooks))

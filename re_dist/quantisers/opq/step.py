@@ -12,7 +12,7 @@ from re_dist.quantisers.opq import procrustes
 from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.opq.sweep import Crossing, Statistics, Sweep
 from re_dist.vectors.expansion import DEPTH, next_average, next_blend
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import Units, units_for
 
@@ -57,7 +57,7 @@ class OPQProblem:
     Without `rotates`, R stays too. `remembers` keeps the codes that an expansion needs.
     """
 
-    frame: Frame
+    normalisation: Normalisation
     n: int
     basis: np.ndarray
     seed: int
@@ -70,7 +70,7 @@ class OPQProblem:
         """ŷ ← x + α·r; each part of ŷ·R goes to its nearest codeword; ŷ·R is summed by codeword."""
         matrix, blend = (self.basis @ now.rotation).astype(np.float32), next_blend(now.blend, step)
         return Sweep(
-            self.frame,
+            self.normalisation,
             step,
             self._units(now, step),
             None if np.array_equal(matrix, np.eye(*matrix.shape)) else matrix,
@@ -113,15 +113,17 @@ class OPQProblem:
             reach=max(now.reach, float(np.abs(codebooks).max())),
             loss=float(errors.sum() / (errors.sum() + (mass * np.square(means).sum(2)).sum() or 1)),
         )
-        error = errors.sum() / mass[0].sum() / self.frame.scale**2
+        error = errors.sum() / mass[0].sum() / self.normalisation.scale**2
         return new, Fit(error, False if refilled.any() else None, self.n)
 
     def model(self, ended: Parameters) -> ProductQuantiser:
         """Out of the frame: the codewords take in the centre, so users apply the rotation alone."""
-        rotation = (self.basis @ ended.rotation).astype(self.frame.dtype)
-        words = ended.codebooks.astype(np.float64) / self.frame.scale
-        words += (self.frame.centre.astype(np.float64) @ rotation).reshape(len(words), 1, -1)
-        return ProductQuantiser(rotation, words.astype(self.frame.dtype))
+        rotation = (self.basis @ ended.rotation).astype(self.normalisation.dtype)
+        words = ended.codebooks.astype(np.float64) / self.normalisation.scale
+        words += (self.normalisation.centre.astype(np.float64) @ rotation).reshape(
+            len(words), 1, -1
+        )
+        return ProductQuantiser(rotation, words.astype(self.normalisation.dtype))
 
     def _is_rough(self, now: Parameters, step: Step) -> bool:
         expands = step.alpha > 0 and not (self.stores_residuals or self.exact_search)

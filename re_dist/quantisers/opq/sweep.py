@@ -18,7 +18,7 @@ from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.int8 import RoughMatrix
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
@@ -56,7 +56,7 @@ class Sweep:
     A `rough` sweep multiplies its matrices in bytes.
     """
 
-    frame: Frame
+    normalisation: Normalisation
     step: Step
     units: Units
     matrix: np.ndarray | None
@@ -80,7 +80,7 @@ class Sweep:
 
         def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
             batch, totals, sums = scratch
-            rows = self.frame.enter(chunk.rows[span]).astype(np.float32, copy=False)
+            rows = self.normalisation.apply(chunk.rows[span]).astype(np.float32, copy=False)
             if chunk.weights is not None:
                 batch.weights[: len(rows)] = chunk.weights[span]
             if matrix is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from re_dist.quantisers.protocol import Model
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, shares_of, side_by_side
-from re_dist.vectors.normalisation import Frame, scale_for, working_type
+from re_dist.vectors.normalisation import Normalisation, scale_for, working_type
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class AdditiveQuantiser(Model):
         return self.codebooks.shape[2]
 
     @property
-    def books(self) -> tuple[int, int]:
+    def code_shape(self) -> tuple[int, int]:
         return self.codebooks.shape[0], self.codebooks.shape[1]
 
     def is_whole(self) -> bool:
-        (count, size), bases, weights = self.books, self.bases, self.prefix_weights
+        (count, size), bases, weights = self.code_shape, self.bases, self.prefix_weights
         return (
             size in (16, 32, 64, 128, 256)
             and (bases is None or (count % len(bases) == 0 and bases.shape[1] == self.d))
@@ -41,9 +41,16 @@ class AdditiveQuantiser(Model):
         )
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        frame, encoder = self._centred
-        frame = Frame(frame.centre.astype(working_type(rows.dtype, frame.dtype)), frame.scale)
-        points = frame.enter(rows) if self.bases is None else frame.enter(rows) @ self.rotation
+        normalisation, encoder = self._centred
+        normalisation = Normalisation(
+            normalisation.centre.astype(working_type(rows.dtype, normalisation.dtype)),
+            normalisation.scale,
+        )
+        points = (
+            normalisation.apply(rows)
+            if self.bases is None
+            else normalisation.apply(rows) @ self.rotation
+        )
         return side_by_side(encoder(points.astype(np.float32, copy=False), FULL_EFFORT))
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
@@ -65,7 +72,7 @@ class AdditiveQuantiser(Model):
         return codebooks.reshape(len(self.bases), -1, *codebooks.shape[1:]) @ self.bases[:, None]
 
     @cached_property
-    def _centred(self) -> tuple[Frame, Encoder]:
+    def _centred(self) -> tuple[Normalisation, Encoder]:
         """The first word of a part takes in the offset. The later ones keep their origin."""
         books, dtype = self.codebooks.astype(np.float64), self.codebooks.dtype
         firsts = slice(None, None, len(books) // (1 if self.bases is None else len(self.bases)))
@@ -74,4 +81,4 @@ class AdditiveQuantiser(Model):
         parts = self.in_parts(books)
         scale = scale_for(float(np.abs(parts).max()), dtype)
         shares = shares_of(self.prefix_weights, parts.shape[1])
-        return Frame(centre, scale), Encoder((parts * scale).astype(np.float32), shares)
+        return Normalisation(centre, scale), Encoder((parts * scale).astype(np.float32), shares)

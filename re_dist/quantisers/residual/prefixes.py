@@ -41,7 +41,7 @@ class Census:
     def _block(self, block: Chunk) -> Usage:
         codes, books = self.model.encode(block.rows), self.model.codebooks
         left, errors = block.rows.astype(np.float64), []
-        used, hashes = np.zeros(self.model.books, bool), np.zeros(len(codes), np.uint64)
+        used, hashes = np.zeros(self.model.code_shape, bool), np.zeros(len(codes), np.uint64)
         for m, words in enumerate(codes.T):
             left -= books[m, words]
             errors.append(Fraction(squared_norms(left).sum()))

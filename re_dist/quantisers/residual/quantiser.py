@@ -12,7 +12,7 @@ from re_dist.errors import InputError
 from re_dist.io.rows import Rows
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.quantisers.opq.start import Trials
-from re_dist.quantisers.protocol import Memory, Quantiser, Run, Setup
+from re_dist.quantisers.protocol import Memory, Quantiser, Setup, TrainingRun
 from re_dist.quantisers.residual import plan as plans
 from re_dist.quantisers.residual import prefixes
 from re_dist.quantisers.residual.model import AdditiveQuantiser
@@ -22,7 +22,7 @@ from re_dist.quantisers.residual.step import Parameters, RQProblem
 from re_dist.vectors.expansion import DEPTH
 from re_dist.vectors.simd.lanes import padded
 
-MOST_BOOKS = 1024
+MOST_CODEBOOKS = 1024
 POOL_ROWS = 16_384
 """The driver finds the start from these. More give a better one, which the steps soon match."""
 
@@ -42,7 +42,7 @@ class RQQuantiser(Quantiser[RQPlan]):
     dims: int | None = None
 
     def __post_init__(self) -> None:
-        require_whole("m, the number of books,", self.m, 1, MOST_BOOKS)
+        require_whole("m, the number of books,", self.m, 1, MOST_CODEBOOKS)
         require_whole("bits", self.bits, 4, 8)
         object.__setattr__(self, "ordered", bool(self.ordered))
         if self.splits is not None:
@@ -85,7 +85,7 @@ class RQQuantiser(Quantiser[RQPlan]):
         tables = sums * (threads + 4) + 16 * words * rows.d
         return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * width)
 
-    def runs(self, setup: Setup[RQPlan]) -> Iterator[Run]:
+    def runs(self, setup: Setup[RQPlan]) -> Iterator[TrainingRun]:
         plan, n, size = setup.plan, setup.table.n, 2**self.bits
 
         def start() -> Parameters:
@@ -94,9 +94,11 @@ class RQQuantiser(Quantiser[RQPlan]):
             return greedy(pool, self._rotation(pool, plan.splits), shape, self.ordered, self.seed)
 
         first = setup.job.once(f"{setup.stage}-start", start, Parameters)
-        early = RQProblem(plan, setup.survey.frame, plan.early_rows, self.seed, remembers=True)
+        early = RQProblem(
+            plan, setup.stats.normalisation, plan.early_rows, self.seed, remembers=True
+        )
         late = replace(early, n=n, remembers=False) if plan.early_rows < n else early
-        yield Run("", late, first, early)
+        yield TrainingRun("", late, first, early)
 
     def describe(self, table: ShardedTable, model: AdditiveQuantiser) -> dict[str, Any]:
         return {"prefixes": prefixes.describe(table, model)} if self.ordered else {}

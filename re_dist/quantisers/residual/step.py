@@ -12,7 +12,7 @@ from re_dist.quantisers.residual.model import AdditiveQuantiser
 from re_dist.quantisers.residual.plan import RQPlan
 from re_dist.quantisers.residual.sweep import Statistics, Sweep
 from re_dist.vectors.expansion import next_average, next_blend
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import COUNT_UNIT, Units, units_for
 
@@ -38,7 +38,7 @@ class RQProblem:
     """`remembers` keeps the rows' codes, which an expansion needs."""
 
     plan: RQPlan
-    frame: Frame
+    normalisation: Normalisation
     n: int
     seed: int
     remembers: bool
@@ -47,7 +47,7 @@ class RQProblem:
         """ŷ ← x + α·r; each ŷ is encoded, which marks a row of A; AᵀA and Aᵀ(ŷ − AB) are summed."""
         plan, blend = self.plan, next_blend(now.blend, step)
         return Sweep(
-            self.frame,
+            self.normalisation,
             step,
             self._units(now, step),
             None if now.rotation is None else now.rotation.astype(np.float32),
@@ -82,14 +82,17 @@ class RQProblem:
         averages = next_average(now.averages, now.books, blend, step)
         averages[refilled] = books[refilled]
         reach, stay = max(now.reach, reach_of(books)), (now.rotation, now.prefix_weights)
-        error = errors[:, 0].sum() / mass[0, 0].sum() / self.frame.scale**2
+        error = errors[:, 0].sum() / mass[0, 0].sum() / self.normalisation.scale**2
         fit = Fit(error, False if refilled.any() else None, self.n)
         return Parameters(now.t + 1, books, averages, blend, reach, *stay), fit
 
     def model(self, ended: Parameters) -> AdditiveQuantiser:
         """Out of the frame: the first book of each part takes in its share of the centre."""
-        books, dtype = ended.books.astype(np.float64) / self.frame.scale, self.frame.dtype
-        centre, bases = self.frame.centre.astype(np.float64), None
+        books, dtype = (
+            ended.books.astype(np.float64) / self.normalisation.scale,
+            self.normalisation.dtype,
+        )
+        centre, bases = self.normalisation.centre.astype(np.float64), None
         if ended.rotation is None:
             books[0, 0] += centre
         else:
@@ -100,7 +103,7 @@ class RQProblem:
         return AdditiveQuantiser(codebooks, bases, ended.prefix_weights)
 
     def _units(self, now: Parameters, step: Step) -> Units:
-        d = len(self.frame.centre)
+        d = len(self.normalisation.centre)
         largest = ((1 if now.rotation is None else d**0.5) + now.reach) * (1 + step.alpha)
         return units_for(self.n, largest, now.books.shape[3] * largest**2)
 

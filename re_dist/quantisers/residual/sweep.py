@@ -12,7 +12,7 @@ from re_dist.core.sharded import Chunk
 from re_dist.quantisers.residual import kernels
 from re_dist.quantisers.residual.encoder import Effort, Encoder, by_faiss
 from re_dist.vectors.expansion import DEPTH
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
 from re_dist.vectors.tables import pad_columns
@@ -38,7 +38,7 @@ class Sweep:
     Codes are remembered if `averages` is given, and a row's last one competes if it `resumes`.
     """
 
-    frame: Frame
+    normalisation: Normalisation
     step: Step
     units: Units
     rotation: np.ndarray | None
@@ -64,7 +64,7 @@ class Sweep:
             stored = chunk.state("r", (splits, padded(length)), np.float32)
 
         def add(sums: Statistics, span: slice) -> None:
-            points = self.frame.enter(chunk.rows[span]).astype(np.float32, copy=False)
+            points = self.normalisation.apply(chunk.rows[span]).astype(np.float32, copy=False)
             points = points if self.rotation is None else points @ self.rotation
             rows = expanded = [pad_columns(part, "f") for part in np.split(points, splits, axis=1)]
             if self.step.alpha:

@@ -14,7 +14,7 @@ from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.vectors import tables
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest
-from re_dist.vectors.statistics import look
+from re_dist.vectors.statistics import data_statistics
 
 K, D = 64, 32
 
@@ -66,9 +66,12 @@ def test_pieces_are_added_up_among_the_workers(workers, ray_address, monkeypatch
 
 def test_a_worker_sends_only_the_clusters_that_its_rows_fell_in():
     rows = blobs()
-    survey, plan = look(Chunk(0, rows), 0), KMeansQuantiser(k=K, search="exact").plan(*rows.shape)
-    problem = KMeansProblem(plan, survey, len(rows), 0)
-    start = problem.start(survey.frame.enter(rows[:: len(rows) // K]))
+    stats, plan = (
+        data_statistics(Chunk(0, rows), 0),
+        KMeansQuantiser(k=K, search="exact").plan(*rows.shape),
+    )
+    problem = KMeansProblem(plan, stats, len(rows), 0)
+    start = problem.start(stats.normalisation.apply(rows[:: len(rows) // K]))
     (piece,) = problem.sweep(start, PLAIN).over([Chunk(BLOCK, rows[BLOCK : 2 * BLOCK])])
     touched = np.unique(np.arange(BLOCK, 2 * BLOCK) * K // len(rows))
     np.testing.assert_array_equal(piece.sums.numbers, touched)

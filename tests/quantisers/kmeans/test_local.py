@@ -13,7 +13,7 @@ from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.statistics import measured
 from re_dist.quantisers.kmeans.step import KMeansProblem
-from re_dist.vectors.statistics import look
+from re_dist.vectors.statistics import data_statistics
 
 K, N = 40, 9000
 BLEND = np.array([0.3, 0.2, 0.15, 0.1])
@@ -22,9 +22,9 @@ BLEND = np.array([0.3, 0.2, 0.15, 0.1])
 def swept(rows, step, weights=None, softness=0.0):
     """The rows in the frame, the parameters, the labels before and after, and the statistics."""
     rng, d = np.random.default_rng(1), rows.shape[1]
-    survey = look(Chunk(0, rows, weights), 0)
-    points = survey.frame.enter(rows).astype("d")
-    centroids = points[:K].astype(survey.frame.dtype)
+    stats = data_statistics(Chunk(0, rows, weights), 0)
+    points = stats.normalisation.apply(rows).astype("d")
+    centroids = points[:K].astype(stats.normalisation.dtype)
     averages = (centroids + 0.1 * (points[K : 2 * K] - centroids)).astype(centroids.dtype)
     directions = rng.normal(size=(K, d)).astype(centroids.dtype)
     now = Parameters(0, centroids, averages, BLEND, 1.0, lists_of(centroids, K))
@@ -32,7 +32,7 @@ def swept(rows, step, weights=None, softness=0.0):
     nearest = cdist(points, centroids).argmin(axis=1)[:, None]
     before = np.where(rng.random((N, 4)) < 0.7, nearest, rng.integers(K, size=(N, 4))).astype("i")
     chunk = Chunk(0, rows, weights, {"labels": before.copy()})
-    sweep = KMeansProblem(KMeansQuantiser(k=K).plan(N, d), survey, N, 0).sweep(now, step)
+    sweep = KMeansProblem(KMeansQuantiser(k=K).plan(N, d), stats, N, 0).sweep(now, step)
     assert sweep.is_local
     return points, now, before, chunk.kept["labels"], measured(sweep(chunk), now)
 

@@ -8,7 +8,7 @@ from re_dist.core.schedule import algorithm2
 from re_dist.core.sharded import Chunk
 from re_dist.quantisers.opq import procrustes
 from re_dist.quantisers.opq import step as opq
-from re_dist.vectors.normalisation import Frame
+from re_dist.vectors.normalisation import Normalisation
 
 
 def correlated(n, d, seed=0):
@@ -48,9 +48,9 @@ def paper_opq(y, codebooks, steps, mu0):
 def test_steps_are_the_papers(d, steps, stored, exact_search):
     y = np.random.default_rng(0).uniform(-1, 1, (1200, d)).astype(np.float32)
     codebooks = np.array(np.split(y[:32], 3, axis=1))
-    frame = Frame(np.zeros(d, np.float32), 1.0)
+    normalisation = Normalisation(np.zeros(d, np.float32), 1.0)
     problem = opq.OPQProblem(
-        frame, len(y), np.eye(d), 0, stores_residuals=stored, exact_search=exact_search
+        normalisation, len(y), np.eye(d), 0, stores_residuals=stored, exact_search=exact_search
     )
     now, chunk = opq.Parameters.first(np.eye(d), codebooks), Chunk(0, y)
     for step in algorithm2(max(steps, 1), 0.5)[: steps + 1]:

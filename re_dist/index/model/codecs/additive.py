@@ -26,7 +26,7 @@ from re_dist.index.model.held_back import HeldBack
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.quantisers.residual import plan
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, fill, side_by_side
-from re_dist.quantisers.residual.quantiser import MOST_BOOKS, RQQuantiser
+from re_dist.quantisers.residual.quantiser import MOST_CODEBOOKS, RQQuantiser
 from re_dist.vectors.normalisation import scale_for
 from re_dist.vectors.search import one_thread, squared_norms
 
@@ -118,8 +118,10 @@ class Additive(Books, Codec):
 
     def fault(self, d: int, dims: int, metric: str) -> str | None:
         parts = self.splits or 1
-        if max(d, dims) > MAX_ROTATED_DIMENSION or self._count > MOST_BOOKS:
-            return f"RQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions and {MOST_BOOKS:,} books"
+        if max(d, dims) > MAX_ROTATED_DIMENSION or self._count > MOST_CODEBOOKS:
+            return (
+                f"RQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions and {MOST_CODEBOOKS:,} books"
+            )
         if dims % parts:
             padded = -(-dims // parts) * parts
             return f"{parts} parts do not divide {dims} dimensions; begin with OPQ{parts}_{padded}"

@@ -74,7 +74,7 @@ def revisit(
             place = place_of_least(low, high)
             if not place:
                 continue
-            codes[i, m] = new = tables.nearby.words[m, old, place]
+            codes[i, m] = new = tables.nearby.codes[m, old, place]
             biases[i] = others + shifts[place]
             for j in range(length):
                 step = splat(values, tables.words[m, old, j] - tables.words[m, new, j])
