@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from re_dist import InputError, KMeans, build_index, open_index
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from tests.index.kit import QUICK, build, index_bytes, nearest, report, run, saved
 
 NAMES, SHUFFLED = ["age", "visits", "spend"], ["spend", "age", "visits"]

@@ -8,7 +8,7 @@ from harness import writers
 from re_dist import build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.evaluate import truth
 from re_dist.index.evaluate.recall import recalls
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors

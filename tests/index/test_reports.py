@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from re_dist import InputError, KMeans, open_index
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.inputs.sources import Source, digest
 from tests.index.kit import QUICK, build, report, run, saved, vectors
 from tests.stored.inputs import QUERIES

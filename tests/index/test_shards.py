@@ -11,7 +11,7 @@ from re_dist import InputError, JobError, build_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.archives import Marker
 from re_dist.engine.parts import PARTS, part_ranges
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.folder import layout, runs
 from re_dist.index.write import encoding, files
 from re_dist.index.write.placement import place

@@ -9,7 +9,7 @@ import pytest
 
 from harness.servers import s3_server
 from re_dist import build_index, open_index, remove_from_index
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from re_dist.io.storage import Location
 from tests.index.kit import build, keyed, report, run, saved, unit, vectors
 

@@ -1,5 +1,10 @@
 """Ground truth in files: reading it, checking that it is this index's, and writing it."""
 
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,9 +21,7 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.report import has_duplicates
 from re_dist.index.write.contents import Contents
 from re_dist.io.neighbours import NAMED_TRUTH, TRUTH, read_neighbours
-from re_dist.io.output import OutputFolder
 from re_dist.io.storage import Location
-from re_dist.quantisers.stored import write_array
 
 DISORDER = 0.25
 """Of the range of a query's costs. Whoever computed the truth may have rounded, but not by this."""
@@ -26,8 +29,16 @@ DISORDERED_QUERIES = 0.1  # more than this share of them, and the truth is that 
 _REMEDY = "leave out --truth to have it computed"
 
 
-def read_truth(name: str, queries: int, built: Report, *, has_rows: bool) -> np.ndarray:
-    """The ids that FAISS returns, or the user's strings. The indexed rows can check them."""
+@dataclass(frozen=True)
+class TruthFile:
+    """(queries, neighbours) `ids`: those that FAISS returns, or the user's strings."""
+
+    name: str
+    ids: np.ndarray
+
+
+def read_truth(name: str, queries: int, built: Report, *, has_rows: bool) -> TruthFile:
+    """`has_rows` says that the indexed rows are at hand, to check the neighbours against."""
     truth, where, strings = read_neighbours(name), Location.parse(name), built["ids"] == STRINGS
     named = truth.dtype == object
     if len(truth) != queries:
@@ -43,7 +54,7 @@ def read_truth(name: str, queries: int, built: Report, *, has_rows: bool) -> np.
             f"{where}: has numbers, which may stand for other rows in this index of string ids; "
             f"give the strings, as in {NAMED_TRUTH}, or {_REMEDY}"
         )
-    return truth
+    return TruthFile(name, truth)
 
 
 def in_index(
@@ -74,11 +85,15 @@ def require_nearest_first(costs: np.ndarray, metric: str, name: str) -> None:
         )
 
 
-def write_truth(job: Job, folder: OutputFolder, index: PinnedIndex, truth: np.ndarray) -> None:
-    write_array(folder, TRUTH, truth)
+def write_truth(
+    job: Job, path_for: Callable[[str], Path], index: PinnedIndex, truth: np.ndarray
+) -> None:
+    buffer = io.BytesIO()  # NumPy's own writer reports a full disk without its error number
+    np.save(buffer, np.ascontiguousarray(truth))
+    path_for(TRUTH).write_bytes(buffer.getvalue())
     if index.report["ids"] == STRINGS and not has_duplicates(index.report):
         wanted, which = np.unique(truth, return_inverse=True)
         names = strings_of(job, index, wanted).take(which.ravel())
         table = pa.table({"ids": pa.FixedSizeListArray.from_arrays(names, truth.shape[1])})
-        with folder.path(NAMED_TRUTH).open("wb") as file:
+        with path_for(NAMED_TRUTH).open("wb") as file:
             pq.write_table(table, file)

@@ -12,7 +12,7 @@ from harness.servers import s3_server
 from re_dist import InputError, JobError, build_index, open_index, remove_from_index
 from re_dist.index.edit import remove
 from re_dist.index.edit.change import in_place
-from re_dist.index.evaluate import job as evaluation
+from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.folder.stored import Mapper
 from re_dist.index.write.ids import buckets
 from re_dist.io.storage import Location

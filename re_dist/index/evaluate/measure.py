@@ -1,0 +1,176 @@
+"""Measuring an index's recall, work and speed within a running job. The index is only read."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from re_dist.common.arrays import Arrays
+from re_dist.common.bfloat16 import widened
+from re_dist.engine.job import Job
+from re_dist.engine.session import Report
+from re_dist.errors import InputError
+from re_dist.index.evaluate.base import Given, NamedRows, held_rows, ranges_with, within
+from re_dist.index.evaluate.plot import plot_recall
+from re_dist.index.evaluate.probing import search_shards
+from re_dist.index.evaluate.recall import TOP, Curve, Truth, usual_probes, without_own
+from re_dist.index.evaluate.renumbered import renumbered_copy
+from re_dist.index.evaluate.truth import FullSearch, as_compared, costs_of, search_all
+from re_dist.index.evaluate.truth_files import (
+    TruthFile,
+    in_index,
+    require_nearest_first,
+    write_truth,
+)
+from re_dist.index.folder.ids import STRINGS
+from re_dist.index.folder.pinned import PinnedIndex
+from re_dist.index.folder.report import has_duplicates
+from re_dist.index.model.factory import Factory
+from re_dist.index.write.contents import read_contents
+from re_dist.io.rows import Rows
+from re_dist.vectors.statistics import draw
+
+HELD_BACK = 2000
+"""Rows that serve as queries where none are given. They measure a recall to about 0.005."""
+KNOWN = 16
+"""True neighbours kept for a query. A tie that goes beyond them takes a pass over the rows."""
+
+
+def measure(
+    job: Job,
+    path_for: Callable[[str], Path],
+    index: PinnedIndex,
+    sources: Sequence[Given],
+    *,
+    queries: Rows | None = None,
+    truth: TruthFile | None = None,
+    nprobes: Sequence[int] | None = None,
+    target: float | None = None,
+) -> Report:
+    """The report of an evaluation, with the least nprobe that reaches `target`, if any does.
+
+    The true neighbours and the plot are written to the local paths that `path_for` gives for their
+    names. The `job` needs checkpoints that no other work shares.
+
+    With no `truth`, the rows of `sources` are searched in full. With no `queries`, some of those
+    rows serve, each left out of its own results.
+    """
+    built, by_ids = index.report, any(source.matched for source in sources)
+    metric, lists = built["metric"], Factory.parse(built["factory"]).lists
+    points = None if queries is None else widened(queries.read(0, queries.n))
+    found, searched, base = read_contents(job, index, with_ids=False), index, list[Rows]()
+    # String ids are numbered in FAISS's file, and those numbers follow the recorded rows.
+    told_apart = not has_duplicates(built) or (built["ids"] == STRINGS and not by_ids)
+    if sources and (truth is None or (told_apart and not found.renumbered(built))):
+        base = held_rows(job, sources, index, found)
+    with ExitStack() as stack:
+        if base and not told_apart:
+            searched, found, base = renumbered_copy(job, index, found, base)
+            stack.enter_context(searched)
+        if truth is not None and points is not None:
+            own, ids = None, in_index(job, index, found, truth.ids[:, :KNOWN], truth.name)
+            true = _measured(job, index, base, as_compared(points, metric), ids)
+            if true.costs is not None:
+                require_nearest_first(true.costs, metric, truth.name)
+        else:
+            suffix = "-by-place" * (by_ids or not told_apart)
+            points, own, true = _computed(job, index, base, points, suffix)
+        if told_apart:
+            write_truth(job, path_for, index, true.ids[:, :TOP])
+        points, k = np.ascontiguousarray(points, np.float32), TOP + (own is not None)
+        search = partial(search_shards, job, searched, found, points, k)
+        curve = Curve(search, lists, true, job.say, own)
+        with job.timing("searching"):
+            curve.measure((nprobes or usual_probes(lists, found.nprobe)) if lists else [None])
+            chosen = None if target is None else curve.least_probes(target)
+    title = f"{built['factory']}, {built['rows']:,} rows"
+    plot_recall(path_for("recall.png"), curve.in_order(), title)
+    return {
+        "index": {key: built[key] for key in ("factory", "metric", "rows", "dimension")},
+        "queries": queries.describe() if queries else {"rows": len(points), "held_back": True},
+        "counts_ties": true.costs is not None,
+        "threads": job.pool.threads,
+        "results": curve.in_order(),
+        "chosen_nprobe": chosen,
+    }
+
+
+def require_measurable(neighbours: int, target: float | None) -> None:
+    """Refuse a `target` that cannot be measured, where a query has so many true `neighbours`."""
+    if target is not None and neighbours < TOP:
+        raise InputError(f"--target-recall is for 10@10, which needs {TOP} true neighbours a query")
+
+
+def _held_back(job: Job, used: list[Rows]) -> Arrays:
+    """Rows from all over the index, and their ids."""
+    numbers = draw(np.random.default_rng(0), sum(rows.n for rows in used), HELD_BACK)
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for rows in used:
+        found += job.map(partial(_pick, numbers), rows, ranges_with(numbers, rows))
+        numbers = numbers - rows.n
+    values, ids = map(np.concatenate, zip(*found, strict=True))
+    return {"rows": values, "ids": ids}
+
+
+def _pick(numbers: np.ndarray, rows: Rows, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    places = within(numbers, start, stop) - start
+    return widened(rows.read(start, stop)[places]), rows.ids(start, stop).to_numpy()[places]
+
+
+def _computed(
+    job: Job, index: PinnedIndex, base: list[Rows], read: np.ndarray | None, suffix: str
+) -> tuple[np.ndarray, np.ndarray | None, Truth]:
+    """The queries as given, their own ids if they are rows held back, and their true neighbours.
+
+    The stages' `suffix` keeps apart checkpoints whose rows are numbered in different ways.
+    """
+    metric, own = index.report["metric"], None
+    if read is None:
+        held = job.once(f"queries{suffix}", lambda: _held_back(job, base))
+        read, own = held["rows"], held["ids"]
+    queries = as_compared(read, metric)
+
+    def search() -> Arrays:
+        with job.timing("exact search"):
+            best = search_all(job, base, FullSearch(queries, metric, KNOWN + (own is not None)))
+        best = without_own(best, own)
+        return {"ids": best.ids, "costs": best.costs}
+
+    exact = job.once(f"truth{suffix}", search)
+    if isinstance(named := base[0], NamedRows):
+        exact["ids"] = named.in_index(job, index, exact["ids"])
+        own = None if own is None else named.in_index(job, index, own)
+    # Earlier releases checkpointed no costs.
+    return read, own, _measured(job, index, base, queries, exact["ids"], exact.get("costs"))
+
+
+def _measured(
+    job: Job,
+    index: PinnedIndex,
+    base: list[Rows],
+    queries: np.ndarray,
+    ids: np.ndarray,
+    costs: np.ndarray | None = None,
+) -> Truth:
+    """These neighbours with their costs. One alone cannot be checked, so it goes by its id."""
+    if costs is None and (not base or ids.shape[1] == 1):
+        return Truth(ids)
+    measure = partial(_costs, job, index, base, queries)
+    if costs is None:
+        costs = measure(np.indices(ids.shape)[0].ravel(), ids.ravel()).reshape(ids.shape)
+    return Truth(ids, costs, index.report["metric"], measure)
+
+
+def _costs(
+    job: Job,
+    index: PinnedIndex,
+    base: list[Rows],
+    queries: np.ndarray,
+    which: np.ndarray,
+    ids: np.ndarray,
+) -> np.ndarray:
+    if isinstance(named := base[0], NamedRows):
+        ids = named.places(job, index, ids)
+    return costs_of(job, base, queries, index.report["metric"], which, ids)
