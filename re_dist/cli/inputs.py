@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from re_dist.cli.flags import CHOICES
 from re_dist.cli.options import Parser
 from re_dist.cli.shown import shown
 
@@ -52,21 +53,18 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> argparse._ArgumentGroup:
 def add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--header",
-        choices=("yes", "no"),
+        choices=CHOICES["header"],
         help="whether a text file starts with column names (default: detected)",
     )
     group.add_argument(
         "--decimal",
-        choices=("point", "comma"),
+        choices=CHOICES["decimal"],
         help="the decimal mark of a text file (default: detected)",
     )
 
 
 def text_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {
-        "header": None if args.header is None else args.header == "yes",
-        "decimal": {"point": ".", "comma": ",", None: None}[args.decimal],
-    }
+    return {name: meanings.get(getattr(args, name)) for name, meanings in CHOICES.items()}
 
 
 def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) -> Rows:

@@ -12,10 +12,11 @@ from typing import Any
 
 from re_dist import __version__
 from re_dist.cli import commands
+from re_dist.cli.flags import Flags
 from re_dist.cli.inputs import telling_inputs
 from re_dist.cli.options import Parser
 from re_dist.cli.progress import tell
-from re_dist.errors import InputError, JobError
+from re_dist.errors import InputError, JobError, worded_by
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -29,7 +30,8 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for found in pkgutil.iter_modules(commands.__path__):
         module = import_module(f"{commands.__name__}.{found.name}")
-        module.add_parser(subparsers).set_defaults(run=module.run)
+        command = module.add_parser(subparsers)
+        command.set_defaults(run=module.run, wording=Flags(command))
     return parser
 
 
@@ -48,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = {number: signal.signal(number, stop) for number in heard}
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
-        with warnings.catch_warnings(), telling_inputs(args):
+        with warnings.catch_warnings(), worded_by(args.wording), telling_inputs(args):
             warnings.showwarning = _show_warning
             return args.run(args) or 0
     except BaseException as error:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from re_dist.errors import InputError, JobError
+from re_dist.errors import InputError, JobError, worded_by
 
 _RENAMED = {"global": "global_search"}
 _FLAG = re.compile(r"(?<!\S)--([a-z][a-z-]*)")
@@ -23,8 +23,10 @@ _called: ContextVar[Callable[..., Any] | None] = ContextVar("called", default=No
 def keywords_of(called: Callable[..., Any]) -> Iterator[None]:
     """Around the work of a public function or estimator. An error gains its keywords as a note."""
     token = _called.set(called)
+    known = inspect.signature(called).parameters
     try:
-        yield
+        with worded_by(lambda argument: argument.as_keyword() if argument.name in known else None):
+            yield
     except (InputError, JobError) as error:
         if len(error.args) == 1:
             error.args = (_REMEDY.sub(_if_usable, str(error)),)

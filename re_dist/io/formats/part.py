@@ -118,7 +118,7 @@ class Part(ABC):
         try:
             return guarded(self.file.location, attempt)
         except Inaccessible as error:
-            raise Unreachable(str(error)) from None
+            raise Unreachable(error) from None
 
     def _stream(self) -> pa.NativeFile:
         return self.file.open()
@@ -130,10 +130,7 @@ def guarded(location: Location, read: Callable[[], T]) -> T:
     def attempt() -> T:
         try:
             return read()
-        except InputError as error:
-            error.args = (" ".join(str(error).splitlines()),)  # a column's name may have several
-            raise
-        except (JobError, Warning):
+        except (InputError, JobError, Warning):
             raise
         except Exception as error:  # on damaged bytes, the libraries raise errors of every type
             starved = isinstance(error, MemoryError) and not re.search(r"size -?\d{13}", str(error))
