@@ -163,7 +163,7 @@ def test_what_would_give_a_false_recall_is_refused(
 
 
 def test_changed_input_is_not_taken_for_the_indexed_rows(evaluate, tmp_path, capsys):
-    build(saved(tmp_path / "x.npy", ROWS), tmp_path / "index", "IVF4,Flat")
+    build(saved(tmp_path / "x.npy", ROWS), tmp_path / "index", "IVF4,SQ8")
     saved(tmp_path / "x.npy", ROWS[::-1])
     assert evaluate(index=tmp_path / "index") == 2
     assert "has changed since it was indexed" in capsys.readouterr().err

@@ -152,7 +152,7 @@ def test_truth_from_another_build_is_matched_by_string_ids_or_refused(halves, ca
 
 
 def test_truth_without_the_rows_is_compared_by_ids(tmp_path, capsys):
-    build(ROWS[:1000], tmp_path / "index", "IVF1,Flat")
+    build(ROWS[:1000], tmp_path / "index", "RR,IVF1,Flat")
     saved("given.npy", np.argsort(costs(ROWS[1000:], ROWS[:1000], "l2"))[:, :10])
     saved("q.npy", ROWS[1000:])
     assert measured("--queries q.npy --truth given.npy")["10@10"] == 1

@@ -46,7 +46,8 @@ def add_parser(commands: Commands) -> Parser:
         nargs="+",
         metavar="FILES",
         help="the indexed vectors, which give the true distances, if they have moved or the "
-        "index was built from memory (default: the files that were indexed)",
+        "index was built from memory (default: the files that were indexed, or else the "
+        "vectors that a Flat or RFlat index keeps)",
     )
     group = parser.add_argument_group("search")
     group.add_argument(

@@ -17,6 +17,7 @@ from re_dist.engine.parts import pieces
 from re_dist.engine.session import Report
 from re_dist.engine.tasks import run_tasks
 from re_dist.errors import InputError
+from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.folder.ids import BATCH, ROW_NUMBERS, STRINGS, Numbering
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.stored import numbering_of
@@ -101,6 +102,34 @@ def ranges_with(ascending: np.ndarray, rows: Rows) -> list[slice]:
     return [slice(int(some[0]), int(some[-1]) + 1) for some in groups if len(some)]
 
 
+def recorded_inputs(built: Report, *added: Given) -> list[Given]:
+    """The inputs of the build and of each add, opened again, and then those now being `added`.
+
+    If any is gone or has changed, none is given where the index's own vectors can serve.
+    """
+    inputs, faults, in_memory = list[Given](), list[str](), 0
+    for record in built["sources"]:
+        if record["paths"] is None:
+            in_memory += record["input"]["rows"]
+            continue
+        try:
+            rows = open_recorded(record)
+            inputs.append(Given(rows, record["ids"], record["options"]["skip_invalid"]))
+        except InputError as error:
+            faults.append(str(error))
+    if not faults and not in_memory:
+        return [*inputs, *added]
+    if keeps_vectors(built):
+        return []
+    if in_memory:
+        faults.append(f"{in_memory:,} of its rows came from memory, and not from a file")
+    raise InputError(
+        f"{built['factory']} does not keep the vectors as they were, and its inputs cannot be read "
+        f"again: {'; '.join(dict.fromkeys(faults))}. Restore them, or give `re-dist evaluate` the "
+        "indexed vectors with --base, or --queries and their neighbours with --truth"
+    )
+
+
 def open_base(base: Any, built: Report) -> list[Given]:
     """The rows that were given to the index, read as they were then.
 
@@ -110,13 +139,7 @@ def open_base(base: Any, built: Report) -> list[Given]:
     if isinstance(base, Source):
         return [Given(base.open(), kind, base.skip_invalid)]
     if base is None:
-        try:
-            return [
-                Given(open_recorded(r), r["ids"], r["options"]["skip_invalid"]) for r in records
-            ]
-        except InputError as error:
-            remedy = "give the indexed vectors with --base, or their neighbours with --truth"
-            raise InputError(f"{error}; {remedy}") from None
+        return recorded_inputs(built)
     if any(record["ids"] != kind for record in records):
         raise InputError(
             "rows of this index were replaced, and --base cannot say which; leave it out, "

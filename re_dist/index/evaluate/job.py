@@ -12,6 +12,7 @@ from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
 from re_dist.index.edit.nprobe import store_nprobe
 from re_dist.index.evaluate.base import Given, open_base
+from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.evaluate.measure import measure, require_measurable
 from re_dist.index.evaluate.recall import TOP
 from re_dist.index.evaluate.truth_files import (
@@ -56,7 +57,9 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         sources = open_base(asked.base, built)
     truth = None
     if rows and asked.truth:
-        truth = read_truth(asked.truth, rows.n, built, has_rows=bool(sources))
+        truth = read_truth(
+            asked.truth, rows.n, built, has_rows=bool(sources) or keeps_vectors(built)
+        )
     neighbours = truth.ids.shape[1] if truth else built["rows"] - (rows is None)
     require_measurable(neighbours, asked.target)
     index = PinnedIndex(Location.parse(asked.index), built)

@@ -13,6 +13,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.session import Report
 from re_dist.errors import InputError
 from re_dist.index.evaluate.base import Given, NamedRows, held_rows, ranges_with, within
+from re_dist.index.evaluate.kept import KeptRows, keeps_vectors
 from re_dist.index.evaluate.plot import plot_recall
 from re_dist.index.evaluate.probing import search_shards
 from re_dist.index.evaluate.recall import TOP, Curve, Truth, usual_probes, without_own
@@ -54,8 +55,9 @@ def measure(
     The true neighbours and the plot are written to the local paths that `path_for` gives for their
     names. The `job` needs checkpoints that no other work shares.
 
-    With no `truth`, the rows of `sources` are searched in full. With no `queries`, some of those
-    rows serve, each left out of its own results.
+    With no `truth`, the rows of `sources` are searched in full, or with no `sources`, the vectors
+    that the index keeps. With no `queries`, some of those rows serve, each left out of its own
+    results.
     """
     built, by_ids = index.report, any(source.matched for source in sources)
     metric, lists = built["metric"], Factory.parse(built["factory"]).lists
@@ -63,9 +65,13 @@ def measure(
     found, searched, base = read_contents(job, index, with_ids=False), index, list[Rows]()
     # String ids are numbered in FAISS's file, and those numbers follow the recorded rows.
     told_apart = not has_duplicates(built) or (built["ids"] == STRINGS and not by_ids)
-    if sources and (truth is None or (told_apart and not found.renumbered(built))):
-        base = held_rows(job, sources, index, found)
     with ExitStack() as stack:
+        if truth is None or (told_apart and not found.renumbered(built)):
+            if sources:
+                base = held_rows(job, sources, index, found)
+            elif keeps_vectors(built):
+                job.say("the inputs cannot be read again, so the index's own vectors serve")
+                base = [stack.enter_context(KeptRows(index, found.rows))]
         if base and not told_apart:
             searched, found, base = renumbered_copy(job, index, found, base)
             stack.enter_context(searched)
@@ -75,7 +81,7 @@ def measure(
             if true.costs is not None:
                 require_nearest_first(true.costs, metric, truth.name)
         else:
-            suffix = "-by-place" * (by_ids or not told_apart)
+            suffix = "-by-place" * (by_ids or not told_apart) + "-kept" * (not sources)
             points, own, true = _computed(job, index, base, points, suffix)
         if told_apart:
             write_truth(job, path_for, index, true.ids[:, :TOP])

@@ -47,7 +47,7 @@ class MappedRun:
     def _entries(self, span: slice) -> np.ndarray:
         layers, blocks, core = self._layers, self._blocks, self._layers.core
         ids, codes = [], []
-        for number, size, share in _shares(self._whole, span):
+        for number, size, share in shares(self._whole, span):
             if layers.has_lists:
                 ids.append(view(core.invlists.get_ids(number), size)[share])
                 data = view(core.invlists.get_codes(number), blocks.bytes_for(size))
@@ -90,7 +90,7 @@ def _places(batches: Iterator[np.ndarray], wanted: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _shares(bounds: np.ndarray, span: slice) -> Iterator[tuple[int, int, slice]]:
+def shares(bounds: np.ndarray, span: slice) -> Iterator[tuple[int, int, slice]]:
     """Each list with entries in a range: its number, its size, and the range within it."""
     first = int(np.searchsorted(bounds, span.start, "right")) - 1
     edges = bounds[first : np.searchsorted(bounds, span.stop) + 1].tolist()
@@ -102,8 +102,8 @@ def _shares(bounds: np.ndarray, span: slice) -> Iterator[tuple[int, int, slice]]
 def _listed_ids(layers: Layers) -> Iterator[np.ndarray]:
     bounds, lists = bounds_of(layers.sizes()), layers.core.invlists
     for span in spans(int(bounds[-1]), BATCH):
-        shares = _shares(bounds, span)
-        yield np.concatenate([view(lists.get_ids(i), size)[share] for i, size, share in shares])
+        parts = shares(bounds, span)
+        yield np.concatenate([view(lists.get_ids(i), size)[share] for i, size, share in parts])
         beat()
 
 

@@ -166,9 +166,7 @@ def record_of(
 
 
 def open_recorded(record: Mapping[str, Any]) -> Rows:
-    """The very rows of which `record_of` made this record."""
-    if record["paths"] is None:
-        raise InputError("the index was built from rows in memory")
+    """The very rows of which `record_of` made this record, which must have `paths`."""
     source, read = Source.recorded(record), record["input"]
     # What was detected then is named now, as the rules for detecting it may have changed.
     listed_all = len(read["files"]) == read["file_count"] and "servers" not in record
