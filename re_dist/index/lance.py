@@ -13,7 +13,7 @@ from re_dist.errors import InputError
 from re_dist.index.folder.stored import open_stored
 from re_dist.index.model.assembly import model_of
 from re_dist.index.model.codecs.product import Product
-from re_dist.index.model.factory import HADAMARD, Factory
+from re_dist.index.model.factory import Factory
 from re_dist.index.model.trained import IndexModel
 from re_dist.io.output import read_report
 from re_dist.quantisers.kmeans.model import Clusters
@@ -98,15 +98,15 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
         raise InputError(
             f"Lance needs lists, and {factory} has none; build with IVFn in the factory"
         )
-    if factory.width(index.d) < index.d:
+    if not factory.keeps_distances(index.d):
         raise InputError(
-            f"Lance cannot project rows, and the lists of {factory} have {factory.dims} of "
-            f"{index.d} dimensions; build with no rotation in the factory"
+            f"Lance cannot project rows, and the lists of {factory} are for projected ones; "
+            f"build with a factory that begins with {factory.coarse}"
         )
-    centroids = index.centroids
-    if index.rotation is not None or factory.rotation == HADAMARD:
-        centroids = centroids @ index.rotated(np.eye(index.d, dtype=np.float32)).T
-    return (centroids if index.centre is None else centroids + index.centre), metric, index
+    centroids, centre = index.factory.coarse.centroids, index.centring.centre
+    if factory.transforms:
+        centroids = centroids @ index.points(np.eye(index.d, dtype=np.float32)).T
+    return (centroids if centre is None else centroids + centre), metric, index
 
 
 def _own_books(index: IndexModel) -> np.ndarray:
@@ -116,7 +116,7 @@ def _own_books(index: IndexModel) -> np.ndarray:
             f"Lance takes no code like {codec} from elsewhere; build with PQm, "
             f"{', '.join(_TYPES)}, or {_LISTS_ALONE}"
         )
-    if factory.rotation:
+    if factory.transforms:
         raise InputError(
             f"Lance cannot rotate rows, and the codebooks of {factory} are for rotated ones; "
             f"build with the factory IVF{factory.lists},{codec}, or {_LISTS_ALONE}"

@@ -11,7 +11,8 @@ import numpy as np
 
 from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit
-from re_dist.index.model.codecs.protocol import Codec, TrainedCodec, trained_array
+from re_dist.index.model.codecs.protocol import Codec, TrainedCodec
+from re_dist.index.model.part import trained_array
 from re_dist.quantisers.estimator import Encoder
 from re_dist.quantisers.protocol import Memory, Model, Plan, Quantiser, TrainingRun
 

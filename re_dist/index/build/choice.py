@@ -13,11 +13,13 @@ from re_dist.engine.machine import usable_memory
 from re_dist.engine.pool import LocalPool
 from re_dist.index.build.training import train_index
 from re_dist.index.build.trial import SmallIndex
-from re_dist.index.model.codecs.protocol import kinds
-from re_dist.index.model.factory import FITTED, Factory
-from re_dist.index.model.held_back import BASE_ROWS, QUERY_ROWS, HeldBack, drawn
+from re_dist.index.model.coarse.flat import FlatLists
+from re_dist.index.model.coarse.protocol import Coarse
+from re_dist.index.model.codecs.protocol import Codec
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.part import kinds
+from re_dist.index.model.queries import BASE_ROWS, QUERY_ROWS, QuerySource, drawn
 from re_dist.index.model.versions import lacking
-from re_dist.index.settings import IndexSettings
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
@@ -28,8 +30,6 @@ FEW_ROWS = 5000
 """Below this, a full scan takes about as long as finding the lists."""
 ROWS_A_LIST = 40
 """The fewest training rows that place a centroid well."""
-GRAPH_LISTS = 1 << 15
-"""From here on, a graph's missed lists cost less than comparing every centroid."""
 LEAST_SHARE = 0.6
 """A code this much shorter than the longest that fits is not worth a trial."""
 RECALL_A_DOUBLING = 0.015
@@ -69,38 +69,42 @@ def shortlist(n: int, training_rows: int, d: int, metric: str, memory: int) -> S
     return Shortlist(fitting[:1] if exact else rivals, reason)
 
 
-def choice_of_first_release(
-    n: int, training_rows: int, d: int, metric: str, memory: int
-) -> Factory:
-    """What release 0.1 chose by size alone, and so what its checkpoints were trained for."""
-    options = _options(n, training_rows, d, metric, memory)[1]
-    known = [
-        each for each in options if str(each.codec) in ("Flat", "SQ8", f"PQ{each.code_size(d)}")
-    ]
-    short = [each for each in known if each.rotation == FITTED and each.code_size(d) <= -(-d // 4)]
-    return next(
-        (each for each in known if each.memory(n, d, metric) <= memory), (short or known[1:])[0]
-    )
-
-
 def measured(
-    job: Job, rows: Rows, n: int, factories: list[Factory], settings: IndexSettings
+    job: Job,
+    rows: Rows,
+    n: int,
+    factories: list[Factory],
+    queries: QuerySource,
+    nearest_codes: bool,
 ) -> list[dict[str, Any]]:
     """Each factory's bytes a row, its 10@10 in a small index with every list probed, and the
     time that it would take to search `n` rows, beside the quickest.
     """
-    metric, seed = settings.metric or "l2", settings.training.seed
-    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, seed + 3)
-    pool = np.random.default_rng(seed).permutation(pool)
+    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, queries.seed + 3)
+    pool = np.random.default_rng(queries.seed).permutation(pool)
     # Codes suit the rows that they were trained on too well, so those are others if there are any.
-    taught, held = pool[-BASE_ROWS:], HeldBack.of(pool[: BASE_ROWS + QUERY_ROWS], metric, seed)
+    training_rows, held = pool[-BASE_ROWS:], queries.sample(pool[: BASE_ROWS + QUERY_ROWS])
     held = replace(held, queries=held.queries[:TRIAL_QUERIES])
-    quick = replace(settings, training=Settings(preset="fast", seed=seed))
-    trials, works = [], [factory.search_work(n, rows.d, metric) for factory in factories]
+
+    def recall_of(factory: Factory) -> float:
+        if not len(held.queries):
+            return 1.0
+        lists = max(1, min(factory.lists, TRIAL_LISTS, len(training_rows) // ROWS_A_LIST))
+        model, _ = train_index(
+            Job(LocalPool(usable_memory(), thread_count())),
+            open_rows(training_rows),
+            replace(factory, coarse=FlatLists(lists)),
+            Settings(preset="fast", seed=queries.seed),
+            queries,
+            nearest_codes=nearest_codes,
+            names_outliers=False,
+        )
+        return held.recall(SmallIndex(model, held.base).search(held.queries, lists))
+
+    trials, works = [], [factory.search_work(n, rows.d, queries.metric) for factory in factories]
     for factory, work in zip(factories, works, strict=True):
-        lists = max(1, min(factory.lists, TRIAL_LISTS, len(taught) // ROWS_A_LIST))
         with job.timing("choosing"):
-            recall = _trial(replace(factory, lists=lists, graph=False), taught, held, quick)
+            recall = recall_of(factory)
         size = factory.code_size(rows.d)
         trials.append(
             {
@@ -125,20 +129,14 @@ def as_line(trial: dict[str, Any]) -> str:
     return f"{found}; about {trial['search_time']:.1f} times the least search time"
 
 
-def _trial(factory: Factory, taught: np.ndarray, held: HeldBack, settings: IndexSettings) -> float:
-    if not len(held.queries):
-        return 1.0
-    here = Job(LocalPool(usable_memory(), thread_count()))
-    model = train_index(here, open_rows(taught), factory, settings, names_outliers=False)[0]
-    return held.recall(SmallIndex(model, held.base).search(held.queries, factory.lists))
-
-
 def _options(
     n: int, training_rows: int, d: int, metric: str, memory: int
 ) -> tuple[int, list[Factory]]:
     """The lists that `n` rows should have; and every code, the longest first, with its lists."""
     texts = [
-        text.format("IVF1") for kind in kinds() for text in kind.choices(d, training_rows, metric)
+        text.format("IVF1")
+        for kind in kinds(Codec)
+        for text in kind.choices(d, training_rows, metric)
     ]
     texts = [text for text in texts if not lacking(text)]
     codes = sorted(
@@ -152,7 +150,8 @@ def _with_lists(
     code: Factory, wanted: int, training_rows: int, d: int, metric: str, memory: int
 ) -> Factory:
     """Centroids and their tables may take a quarter of the memory."""
-    affordable = memory // 4 // replace(code, lists=1).list_bytes(d, metric)
+    affordable = memory // 4 // code.list_bytes(d, metric)
     most = max(1, min(wanted, training_rows // ROWS_A_LIST, affordable, MAX_CLUSTERS))
     lists = 1 << (most.bit_length() - 1)
-    return replace(code, lists=lists, graph=lists >= GRAPH_LISTS)
+    suited = (kind for kind in kinds(Coarse) if lists >= kind.CHOSEN_FROM)
+    return replace(code, coarse=max(suited, key=lambda kind: kind.CHOSEN_FROM)(lists))

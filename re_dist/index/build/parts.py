@@ -1,6 +1,7 @@
 """The trained parts of an index, each fitted to what it will be given."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,18 +11,19 @@ from re_dist.common.plurals import counted
 from re_dist.engine.job import Job
 from re_dist.engine.pool import retry
 from re_dist.index.build.tempering import TemperedRows
+from re_dist.index.model.coarse.protocol import ListTraining
 from re_dist.index.model.codecs.flat import Flat
 from re_dist.index.model.codecs.protocol import Block, CodeTraining
-from re_dist.index.model.factory import FITTED, HADAMARD, Factory
-from re_dist.index.model.held_back import BASE_ROWS, QUERY_ROWS, HeldBack, drawn
+from re_dist.index.model.part import as_float32
+from re_dist.index.model.queries import BASE_ROWS, QUERY_ROWS, QuerySample, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
+from re_dist.index.model.transforms.protocol import RowMap, Transform, TransformTraining
 from re_dist.io.rows import Rows
 from re_dist.io.views import MappedRows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import train
 from re_dist.vectors.outliers import Outliers
-from re_dist.vectors.rotations import random_rotation
 from re_dist.vectors.statistics import data_statistics
 
 GLANCE_ROWS = 1024
@@ -53,20 +55,6 @@ BUDGETS = {
 }
 
 
-@dataclass(frozen=True)
-class Projection:
-    """(x − centre) @ basis, in float64, so that a row's place in a block does not show."""
-
-    centre: np.ndarray | None
-    basis: np.ndarray | None
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        points = rows.astype(np.float64)
-        if self.centre is not None:
-            points -= self.centre
-        return (points if self.basis is None else points @ self.basis).astype(np.float32)
-
-
 @dataclass
 class Parts:
     """Each method trains one part on its own draw from `rows`, a sample of the `given` many.
@@ -77,11 +65,25 @@ class Parts:
     job: Job
     rows: Rows
     given: int
-    metric: str
     training: Settings
-    project: Projection
+    queries: QuerySource
     pool: np.ndarray
     names_outliers: bool
+
+    def transforms(self, model: IndexModel) -> Reported:
+        """Each is fitted behind those before it."""
+        fitted: list[Any] = []
+        report: dict[str, Any] = {}
+        for transform in (model.centring, *model.factory.transforms):
+            rows = _through(_maps(fitted), self.pool)
+            fitted.append(
+                transform.fit(TransformTraining(rows, model.metric, self.queries, report))
+            )
+        centring, *own = fitted
+        model = IndexModel(model.factory, model.metric, model.d, centring)
+        return model.with_parts(transforms=tuple(own)), {
+            "centred": bool(centring.arrays())
+        } | report
 
     def balanced_lists(self, model: IndexModel) -> Reported:
         most = self._budget.centroid_rows(model.factory.lists)
@@ -95,52 +97,43 @@ class Parts:
         return self._lists(model, "plain-centroids", most, **lloyd)
 
     def codes(self, model: IndexModel, stage: str, *, tempers: bool = False) -> Reported:
-        factory, fits, project = model.factory, model.factory.rotation == FITTED, self.project
-        if factory.rotation and not fits:
-            turn = self._fixed_rotation(model)
-            model = _turned(model, project.basis, turn)
-            basis = turn if project.basis is None else project.basis @ turn
-            project = replace(project, basis=basis)
+        """With the rotation, if the factory has one."""
+        factory, seed = model.factory, self.training.seed
+        if rotation := factory.rotation:
+            model = _rotated(model, rotation.fixed(factory.with_widths(model.d)[-1][1], seed))
         # A draw of its own, since the rows that placed the centroids have smaller residuals.
-        rows, seen = self._sample(self._budget.coded_rows if factory.lists else None, 1, project)
+        most = self._budget.coded_rows if factory.lists else None
+        rows, seen = self._sample(most, 1, model.front, *model.factory.transforms)
         if factory.by_residual:
             rows, seen = MappedRows(rows, model.targets, rows.d), f"the residuals of {seen}"
         if tempers:
-            rows = TemperedRows(rows, drawn(self.job, rows, GLANCE_ROWS, self.training.seed))
-        dims = factory.dims if fits else None
-        training = replace(self._training(stage, rows, seen), rotates=fits, dims=dims)
-        codec, fitted = factory.codec.train(training)
-        model = replace(model, factory=replace(factory, codec=codec))
-        if fitted is not None:
-            model = _turned(model, project.basis, fitted.astype(np.float64))
-        return self._calibrated(model), training.report
-
-    def with_quick_codes(self, model: IndexModel) -> IndexModel:
-        """For a trial of its lists. Codebooks take long to train, so exact codes stand in."""
-        if not model.factory.codec.words:
-            return self.codes(model, "codebooks")[0]
-        basis, exact = self.project.basis, Factory(codec=Flat(), lists=model.factory.lists)
-        centroids = model.centroids if basis is None else model.centroids @ basis.T
-        return replace(model, factory=exact, centroids=_single(centroids))
+            rows = TemperedRows(rows, drawn(self.job, rows, GLANCE_ROWS, seed))
+        training = CodeTraining(self.job, stage, rows, seen, model.metric, self.training, {})
+        codec, fitted = factory.codec.train(rotation.for_codec(training) if rotation else training)
+        return self._calibrated(_rotated(model.with_parts(codec=codec), fitted)), training.report
 
     def refining(self, model: IndexModel) -> Reported:
         assert model.factory.refine is not None
-        rows, seen = self._sample(self._budget.coded_rows, 1, Projection(model.centre, None))
-        refine = model.factory.refine.train(training := self._training("refining", rows, seen))
-        return replace(model, factory=replace(model.factory, refine=refine.codec)), training.report
+        rows, seen = self._sample(self._budget.coded_rows, 1, model.front)
+        training = CodeTraining(self.job, "refining", rows, seen, model.metric, self.training, {})
+        return model.with_parts(refine=model.factory.refine.train(training).codec), training.report
 
     def for_search(self, model: IndexModel) -> tuple[IndexModel, dict[str, Any] | None]:
         """`model` itself, if its nearest codes are the best."""
-        rows = self.drawn(BASE_ROWS + QUERY_ROWS, 2)
+        sample = self.query_sample(model)
         with self.job.timing("weighing"):
-            held = HeldBack.of(model.rotated(model.centred(rows)), self.metric, self.training.seed)
-            codec, report = model.factory.codec.for_search(held, model.block(held.base))
+            codec, report = model.factory.codec.for_search(sample, model.block(sample.base))
         if codec.encoder_arrays():
-            model = self._calibrated(replace(model, factory=replace(model.factory, codec=codec)))
+            model = self._calibrated(model.with_parts(codec=codec))
         return model, report
 
+    def query_sample(self, model: IndexModel) -> QuerySample:
+        """As its rows and queries reach the lists."""
+        vectors = model.vectors(self.drawn(BASE_ROWS + QUERY_ROWS, 2))
+        return self.queries.sample(model.points(vectors), as_queries=model.query_points(vectors))
+
     def unevenness(self) -> float:
-        """That of the rows themselves, for an index with no lists to tell it."""
+        """That of the rows themselves, for an index with no k-means to tell it."""
         with self.job.timing("reading"), self.job.load(self.trial_rows, state=0) as table:
             stats = retry(lambda: data_statistics(table, self.training.seed))
             if stats.radius < np.inf and self._first_to_warn():
@@ -152,68 +145,79 @@ class Parts:
 
     @property
     def trial_rows(self) -> Rows:
-        return self._sample(self._budget.coded_rows, 6, Projection(None, None))[0]
+        return self._sample(self._budget.coded_rows, 6)[0]
 
     @property
     def _budget(self) -> Budget:
         return BUDGETS[self.training.preset]
 
     def _lists(self, model: IndexModel, stage: str, most: int | None, **how: Any) -> Reported:
-        lists, (rows, seen) = model.factory.lists, self._sample(most, 0, self.project)
-        self.job.say(f"training {counted(lists, 'centroid')} on {seen}")
+        factory, report = model.factory, {}
+        transforms = model.front, *factory.transforms
+        rows, seen = self._sample(most, 0, *transforms)
         # Projected rows are no longer of unit length.
-        metric = "ip" if self.project.basis is not None and self.metric != "l2" else self.metric
-        own = {"k": lists, "metric": metric, "sample": None, **how}
-        kmeans = KMeansQuantiser.taken_from(self.training, **own)
-        coarse = train(self.job, rows, kmeans, stage, names_outliers=self._first_to_warn())
-        model = replace(model, centroids=_single(coarse.model.centroids))
-        if self.metric != "l2":
-            model = replace(model, centroids=_fit_length(model, self.project(self.pool)))
-        return model, coarse.report() | {"unevenness": coarse.unevenness}
+        projected = model.metric == "cosine" and not factory.keeps_distances(model.d)
+        own = {"metric": "ip" if projected else model.metric, "sample": None, **how}
+
+        def kmeans(rows: Rows, k: int, name: str) -> np.ndarray:
+            self.job.say(f"training {counted(k, 'centroid')} on {seen}")
+            quantiser = KMeansQuantiser.taken_from(self.training, k=k, **own)
+            ended = train(
+                self.job, rows, quantiser, stage + name, names_outliers=self._first_to_warn()
+            )
+            report.update(ended.report(), unevenness=ended.unevenness)
+            return as_float32(ended.model.centroids)
+
+        def sample() -> np.ndarray:
+            return as_float32(_through(_maps(transforms), self.pool))
+
+        coarse = factory.coarse.train(ListTraining(rows, model.metric, sample, kmeans))
+        return model.with_parts(coarse=coarse), report
 
     def _calibrated(self, model: IndexModel) -> IndexModel:
         def block(count: int) -> Block:
-            return model.block(model.rotated(model.centred(self.drawn(count, 5))))
+            return model.block(model.points(model.vectors(self.drawn(count, 5))))
 
-        codec = model.factory.codec.calibrated(block)
-        return replace(model, factory=replace(model.factory, codec=codec))
+        return model.with_parts(codec=model.factory.codec.calibrated(block))
 
     def _first_to_warn(self) -> bool:
         first, self.names_outliers = self.names_outliers, False
         return first
 
-    def _sample(self, most: int | None, draw: int, project: Projection) -> tuple[Rows, str]:
+    def _sample(self, most: int | None, draw: int, *transforms: Transform) -> tuple[Rows, str]:
         some = self.job.sample(self.rows, self.training.sample or most, self.training.seed + draw)
         seen = f"{some.n:,}{f' of {self.given:,}' if some.n < self.given else ''} rows"
-        if project.centre is None and project.basis is None:
-            return some, seen
-        width = some.d if project.basis is None else project.basis.shape[1]
-        return MappedRows(some, project, width), seen
-
-    def _training(self, stage: str, rows: Rows, seen: str) -> CodeTraining:
-        return CodeTraining(self.job, stage, rows, seen, self.metric, self.training, {})
-
-    def _fixed_rotation(self, model: IndexModel) -> np.ndarray:
-        if model.factory.rotation == HADAMARD:
-            return model.rotated(np.eye(model.d, dtype=np.float32)).astype(np.float64)
-        width = model.factory.width(model.d)
-        return random_rotation(width, np.random.default_rng([self.training.seed, 4]))[: model.d]
+        if maps := _maps(transforms):
+            some = MappedRows(some, partial(_through, maps), _through(maps, self.pool[:1]).shape[1])
+        return some, seen
 
 
-def _turned(model: IndexModel, basis: np.ndarray | None, turn: np.ndarray) -> IndexModel:
-    if model.factory.rotation != HADAMARD:
-        model = replace(model, rotation=_single(turn if basis is None else basis @ turn))
-    return (
-        replace(model, centroids=_single(model.centroids @ turn)) if model.factory.lists else model
-    )
+def with_exact_codes(model: IndexModel) -> IndexModel:
+    """A model that has only its lists, made searchable without training a code or a rotation."""
+    if rotation := model.factory.rotation:
+        coarse = model.factory.coarse
+        coarse = coarse if rotation.so_far is None else coarse.rotated(rotation.so_far.T)
+        model = model.with_parts(transforms=model.factory.transforms[:-1], coarse=coarse)
+    return model.with_parts(codec=Flat(), refine=None)
 
 
-def _fit_length(model: IndexModel, points: np.ndarray) -> np.ndarray:
-    """Unit centroids at the one length that leaves the least residuals. No row changes list."""
-    centroids = model.centroids
-    length = np.einsum("ij,ij->", points, centroids[model.assign(points)], dtype=np.float64)
-    return _single(centroids * (length / len(points))) if length > 0 else centroids
+def _rotated(model: IndexModel, matrix: np.ndarray | None) -> IndexModel:
+    """With `matrix`, if there is one, at the end of its rotation and applied to its lists."""
+    factory = model.factory
+    if matrix is None or factory.rotation is None:
+        return model
+    matrix = matrix.astype(np.float64)
+    transforms = *factory.transforms[:-1], factory.rotation.rotated(matrix)
+    return model.with_parts(transforms=transforms, coarse=factory.coarse.rotated(matrix))
 
 
-def _single(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values, np.float32)
+def _maps(transforms: Sequence[Transform]) -> list[RowMap]:
+    return [own for transform in transforms if (own := transform.in_training())]
+
+
+def _through(maps: Sequence[RowMap], rows: np.ndarray) -> np.ndarray:
+    """In float64, so that a row's place in a block does not show."""
+    points = np.asarray(rows, np.float64)
+    for own in maps:
+        points = own(points)
+    return points

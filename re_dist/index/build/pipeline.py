@@ -11,7 +11,6 @@ from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
 from re_dist.index.build.choice import (
     DEFAULT_MEMORY,
-    choice_of_first_release,
     measured,
     merit,
     shortlist,
@@ -24,7 +23,7 @@ from re_dist.index.folder.ids import ID_MAP, ROW_NUMBERS, STRINGS, Numbering
 from re_dist.index.folder.stored import Folder, shard_names
 from re_dist.index.inputs.sources import Source, checked, record_of, require_dimension
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.held_back import QUERY_ROWS, drawn
+from re_dist.index.model.queries import QUERY_ROWS, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.settings import IndexSettings
 from re_dist.index.write.encoding import encode_rows, require_room
@@ -88,7 +87,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
 
     def work(job: Job, folder: OutputFolder) -> Report:
         if given:
-            require_training(job, training_rows, given, settings)
+            require_training(job, training_rows, given, settings.training)
         if given and adds:
             require_room(job, rows, given, len(names))
         skip = source.skip_invalid
@@ -150,13 +149,11 @@ def _choose(job: Job, rows: Rows, n: int, taught: int, settings: IndexSettings) 
     shape = n, taught, rows.d, metric, settings.memory_bytes or DEFAULT_MEMORY
 
     def choose() -> Report:
-        if job.checkpoints and job.checkpoints.hold("centroids-read_contents"):
-            factory = str(choice_of_first_release(*shape))
-            return {"factory": factory, "reason": "its training had begun", "candidates": None}
         short = shortlist(*shape)
         if short.factories[0].codec.LOSSLESS:
             return {"factory": str(short.factories[0]), "reason": short.reason, "candidates": None}
-        trials = measured(job, on_metric(rows, metric), n, short.factories, settings)
+        queries, points = QuerySource(metric, settings.training.seed), on_metric(rows, metric)
+        trials = measured(job, points, n, short.factories, queries, settings.nearest_codes)
         factory = max(trials, key=merit)["factory"]
         return {"factory": factory, "reason": short.reason, "candidates": trials}
 
@@ -171,7 +168,10 @@ def _train_once(
     """Train, unless an earlier run did: a job that resumes later on need not read the rows."""
 
     def arrays() -> Arrays:
-        model, report = train_index(job, rows, factory, settings)
+        queries = QuerySource(settings.metric or "l2", settings.training.seed)
+        model, report = train_index(
+            job, rows, factory, settings.training, queries, nearest_codes=settings.nearest_codes
+        )
         return model.arrays() | {"report": json_array(report)}
 
     parts = job.once("trained", arrays)

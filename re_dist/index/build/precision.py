@@ -3,21 +3,11 @@
 import numpy as np
 
 from re_dist.errors import InputError
-from re_dist.index.model.held_back import TOP, HeldBack
-from re_dist.vectors.refill import distinct
+from re_dist.index.model.queries import TOP, QuerySample, QuerySource
 
-FAR = 100
-"""Rows whose mean's square is this many times their variance lose digits in FAISS's search."""
 LEAST_KEPT = 0.98
 """Of the true neighbours, the share that must survive rounding to float32."""
 QUERIES = 128
-
-
-def far_centre(pool: np.ndarray) -> np.ndarray | None:
-    """What an index should subtract from rows and queries, if anything."""
-    centre = np.median(pool := distinct(pool), axis=0)
-    spread = np.median(np.square(pool - centre).sum(axis=1))
-    return centre.astype(np.float32) if centre @ centre > FAR * spread > 0 else None
 
 
 def require_precision(sample: np.ndarray, n: int, metric: str) -> None:
@@ -27,7 +17,7 @@ def require_precision(sample: np.ndarray, n: int, metric: str) -> None:
     """
     if len(sample) <= 4 * TOP:
         return
-    held = HeldBack.of(sample, metric, 0, QUERIES)
+    held = QuerySource(metric, 0).sample(sample, QUERIES)
     # Among all n rows, neighbours lie closer, by a factor that depends on the rows' true dimension.
     closer = 1.0
     if metric != "ip":
@@ -38,7 +28,7 @@ def require_precision(sample: np.ndarray, n: int, metric: str) -> None:
     base, queries = (
         x + closer * np.roll(x.astype(np.float32) - x, 1, axis=0) for x in (held.base, held.queries)
     )
-    if (kept := held.recall(HeldBack(base, queries, metric).truth)) < LEAST_KEPT:
+    if (kept := held.recall(QuerySample(base, queries, metric).truth)) < LEAST_KEPT:
         centre = np.median(sample, axis=0)
         column = int(np.abs(centre).argmax())
         raise InputError(

@@ -1,30 +1,25 @@
 """Training an index's parts in turn, and keeping each shortcut only if it beats the plain way."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from re_dist.engine.job import Job
-from re_dist.index.build.parts import BUDGETS, GLANCE_ROWS, Parts, Projection
-from re_dist.index.build.precision import far_centre, require_precision
+from re_dist.index.build.parts import BUDGETS, GLANCE_ROWS, Parts, Reported, with_exact_codes
+from re_dist.index.build.precision import require_precision
 from re_dist.index.build.trial import Trial
-from re_dist.index.model.assembly import link_centroids
-from re_dist.index.model.codecs.weighting.choice import MOST_DIMENSIONS
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.held_back import BASE_ROWS, drawn
+from re_dist.index.model.queries import BASE_ROWS, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
-from re_dist.index.settings import IndexSettings
 from re_dist.io.rows import Rows
 from re_dist.io.subset import sample_of
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
+from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import require_memory
 from re_dist.vectors.metric import on_metric
-from re_dist.vectors.rotations import principal_axes
 
-AXES_ROWS = 32_768
-"""Rows on the driver that are enough to find their principal axes."""
 REFITTED_VALUES = 1 << 22
 """The driver fits the ranges of scalar codes to so many values."""
 LEAST_WEIGHED_ROWS = 4000
@@ -40,52 +35,60 @@ RARE_WORTH = 0.2
 """What recall near rare rows counts for in codebooks, since squared error favours those rows."""
 
 
-def require_training(job: Job, rows: Rows, factory: Factory, settings: IndexSettings) -> None:
+def require_training(job: Job, rows: Rows, factory: Factory, training: Settings) -> None:
     """Refuse, before any row is read, lists whose training would not fit in memory."""
     if lists := factory.lists:
-        training = settings.training
         most = training.sample or BUDGETS[training.preset].centroid_rows(lists)
         kmeans = KMeansQuantiser.taken_from(training, k=lists, sample=None, balance=True)
         require_memory(job, sample_of(rows, most, 0), kmeans)
 
 
 def train_index(
-    job: Job, rows: Rows, factory: Factory, settings: IndexSettings, *, names_outliers: bool = True
-) -> tuple[IndexModel, dict[str, Any]]:
-    """The model, and a report on each part that says how many rows it saw.
-
-    A rotation changes no distance. So the centroids are trained before it and turned afterwards,
-    which leaves the rotation free to suit the residuals.
-    """
-    metric, training = settings.metric or "l2", settings.training
+    job: Job,
+    rows: Rows,
+    factory: Factory,
+    training: Settings,
+    queries: QuerySource,
+    *,
+    nearest_codes: bool,
+    names_outliers: bool = True,
+) -> Reported:
+    """The model for the metric of the `queries`, and a report on how each part was trained."""
+    metric, d = queries.metric, rows.d
     used = on_metric(job.sample(rows, training.sample, training.seed), metric)
-    factory.check(used.n, used.d, metric)
-    reduces = factory.width(rows.d) < rows.d
-    pool = drawn(job, used, AXES_ROWS if reduces else GLANCE_ROWS, training.seed).astype("f8")
+    factory.check(used.n, d, metric)
+    wanted = (transform.training_rows(width) for transform, width in factory.with_widths(d))
+    pool = drawn(job, used, max([GLANCE_ROWS, *wanted]), training.seed).astype(np.float64)
     if rows.dtype == np.float64:
         require_precision(drawn(job, used, BASE_ROWS, training.seed), rows.n, metric)
-    # An inner product needs the rows' mean too, and pairs of opposite rows have none to take out.
-    spanned = pool if metric == "l2" else np.concatenate([pool, -pool])
-    basis = principal_axes(spanned)[1][:, : factory.dims] if reduces else None
-    centre = far_centre(pool) if metric == "l2" else None
-    report: dict[str, Any] = {"centred": centre is not None}
-    if reduces:
-        report["principal_axes"] = {"rows_used": len(pool)}
-    project = Projection(centre, basis)
-    parts = Parts(job, used, rows.n, metric, training, project, pool, names_outliers)
-    checked = _Checked(parts, report)
+    parts = Parts(job, used, rows.n, training, queries, pool, names_outliers)
 
-    model = IndexModel(replace(factory, graph=False), metric, rows.d, centre)
+    model, report = parts.transforms(IndexModel(factory, metric, d))
     if factory.refine:
         model, report["refining"] = parts.refining(model)
-    model = checked.ranges(checked.codes(*checked.lists(model)))
-    weighs = factory.codec.WEIGHS and factory.width(rows.d) <= MOST_DIMENSIONS
-    if weighs and not settings.nearest_codes and used.n >= LEAST_WEIGHED_ROWS:
+    checked = _Checked(parts, report)
+    model = checked.ranges(checked.codes(checked.lists(model)))
+    if factory.may_weigh(d) and not nearest_codes and used.n >= LEAST_WEIGHED_ROWS:
         model = checked.weighting(model)
-    if factory.graph:
-        graph = link_centroids(model.centroids, metric)
-        model = replace(model, factory=replace(model.factory, graph=True), graph=graph)
-    return model, report
+    coarse = model.factory.coarse.finished(metric, partial(parts.query_sample, model))
+    return model.with_parts(coarse=coarse), report
+
+
+@dataclass(frozen=True)
+class _Lists:
+    """A `model` with trained lists, and the `stage` of the codes that are fitted to them."""
+
+    parts: Parts
+    model: IndexModel
+    stage: str
+
+    @cached_property
+    def coded(self) -> Reported:
+        return self.parts.codes(self.model, self.stage)
+
+    def for_trial(self) -> IndexModel:
+        """Codebooks take long to train, so exact codes stand in for them."""
+        return with_exact_codes(self.model) if self.model.factory.codec.words else self.coded[0]
 
 
 @dataclass
@@ -99,27 +102,27 @@ class _Checked:
     report: dict[str, Any]
     uneven: bool = False
 
-    def lists(self, model: IndexModel) -> tuple[IndexModel, str]:
-        """Also the stage for the codes that are fitted to these lists."""
-        parts = self.parts
-        if not model.factory.lists:
-            self.uneven = parts.unevenness() > EVEN
-            return model, "codebooks"
-        balanced, self.report["centroids"] = parts.balanced_lists(model)
-        self.uneven = self.report["centroids"]["unevenness"] > EVEN
-        if self.uneven and model.factory.lists > 1:
-            plain, report = parts.plain_lists(model)
-            rivals = map(parts.with_quick_codes, (balanced, plain))
-            if self._gains("balanced lists", *rivals).min() < -LIST_NOISE:
+    def lists(self, model: IndexModel) -> _Lists:
+        parts, count, untrained = self.parts, model.factory.lists, model
+        if count:
+            model, self.report["centroids"] = parts.balanced_lists(untrained)
+        unevenness = self.report.get("centroids", {}).get("unevenness")
+        self.uneven = (parts.unevenness() if unevenness is None else unevenness) > EVEN
+        balanced = _Lists(parts, model, "codebooks")
+        if self.uneven and count > 1:
+            model, report = parts.plain_lists(untrained)
+            plain = _Lists(parts, model, "plain-codebooks")
+            gains = self._gains("balanced lists", balanced.for_trial(), plain.for_trial())
+            if gains.min() < -LIST_NOISE:
                 self.report["centroids"] = report
-                return plain, "plain-codebooks"
-        return balanced, "codebooks"
+                return plain
+        return balanced
 
-    def codes(self, model: IndexModel, stage: str) -> IndexModel:
+    def codes(self, lists: _Lists) -> IndexModel:
         """An inner product is won by the longest rows, so there no row may count for less."""
-        coded, report = self.parts.codes(model, stage)
+        model, (coded, report) = lists.model, lists.coded
         if self.uneven and model.factory.codec.words and model.metric != "ip":
-            tempered, other = self.parts.codes(model, f"tempered-{stage}", tempers=True)
+            tempered, other = self.parts.codes(model, f"tempered-{lists.stage}", tempers=True)
             gains = self._gains("tempered codebooks", tempered, coded)
             if gains[0] + RARE_WORTH * np.minimum(gains[1:], 0).sum() > 0:
                 coded, report = tempered, other
@@ -131,12 +134,12 @@ class _Checked:
         codecs = model.factory.codec, model.factory.refine
         if not any(each and each.may_refit(self.uneven) for each in codecs):
             return model
-        rows = model.centred(self.parts.drawn(REFITTED_VALUES // model.d, 7))
-        targets = model.block(model.rotated(rows)).targets
+        rows = model.vectors(self.parts.drawn(REFITTED_VALUES // model.d, 7))
+        targets = model.targets(model.points(rows))
         for name, clips in (("aligned ranges", False), ("clipped ranges", True)):
             codec, refine = model.factory.codec.refitted(targets, clips=clips), model.factory.refine
             refine = refine and refine.refitted(rows, clips=clips)
-            other = replace(model, factory=replace(model.factory, codec=codec, refine=refine))
+            other = model.with_parts(codec=codec, refine=refine)
             if not all(map(np.array_equal, other.arrays().values(), model.arrays().values())):
                 gains = self._gains(name, other, model)
                 model = other if gains[0] > 0 and gains.min() >= -NOISE else model
@@ -163,4 +166,4 @@ class _Checked:
     def _trial(self) -> Trial:
         parts = self.parts
         centre = np.median(parts.pool, axis=0)
-        return Trial.of(parts.job, parts.trial_rows, centre, parts.metric, parts.training.seed)
+        return Trial.of(parts.job, parts.trial_rows, centre, parts.queries)

@@ -1,7 +1,7 @@
 """Searching a small index on the driver, to check a shortcut against the plain way."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import faiss
@@ -14,8 +14,8 @@ from re_dist.engine.job import Job
 from re_dist.engine.pool import retry
 from re_dist.index.folder.runs import Merged, PartRun
 from re_dist.index.folder.stored import INDEX
-from re_dist.index.model.held_back import BASE_ROWS, TOP, HeldBack
 from re_dist.index.model.layers import Layers
+from re_dist.index.model.queries import BASE_ROWS, TOP, QuerySample, QuerySource
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.write.files import Form
 from re_dist.io.rows import Rows
@@ -42,7 +42,7 @@ class SmallIndex:
         ]
         merged = Merged(runs, (form := Form(model, 1)).shape)
         data = b"".join(form.layout(merged.sizes(), INDEX).chunks(INDEX, merged))
-        self.lists = np.concatenate([part.lists for part in parts])
+        self.model, self.lists = model, np.concatenate([part.lists for part in parts])
         self.layers = Layers(faiss.deserialize_index(np.frombuffer(data, np.uint8)))
 
     def search(self, queries: np.ndarray, nprobe: int) -> np.ndarray:
@@ -56,19 +56,20 @@ class SmallIndex:
         return np.concatenate(each(search, spans(len(queries), 64)))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Trial:
     """Three kinds of queries in one base: ordinary rows, those of the tail, and the farthest.
 
     Each row of the base stands for its `shares` of all the rows.
     """
 
-    kinds: list[HeldBack]
+    kinds: list[QuerySample]
     shares: np.ndarray
+    _last: list[SmallIndex] = field(default_factory=list)
 
     @classmethod
-    def of(cls, job: Job, rows: Rows, centre: np.ndarray, metric: str, seed: int) -> Self:
-        rng = np.random.default_rng([seed, 5])
+    def of(cls, job: Job, rows: Rows, centre: np.ndarray, queries: QuerySource) -> Self:
+        rng = np.random.default_rng([queries.seed, 5])
         numbers = draw(rng, rows.n, BASE_ROWS + 2 * QUERIES)
         with job.timing("reading"), job.load(rows, state=0) as table:
             far = table.total(_Farthest(centre, min(2 * QUERIES, math.ceil(FAR_SHARE * rows.n))))
@@ -79,19 +80,19 @@ class Trial:
         tail = out[: int(TAIL_SHARE * len(out)) : 2][:QUERIES]
         base = np.concatenate([farthest[::2], np.delete(usual, tail, axis=0)])
         shares = np.where(np.arange(len(base)) < len(farthest[::2]), 1, rows.n / len(numbers))
-        kinds = ordinary, usual[tail], farthest[1::2]
-        return cls([HeldBack(base, queries, metric) for queries in kinds], shares)
+        rare = (QuerySample(base, some, queries.metric) for some in (usual[tail], farthest[1::2]))
+        return cls([queries.split(base, ordinary), *rare], shares)
 
     def gains(self, model: IndexModel, plain: IndexModel) -> np.ndarray:
         """For each kind of query, the recall that `model` gains in a scan as long as `plain`'s.
 
         That is the least over a short scan and a long one.
         """
-        ours, theirs = (SmallIndex(each, self.kinds[0].base) for each in (model, plain))
+        ours, theirs = self._last = [self._index(model), self._index(plain)]
         lists = max(1, plain.factory.lists)
         probes = {min(lists, round(times * math.sqrt(lists))) for times in (1, 4)}
 
-        def gain(held: HeldBack, nprobe: int) -> float:
+        def gain(held: QuerySample, nprobe: int) -> float:
             if not len(held.queries):
                 return 0.0
             own = nprobe
@@ -104,7 +105,12 @@ class Trial:
 
         return np.array([min(gain(held, nprobe) for nprobe in probes) for held in self.kinds])
 
-    def _scans(self, index: SmallIndex, held: HeldBack, most: int) -> np.ndarray:
+    def _index(self, model: IndexModel) -> SmallIndex:
+        """The winner of one trial is the plain model of the next."""
+        built = (index for index in self._last if index.model is model)
+        return next(built, None) or SmallIndex(model, self.kinds[0].base)
+
+    def _scans(self, index: SmallIndex, held: QuerySample, most: int) -> np.ndarray:
         """The rows that a query scans on average, with each nprobe up to `most`."""
         core, points = index.layers.core, held.queries.astype(np.float32)
         with one_thread():

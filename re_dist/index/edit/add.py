@@ -16,7 +16,7 @@ from re_dist.index.folder.report import repeats_ids
 from re_dist.index.folder.stored import Folder, numbering_of, rows_by_file
 from re_dist.index.inputs.sources import Source, checked, digest, record_of, require_dimension
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.held_back import QUERY_ROWS, drawn
+from re_dist.index.model.queries import QUERY_ROWS, drawn
 from re_dist.index.settings import IndexSettings
 from re_dist.index.write.contents import read_contents
 from re_dist.index.write.encoding import encode_rows, require_room

@@ -8,7 +8,8 @@ import numpy as np
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
 from re_dist.engine.tasks import run_tasks
-from re_dist.index.model.trained import IndexModel, directions
+from re_dist.index.model.coarse.flat import as_compared
+from re_dist.index.model.trained import IndexModel
 from re_dist.vectors.search import squared_norms
 
 ERRORS = {"list_error": "list error", "code_error": "code error"}
@@ -125,18 +126,18 @@ def _measured(job: Job, model: IndexModel, sample: np.ndarray) -> tuple[Report, 
 
 def _measure(model: IndexModel, sample: np.ndarray) -> tuple[Report, np.ndarray]:
     """The mean squared errors, None for a part that is not trained; and the rows in each list."""
-    vectors, factory = model.centred(sample), model.factory
-    block, errors = model.block(model.rotated(vectors)), dict.fromkeys(ERRORS)
+    vectors, factory = model.vectors(sample), model.factory
+    block, errors = model.block(model.points(vectors)), dict.fromkeys(ERRORS)
     if factory.lists:
-        points, centroids = block.points, model.centroids[block.lists]
-        if model.metric != "l2":  # only its direction decides a row's list
-            points, centroids = directions(points), directions(centroids)
-        errors["list_error"] = _mean(points - centroids)
+        points, centroids = block.points, factory.coarse.centroids[block.lists]
+        gaps = as_compared(points, model.metric) - as_compared(centroids, model.metric)
+        errors["list_error"] = _mean(gaps)
     if (decoded := factory.codec.nearest_values(block)) is not None:
         errors["code_error"] = _mean(block.targets - decoded)
-    if model.rotation is not None and factory.width(model.d) < model.d:
-        lost = vectors - block.points @ model.rotation.T
-        errors["code_error"] = (errors["code_error"] or 0) + _mean(lost)
+    for transform in factory.transforms:
+        if (dropped := transform.dropped(vectors)) is not None:
+            errors["code_error"] = (errors["code_error"] or 0) + _mean(dropped)
+        vectors = transform.apply(vectors)
     return errors, np.bincount(block.lists, minlength=max(1, factory.lists))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from re_dist.index.evaluate.probing import Searched
 from re_dist.index.evaluate.truth import Nearest, tolerance
-from re_dist.index.model.held_back import TOP
+from re_dist.index.model.queries import TOP
 from re_dist.index.search.target import MISSING
 
 MOST_PROBES = 256

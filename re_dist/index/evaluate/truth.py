@@ -19,7 +19,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.shard import READ_BYTES
 from re_dist.index.folder.ids import among
-from re_dist.index.model.trained import faiss_metric
+from re_dist.index.model.part import faiss_metric
 from re_dist.io.rows import Rows
 from re_dist.vectors.normalisation import robust_centre
 from re_dist.vectors.search import one_thread

@@ -1,87 +1,48 @@
 """Between an `IndexModel` and FAISS's objects, whose order `layers.py` gives."""
 
-from dataclasses import replace
 from typing import Any
 
 import faiss
-import numpy as np
 
-from re_dist.index.model.factory import HADAMARD, LINKS, Factory
-from re_dist.index.model.layers import GRAPH_SEARCH, Layers
-from re_dist.index.model.trained import IndexModel, faiss_metric
-from re_dist.vectors.search import one_thread
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.layers import Layers
+from re_dist.index.model.trained import IndexModel
+from re_dist.index.model.transforms.centring import Centring
 
 REFINED = 4
 """Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
-MOST_CENTRED_BY_MATRIX = 4096
 
 
 def empty_index(model: IndexModel, nprobe: int, *, maps_ids: bool) -> Any:
-    index, front, chain = model.new_core(), [], []
-    if model.factory.lists:
+    factory = model.factory
+    index = model.with_parts(coarse=factory.coarse.probing(nprobe)).new_core()
+    if factory.lists:
         index.nprobe = nprobe
-    if model.metric == "cosine":
-        front.append(faiss.NormalizationTransform(model.d))
-    if model.centre is not None:
-        front.append(_centring(model.centre))
-    if model.factory.rotation == HADAMARD:
-        chain.append(faiss.HadamardRotation(model.d))
-    elif model.rotation is not None:
-        chain.append(_trained(faiss.LinearTransform(*model.rotation.shape), A=model.rotation.T))
-    if model.factory.refine:
+    chain = [transform.to_faiss(d) for transform, d in factory.with_widths(model.d)]
+    if factory.refine:
         base, chain = _behind(chain, index), []
-        lossless = model.factory.refine.LOSSLESS
-        index = (
-            faiss.IndexRefineFlat(base)
-            if lossless
-            else faiss.IndexRefine(base, model.new_refiner())
-        )
+        if factory.refine.LOSSLESS:
+            index = faiss.IndexRefineFlat(base)
+        else:
+            index = faiss.IndexRefine(base, model.new_refiner())
         index.k_factor = REFINED
-    index = _behind(front + chain, index)
+    front = model.front.to_faiss(model.d)
+    index = _behind([front, *chain] if front else chain, index)
     return faiss.IndexIDMap(index) if maps_ids else index
 
 
 def model_of(layers: Layers, factory: Factory, metric: str) -> IndexModel:
-    core, parts = layers.core, {}
-    for transform in layers.transforms:
-        if isinstance(transform, faiss.CenteringTransform):
-            parts["centre"] = faiss.vector_to_array(transform.mean)
-        elif isinstance(transform, faiss.LinearTransform) and transform.have_bias:
-            parts["centre"] = -faiss.vector_to_array(transform.b)
-        elif isinstance(transform, faiss.LinearTransform):
-            matrix = faiss.vector_to_array(transform.A).reshape(transform.d_out, transform.d_in)
-            parts["rotation"] = np.ascontiguousarray(matrix.T)
-    if factory.lists:
-        parts["centroids"] = core.quantizer.reconstruct_n(0, core.nlist)
-    if factory.graph:
-        parts["graph"] = faiss.serialize_index(core.quantizer)
-    refine = factory.refine and factory.refine.from_faiss(layers.vectors)
-    trained = replace(factory, codec=factory.codec.from_faiss(core), refine=refine)
-    return IndexModel(trained, metric, layers.index.d, **parts)
-
-
-def link_centroids(centroids: np.ndarray, metric: str) -> np.ndarray:
-    """The serialised HNSW index. Several threads could link it differently each time."""
-    graph = faiss.IndexHNSWFlat(centroids.shape[1], LINKS, faiss_metric(metric))
-    graph.hnsw.efSearch = GRAPH_SEARCH
-    with one_thread():
-        graph.add(centroids)
-    return faiss.serialize_index(graph)
-
-
-def _centring(centre: np.ndarray) -> Any:
-    """FAISS cannot clone its own centring, so it is a matrix wherever one is small enough."""
-    d = len(centre)
-    if d > MOST_CENTRED_BY_MATRIX:
-        return _trained(faiss.CenteringTransform(d), mean=centre)
-    return _trained(faiss.LinearTransform(d, d, True), A=np.eye(d, dtype=np.float32), b=-centre)
-
-
-def _trained(transform: Any, **arrays: np.ndarray) -> Any:
-    for name, values in arrays.items():
-        faiss.copy_array_to_vector(values.reshape(-1), getattr(transform, name))
-    transform.is_trained = True
-    return transform
+    fronts, centring = len(layers.transforms) - len(factory.transforms), Centring()
+    if fronts and metric == "l2":
+        centring = centring.from_faiss(layers.transforms[0])
+    pairs = zip(factory.transforms, layers.transforms[fronts:], strict=True)
+    trained = Factory(
+        transforms=tuple(ours.from_faiss(theirs) for ours, theirs in pairs),
+        coarse=factory.coarse.from_faiss(layers.core),
+        codec=factory.codec.from_faiss(layers.core),
+        refine=factory.refine and factory.refine.from_faiss(layers.vectors),
+    )
+    return IndexModel(trained, metric, layers.index.d, centring)
 
 
 def _behind(transforms: list[Any], index: Any) -> Any:

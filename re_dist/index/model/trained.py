@@ -1,18 +1,21 @@
 """The trained parts of an index, and the encoding of rows with them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-import faiss
 import numpy as np
 
 from re_dist.common.arrays import Arrays
+from re_dist.index.model.coarse.flat import FlatLists
+from re_dist.index.model.coarse.protocol import Assigner
 from re_dist.index.model.codecs.protocol import Block
-from re_dist.index.model.factory import HADAMARD, Factory
-from re_dist.vectors.search import Codebooks, one_thread
+from re_dist.index.model.factory import Factory
+from re_dist.index.model.part import as_float32, faiss_metric
+from re_dist.index.model.transforms.centring import Centring
+from re_dist.index.model.transforms.normalising import Normalising
+from re_dist.index.model.transforms.protocol import Transform
 
-_ARRAYS = ("centre", "rotation", "centroids", "graph")
 _REFINE = "refining "
 
 
@@ -28,72 +31,85 @@ class Encoded:
 
 @dataclass(frozen=True)
 class IndexModel:
-    """A row becomes z = (x − centre) @ rotation, then a list, then a code. Arrays are float32."""
+    """A row passes the `front` to become a vector, which is what a refinement keeps.
 
-    factory: Factory  # its codecs hold the arrays of the codes
+    The factory's transforms make that a point, which gets a list and then a code.
+    """
+
+    factory: Factory  # its parts hold their arrays
     metric: str
     d: int
-    centre: np.ndarray | None = None  # (d,)
-    rotation: np.ndarray | None = None  # (d, d′); Hadamard's needs none
-    centroids: Any = None  # (lists, d′); unless the metric is l2, they all have one length
-    graph: Any = None  # the centroids' HNSW index, as FAISS serialises it
+    centring: Centring = field(default_factory=Centring)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What it has cached does not travel."""
-        own = (getattr(self, name) for name in _ARRAYS)
-        return IndexModel, (self.factory, self.metric, self.d, *own)
+        return IndexModel, (self.factory, self.metric, self.d, self.centring)
+
+    @property
+    def front(self) -> Transform:
+        return Normalising() if self.metric == "cosine" else self.centring
+
+    def with_parts(self, **parts: Any) -> Self:
+        """With these fields of its factory replaced."""
+        return replace(self, factory=replace(self.factory, **parts))
 
     def arrays(self) -> Arrays:
-        own = {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
         refining = self.factory.refine.arrays() if self.factory.refine else {}
-        return own | self.factory.codec.arrays() | {_REFINE + k: v for k, v in refining.items()}
+        own = {name: array for part in self._parts for name, array in part.arrays().items()}
+        return own | {_REFINE + name: array for name, array in refining.items()}
+
+    def encoder_arrays(self) -> Arrays:
+        """What encoding needs and FAISS's file lacks."""
+        return {k: array for part in self._parts for k, array in part.encoder_arrays().items()}
 
     def having(self, arrays: Arrays) -> Self:
-        """With these of its own arrays and of its codecs'."""
-        own: dict[str, Any] = {name: arrays[name] for name in _ARRAYS if name in arrays}
+        """With those of its parts' arrays that are among these."""
+        centring, *transforms, coarse, codec = (part.having(arrays) for part in self._parts)
         refining = {k.removeprefix(_REFINE): v for k, v in arrays.items() if k.startswith(_REFINE)}
-        codec, refine = self.factory.codec.having(arrays), self.factory.refine
-        factory = replace(self.factory, codec=codec, refine=refine and refine.having(refining))
-        return replace(self, factory=factory, **own)
+        refine = self.factory.refine and self.factory.refine.having(refining)
+        factory = Factory(transforms=tuple(transforms), coarse=coarse, codec=codec, refine=refine)
+        return replace(self, factory=factory, centring=centring)
 
-    def centred(self, rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(rows if self.centre is None else rows - self.centre, np.float32)
+    def vectors(self, rows: np.ndarray) -> np.ndarray:
+        return as_float32(self.front.apply(rows))
 
-    def rotated(self, vectors: np.ndarray) -> np.ndarray:
-        if self.factory.rotation == HADAMARD:
-            with one_thread():
-                return faiss.HadamardRotation(self.d).apply(vectors)
-        return vectors if self.rotation is None else vectors @ self.rotation
+    def points(self, vectors: np.ndarray) -> np.ndarray:
+        for transform in self.factory.transforms:
+            vectors = transform.apply(vectors)
+        return vectors
 
-    def assign(self, points: np.ndarray) -> np.ndarray:
-        """(n,) lists of points in the centroids' space, by the rule of FAISS's `add`."""
-        if self.factory.lists <= 1:
-            return np.zeros(len(points), np.int32)
-        if self.graph is not None:
-            with one_thread():
-                return self._quantiser.assign(points, 1)[:, 0].astype(np.int32)
-        return self._coarse.nearest(points if self.metric == "l2" else directions(points))[:, 0]
+    def query_points(self, vectors: np.ndarray) -> np.ndarray:
+        for transform in self.factory.transforms:
+            vectors = transform.apply_to_queries(vectors)
+        return vectors
 
     def block(self, points: np.ndarray) -> Block:
-        centroids = self.centroids if self.factory.by_residual else None
-        return Block(points, self.assign(points), centroids, lambda: self._core)
+        centroids = self.factory.coarse.centroids if self.factory.by_residual else None
+        return Block(points, self._assign(points), centroids, lambda: self._core)
 
     def targets(self, points: np.ndarray) -> np.ndarray:
         return self.block(points).targets
 
     def encode(self, rows: np.ndarray) -> Encoded:
         """About a block of rows."""
-        vectors, refine = self.centred(rows), self.factory.refine
-        block = self.block(self.rotated(vectors))
+        vectors, refine = self.vectors(rows), self.factory.refine
+        block = self.block(self.points(vectors))
         whole = Block(vectors, block.lists, None, self.new_refiner)
         refining = refine.encode(whole) if refine else None
         return Encoded(block.lists, self.factory.codec.encode(block), refining)
 
+    def packer(self) -> "IndexModel":
+        """As little of the model as has a core that packs the same codes."""
+        coarse = self.factory.coarse
+        coarse = FlatLists(1, coarse.centroids[:1]) if coarse.lists else coarse
+        factory = Factory(coarse=coarse, codec=self.factory.codec)
+        return IndexModel(factory, self.metric, self.factory.width(self.d))
+
     def new_core(self) -> Any:
         """FAISS's trained, empty index for the codes."""
-        factory, metric = self.factory, faiss_metric(self.metric)
-        core = factory.codec.to_faiss(factory.width(self.d), metric, self._quantiser)
-        core.is_trained = True
+        factory, quantiser = self.factory, self.factory.coarse.to_faiss(self.metric)
+        core = factory.codec.to_faiss(factory.width(self.d), faiss_metric(self.metric), quantiser)
+        core.is_trained, core.referenced_objects = True, [quantiser]
         if factory.lists:
             core.by_residual = factory.by_residual
         return core
@@ -104,31 +120,14 @@ class IndexModel:
         refiner.is_trained = True
         return refiner
 
+    @property
+    def _parts(self) -> list[Any]:
+        return [self.centring, *self.factory.transforms, self.factory.coarse, self.factory.codec]
+
     @cached_property
     def _core(self) -> Any:
         return self.new_core()
 
     @cached_property
-    def _quantiser(self) -> Any:
-        if self.graph is not None:
-            return faiss.deserialize_index(self.graph)
-        if not self.factory.lists:
-            return None
-        quantiser = faiss.IndexFlat(self.centroids.shape[1], faiss_metric(self.metric))
-        quantiser.add(self.centroids)
-        return quantiser
-
-    @cached_property
-    def _coarse(self) -> Codebooks:
-        centroids = self.centroids
-        return Codebooks((centroids if self.metric == "l2" else directions(centroids))[None])
-
-
-def faiss_metric(metric: str) -> int:
-    return faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
-
-
-def directions(points: np.ndarray) -> np.ndarray:
-    """Among centroids of one length, the nearest direction has the largest inner product."""
-    lengths = np.sqrt(np.einsum("ij,ij->i", points, points, dtype=np.float64))[:, None]
-    return points / np.where(lengths > 0, lengths, 1).astype(np.float32)
+    def _assign(self) -> Assigner:
+        return self.factory.coarse.assigner(self.metric)

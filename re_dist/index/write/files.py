@@ -4,9 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-import faiss
 import numpy as np
 
 from re_dist.common.heartbeat import beat
@@ -21,7 +19,6 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import ID, Merged, Run, Shape, StoredRun
 from re_dist.index.folder.stored import INDEX
 from re_dist.index.model.assembly import empty_index
-from re_dist.index.model.layers import GRAPH_SEARCH
 from re_dist.index.model.trained import IndexModel
 from re_dist.io.storage import Location
 
@@ -46,12 +43,7 @@ class Form:
         return Shape.of(self.model.factory, self.model.d)
 
     def layout(self, sizes: np.ndarray, name: str) -> Layout:
-        model = self.model
-        if model.graph is not None:  # so that plain FAISS finds as many lists as it is to probe
-            graph: Any = faiss.deserialize_index(model.graph)
-            graph.hnsw.efSearch = max(GRAPH_SEARCH, self.nprobe)
-            model = replace(model, graph=faiss.serialize_index(graph))
-        empty = empty_index(model, self.nprobe, maps_ids=self.maps_ids)
+        empty = empty_index(self.model, self.nprobe, maps_ids=self.maps_ids)
         return Layout(empty, self.shape, sizes, name, on_disk=self.on_disk)
 
 
@@ -163,22 +155,15 @@ def _join_pieces(
     model, shape, marker = form.model, form.shape, job.checkpoints.marker
     sizes = Merged(runs, shape).sizes()
     layout = form.layout(sizes, INDEX)
-    render = partial(_render, runs, shape, _packer(model))
+    render = partial(
+        _render, runs, shape, model.packer() if model.factory.codec.fast_scan else None
+    )
     for name, pieces in layout.files.items():
         tasks = [partial(render, piece) for piece in pieces if not isinstance(piece, bytes)]
         made = run_tasks(job, tasks, room, marker)
         chunks = (piece if isinstance(piece, bytes) else next(made).data for piece in pieces)
         _write(folder / name, layout.lengths[name], chunks)
     return Written({INDEX: int(sizes.sum())}, layout.lengths, sizes)
-
-
-def _packer(model: IndexModel) -> IndexModel | None:
-    """As little of a model as packs its codes, if they need it."""
-    if not model.factory.codec.fast_scan:
-        return None
-    factory = replace(model.factory, lists=min(1, model.factory.lists), graph=False)
-    centroid = model.centroids[:1] if factory.lists else None
-    return IndexModel(factory, model.metric, model.d, centroids=centroid)
 
 
 def _render(

@@ -32,7 +32,7 @@ def discard_evaluation(folder: OutputFolder) -> None:
 
 
 def stage_encoder(folder: OutputFolder, form: Form) -> None:
-    if arrays := form.model.factory.codec.encoder_arrays():
+    if arrays := form.model.encoder_arrays():
         file = Location.parse(folder.path(ENCODER))
         write_arrays(file, arrays | {"format_version": ENCODER_VERSION})
 

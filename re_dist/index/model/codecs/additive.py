@@ -11,18 +11,11 @@ import numpy as np
 
 from re_dist.common.threads import each, spans
 from re_dist.index.model.codecs.codebooks import Books
-from re_dist.index.model.codecs.protocol import (
-    NUMBER,
-    Block,
-    Codec,
-    CodeTraining,
-    SearchWork,
-    TrainedCodec,
-    trained_array,
-)
+from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.codecs.weighting.choice import choose_correction, choose_weighting
 from re_dist.index.model.codecs.weighting.search import Weighting, best_candidates
-from re_dist.index.model.held_back import HeldBack
+from re_dist.index.model.part import NUMBER, trained_array
+from re_dist.index.model.queries import QuerySample
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.quantisers.residual import plan
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, fill, side_by_side
@@ -147,7 +140,7 @@ class Additive(Books, Codec):
         rotation = (model.rotation if turned else np.eye(model.d)) if rotates else None
         return TrainedCodec(codec, rotation)
 
-    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any]]:
+    def for_search(self, held: QuerySample, block: Block) -> tuple[Self, dict[str, Any]]:
         cuts, targets = spans(len(block.lists), 1024), block.targets
         found = each(lambda at: self._candidates(targets[at], FULL_EFFORT.width), cuts)
 
@@ -199,7 +192,6 @@ class Additive(Books, Codec):
         shape = (self.splits, self.m, self.bits) if self.splits else (self.m, self.bits)
         kind = getattr(faiss, name + "ResidualQuantizer" + "FastScan" * bool(self.scan))
         core = kind(*coarse, *shape, metric, self._search_type(metric))
-        core.referenced_objects = [quantiser]
         whole = _quantizer(core)
         for s, books in enumerate(self.books):
             part = whole

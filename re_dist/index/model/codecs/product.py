@@ -10,18 +10,11 @@ import numpy as np
 
 from re_dist.common.threads import each, spans
 from re_dist.index.model.codecs.codebooks import Books
-from re_dist.index.model.codecs.protocol import (
-    NUMBER,
-    Block,
-    Codec,
-    CodeTraining,
-    SearchWork,
-    TrainedCodec,
-    trained_array,
-)
+from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.codecs.weighting.choice import choose_weighting
 from re_dist.index.model.codecs.weighting.search import WeightedSearch, Weighting
-from re_dist.index.model.held_back import HeldBack
+from re_dist.index.model.part import NUMBER, trained_array
+from re_dist.index.model.queries import QuerySample
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
 from re_dist.vectors.search import Codebooks
 from re_dist.vectors.simd.lanes import padded
@@ -98,7 +91,7 @@ class Product(Books, Codec):
         codec = replace(self, codebooks=model.codebooks.astype(np.float32))
         return TrainedCodec(codec, model.rotation if rotates else None)
 
-    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any]]:
+    def for_search(self, held: QuerySample, block: Block) -> tuple[Self, dict[str, Any]]:
         points, targets, nearest = block.points, block.targets, self._nearest(block)
 
         def errors(weighting: Weighting | None) -> np.ndarray:

@@ -1,32 +1,22 @@
 """What a kind of code says, so that the rest of the index need not know the kinds."""
 
-import pkgutil
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
 import faiss
 import numpy as np
 
-from re_dist.common.arrays import Arrays
 from re_dist.engine.job import Job
-from re_dist.index.model import codecs
-from re_dist.index.model.held_back import HeldBack
+from re_dist.index.model.part import Part
+from re_dist.index.model.queries import QuerySample
 from re_dist.io.rows import Rows
 from re_dist.quantisers.protocol import Quantiser
 from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import train
 from re_dist.vectors.search import one_thread
-
-NUMBER = r"[1-9][0-9]{0,11}"
-
-
-def trained_array() -> Any:
-    """A field of a codec that is None until it is trained."""
-    return field(default=None, compare=False, repr=False, metadata={"trained": True})
 
 
 @dataclass(frozen=True)
@@ -88,11 +78,9 @@ class TrainedCodec(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Codec(ABC):
-    """A code's settings and, once it is trained, its arrays. Defining a subclass adds the kind."""
+class Codec(Part):
+    """A kind of code. A refinement is a second one."""
 
-    USAGE: ClassVar[str]
-    """Its strings, for the message that lists them."""
     LOSSLESS: ClassVar[bool] = False
     REFINES: ClassVar[bool] = False
     """Whether it may re-rank what another code finds."""
@@ -100,14 +88,6 @@ class Codec(ABC):
     """Whether it has a `for_search` of its own."""
     ONE_LIST: ClassVar[bool] = False
     """Whether a factory with no IVF gets one of a single list."""
-
-    @classmethod
-    @abstractmethod
-    def parse(cls, text: str) -> Self | None:
-        """From its part of a factory string, or None if that is of another kind."""
-
-    @abstractmethod
-    def __str__(self) -> str: ...
 
     @abstractmethod
     def code_size(self, d: int) -> int: ...
@@ -196,38 +176,9 @@ class Codec(ABC):
         """With what can be fitted only to finished codes. `block` gives so many sample rows."""
         return self
 
-    def for_search(self, held: HeldBack, block: Block) -> tuple[Self, dict[str, Any] | None]:
+    def for_search(self, held: QuerySample, block: Block) -> tuple[Self, dict[str, Any] | None]:
         """Choosing its codes for search, if that finds more; and a report, if it tried.
 
         `block` is that of the base rows.
         """
         return self, None
-
-    def encoder_arrays(self) -> Arrays:
-        """What encoding needs and FAISS's file lacks. It is stored beside that, for `having`."""
-        return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """What it has cached does not travel."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
-    def arrays(self) -> Arrays:
-        return self.encoder_arrays() | {
-            name: array for name in self._trained() if (array := getattr(self, name)) is not None
-        }
-
-    def having(self, arrays: Arrays) -> Self:
-        return replace(self, **{name: arrays[name] for name in self._trained() if name in arrays})
-
-    def _trained(self) -> list[str]:
-        return [each.name for each in fields(self) if each.metadata.get("trained")]
-
-
-def kinds() -> list[type[Codec]]:
-    for found in pkgutil.iter_modules(codecs.__path__):
-        import_module(f"{codecs.__name__}.{found.name}")
-    return sorted(Codec.__subclasses__(), key=lambda kind: kind.USAGE)
-
-
-def codec_for(text: str) -> Codec | None:
-    return next(filter(None, (kind.parse(text) for kind in kinds())), None)

@@ -10,13 +10,8 @@ from re_dist.common.bfloat16 import widened
 from re_dist.common.threads import each
 from re_dist.core.sharded import Chunk
 from re_dist.errors import InputError
-from re_dist.index.model.codecs.protocol import (
-    Block,
-    Codec,
-    CodeTraining,
-    TrainedCodec,
-    trained_array,
-)
+from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec
+from re_dist.index.model.part import trained_array
 from re_dist.vectors.search import one_thread
 
 KINDS = {

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from re_dist.index.model.codecs.weighting.search import Weighting
-from re_dist.index.model.held_back import HeldBack
+from re_dist.index.model.queries import QuerySample
 
 MOST_DIMENSIONS = 2048
 """Weighing a row costs d² more than encoding it."""
@@ -37,7 +37,7 @@ RULES = {
 
 
 def choose_weighting(
-    held: HeldBack, targets: np.ndarray, errors: Callable[[Weighting | None], np.ndarray]
+    held: QuerySample, targets: np.ndarray, errors: Callable[[Weighting | None], np.ndarray]
 ) -> tuple[Weighting | None, dict[str, Any]]:
     """The best, and a report. `errors` gives what the base rows' `targets` keep under each."""
     points, near, plain = held.base, _near_queries(held, targets), errors(None)
@@ -51,7 +51,7 @@ def choose_weighting(
 
 
 def choose_correction(
-    held: HeldBack, targets: np.ndarray, errors: np.ndarray
+    held: QuerySample, targets: np.ndarray, errors: np.ndarray
 ) -> tuple[Weighting | None, dict[str, Any]]:
     """The same for the nearest codes, whose stored lengths can cancel their bias at no cost."""
     near, name = replace(_near_queries(held, targets), spread=np.empty((0, 0))), "corrected lengths"
@@ -60,7 +60,10 @@ def choose_correction(
 
 
 def _best(
-    held: HeldBack, plain: np.ndarray, weightings: dict[str, Weighting], recalls: dict[str, float]
+    held: QuerySample,
+    plain: np.ndarray,
+    weightings: dict[str, Weighting],
+    recalls: dict[str, float],
 ) -> tuple[Weighting | None, dict[str, Any]]:
     nearest, best = (
         held.recall(held.nearest(held.base - plain)),
@@ -71,8 +74,9 @@ def _best(
     return weightings.get(chosen), report
 
 
-def _near_queries(held: HeldBack, targets: np.ndarray) -> Weighting:
+def _near_queries(held: QuerySample, targets: np.ndarray) -> Weighting:
     """A regression of each query on its true neighbours and their centroids."""
+    held = held.for_training
     by_distance, found = held.metric == "l2", held.truth.reshape(-1)
     points = held.base[found]
     wanted = np.repeat(held.queries, held.truth.shape[1], axis=0) - points * by_distance

@@ -1,4 +1,4 @@
-"""A small search on the driver, by which codes are compared: some rows, and others as queries."""
+"""A small search on the driver, by which an index's parts are fitted and compared."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,18 +28,21 @@ def drawn(job: Job, rows: Rows, count: int, seed: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class HeldBack:
-    """No query is among the `base` rows. Under cosine, both have unit length."""
+class QuerySample:
+    """`queries` to score on, none of which is among the `base` rows.
+
+    Under cosine, all have unit length. With no `training_queries`, the same serve for training.
+    """
 
     base: np.ndarray
     queries: np.ndarray
     metric: str
+    training_queries: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, rows: np.ndarray, metric: str, seed: int, most: int = QUERY_ROWS) -> Self:
-        rows = np.random.default_rng(seed).permutation(rows)
-        count = min(most, len(rows) // 4)
-        return cls(rows[count:], rows[:count], metric)
+    @cached_property
+    def for_training(self) -> Self:
+        own = self.training_queries
+        return self if own is None else type(self)(self.base, own, self.metric)
 
     @cached_property
     def truth(self) -> np.ndarray:
@@ -77,6 +80,26 @@ class HeldBack:
         if self.metric == "l2":
             return np.column_stack([squared_norms(self.base[some] - queries) for some in found.T])
         return -np.einsum("ij,ikj->ik", queries, self.base[found])
+
+
+@dataclass(frozen=True)
+class QuerySource:
+    """Where every query sample of an index comes from. Rows stand in for queries."""
+
+    metric: str
+    seed: int
+
+    def sample(
+        self, rows: np.ndarray, most: int = QUERY_ROWS, as_queries: np.ndarray | None = None
+    ) -> QuerySample:
+        """Random rows are held back. `as_queries` are the rows under the queries' transforms."""
+        order = np.random.default_rng(self.seed).permutation(len(rows))
+        held, base = np.split(order, [min(most, len(rows) // 4)])
+        return self.split(rows[base], (rows if as_queries is None else as_queries)[held])
+
+    def split(self, base: np.ndarray, held_back: np.ndarray) -> QuerySample:
+        """For a caller that has chosen the rows to hold back."""
+        return QuerySample(base, held_back, self.metric)
 
 
 def _read(rows: Rows, start: int, stop: int) -> np.ndarray:

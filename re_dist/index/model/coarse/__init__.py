@@ -1,0 +1,1 @@
+"""The coarse quantisers, which cut the rows into lists. Each kind is a `Coarse`."""

@@ -1,0 +1,72 @@
+"""`IVFn_HNSW32`: rows and queries find their lists through a graph of the centroids."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import faiss
+import numpy as np
+
+from re_dist.index.model.coarse.flat import FlatLists
+from re_dist.index.model.coarse.protocol import Assigner
+from re_dist.index.model.layers import GRAPH_SEARCH
+from re_dist.index.model.part import faiss_metric, trained_array
+from re_dist.index.model.queries import QuerySample
+from re_dist.vectors.search import one_thread
+
+LINKS = 32
+"""Neighbours of a centroid in the graph."""
+_SUFFIX = f"_HNSW{LINKS}"
+
+
+@dataclass(frozen=True)
+class GraphLists(FlatLists):
+    """`graph` is the HNSW index, as FAISS serialises it. Until it is linked, the lists are flat."""
+
+    USAGE = f"IVFn may be IVFn{_SUFFIX}"
+    CHOSEN_FROM = 1 << 15  # from here on, its missed lists cost less than comparing every centroid
+
+    graph: np.ndarray = trained_array()
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        return super().parse(text.removesuffix(_SUFFIX)) if text.endswith(_SUFFIX) else None
+
+    def __str__(self) -> str:
+        return super().__str__() + _SUFFIX
+
+    def finished(self, metric: str, queries: Callable[[], QuerySample]) -> Self:
+        graph = faiss.IndexHNSWFlat(self.centroids.shape[1], LINKS, faiss_metric(metric))
+        graph.hnsw.efSearch = GRAPH_SEARCH
+        with one_thread():  # several could link it differently each time
+            graph.add(self.centroids)
+        return replace(self, graph=faiss.serialize_index(graph))
+
+    def assigner(self, metric: str) -> Assigner:
+        return super().assigner(metric) if self.graph is None else self._walk
+
+    def to_faiss(self, metric: str) -> Any:
+        return super().to_faiss(metric) if self.graph is None else self._index
+
+    def from_faiss(self, core: Any) -> Self:
+        return replace(super().from_faiss(core), graph=faiss.serialize_index(core.quantizer))
+
+    def probing(self, nprobe: int) -> Self:
+        """So that plain FAISS finds as many lists as it is to probe."""
+        if self.graph is None:
+            return self
+        graph: Any = faiss.deserialize_index(self.graph)
+        graph.hnsw.efSearch = max(GRAPH_SEARCH, nprobe)
+        return replace(self, graph=faiss.serialize_index(graph))
+
+    def list_bytes(self, d: int) -> int:
+        return 4 * d + 9 * LINKS
+
+    def _walk(self, points: np.ndarray) -> np.ndarray:
+        with one_thread():
+            return self._index.assign(points, 1)[:, 0].astype(np.int32)
+
+    @cached_property
+    def _index(self) -> Any:
+        return faiss.deserialize_index(self.graph)

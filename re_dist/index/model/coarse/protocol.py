@@ -1,0 +1,74 @@
+"""What a kind of coarse quantiser says, so that the rest of the index need not know the kinds."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from re_dist.index.model.part import Part, as_float32, trained_array
+from re_dist.index.model.queries import QuerySample
+from re_dist.io.rows import Rows
+
+Assigner = Callable[[np.ndarray], np.ndarray]
+
+
+class ListTraining(NamedTuple):
+    """The `rows` that a coarse quantiser will be given. `sample` gives a few on the driver.
+
+    `kmeans(rows, k, name)` gives k centroids, and keeps its checkpoints under that name.
+    """
+
+    rows: Rows
+    metric: str
+    sample: Callable[[], np.ndarray]
+    kmeans: Callable[[Rows, int, str], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Coarse(Part):
+    """Residuals are taken from the (lists, d) `centroids`, which are float32."""
+
+    CHOSEN_FROM: ClassVar[float] = math.inf
+    """The number of lists from which the automatic choice takes this kind."""
+
+    lists: int = 0
+    centroids: np.ndarray = trained_array()
+
+    @abstractmethod
+    def train(self, training: ListTraining) -> Self:
+        """With its centroids, unless it has no lists."""
+
+    def rotated(self, matrix: np.ndarray) -> Self:
+        """For rows that are multiplied by `matrix`, which changes none of their distances."""
+        return replace(self, centroids=as_float32(self.centroids @ matrix))
+
+    def finished(self, metric: str, queries: Callable[[], QuerySample]) -> Self:
+        """With what can be made only when all else is trained. Trials search without that."""
+        return self
+
+    @abstractmethod
+    def assigner(self, metric: str) -> Assigner:
+        """The function from (n, d) points to the int32 lists that they join."""
+
+    @abstractmethod
+    def to_faiss(self, metric: str) -> Any:
+        """The FAISS index whose search gives the lists that a query probes."""
+
+    def from_faiss(self, core: Any) -> Self:
+        """With the arrays of an IVF whose quantiser `to_faiss` made."""
+        return replace(self, centroids=core.quantizer.reconstruct_n(0, self.lists))
+
+    def probing(self, nprobe: int) -> Self:
+        """With the search settings that a file needs beside this nprobe."""
+        return self
+
+    def list_bytes(self, d: int) -> int:
+        """Its memory for each list."""
+        return 4 * d
+
+    def search_work(self, d: int) -> int:
+        """The multiply-adds that find a query's lists."""
+        return d * max(1, self.lists)
