@@ -15,6 +15,7 @@ from re_dist.index.build.choice import (
     merit,
     shortlist,
 )
+from re_dist.index.build.migration import restore_choice
 from re_dist.index.build.training import require_training, train_index
 from re_dist.index.edit.add import add_rows
 from re_dist.index.edit.drift import at_training
@@ -146,10 +147,10 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
 def _choose(job: Job, rows: Rows, n: int, taught: int, settings: IndexSettings) -> Report:
     """The `factory` for `n` rows, its `reason`, and the `candidates` that were measured."""
     metric = settings.metric or "l2"
-    shape = n, taught, rows.d, metric, settings.memory_bytes or DEFAULT_MEMORY
+    short = shortlist(n, taught, rows.d, metric, settings.memory_bytes or DEFAULT_MEMORY)
+    restore_choice(job.checkpoints, short.factories[0])
 
     def choose() -> Report:
-        short = shortlist(*shape)
         if short.factories[0].codec.LOSSLESS:
             return {"factory": str(short.factories[0]), "reason": short.reason, "candidates": None}
         queries, points = QuerySource(metric, settings.training.seed), on_metric(rows, metric)
