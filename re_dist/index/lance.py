@@ -24,7 +24,7 @@ Folder = str | os.PathLike[str]
 
 _METRICS = {"l2": "l2", "cosine": "cosine", "ip": "dot"}
 _TYPES = {"Flat": "IVF_FLAT", "SQ8": "IVF_SQ", "RaBitQ": "IVF_RQ"}
-"""Codes that need no books from here. Lance fits its own ranges, and draws its own rotation."""
+"""Codes that need no codebooks from here. Lance fits its own ranges, and draws its own rotation."""
 _LISTS_ALONE = "pass codebooks=False to hand over the lists alone"
 
 
@@ -52,31 +52,31 @@ def lance_arguments(
     """
     dtype = _float_type(dtype)
     lists, metric, index = _lists(folder)
-    books, kind = None, "IVF_FLAT"
+    handed, kind = None, "IVF_FLAT"
     if not isinstance(codebooks, bool):
-        books = _given_books(codebooks, metric, lists.shape[1])
+        handed = _given_codebooks(codebooks, metric, lists.shape[1])
     elif codebooks and index is not None:
         kind = _TYPES.get(str(index.factory.codec), "IVF_PQ")
-        books = _own_books(index) if kind == "IVF_PQ" else None
+        handed = _own_codebooks(index) if kind == "IVF_PQ" else None
     arguments = {
         "index_type": kind,
         "metric": _METRICS[metric],
         "num_partitions": len(lists),
         "ivf_centroids": _as_type(lists, dtype),
     }
-    if books is None:
+    if handed is None:
         return arguments
-    bits = books.shape[1].bit_length() - 1
-    if bits not in (4, 8) or bits * len(books) % 8:
+    bits = handed.shape[1].bit_length() - 1
+    if bits not in (4, 8) or bits * len(handed) % 8:
         raise InputError(
-            f"Lance cannot take {len(books)} codebooks of {bits} bits; "
+            f"Lance cannot take {len(handed)} codebooks of {bits} bits; "
             "train them with 8 bits, or an even number of them with 4"
         )
     return arguments | {
         "index_type": "IVF_PQ",
-        "num_sub_vectors": len(books),
+        "num_sub_vectors": len(handed),
         "num_bits": bits,
-        "pq_codebook": _as_type(books, dtype),
+        "pq_codebook": _as_type(handed, dtype),
     }
 
 
@@ -109,7 +109,7 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
     return (centroids if centre is None else centroids + centre), metric, index
 
 
-def _own_books(index: IndexModel) -> np.ndarray:
+def _own_codebooks(index: IndexModel) -> np.ndarray:
     factory, codec = index.factory, index.factory.codec
     if not isinstance(codec, Product):
         raise InputError(
@@ -135,7 +135,7 @@ def _own_books(index: IndexModel) -> np.ndarray:
     return codec.codebooks
 
 
-def _given_books(folder: Folder, metric: str, d: int) -> np.ndarray:
+def _given_codebooks(folder: Folder, metric: str, d: int) -> np.ndarray:
     stored = read_model(folder)
     model = stored.model
     if metric != "ip":

@@ -16,14 +16,14 @@ FACTORY = "OPQ8,IVF8,PQ8"
 @pytest.mark.parametrize("by_distance", [False, True])
 def test_the_search_is_two_sweeps_of_coordinate_descent_on_the_stated_loss(by_distance):
     rng = np.random.default_rng(0)
-    books, mix, points, targets = (
+    codebooks, mix, points, targets = (
         rng.normal(size=shape).astype("f") for shape in [(3, 16, 2), (6, 6), (40, 6), (40, 6)]
     )
     weighting = Weighting(mix @ mix.T, mix[0], 0.5, -0.25, by_distance, 0.7, 0.3)
     start = rng.integers(16, size=(40, 3), dtype=np.uint8)
 
     def loss(i, code):
-        e = targets[i] - books[range(3), code].ravel().astype(float)
+        e = targets[i] - codebooks[range(3), code].ravel().astype(float)
         mean = mix[0] + 0.5 * points[i] - 0.25 * (points[i] - targets[i])
         return e @ mix @ mix.T @ e + 0.7 * (mean @ e + by_distance * e @ e / 2 - 0.3) ** 2
 
@@ -32,7 +32,7 @@ def test_the_search_is_two_sweeps_of_coordinate_descent_on_the_stated_loss(by_di
         tried = np.where(np.arange(3) == m, np.arange(16)[:, None], expected[i])
         expected[i, m] = np.argmin([loss(i, code) for code in tried])
     np.testing.assert_array_equal(
-        WeightedSearch(books, weighting)(points, targets, start), expected
+        WeightedSearch(codebooks, weighting)(points, targets, start), expected
     )
 
 

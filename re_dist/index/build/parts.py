@@ -152,7 +152,8 @@ class Parts:
         return BUDGETS[self.training.preset]
 
     def _lists(self, model: IndexModel, stage: str, most: int | None, **how: Any) -> Reported:
-        factory, report = model.factory, {}
+        factory = model.factory
+        report: dict[str, Any] = {}
         transforms = model.front, *factory.transforms
         rows, seen = self._sample(most, 0, *transforms)
         # Projected rows are no longer of unit length.

@@ -88,7 +88,7 @@ class _Lists:
 
     def for_trial(self) -> IndexModel:
         """Codebooks take long to train, so exact codes stand in for them."""
-        return with_exact_codes(self.model) if self.model.factory.codec.words else self.coded[0]
+        return with_exact_codes(self.model) if self.model.factory.codec.codewords else self.coded[0]
 
 
 @dataclass
@@ -121,7 +121,7 @@ class _Checked:
     def codes(self, lists: _Lists) -> IndexModel:
         """An inner product is won by the longest rows, so there no row may count for less."""
         model, (coded, report) = lists.model, lists.coded
-        if self.uneven and model.factory.codec.words and model.metric != "ip":
+        if self.uneven and model.factory.codec.codewords and model.metric != "ip":
             tempered, other = self.parts.codes(model, f"tempered-{lists.stage}", tempers=True)
             gains = self._gains("tempered codebooks", tempered, coded)
             if gains[0] + RARE_WORTH * np.minimum(gains[1:], 0).sum() > 0:

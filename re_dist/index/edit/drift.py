@@ -85,8 +85,8 @@ def as_lines(drift: Report) -> list[str]:
     first, new = drift["at_training"], drift.get("new_rows")
     names = ERRORS | {"imbalance": "imbalance of lists"}
     pairs = [
-        f"{words} {new[name]:.4g} (at training, {first[name]:.4g})"
-        for name, words in names.items()
+        f"{label} {new[name]:.4g} (at training, {first[name]:.4g})"
+        for name, label in names.items()
         if new and new[name] is not None and first[name] is not None
     ]
     lines = [f"new rows: {'; '.join(pairs)}"] if pairs else []
@@ -95,13 +95,13 @@ def as_lines(drift: Report) -> list[str]:
 
 def _reasons(first: Report, since: Report, now: Report, lists: int) -> list[str]:
     reasons, share = [], min(1.0, since["rows"] / now["rows"])
-    for name, words in ERRORS.items():
+    for name, label in ERRORS.items():
         if first[name] is None or not since[name] or (name == "list_error" and lists == 1):
             continue
         rise = since[name] - first[name]
         if since[name] > ERROR_RATIO * first[name] and share * rise > ERROR_GAIN * first[name]:
             reasons.append(
-                f"the {since['rows']:,} rows added since training have a {words} of "
+                f"the {since['rows']:,} rows added since training have a {label} of "
                 f"{since[name]:.4g}, where training left {first[name]:.4g}"
             )
     if now["imbalance"] and now["imbalance"] > IMBALANCE_RATIO * (first["imbalance"] or math.inf):

@@ -18,7 +18,7 @@ from re_dist.index.model.transforms.rotations import Rotation
 from re_dist.index.model.versions import require_supported
 from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 
-MOST_SCANNED_BOOKS, MOST_SCANNED_ROWS = 257, 2**31 - 1
+MOST_SCANNED_CODEBOOKS, MOST_SCANNED_ROWS = 257, 2**31 - 1
 """Without lists, FAISS's fast scan adds a byte a codebook in 16 bits, and numbers rows in 32."""
 
 _MOST_TABLE_BYTES = 1 << 31  # FAISS does without a larger precomputed table
@@ -144,12 +144,12 @@ class Factory:
         faults = [each.fault(width, metric, self.codec) for each, width in self.with_widths(d)]
         for fault in filter(None, [*faults, self.codec.fault(d, self.width(d), metric)]):
             raise InputError(f"{self}: {fault}")
-        if self.scans_without_lists and self.codec.scanned_books > MOST_SCANNED_BOOKS:
+        if self.scans_without_lists and self.codec.scanned_codebooks > MOST_SCANNED_CODEBOOKS:
             raise InputError(
-                f"{self}: FAISS's fast scan overflows beyond {MOST_SCANNED_BOOKS} codebooks unless "
-                "it has lists; put IVF1 or more lists before the code"
+                f"{self}: FAISS's fast scan overflows beyond {MOST_SCANNED_CODEBOOKS} codebooks "
+                "unless it has lists; put IVF1 or more lists before the code"
             )
-        for count, what in ((self.lists, "lists"), (self.codec.words, "codewords")):
+        for count, what in ((self.lists, "lists"), (self.codec.codewords, "codewords")):
             if n < count:
                 raise InputError(
                     f"{self}: {count:,} {what} need as many training rows, and there are {n:,}; "

@@ -77,6 +77,6 @@ def as_float32(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, np.float32)
 
 
-def _descendants(parent: type) -> Iterator[Any]:
+def _descendants(parent: Any) -> Iterator[Any]:
     for kind in parent.__subclasses__():
         yield from (kind, *_descendants(kind))

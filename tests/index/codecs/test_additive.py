@@ -41,7 +41,7 @@ def test_faiss_opens_searches_and_adds_to_it(factory, metric, tmp_path):
     assert recall(found, QUERIES, ROWS, metric) > 0.4
 
     filled = probe_all(build(ROWS, tmp_path / "grown", factory, metric=metric, train_only=True))
-    filled.add(ROWS)  # its beam does not revisit words, so a few codes differ
+    filled.add(ROWS)  # its beam does not revisit codewords, so a few codes differ
     theirs = filled.search(QUERIES, 10)
     assert (found[:, :, None] == theirs[1][:, None]).any(axis=2).mean() > 0.9
     assert np.median(np.abs(scores - theirs[0])) < 0.1 * np.median(np.abs(scores - exact))

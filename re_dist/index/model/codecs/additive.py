@@ -1,4 +1,4 @@
-"""`RQmxb` and `PRQsxmxb`: a word from each of m books, which add up, in each of s parts."""
+"""`RQmxb` and `PRQsxmxb`: a codeword from each of m codebooks, which add up, in each of s parts."""
 
 import re
 from collections.abc import Callable
@@ -10,8 +10,8 @@ import faiss
 import numpy as np
 
 from re_dist.common.threads import each, spans
-from re_dist.index.model.codecs.codebooks import Books
-from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
+from re_dist.index.model.codecs.codebooks import CodebookCodec
+from re_dist.index.model.codecs.protocol import Block, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.codecs.weighting.choice import choose_correction, choose_weighting
 from re_dist.index.model.codecs.weighting.search import Weighting, best_candidates
 from re_dist.index.model.part import NUMBER, trained_array
@@ -37,16 +37,16 @@ NORMS = {
 """FAISS's name for each way to store a row's squared length, and its bits."""
 SCANNED_NORMS = ("rq2x4", "lsq2x4")
 LENGTHS = (6, 8, 12, 16, 24, 32, 48, 64)
-"""Dimensions to a book, in the automatic choice. With fewer, the gain on OPQ is small."""
+"""Dimensions to a codebook, in the automatic choice. With fewer, the gain on OPQ is small."""
 NORM_ROWS, LEAST_NORMS = 10_000, 10_000
 """Rows that the stored lengths are fitted to. Fewer are repeated, or FAISS would print warnings."""
 FAISS_BEAM = 32
-"""For FAISS's own `add`. At its usual 5, books that were fitted together lose a tenth more."""
+"""For FAISS's own `add`. At its usual 5, codebooks that were fitted together lose a tenth more."""
 
 
 @dataclass(frozen=True)
-class Additive(Books, Codec):
-    """`splits` is 0 for RQ. `books`: (S, m, K, d′/S).
+class Additive(CodebookCodec):
+    """`splits` is 0 for RQ. `codebooks`: (S, m, K, d′/S).
 
     The three arrays on the `norm` are FAISS's own, for the stored lengths.
     """
@@ -57,11 +57,8 @@ class Additive(Books, Codec):
     )
 
     splits: int
-    m: int
-    bits: int
-    scan: str = ""
     norm: str = ""
-    books: np.ndarray = trained_array()
+    codebooks: np.ndarray = trained_array(stored_as="books")
     norm_range: np.ndarray = trained_array()
     norm_levels: np.ndarray = trained_array()
     norm_tabs: np.ndarray = trained_array()
@@ -74,11 +71,11 @@ class Additive(Books, Codec):
         )
         if found is None or (found[4] and found[3] != "4"):
             return None
-        return cls(int(found[1] or 0), int(found[2]), int(found[3]), found[4] or "", found[5] or "")
+        return cls(int(found[2]), int(found[3]), found[4] or "", int(found[1] or 0), found[5] or "")
 
     @classmethod
     def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
-        """Four books to a part gain most of what more would, and train in a third of the time."""
+        """Four codebooks to a part gain most of what more would, in a third of the time."""
         if training_rows < 16 * 256 or d + 4 * max(LENGTHS) > MAX_ROTATED_DIMENSION:
             return []
         norm, parts = "_Nqint8" * (metric == "l2"), sorted({d // (4 * size) for size in LENGTHS})
@@ -95,33 +92,36 @@ class Additive(Books, Codec):
         return self.splits
 
     @property
-    def scanned_books(self) -> int:
+    def scanned_codebooks(self) -> int:
         return self._count + NORMS[self.norm][1] // 4
 
     def code_size(self, d: int) -> int:
         return -(-(self._count * self.bits + NORMS[self.norm][1]) // 8)
 
     def model_bytes(self, d: int) -> int:
-        """FAISS also holds the products of each book's words with the earlier books'."""
-        return 4 * self.m * self.words * (d + self._count * self.words // 2)
+        """FAISS also holds the products of the codewords of each pair of codebooks."""
+        return 4 * self.m * self.codewords * (d + self._count * self.codewords // 2)
 
     def search_work(self, d: int, metric: str) -> SearchWork:
         """FAISS makes its tables again for each list, and slowly."""
-        return SearchWork(0, 3 * self.m * self.words * d, 30 * self._count)
+        return SearchWork(0, 3 * self.m * self.codewords * d, 30 * self._count)
 
     def fault(self, d: int, dims: int, metric: str) -> str | None:
         parts = self.splits or 1
         if max(d, dims) > MAX_ROTATED_DIMENSION or self._count > MOST_CODEBOOKS:
             return (
-                f"RQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions and {MOST_CODEBOOKS:,} books"
+                f"RQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions "
+                f"and {MOST_CODEBOOKS:,} codebooks"
             )
         if dims % parts:
             padded = -(-dims // parts) * parts
             return f"{parts} parts do not divide {dims} dimensions; begin with OPQ{parts}_{padded}"
-        if not plan.fits(self._count, self.words, parts):
-            more = [s for s in plan.splits_that_fit(self._count, self.words, dims) if s > parts]
-            remedy = f"PRQ{more[0]}x{self._count // more[0]}x{self.bits}" if more else "fewer books"
-            return f"these are too many words to fit together; use {remedy}"
+        if not plan.fits(self._count, self.codewords, parts):
+            more = [s for s in plan.splits_that_fit(self._count, self.codewords, dims) if s > parts]
+            remedy = (
+                f"PRQ{more[0]}x{self._count // more[0]}x{self.bits}" if more else "fewer codebooks"
+            )
+            return f"these are too many codewords to fit together; use {remedy}"
         if metric == "l2" and (
             self.norm == "none" or (self.scan and self.norm not in SCANNED_NORMS)
         ):
@@ -131,14 +131,14 @@ class Additive(Books, Codec):
         return None
 
     def train(self, training: CodeTraining) -> TrainedCodec:
-        rotates, what = training.rotates, f"{self._count} additive books on {training.seen}"
+        rotates, what = training.rotates, f"{self._count} additive codebooks on {training.seen}"
         training.job.say(f"training {what}")
         shape = {"m": self._count, "bits": self.bits, "splits": self.splits or 1}
         model = training.fit(RQQuantiser, **shape, rotate=rotates, dims=training.dims)
-        codec = replace(self, books=np.ascontiguousarray(model.in_parts(model.codebooks), "f"))
-        turned = model.bases is not None
-        rotation = (model.rotation if turned else np.eye(model.d)) if rotates else None
-        return TrainedCodec(codec, rotation)
+        codec = replace(self, codebooks=np.ascontiguousarray(model.in_parts(model.codebooks), "f"))
+        if not rotates:
+            return TrainedCodec(codec)
+        return TrainedCodec(codec, np.eye(model.d) if model.bases is None else model.rotation)
 
     def for_search(self, held: QuerySample, block: Block) -> tuple[Self, dict[str, Any]]:
         cuts, targets = spans(len(block.lists), 1024), block.targets
@@ -150,7 +150,7 @@ class Additive(Books, Codec):
                     return side_by_side(found[i])
                 at = cuts[i]
                 return best_candidates(
-                    weighting, self.books, found[i], block.points[at], targets[at]
+                    weighting, self.codebooks, found[i], block.points[at], targets[at]
                 )
 
             return targets - self._decode(np.concatenate(each(chosen, range(len(cuts)))))
@@ -163,7 +163,7 @@ class Additive(Books, Codec):
 
     def calibrated(self, block: Callable[[int], Block]) -> Self:
         """FAISS's own training of the stored lengths, on the codes of a sample."""
-        if NORMS[self.norm][1] in (0, 32):
+        if not self._quantises_norms:
             return self
         some = block(NORM_ROWS)
         cuts = spans(len(some.lists), 1024)
@@ -193,13 +193,13 @@ class Additive(Books, Codec):
         kind = getattr(faiss, name + "ResidualQuantizer" + "FastScan" * bool(self.scan))
         core = kind(*coarse, *shape, metric, self._search_type(metric))
         whole = _quantizer(core)
-        for s, books in enumerate(self.books):
+        for s, codebooks in enumerate(self.codebooks):
             part = whole
             if self.splits:
                 part = faiss.downcast_Quantizer(whole.subquantizer(s))  # type: ignore[attr-defined]
-            fill(part, books)
+            fill(part, codebooks)
             part.max_beam_size = FAISS_BEAM
-        fill(whole, self.books)
+        fill(whole, self.codebooks)
         if self.norm_range is not None:
             whole.norm_min, whole.norm_max = self.norm_range.tolist()
             if self.norm_levels.size:
@@ -208,18 +208,24 @@ class Additive(Books, Codec):
         return core
 
     def from_faiss(self, core: Any) -> Self:
-        words = faiss.vector_to_array(_quantizer(core).codebooks)
-        codec = replace(self, books=words.reshape(self.splits or 1, self.m, self.words, -1))
-        return codec if NORMS[self.norm][1] in (0, 32) else codec._with_norms_of(_quantizer(core))
+        codewords = faiss.vector_to_array(_quantizer(core).codebooks)
+        codec = replace(
+            self, codebooks=codewords.reshape(self.splits or 1, self.m, self.codewords, -1)
+        )
+        return codec._with_norms_of(_quantizer(core)) if self._quantises_norms else codec
 
     @property
     def _count(self) -> int:
         return (self.splits or 1) * self.m
 
+    @property
+    def _quantises_norms(self) -> bool:
+        return NORMS[self.norm][1] not in (0, 32)
+
     @cached_property
     def _encoder(self) -> tuple[float, Encoder]:
-        scale = scale_for(float(np.abs(self.books).max()), self.books.dtype)
-        return scale, Encoder(self.books * scale, np.ones(self.m))
+        scale = scale_for(float(np.abs(self.codebooks).max()), self.codebooks.dtype)
+        return scale, Encoder(self.codebooks * scale, np.ones(self.m))
 
     def _candidates(self, targets: np.ndarray, count: int) -> np.ndarray:
         scale, encoder = self._encoder
@@ -233,7 +239,7 @@ class Additive(Books, Codec):
             codes = side_by_side(self._candidates(targets, 1))
         else:
             found = self._candidates(targets, FULL_EFFORT.width)
-            codes = best_candidates(weighting, self.books, found, points, targets)
+            codes = best_candidates(weighting, self.codebooks, found, points, targets)
         decoded = self._decode(codes)
         norms = squared_norms(decoded + (points - targets) if self.scan else decoded)
         if weighting is not None and corrects:
@@ -241,9 +247,9 @@ class Additive(Books, Codec):
         return codes, norms
 
     def _decode(self, codes: np.ndarray) -> np.ndarray:
-        words = self.books.reshape(self._count, self.words, -1)
+        codewords = self.codebooks.reshape(self._count, self.codewords, -1)
         parts = (
-            sum(words[j, codes[:, j]] for j in range(s, s + self.m))
+            sum(codewords[j, codes[:, j]] for j in range(s, s + self.m))
             for s in range(0, self._count, self.m)
         )
         return np.hstack(list(parts))

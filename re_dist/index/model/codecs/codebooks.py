@@ -1,28 +1,30 @@
-"""What product and additive codes share: a word from each of some books."""
+"""What product and additive codes share: a codeword from each of some codebooks."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import Self
 
-from re_dist.index.model.codecs.weighting.search import Weighs
+from re_dist.common.arrays import Arrays, from_arrays, to_arrays
+from re_dist.index.model.codecs.protocol import Codec
+from re_dist.index.model.codecs.weighting.search import Weighting
 
 
 @dataclass(frozen=True)
-class Books(Weighs):
-    """The codec has `bits` for each book, and a `scan` that is fs, fsr or nothing.
+class CodebookCodec(Codec):
+    """`m` codebooks of so many `bits`, whose codes may be chosen under a `weighting`.
 
-    Behind lists, FAISS's fast scan encodes the rows under fs, and their residuals under fsr.
+    `scan` is fs, fsr or nothing. Behind lists, FAISS's fast scan encodes the rows under fs, and
+    their residuals under fsr.
     """
 
-    if TYPE_CHECKING:
+    WEIGHS = True
 
-        @property
-        def bits(self) -> int: ...
-
-        @property
-        def scan(self) -> str: ...
+    m: int
+    bits: int
+    scan: str
+    weighting: Weighting | None = field(default=None, compare=False, repr=False, kw_only=True)
 
     @property
-    def words(self) -> int:
+    def codewords(self) -> int:
         return 2**self.bits
 
     @property
@@ -36,3 +38,11 @@ class Books(Weighs):
     @property
     def fast_scan(self) -> bool:
         return bool(self.scan)
+
+    def encoder_arrays(self) -> Arrays:
+        return to_arrays(self.weighting) if self.weighting else {}
+
+    def having(self, arrays: Arrays) -> Self:
+        weighs = arrays.keys() & Weighting.__dataclass_fields__
+        weighting = from_arrays(Weighting, arrays) if weighs else None
+        return replace(super().having(arrays), weighting=weighting)

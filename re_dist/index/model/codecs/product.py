@@ -9,8 +9,8 @@ import faiss
 import numpy as np
 
 from re_dist.common.threads import each, spans
-from re_dist.index.model.codecs.codebooks import Books
-from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
+from re_dist.index.model.codecs.codebooks import CodebookCodec
+from re_dist.index.model.codecs.protocol import Block, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.codecs.weighting.choice import choose_weighting
 from re_dist.index.model.codecs.weighting.search import WeightedSearch, Weighting
 from re_dist.index.model.part import NUMBER, trained_array
@@ -27,19 +27,17 @@ LEAST_SUBSPACES = 8
 
 
 @dataclass(frozen=True)
-class Product(Books, Codec):
+class Product(CodebookCodec):
     """`codebooks`: (m, K, d′/m)."""
 
     USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
 
-    m: int
-    scan: str = ""
     codebooks: np.ndarray = trained_array()
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
         found = re.fullmatch(rf"PQ({NUMBER})(?:x4(fsr?)|(?:x8)?(?:np)?)", text)
-        return cls(int(found[1]), found[2] or "") if found else None
+        return cls(int(found[1]), 4 if found[2] else 8, found[2] or "") if found else None
 
     @classmethod
     def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
@@ -52,25 +50,23 @@ class Product(Books, Codec):
         return f"PQ{self.m}x4{self.scan}" if self.scan else f"PQ{self.m}"
 
     @property
-    def bits(self) -> int:
-        return 4 if self.scan else 8
-
-    @property
     def subspaces(self) -> int:
         return self.m
 
     @property
-    def scanned_books(self) -> int:
+    def scanned_codebooks(self) -> int:
         return self.m
 
     def code_size(self, d: int) -> int:
         return -(-self.m * self.bits // 8)
 
     def search_work(self, d: int, metric: str) -> SearchWork:
-        return SearchWork(self.words * d, 4 * self.m * self.words * (metric == "l2"), 8 * self.m)
+        return SearchWork(
+            self.codewords * d, 4 * self.m * self.codewords * (metric == "l2"), 8 * self.m
+        )
 
     def table_bytes(self) -> int:
-        return 4 * self.m * self.words
+        return 4 * self.m * self.codewords
 
     def fault(self, d: int, dims: int, metric: str) -> str | None:
         if max(d, dims) > MAX_ROTATED_DIMENSION:
@@ -128,8 +124,8 @@ class Product(Books, Codec):
         return core
 
     def from_faiss(self, core: Any) -> Self:
-        words = faiss.vector_to_array(core.pq.centroids)
-        return replace(self, codebooks=words.reshape(self.m, self.words, -1))
+        values = faiss.vector_to_array(core.pq.centroids)
+        return replace(self, codebooks=values.reshape(self.m, self.codewords, -1))
 
     def _nearest(self, block: Block) -> np.ndarray:
         return self._search.nearest(block.targets).astype(np.uint8, order="C")

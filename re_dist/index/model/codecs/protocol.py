@@ -128,8 +128,8 @@ class Codec(Part):
         return 0
 
     @property
-    def words(self) -> int:
-        """In each of its books. Training needs as many rows."""
+    def codewords(self) -> int:
+        """In each of its codebooks. Training needs as many rows."""
         return 0
 
     @property
@@ -146,12 +146,12 @@ class Codec(Part):
         return False
 
     @property
-    def scanned_books(self) -> int:
+    def scanned_codebooks(self) -> int:
         """The tables whose entries fast scan adds up for a row."""
         return 0
 
     def model_bytes(self, d: int) -> int:
-        return 4 * d * self.words
+        return 4 * d * self.codewords
 
     def search_work(self, d: int, metric: str) -> SearchWork:
         return SearchWork(0, 0, 3 * d)

@@ -11,14 +11,14 @@ from re_dist.vectors.vicinity import AHEAD, NEARBY, Vicinities, place_of_least
 
 
 class Tables(NamedTuple):
-    """The vicinities are of the negated words.
+    """The vicinities are of the negated codewords.
 
-    A word's terms are half of word · weighed word, and half its squared length under l2.
+    A codeword's terms are half of its product with `weighed`, and half its squared length under l2.
     """
 
     nearby: Vicinities
-    words: Array3[np.float32]  # (M, K, length)
-    weighed: Array3[np.float32]  # each word times its subspace's block of the spread
+    codewords: Array3[np.float32]  # (M, K, length)
+    weighed: Array3[np.float32]  # each codeword times its subspace's block of the spread
     spread: Matrix[np.float32]  # (d, padded d)
     weight: float
 
@@ -35,12 +35,12 @@ def revisit(
     order: Out[Vector[np.int32]],
     ends: Out[Vector[np.int32]],
 ) -> None:
-    """Change each word in turn for the best in its vicinity. `slopes` is spread·e for each row.
+    """Change each codeword in turn for the best in its vicinity. `slopes` is spread·e for each row.
 
-    A word adds its `shifts` entry to the row's bias.
+    A codeword adds its `shifts` entry to the row's bias.
     """
     (subspaces, size, length), values, width = (
-        tables.words.shape,
+        tables.codewords.shape,
         tables.nearby.values,
         slopes.shape[1],
     )
@@ -60,12 +60,12 @@ def revisit(
             for j in range(length):
                 pull = load_one(slopes, i * width + part + j) + load_one(tables.weighed, own + j)
                 mean = load_one(means, i * means.shape[1] + part + j)
-                words, more = (
+                codewords, more = (
                     load(values, first + j * NEARBY),
                     load(values, first + j * NEARBY + LANES),
                 )
-                low, high = fused(pull, words, low), fused(pull, more, high)
-                below, above = fused(mean, words, below), fused(mean, more, above)
+                low, high = fused(pull, codewords, low), fused(pull, more, high)
+                below, above = fused(mean, codewords, below), fused(mean, more, above)
             store(shifts, 0, below)
             store(shifts, LANES, above)
             others = biases[i] - shifts[0]
@@ -77,7 +77,7 @@ def revisit(
             codes[i, m] = new = tables.nearby.codes[m, old, place]
             biases[i] = others + shifts[place]
             for j in range(length):
-                step = splat(values, tables.words[m, old, j] - tables.words[m, new, j])
+                step = splat(values, tables.codewords[m, old, j] - tables.codewords[m, new, j])
                 for at in range(0, width, LANES):
                     column = load(tables.spread, (part + j) * width + at)
                     store(slopes, i * width + at, fused(step, column, load(slopes, i * width + at)))

@@ -8,15 +8,13 @@ minimise
     eᵀ·spread·e + weight · (bias − usual bias)²
 
 which extends the loss of Guo et al. (ICML 2020). It is minimised one subspace at a time, among
-the words near the one that the code has.
+the codewords near the one that the code has.
 """
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from re_dist.common.arrays import Arrays, from_arrays, to_arrays
 from re_dist.common.threads import spans
 from re_dist.index.model.codecs.weighting.kernels import Tables, revisit
 from re_dist.vectors.search import squared_norms
@@ -27,7 +25,7 @@ from re_dist.vectors.vicinity import NEARBY, vicinities
 SWEEPS = 2
 """Over the subspaces. A third changes few codes."""
 LONG = 16
-"""Longer subspaces take one sweep more, as a vicinity there holds fewer of the good words."""
+"""Longer subspaces take one sweep more, as a vicinity there holds fewer of the good codewords."""
 CANCELLED, EXPECTED = 0.7, 0.4
 """Where a row's squared length is stored, it takes out this share of the bias, and adds this share
 of the squared error. All of the first suits the nearest queries, and all of the second far ones.
@@ -66,26 +64,9 @@ class Weighting:
         return EXPECTED * squared_norms(errors) - 2 * CANCELLED * biases
 
 
-@dataclass(frozen=True)
-class Weighs:
-    """What the codecs share that choose their codes under a weighting."""
-
-    WEIGHS = True
-
-    weighting: Weighting | None = field(default=None, compare=False, repr=False, kw_only=True)
-
-    def encoder_arrays(self) -> Arrays:
-        return to_arrays(self.weighting) if self.weighting else {}
-
-    def having(self, arrays: Arrays) -> Self:
-        weighs = any(each.name in arrays for each in fields(Weighting))
-        weighting = from_arrays(Weighting, arrays) if weighs else None
-        return replace(super().having(arrays), weighting=weighting)  # type: ignore[misc]
-
-
 def best_candidates(
     weighting: Weighting,
-    books: np.ndarray,
+    codebooks: np.ndarray,
     found: np.ndarray,
     points: np.ndarray,
     targets: np.ndarray,
@@ -94,15 +75,15 @@ def best_candidates(
 
     The noise that two parts make together is left out.
     """
-    (splits, n, count, _), length = found.shape, books.shape[3]
+    (splits, n, count, _), length = found.shape, codebooks.shape[3]
     means, rows = weighting.means(points, targets), np.arange(n)
     noise, biases = np.empty((2, splits, n, count), np.float32)
     for s, part in enumerate(spans(splits * length, length)):
         spread = np.ascontiguousarray(weighting.spread[part, part])
         for at in spans(n, 32):  # so that the errors stay in the cache
-            errors = targets[at, None, part] - books[s, 0, found[s, at, :, 0]]
-            for m in range(1, books.shape[1]):
-                errors -= books[s, m, found[s, at, :, m]]
+            errors = targets[at, None, part] - codebooks[s, 0, found[s, at, :, 0]]
+            for m in range(1, codebooks.shape[1]):
+                errors -= codebooks[s, m, found[s, at, :, m]]
             weighed = (errors.reshape(-1, length) @ spread).reshape(errors.shape)
             noise[s, at] = np.einsum("...j,...j->...", weighed, errors)
             biases[s, at] = weighting.biases(means[at, None, part], errors)
