@@ -102,9 +102,11 @@ class Checkpoints:
         stages = {child.name for child in self.location.list()} - {_CLAIM, "sign"}
         for stage in (outdated := migration.outdated(stages)):
             (self.location / stage).delete_tree()
-        if stages - set(outdated) and WINDOW not in stages:
-            window = json_array(migration.WINDOW_ROWS[self._oldest])
-            self.save(WINDOW, Snapshot({"json": window}))
+        for stage, value in migration.unrecorded(
+            self._identity.get("command"), self._oldest
+        ).items():
+            if stages - set(outdated) and stage not in stages:
+                self.save(stage, Snapshot({"json": json_array(value)}))
 
     def hold(self, stage: str) -> bool:
         return bool((self.location / stage).list())
@@ -154,7 +156,7 @@ class Checkpoints:
         require_same(header["identity"], self._identity, self.location)
         self._oldest = min(self._oldest, version)
         if version < FORMAT_VERSION:
-            return migration.with_added_fields(arrays, version), header
+            return migration.with_added_fields(arrays, version, folder.parent.name), header
         if sorted(arrays) != header["arrays"]:
             raise Damaged(str(folder / _COMMIT))
         return arrays, header

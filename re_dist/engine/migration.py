@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from re_dist.common.arrays import Arrays
 
-WINDOW_ROWS = {1: 1, 2: 128}
-"""Samples were drawn in windows of at most so many rows, which no stage recorded."""
+_WINDOW_ROWS = {1: 1, 2: 128}
+_PART_RESULTS = 1 << 21
 
 _ADDED = (
     # The version that added them, a field that tells the kind of checkpoint, and their values.
@@ -18,11 +19,23 @@ _ADDED = (
 )
 
 
-def with_added_fields(arrays: Arrays, version: int) -> Arrays:
+def with_added_fields(arrays: Arrays, version: int, stage: str) -> Arrays:
+    if stage == "truth":  # an evaluation kept its neighbours' ids alone, so their costs are unknown
+        return {"costs": np.empty(0)} | arrays
     for since, mark, fields in _ADDED:
         if version < since and mark in arrays:
             arrays = {name: np.asarray(value) for name, value in fields.items()} | arrays
     return arrays
+
+
+def unrecorded(command: str | None, version: int) -> dict[str, Any]:
+    """The JSON of the stages that a job before version 3 lacks, as their values were fixed.
+
+    They hold the most rows in a window of a sample, and the most results in a part of a search.
+    """
+    if command == "search":
+        return {"part-results": _PART_RESULTS}
+    return {"window": _WINDOW_ROWS[version]}
 
 
 def outdated(stages: Collection[str]) -> list[str]:

@@ -77,7 +77,7 @@ def measure(
             stack.enter_context(searched)
         if truth is not None and points is not None:
             own, ids = None, in_index(job, index, found, truth.ids[:, :KNOWN], truth.name)
-            true = _measured(job, index, base, as_compared(points, metric), ids)
+            true = _measured(job, index, base, as_compared(points, metric), ids, np.empty(0))
             if true.costs is not None:
                 require_nearest_first(true.costs, metric, truth.name)
         else:
@@ -148,8 +148,7 @@ def _computed(
     if isinstance(named := base[0], NamedRows):
         exact["ids"] = named.in_index(job, index, exact["ids"])
         own = None if own is None else named.in_index(job, index, own)
-    # Earlier releases checkpointed no costs.
-    return read, own, _measured(job, index, base, queries, exact["ids"], exact.get("costs"))
+    return read, own, _measured(job, index, base, queries, exact["ids"], exact["costs"])
 
 
 def _measured(
@@ -158,13 +157,16 @@ def _measured(
     base: list[Rows],
     queries: np.ndarray,
     ids: np.ndarray,
-    costs: np.ndarray | None = None,
+    costs: np.ndarray,
 ) -> Truth:
-    """These neighbours with their costs. One alone cannot be checked, so it goes by its id."""
-    if costs is None and (not base or ids.shape[1] == 1):
+    """These neighbours with their `costs`, which are measured if they are empty.
+
+    One neighbour alone cannot be checked, so it goes by its id.
+    """
+    if not costs.size and (not base or ids.shape[1] == 1):
         return Truth(ids)
     measure = partial(_costs, job, index, base, queries)
-    if costs is None:
+    if not costs.size:
         costs = measure(np.indices(ids.shape)[0].ravel(), ids.ravel()).reshape(ids.shape)
     return Truth(ids, costs, index.report["metric"], measure)
 

@@ -54,7 +54,11 @@ def search_to_folder(session: Session, request: Request) -> Report:
         if request.skip_invalid:
             used = valid_rows(job, SearchableRows(queries), built["metric"])
         k = request.k
-        size, text = job.once_json("sizes", partial(_sizes, job, folder, used, request))
+        text = job.once_json("id-bytes", partial(_id_bytes, job, used, request))
+        most = min(PART_RESULTS, PART_TEXT_BYTES // max(text, 1))
+        results = job.once_json("part-results", lambda: most)
+        blocks = max(used.n // BLOCK_QUERIES // PARTS, LEAST_BLOCKS)
+        size = min(blocks * BLOCK_QUERIES, max(1, results // k))
         reserve = (RESULT_BYTES + COPIES * text) * size * k + 2 * (text * PIECE + READ_BYTES)
         spare = job.pool.memory - process_memory(used.d, job.pool.threads) - reserve
         cached = min(spare // 2, CACHED_BYTES)
@@ -77,18 +81,14 @@ def search_to_folder(session: Session, request: Request) -> Report:
     return session.run("search", settings, inputs, work)
 
 
-def _sizes(job: Job, folder: OutputFolder, rows: Rows, request: Request) -> tuple[int, int]:
-    """The queries in a part, and the most bytes of a result's two ids."""
+def _id_bytes(job: Job, rows: Rows, request: Request) -> int:
+    """The most bytes of a result's two string ids."""
     text = 0
     if request.report["ids"] == STRINGS:
         (text,) = job.each([partial(_longest_name, request.folder)], 0)
     if rows.ids(0, min(rows.n, 1)).type != pa.int64():
         text += max(job.map(_longest_id, rows, pieces(rows)), default=0)
-    results = PART_RESULTS
-    if not (folder.checkpoints / "parts").exists():  # release 0.2 cut them whatever the ids
-        results = min(results, PART_TEXT_BYTES // max(text, 1))
-    blocks = max(rows.n // BLOCK_QUERIES // PARTS, LEAST_BLOCKS)
-    return min(blocks * BLOCK_QUERIES, max(1, results // request.k)), text
+    return text
 
 
 def _longest_name(folder: Location) -> int:

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import re_dist
+from re_dist.engine import checkpoints
 from re_dist.engine.job import Job
 from re_dist.index.search import batch
 from tests.index import kit
@@ -157,7 +158,7 @@ def test_long_ids_are_written_within_the_memory_limit(tmp_path):
 
 
 def test_a_search_that_was_cut_without_regard_to_its_ids_resumes(tmp_path, monkeypatch):
-    """As release 0.2 cut it, which kept no sizes among the checkpoints."""
+    """As release 0.2 cut it, whose checkpoints were of version 2 and kept no sizes."""
     rows, keys = normal(1100), long_ids(1100)
     opened(tmp_path / "index", rows, "IVF1,Flat", ids=keys)
     words = "search", tmp_path / "index", "--queries", kit.saved(tmp_path / "q.npy", rows)
@@ -170,7 +171,9 @@ def test_a_search_that_was_cut_without_regard_to_its_ids_resumes(tmp_path, monke
 
     with monkeypatch.context() as patch:
         patch.setattr(batch.SearchPart, "__call__", stopping)
-        patch.setattr(Job, "once_json", lambda *_: (1024, 0))
+        patch.setattr(checkpoints, "FORMAT_VERSION", 2)
+        patch.setattr(batch, "PART_TEXT_BYTES", 1 << 40)
+        patch.setattr(Job, "once_json", lambda job, stage, compute: compute())
         assert kit.run(*words) == 130
     assert kit.run(*words) == 0
     assert written(tmp_path / "out")["id"][::20].to_pylist() == keys
