@@ -18,25 +18,34 @@ def stored_as(name: str, **options: Any) -> Any:
 
 
 def to_arrays(value: Any) -> Arrays:
-    """A field that is None is left out. A dict is taken as it is."""
+    """A field that is None is left out, and one that is a dataclass adds its own fields."""
     if not is_dataclass(value):
         return value
-    named = {_name(each): getattr(value, each.name) for each in fields(value)}
-    return {name: np.asarray(array) for name, array in named.items() if array is not None}
+    arrays: Arrays = {}
+    for each in fields(value):
+        if is_dataclass(part := getattr(value, each.name)):
+            arrays |= to_arrays(part)
+        elif part is not None:
+            arrays[_name(each)] = np.asarray(part)
+    return arrays
 
 
 def from_arrays(kind: type[Value], arrays: Arrays) -> Value:
     """Only a field that may be None may be absent, so adding any other needs a migration."""
     if not is_dataclass(kind):
         return arrays  # type: ignore[return-value]
+    found: dict[str, Any] = {}
     for each in fields(kind):
-        if _name(each) not in arrays and each.default is not None:
+        if isinstance(each.type, type) and is_dataclass(each.type):
+            found[each.name] = from_arrays(each.type, arrays)
+        elif (array := arrays.get(_name(each))) is not None:
+            found[each.name] = array if array.ndim else array.item()
+        elif each.default is not None:
             raise InputError(
                 f"a stored {kind.__name__} lacks its `{_name(each)}`; restore the folder, "
                 "or start again with --overwrite"
             )
-    found = {each.name: arrays[_name(each)] for each in fields(kind) if _name(each) in arrays}
-    return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
+    return kind(**found)
 
 
 def json_array(value: Any) -> np.ndarray:

@@ -25,6 +25,8 @@ def with_added_fields(arrays: Arrays, version: int, stage: str) -> Arrays:
     for since, mark, fields in _ADDED:
         if version < since and mark in arrays:
             arrays = {name: np.asarray(value) for name, value in fields.items()} | arrays
+    if "directions" in arrays and "watched" not in arrays:  # which meant all the clusters
+        arrays = arrays | {"watched": np.arange(len(arrays["directions"]))}
     return arrays
 
 

@@ -6,7 +6,8 @@ under the same weights. For a row that keeps its label this is r exactly, includ
 that steadies centroids.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,16 +21,28 @@ LEAST_REMEMBERED_MU = 0.25
 """Below this μ most of r's weight falls on the oldest label, and the run oscillates."""
 
 
-def next_blend(blend: np.ndarray, step: Step) -> np.ndarray:
-    """The weight of each remembered label, newest first, after one more residual."""
-    aged = (1 - step.p) * blend
-    return np.array([step.p, *aged[:-2], aged[-2:].sum()])
+@dataclass(frozen=True)
+class History:
+    """The driver's half of the rows' history: with their labels, it rebuilds r."""
+
+    averages: np.ndarray  # running averages of the centroids or codewords
+    blend: np.ndarray  # (DEPTH,) the weight of each remembered label, newest first
+
+    @classmethod
+    def first(cls, centroids: np.ndarray) -> Self:
+        return cls(centroids, np.zeros(DEPTH))
+
+    def after(self, centroids: np.ndarray, step: Step) -> Self:
+        """r ← p·(x − c) + (1 − p)·r, for the residuals from these centroids."""
+        aged = (1 - step.p) * self.blend
+        blend = np.array([step.p, *aged[:-2], aged[-2:].sum()])
+        return type(self)(next_average(self.averages, centroids, blend, step), blend)
 
 
 def next_average(
     average: np.ndarray, newest: np.ndarray, blend: np.ndarray, step: Step
 ) -> np.ndarray:
-    """The running average with `newest` folded in. `blend` is that of `next_blend`."""
+    """The running average with `newest` folded in. `blend` is the new history's."""
     moved = newest - average
     moved *= float(step.p / blend.sum() if blend.any() else 1.0)
     moved += average
@@ -45,30 +58,25 @@ def expand_stored(x: Any, fit: Any, residuals: np.ndarray, at: int, alpha: float
 
 
 @inlined
-def spread(pushes: np.ndarray) -> Any:
+def spread(weights: np.ndarray) -> Any:
     """α times the blend, in lanes. In an array, they would be loaded again after every store."""
-    like = pushes
+    a, b, c, d = weights[0], weights[1], weights[2], weights[3]
+    return splat(weights, a), splat(weights, b), splat(weights, c), splat(weights, d)
+
+
+@inlined
+def remembered_terms(x: Any, averages: np.ndarray, past: Any, at: int, weights: Any) -> Any:
+    """The four terms of α·r, from lane `at` of the averages that begin at the offsets `past`."""
     return (
-        splat(like, pushes[0]),
-        splat(like, pushes[1]),
-        splat(like, pushes[2]),
-        splat(like, pushes[3]),
+        weights[0] * (x - load(averages, past[0] + at)),
+        weights[1] * (x - load(averages, past[1] + at)),
+        weights[2] * (x - load(averages, past[2] + at)),
+        weights[3] * (x - load(averages, past[3] + at)),
     )
 
 
 @inlined
-def expand_remembered(
-    x: Any, averages: np.ndarray, past: Any, at: int, pushes: Any, in_pairs: bool
-) -> Any:
-    """Sixteen lanes of ŷ, from lane `at` of the four averages that begin at the offsets `past`.
-
-    The order of the additions decides the last bit, and so a seed's model. k-means adds
-    `in_pairs`, and OPQ in turn.
-    """
-    first = pushes[0] * (x - load(averages, past[0] + at))
-    second = pushes[1] * (x - load(averages, past[1] + at))
-    third = pushes[2] * (x - load(averages, past[2] + at))
-    fourth = pushes[3] * (x - load(averages, past[3] + at))
-    if in_pairs:
-        return x + ((first + second) + (third + fourth))
-    return x + first + second + third + fourth
+def expand_remembered(x: Any, averages: np.ndarray, past: Any, at: int, weights: Any) -> Any:
+    """Sixteen lanes of ŷ = x + α·r."""
+    a, b, c, d = remembered_terms(x, averages, past, at, weights)
+    return x + ((a + b) + (c + d))

@@ -6,8 +6,7 @@ import pytest
 from re_dist.core.expansion import Expansion
 from re_dist.core.schedule import algorithm2
 from re_dist.native import Matrix, Out, Real, Vector, kernel
-from re_dist.vectors import expansion
-from re_dist.vectors.expansion import DEPTH, expand_remembered, expand_stored, spread
+from re_dist.vectors.expansion import DEPTH, History, expand_remembered, expand_stored, spread
 from re_dist.vectors.simd.lanes import LANES, load, store
 
 
@@ -29,10 +28,9 @@ def remembered(
     averages: Matrix[Real],
     past: Vector[np.int64],
     pushes: Vector[Real],
-    in_pairs: bool,
     out: Out[Vector[Real]],
 ):
-    store(out, 0, expand_remembered(load(x, 0), averages, past, 0, spread(pushes), in_pairs))
+    store(out, 0, expand_remembered(load(x, 0), averages, past, 0, spread(pushes)))
 
 
 @pytest.mark.slow
@@ -47,20 +45,18 @@ def test_a_stored_residual_gives_the_same_bits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_pairs", [False, True])
 @pytest.mark.parametrize(
     ("labels", "drift"),
     [([1] * 13, 0.1), ([0, 2, 1, 0, 2], 0.0)],
     ids=["a row that stays while centroids move", "a row that moves while centroids stay"],
 )
-def test_a_history_rebuilds_the_residual(labels, drift, in_pairs):
+def test_a_history_rebuilds_the_residual(labels, drift):
     rng = np.random.default_rng(1)
     x, centroids = rng.random(LANES), rng.random((3, LANES))
-    averages, blend, history, plain = centroids, np.zeros(DEPTH), [0] * DEPTH, Expansion()
+    known, history, plain = History.first(centroids), [0] * DEPTH, Expansion()
     for label, step in zip(labels, algorithm2(len(labels) - 1, 0.3), strict=True):
         history, centroids = [label, *history[:-1]], centroids + drift * rng.random((3, LANES))
-        blend = expansion.next_blend(blend, step)
-        averages = expansion.next_average(averages, centroids, blend, step)
+        known = known.after(centroids, step)
         past, found = LANES * np.array(history), np.empty_like(x)
-        remembered(x, averages, past, step.alpha * blend, in_pairs, found)
+        remembered(x, known.averages, past, step.alpha * known.blend, found)
         np.testing.assert_allclose(found, x + plain.push(x - centroids[label], step), atol=1e-12)

@@ -13,13 +13,12 @@ Rows still go to their nearest centroid in the end.
 import numpy as np
 
 from re_dist.quantisers.kmeans.kernels import LEAST_SHARE
+from re_dist.quantisers.kmeans.parameters import Balance
 from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import distances, squared_norms
 from re_dist.vectors.statistics import DataStatistics
 
-SOFTNESS = 1.0
-"""A row weighs 1 / (its error + this times the median error). Lower evens more, and blurs."""
 PENALTY = 0.05
 """Joining a list e times the usual size costs this share of the median error."""
 WIDEST_PENALTY = 1.5
@@ -36,15 +35,15 @@ EQUAL_LENGTHS = 0.5
 differs by between neighbours."""
 
 
-def softness(sample: np.ndarray, centroids: np.ndarray, labels: np.ndarray) -> float:
-    """The error at which a row's weight has halved. It is 0, for no weighting, if most fit."""
-    return SOFTNESS * float(np.median(squared_norms(sample - centroids[labels])))
+def renewed(old: Balance, seen: Measured, sample: np.ndarray) -> Balance:
+    """For the next step. Half of each list's last penalty steadies its new one.
 
-
-def penalties(old: np.ndarray | None, sizes: np.ndarray, soft: float) -> np.ndarray:
-    """What each list adds to a squared distance. Half of the last value steadies it."""
-    excess = np.clip(np.log(np.maximum(sizes, 1) / sizes.mean()), -WIDEST_PENALTY, WIDEST_PENALTY)
-    return (PENALTY * soft / SOFTNESS * excess + (0 if old is None else old)) / 2
+    The robust scale is the sample's median error. It is 0, for no weighting, if most rows fit.
+    """
+    scale = float(np.median(squared_norms(sample - seen.means[seen.sample_labels])))
+    excess = np.log(np.maximum(seen.sizes, 1) / seen.sizes.mean())
+    penalties = PENALTY * scale * np.clip(excess, -WIDEST_PENALTY, WIDEST_PENALTY)
+    return Balance((penalties + (0 if old.penalties is None else old.penalties)) / 2, scale)
 
 
 def claims(seen: Measured, stakes: np.ndarray) -> np.ndarray:

@@ -1,11 +1,16 @@
-"""The compiled parts of a k-means sweep: expand, assign among candidates, accumulate.
+"""The compiled sweep of k-means, and its three stages in floating point.
 
-Each works on a batch of rows, named by `numbers`, that stays in the cache from first to last.
-`coming` names the next batch, which is fetched from memory meanwhile.
-What happens to a row depends on that row alone, so batches may be formed in any way.
+`sweep` is the loop. It takes a batch of rows through these stages while the batch is in the cache:
+
+    expand       r ← p·(x − c) + (1 − p)·r, and ŷ ← x + α·r
+    assign       label ← the candidate centroid that is nearest to ŷ
+    accumulate   sums[label] += ŷ, which the driver divides to get the new centroids
+
+What happens to a row depends on that row alone, so batches may be formed in any way. Here d is
+padded to whole vectors, and an argument is only read unless it is marked `Out`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +20,9 @@ from re_dist.vectors.normalisation import Stored, read_row
 from re_dist.vectors.simd.lanes import (
     LANES,
     add_rounded,
+    aligned,
     load,
+    padded,
     prefetch,
     splat,
     squared_distance,
@@ -31,66 +38,262 @@ from re_dist.vectors.sums import Units, tally
 TALLIES = MASS, ERROR, UTILITY, HALF_MASS, WEIGHT, SIZE = range(6)
 """WEIGHT is a row's own, and MASS what it counts for in a mean. They differ when balancing."""
 LEAST_SHARE = 1 / 32
-"""Of its weight, that the farthest row keeps when balancing, so that far clusters are felt."""
+"""The share of its weight that the farthest row keeps when balancing, so far clusters are felt."""
+
+
+class Data(NamedTuple):
+    """A chunk of n rows, and what is kept for each. The last two are empty when unused."""
+
+    X: Stored  # (n, d)
+    labels: Out[Matrix[np.int32]]  # (n, DEPTH) newest first
+    residuals: Out[Matrix[Real]]  # (n, d) r, where it is stored and not rebuilt from the labels
+    sample_weight: Vector[np.float64]  # (n,)
 
 
 class Tables(NamedTuple):
-    """What a step holds fixed. Tables are (k, padded d), in the frame."""
+    """What a step holds fixed. Of the k clusters, w are watched for a split."""
 
-    centroids: Matrix[Real]
-    averages: Matrix[Real]  # running averages of the centroids
-    slots: Vector[np.int32]  # (k,) each cluster's place among the watched ones, or −1; or empty
-    directions: Matrix[Real]  # along which each watched cluster would split
-    cuts: Vector[Real]  # where along its direction
-    pushes: Vector[Real]  # (DEPTH,) α times the weight of each remembered label
-    penalties: Vector[np.float32]  # (k,) float32, added to squared distances
-    softness: float  # the error at which a row's weight has halved, or 0
+    centroids: Matrix[Real]  # (k, d)
+    averages: Matrix[Real]  # (k, d) running averages of the centroids
+    label_weights: Vector[Real]  # (DEPTH,) α times the weight in r of each remembered label
     alpha: float
     p: float
-
-
-class Held(NamedTuple):
-    """A chunk's rows and what is kept for each. The last two are empty when unused."""
-
-    stored: Stored
-    labels: Out[Matrix[np.int32]]  # (n, DEPTH) int32, newest first
-    residuals: Out[Matrix[Real]]  # (n, padded d)
-    weights: Vector[np.float64]  # (n,) float64
-
-
-class Batch(NamedTuple):
-    """One thread's scratch space."""
-
-    rows: Matrix[Real]  # (size, padded d): x
-    expanded: Matrix[Real]  # ŷ
-    labels: Vector[np.int32]  # (size + 16,) int32
-    margins: Vector[np.float32]  # (size + 16,) float32: how much farther the second centroid is
-    local: Matrix[np.float32]  # (16, padded d) float32: its anchor less ŷ
-    tile: Matrix[np.float32]  # (padded d, 16) float32
-    gaps: Matrix[np.float32]  # (most candidates, padded d) each less the anchor
-    places: Vector[np.int32]  # (most candidates,) 0, 1, 2, …
-    bias: Vector[np.float32]  # (most candidates,) float32
-    biased: Vector[np.int64]  # (1,) the anchor that `gaps` and `bias` belong to
+    cut_slots: Vector[np.int32]  # (k,) each cluster's place among the watched, or −1; or empty
+    cut_directions: Matrix[Real]  # (w, d) along which each would split
+    cut_offsets: Vector[Real]  # (w,) where along its direction
+    penalties: Vector[np.float32]  # (k,) added to squared distances
+    robust_scale: float  # the error at which a row's weight has halved, or 0
 
 
 class Totals(NamedTuple):
-    sums: Matrix[np.int64]  # (k, padded d) Σ ŷ
-    halves: Matrix[np.int64]  # Σ (x − c) over the rows beyond the cut, for each watched cluster
-    tallies: Array3[np.int64]  # (k, tallies, 2)
-    changed: Vector[np.int64]  # (1,)
-    locks: Vector[np.int32]  # (k,) int32 where threads share the first three, and else empty
+    """One thread's sums, in fixed point."""
+
+    sums: Matrix[np.int64]  # (k, d) Σ ŷ
+    halves: Matrix[np.int64]  # (w, d) Σ (x − c) over the rows beyond the cut
+    tallies: Array3[np.int64]  # (k, TALLIES, 2)
+    n_changed: Vector[np.int64]  # (1,)
+    locks: Vector[np.int32]  # (k,) where threads share the first three, and else empty
+    units: Units
+
+
+class Queue(NamedTuple):
+    """Rows sorted by their anchor, which is their last centroid. A thread takes a part of them."""
+
+    order: Vector[np.int32]  # (n,)
+    ends: Vector[np.int64]  # (k + 1,) where each anchor's rows end in `order`
+    candidates: Matrix[np.int32]  # (k, n_candidates) for each anchor, padded with that anchor
+    labels_only: bool  # whether rows only move to a nearer anchor, and add to no sum
+
+
+class Batch(NamedTuple):
+    """Rows that go through the stages together. Only a search of candidates has the last three."""
+
+    indices: Vector[np.int32]
+    next_indices: Vector[np.int32]  # of the rows that are fetched from memory meanwhile
+    anchor: int
+    candidates: Vector[np.int32]  # (n_candidates,)
+    is_last: bool  # among the batches of this anchor
+
+
+class Scratch(NamedTuple):
+    """One thread's, for a batch of b rows."""
+
+    X: Matrix[Real]  # (b, d)
+    expanded: Matrix[Real]  # (b, d) ŷ
+    labels: Vector[np.int32]  # (b,)
+    margins: Vector[np.float32]  # (b,) how much farther the second centroid is
+    offsets: Matrix[np.float32]  # (16, d) anchor − ŷ
+    tile: Matrix[np.float32]  # (d, 16) the same, transposed
+    gaps: Matrix[np.float32]  # (n_candidates, d) candidate − anchor
+    places: Vector[np.int32]  # (n_candidates,) 0, 1, 2, …
+    bias: Vector[np.float32]  # (n_candidates,) half of ‖gap‖² and the penalty
+
+
+def new_scratch(d: int, n_candidates: int, dtype: np.dtype, size: int = LANES) -> Scratch:
+    X, expanded = aligned((2, size, padded(d)), dtype)
+    return Scratch(
+        X,
+        expanded,
+        np.zeros(size, np.int32),
+        np.zeros(size, np.float32),
+        aligned((LANES, padded(d)), np.float32),
+        aligned((padded(d), LANES), np.float32),
+        aligned((n_candidates, padded(d)), np.float32),
+        np.arange(n_candidates, dtype=np.int32),
+        np.zeros(n_candidates, np.float32),
+    )
 
 
 @inlined
-def fetch(held: Held, coming: np.ndarray, b: int, third: int) -> None:
+def sweep(
+    data: Data,
+    queue: Queue,
+    span: tuple[int, int],
+    tables: Tables,
+    scratch: Any,
+    totals: Totals,
+    stages: Any,
+) -> None:
+    """Take a `span` of the queue through the stages: this file's, or those in int8."""
+    load_candidates, expand, assign, accumulate = stages
+    start, stop = span
+    while start < stop:
+        anchor: Any = np.int64(data.labels[queue.order[start], 0])
+        candidates, end = queue.candidates[anchor], min(queue.ends[anchor], stop)
+        load_candidates(anchor, candidates, tables, scratch, totals.units)
+        for first in range(start, end, LANES):
+            last = min(first + LANES, end)
+            ahead = queue.order[first + LANES : min(last + LANES, stop)]
+            for i in ahead:  # all at once, so that the walks to their pages overlap
+                prefetch(data.X.raw, i * data.X.raw.shape[1])
+                prefetch(data.labels, i * DEPTH)
+            batch = Batch(queue.order[first:last], ahead, anchor, candidates, last == end)
+            expand(data, batch, tables, scratch)
+            assign(data, batch, tables, scratch)
+            if not queue.labels_only:
+                accumulate(data, batch, tables, scratch, totals)
+                continue
+            for b in range(last - first):
+                fetch_ahead(data, batch, b, 2)
+                data.labels[batch.indices[b], 0] = scratch.labels[b]
+        start = end
+
+
+@kernel
+def expand(data: Data, batch: Batch, tables: Tables, scratch: Out[Scratch]) -> None:
+    """Fill the scratch with x and ŷ = x + α·r."""
+    X, expanded, d = scratch.X, scratch.expanded, scratch.X.shape[1]
+    weights = spread(tables.label_weights)
+    for b in range(len(batch.indices)):
+        i, row = batch.indices[b], b * d
+        fetch_ahead(data, batch, b, 0)
+        read_row(data.X, i, X[b])
+        old = data.labels[i]
+        past = old[0] * d, old[1] * d, old[2] * d, old[3] * d
+        if len(data.residuals):
+            r, alpha, p = data.residuals, tables.alpha, tables.p
+            for at in range(0, d, LANES):
+                x, centroid = load(X, row + at), load(tables.centroids, past[0] + at)
+                store(expanded, row + at, expand_stored(x, centroid, r, i * d + at, alpha, p))
+        elif tables.alpha > 0:
+            for at in range(0, d, LANES):
+                x = load(X, row + at)
+                store(expanded, row + at, expand_remembered(x, tables.averages, past, at, weights))
+        else:
+            for at in range(row, row + d, LANES):
+                store(expanded, at, load(X, at))
+
+
+@inlined
+def _load_candidates(anchor: int, candidates: Any, tables: Tables, scratch: Any, _: Units) -> None:
+    centroids, d = tables.centroids, scratch.gaps.shape[1]
+    for j in range(len(candidates)):
+        label = candidates[j]
+        for at in range(0, d, LANES):
+            gap = load(centroids, label * d + at) - load(centroids, anchor * d + at)
+            store(scratch.gaps, j * d + at, gap)
+        cost = squared_distance(centroids, anchor, centroids, label) + tables.penalties[label]
+        scratch.bias[j] = np.inf if j and label == anchor else cost / 2
+
+
+@inlined
+def _assign(data: Data, batch: Batch, tables: Tables, scratch: Scratch) -> None:
+    """Label each ŷ. Scores are relative to the anchor, so they are accurate far from the origin."""
+    labels, margins, d = scratch.labels, scratch.margins, scratch.X.shape[1]
+    for b in range(len(batch.indices)):
+        fetch_ahead(data, batch, b, 1)
+        for at in range(0, d, LANES):
+            anchor = load(tables.centroids, batch.anchor * d + at)
+            store(scratch.offsets, b * d + at, anchor - load(scratch.expanded, b * d + at))
+    transpose(scratch.offsets, 0, scratch.tile)
+    dims = 0, len(data.X.centre)
+    lowest_scores(scratch.tile, dims, scratch.gaps, scratch.places, scratch.bias, labels, margins)
+    for b in range(len(batch.indices)):
+        labels[b] = batch.candidates[labels[b]]
+        margins[b] = 2 * margins[b] if margins[b] < np.inf else 0
+
+
+@kernel
+def accumulate(
+    data: Data, batch: Batch, tables: Tables, scratch: Scratch, totals: Out[Totals]
+) -> None:
+    """Add each ŷ to the sums of its new cluster, and remember its label."""
+    X, centroids, d = scratch.X, tables.centroids, scratch.X.shape[1]
+    for b in range(len(batch.indices)):
+        i, label = batch.indices[b], scratch.labels[b]
+        fetch_ahead(data, batch, b, 2)
+        weight = data.sample_weight[i] if len(data.sample_weight) else 1.0
+        error, slot = squared_distance(X, b, centroids, label), cut_slot(tables, label)
+        mass, beyond, side = robust_weight(tables, weight, error), 0.0, splat(X, 0.0)
+        if slot >= 0:
+            for at in range(0, d, LANES):
+                away = load(X, b * d + at) - load(centroids, label * d + at)
+                side = side + away * load(tables.cut_directions, slot * d + at)
+            beyond = mass if total(side) > tables.cut_offsets[slot] else 0.0
+        utility = mass * scratch.margins[b] if len(tables.cut_slots) else 0.0
+        factor = mass * totals.units.vector
+        lock_cluster(totals, label)
+        for at in range(0, d, LANES):
+            add_rounded(totals.sums, label * d + at, load(scratch.expanded, b * d + at), factor)
+        for at in range(0, d if beyond else 0, LANES):
+            away = load(X, b * d + at) - load(centroids, label * d + at)
+            add_rounded(totals.halves, slot * d + at, away, factor)
+        tally_row(totals, label, weight, mass, error, utility, beyond)
+        unlock_cluster(totals, label)
+        remember(data, i, label, totals)
+
+
+@kernel
+def sweep_in_floats(
+    data: Data,
+    queue: Queue,
+    start: int,
+    stop: int,
+    tables: Tables,
+    scratch: Out[Scratch],
+    totals: Out[Totals],
+) -> None:
+    stages = _load_candidates, expand, _assign, accumulate
+    sweep(data, queue, (start, stop), tables, scratch, totals, stages)
+
+
+@inlined
+def fetch_ahead(data: Data, batch: Batch, b: int, third: int) -> None:
     """Ask for a third of the next batch's row b. All at once, the requests would stall."""
-    if b < len(coming):
-        raw, i = held.stored.raw, coming[b]
-        if third == 0:
-            prefetch(held.labels, i * DEPTH)
+    if b < len(batch.next_indices):
+        raw, i = data.X.raw, batch.next_indices[b]
         lines = raw.shape[1] // 64 + 1  # a row need not begin where a line does
         for line in range(third * lines // 3, (third + 1) * lines // 3):
             prefetch(raw, i * raw.shape[1] + 64 * line)
+
+
+@inlined
+def cut_slot(tables: Tables, label: int) -> int:
+    return tables.cut_slots[label] if len(tables.cut_slots) else -1
+
+
+@inlined
+def robust_weight(tables: Tables, weight: float, error: float) -> float:
+    """A row's mass, which is what it counts for in its centroid's mean."""
+    if tables.robust_scale:
+        return weight * max(tables.robust_scale / (tables.robust_scale + error), LEAST_SHARE)
+    return weight
+
+
+@inlined
+def tally_row(
+    totals: Totals, label: int, weight: float, mass: float, error: Any, utility: Any, beyond: Any
+) -> None:
+    """`beyond` is the row's mass if it lies beyond its cluster's cut, and else 0."""
+    tallies, units = totals.tallies[label], totals.units
+    tally(tallies[ERROR], weight * error, units)
+    tally(tallies[WEIGHT], weight, units)
+    tally(tallies[SIZE], weight > 0, units)
+    tally(tallies[MASS], mass, units)
+    if utility:
+        tally(tallies[UTILITY], utility, units)
+    if beyond:
+        tally(tallies[HALF_MASS], beyond, units)
 
 
 @inlined
@@ -106,178 +309,17 @@ def unlock_cluster(totals: Totals, label: int) -> None:
 
 
 @inlined
-def softened(model: Tables, weight: float, error: float) -> float:
-    """What a row counts for in its centroid's mean."""
-    if model.softness:
-        return weight * max(model.softness / (model.softness + error), LEAST_SHARE)
-    return weight
-
-
-@inlined
-def remember(held: Held, i: int, label: int, totals: Totals) -> None:
-    totals.changed[0] += label != held.labels[i, 0]
+def remember(data: Data, i: int, label: int, totals: Totals) -> None:
+    totals.n_changed[0] += label != data.labels[i, 0]
     for age in range(DEPTH - 1, 0, -1):
-        held.labels[i, age] = held.labels[i, age - 1]
-    held.labels[i, 0] = label
-
-
-@kernel
-def expand(
-    held: Held,
-    numbers: Vector[np.int32],
-    coming: Vector[np.int32],
-    model: Tables,
-    batch: Out[Batch],
-) -> None:
-    """Fill the batch with x and ŷ = x + α·r."""
-    x, y, width, pushes = batch.rows, batch.expanded, batch.rows.shape[1], spread(model.pushes)
-    for b in range(len(numbers)):
-        i, row = numbers[b], b * width
-        fetch(held, coming, b, 0)
-        read_row(held.stored, i, x[b])
-        old = held.labels[i]
-        past = old[0] * width, old[1] * width, old[2] * width, old[3] * width
-        if len(held.residuals):
-            r, alpha, p = held.residuals, model.alpha, model.p
-            for at in range(0, width, LANES):
-                part, fit = load(x, row + at), load(model.centroids, past[0] + at)
-                store(y, row + at, expand_stored(part, fit, r, i * width + at, alpha, p))
-        elif model.alpha > 0:
-            for at in range(0, width, LANES):
-                part = load(x, row + at)
-                store(y, row + at, expand_remembered(part, model.averages, past, at, pushes, True))
-        else:
-            for at in range(row, row + width, LANES):
-                store(y, at, load(x, at))
-
-
-@inlined
-def _list_candidates(anchor: int, listed: np.ndarray, model: Tables, batch: Batch) -> None:
-    """A list that repeats the anchor after its first place is padding from there on."""
-    centroids, width = model.centroids, batch.gaps.shape[1]
-    for j in range(len(listed)):
-        for at in range(0, width, LANES):
-            gap = load(centroids, listed[j] * width + at) - load(centroids, anchor * width + at)
-            store(batch.gaps, j * width + at, gap)
-        apart = squared_distance(centroids, anchor, centroids, listed[j])
-        cost = apart + model.penalties[listed[j]]
-        batch.bias[j] = np.inf if j and listed[j] == anchor else cost / 2
-    batch.biased[0] = anchor
-
-
-@inlined
-def assign(
-    held: Held, count: int, coming: np.ndarray, model: Tables, candidates: np.ndarray, batch: Batch
-) -> None:
-    """Replace each label in the batch, its anchor, by the best of that anchor's candidates.
-
-    Scores are taken relative to the anchor, which keeps them accurate far from the origin.
-    """
-    y, width, first = batch.expanded, batch.expanded.shape[1], 0
-    dims = 0, len(held.stored.centre)
-    while first < count:
-        anchor, size = batch.labels[first], 1
-        while size < LANES and first + size < count and batch.labels[first + size] == anchor:
-            size += 1
-        listed = candidates[anchor]
-        if batch.biased[0] != anchor:
-            _list_candidates(anchor, listed, model, batch)
-        for lane in range(size):
-            fetch(held, coming, first + lane, 1)
-            for at in range(0, width, LANES):
-                origin = load(model.centroids, anchor * width + at)
-                store(batch.local, lane * width + at, origin - load(y, (first + lane) * width + at))
-        best, margins = batch.labels[-LANES:], batch.margins[-LANES:]
-        transpose(batch.local, 0, batch.tile)
-        lowest_scores(batch.tile, dims, batch.gaps, batch.places, batch.bias, best, margins)
-        for lane in range(size):
-            batch.labels[first + lane] = listed[best[lane]]
-            batch.margins[first + lane] = 2 * margins[lane] if margins[lane] < np.inf else 0
-        first += size
-
-
-@kernel
-def accumulate(
-    held: Held,
-    numbers: Vector[np.int32],
-    coming: Vector[np.int32],
-    model: Tables,
-    batch: Out[Batch],
-    units: Units,
-    totals: Out[Totals],
-) -> None:
-    """Add the batch to its clusters' statistics, and remember its labels."""
-    x, y, width = batch.rows, batch.expanded, batch.rows.shape[1]
-    for b in range(len(numbers)):
-        i, label = numbers[b], batch.labels[b]
-        fetch(held, coming, b, 2)
-        weight = held.weights[i] if len(held.weights) else 1.0
-        error, tallies = squared_distance(x, b, model.centroids, label), totals.tallies[label]
-        lock_cluster(totals, label)
-        tally(tallies[ERROR], weight * error, units)
-        tally(tallies[WEIGHT], weight, units)
-        tally(tallies[SIZE], weight > 0, units)
-        weight = softened(model, weight, error)
-        factor = weight * units.vector
-        for at in range(0, width, LANES):
-            add_rounded(totals.sums, label * width + at, load(y, b * width + at), factor)
-        tally(tallies[MASS], weight, units)
-        if len(model.slots):
-            tally(tallies[UTILITY], weight * batch.margins[b], units)
-        if len(model.slots) and model.slots[label] >= 0:
-            slot, side = model.slots[label], splat(x, 0.0)
-            for at in range(0, width, LANES):
-                away = load(x, b * width + at) - load(model.centroids, label * width + at)
-                side = side + away * load(model.directions, slot * width + at)
-            if total(side) > model.cuts[slot]:
-                tally(tallies[HALF_MASS], weight, units)
-                for at in range(0, width, LANES):
-                    away = load(x, b * width + at) - load(model.centroids, label * width + at)
-                    add_rounded(totals.halves, slot * width + at, away, factor)
-        unlock_cluster(totals, label)
-        remember(held, i, label, totals)
-
-
-@kernel
-def sweep_candidates(
-    held: Held,
-    numbers: Vector[np.int32],
-    model: Tables,
-    candidates: Matrix[np.int32],
-    batch: Out[Batch],
-    units: Units,
-    totals: Out[Totals],
-    anchors_only: bool,
-) -> None:
-    """One fused pass over rows that come sorted by label."""
-    size, first = len(batch.rows), 0
-    while first < len(numbers):
-        some = numbers[first : first + size]
-        for b in range(len(some)):
-            batch.labels[b] = held.labels[some[b], 0]
-        count = len(some)
-        if count == size:  # leave the last anchor's unfilled tile to the next batch
-            run = 1
-            while run < count and batch.labels[count - 1 - run] == batch.labels[count - 1]:
-                run += 1
-            count -= run % LANES
-        some, coming = some[:count], numbers[first + count : first + count + size]
-        expand(held, some, coming, model, batch)
-        assign(held, count, coming, model, candidates, batch)
-        if anchors_only:
-            for b in range(count):
-                fetch(held, coming, b, 2)
-                held.labels[some[b], 0] = batch.labels[b]
-        else:
-            accumulate(held, some, coming, model, batch, units, totals)
-        first += count
+        data.labels[i, age] = data.labels[i, age - 1]
+    data.labels[i, 0] = label
 
 
 @kernel
 def sort_by_label(
-    labels: Matrix[np.int32], ends: Out[Vector[np.int64]], order: Out[Vector[np.int32]]
+    labels: Matrix[np.int32], order: Out[Vector[np.int32]], ends: Out[Vector[np.int64]]
 ) -> None:
-    """Row numbers by their newest label."""
     counting_sort(labels[:, 0], order, ends)
 
 

@@ -85,9 +85,9 @@ def removal_costs(
 
 
 def choose(
-    costs: np.ndarray, gains: np.ndarray, close: np.ndarray, boldness: float, most: int
+    costs: np.ndarray, gains: np.ndarray, close: np.ndarray, ratio: float, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a centroid to take and a cluster to split, while cost < boldness · gain.
+    """Pairs of a centroid to take and a cluster to split, while cost < ratio · gain.
 
     The `close` neighbours of a taken centroid stay, as its cost counted on them.
     """
@@ -98,7 +98,7 @@ def choose(
         if halved[taken] or (costs[taken] > 0 and (held[taken] or moved[close[taken]].any())):
             continue
         split = next((j for j in wanted if j != taken and not moved[j]), None)
-        if split is None or len(pairs) == most or not costs[taken] < boldness * gains[split]:
+        if split is None or len(pairs) == most or not costs[taken] < ratio * gains[split]:
             break
         pairs.append((taken, split))
         moved[taken] = halved[split] = True

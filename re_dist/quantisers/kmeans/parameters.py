@@ -5,35 +5,56 @@ from dataclasses import dataclass
 import numpy as np
 
 from re_dist.common.arrays import stored_as
+from re_dist.vectors.expansion import History
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.tables import by_slab
 
 
 @dataclass(frozen=True)
+class Candidates:
+    """The centroids that a row is compared with."""
+
+    neighbours: np.ndarray = stored_as("lists")  # (k, width) by its last centroid; empty for all
+    entries: np.ndarray | None = None  # (1, count) for rows that have no label yet
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The planes at which w of the clusters would split. They are None unless a move is near."""
+
+    watched: np.ndarray | None = None  # (w,) those clusters, ascending
+    directions: np.ndarray | None = None  # (w, d)
+    offsets: np.ndarray | None = stored_as("cuts", default=None)  # (w,) from the centroid
+
+    def slots(self, k: int) -> np.ndarray:
+        """(k,) int32: each cluster's place among the watched, or −1. Empty if none is watched."""
+        if self.watched is None:
+            return np.empty(0, np.int32)
+        slots = np.full(k, -1, np.int32)
+        slots[self.watched] = range(len(self.watched))
+        return slots
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What evens out the sizes of the clusters. The defaults do nothing."""
+
+    penalties: np.ndarray | None = None  # (k,) added to squared distances
+    robust_scale: float = stored_as("softness", default=0.0)  # the error that halves a row's weight
+
+
+@dataclass(frozen=True)
 class Parameters:
-    """After `t` steps. Tables are (k, d), in the frame."""
+    """After `t` steps. The (k, d) `centroids` are normalised."""
 
     t: int
     centroids: np.ndarray
-    averages: np.ndarray  # with `blend`, these rebuild r from a row's history
-    blend: np.ndarray
-    reach: float  # the largest value that any centroid has had, which bounds the sums
-    lists: np.ndarray  # (k, width) candidates; empty where FAISS searches all centroids
-    entries: np.ndarray | None = None  # (1, count) the list for rows that have no label yet
+    history: History
+    candidates: Candidates
+    bound: float = stored_as("reach")  # the largest value that any centroid has had
+    cuts: Cuts = Cuts()
+    balance: Balance = Balance()
     successors: np.ndarray | None = stored_as("heirs", default=None)  # (k,) renames old labels
-    directions: np.ndarray | None = None  # along which each watched cluster would split
-    cuts: np.ndarray | None = None  # where along its direction
-    watched: np.ndarray | None = None  # the ascending clusters that have a direction; None is all
-    penalties: np.ndarray | None = None  # (k,) added to squared distances, when balancing
-    softness: float = 0.0  # when balancing, the error at which a row's weight has halved
-
-    def slots(self) -> np.ndarray:
-        """(k,) int32: each cluster's row of `directions`, or −1. Empty if there are none."""
-        if self.directions is None:
-            return np.empty(0, np.int32)
-        slots = np.full(len(self.centroids), -1, np.int32)
-        slots[slice(None) if self.watched is None else self.watched] = range(len(self.directions))
-        return slots
 
 
 @dataclass(frozen=True)
@@ -45,7 +66,7 @@ class Constraint:
     unit: bool = True
 
     def __call__(self, centroids: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """In the frame's precision; as long as those that they are `like`, if they join some."""
+        """In the working precision. Centroids that join others are made as long as `like`."""
         if not self.spherical:
             return centroids.astype(self.normalisation.dtype, copy=False)
         radius = 1.0

@@ -13,9 +13,10 @@ from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.io.views import UnitRows
-from re_dist.quantisers.kmeans import outposts
+from re_dist.quantisers.kmeans import outliers
 from re_dist.quantisers.kmeans.memory import model_memory
 from re_dist.quantisers.kmeans.model import Clusters
+from re_dist.quantisers.kmeans.outliers import OutlierCentroids
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import (
     EVEN,
@@ -97,9 +98,9 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         if begun and begun.hold(f"{setup.stage}-0"):  # release 0.1.0 always had a schedule
             setup.plan = self._scheduled(setup.table.n, setup.table.d)
         if setup.outliers and isinstance(self.init, str):
-            far = outposts.chosen(setup, self.k)
+            far = outliers.chosen(setup, self.k)
         elif setup.outliers:
-            far = outposts.given(setup, np.asarray(self.init))
+            far = outliers.given(setup, np.asarray(self.init))
         for number in range(self.n_init if isinstance(self.init, str) else 1):
             yield self._run(setup, number, far)
         if self._may_try_again and setup.best.unevenness > EVEN:
@@ -133,7 +134,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         return [few] if found < self.k else []
 
     def _run(
-        self, setup: Setup[KMeansPlan], number: int, far: outposts.Outposts | None
+        self, setup: Setup[KMeansPlan], number: int, far: OutlierCentroids | None
     ) -> TrainingRun:
         seed = int(np.random.default_rng([self.seed, 2, number]).integers(2**63))
         problem = KMeansProblem(setup.plan, setup.stats, setup.table.n, seed, far)

@@ -8,14 +8,14 @@ import numpy as np
 from re_dist.core.schedule import Step
 from re_dist.quantisers.kmeans import balance, candidates, moves
 from re_dist.quantisers.kmeans.neighbours import neighbours
-from re_dist.quantisers.kmeans.parameters import Constraint, Parameters
+from re_dist.quantisers.kmeans.parameters import Constraint, Cuts, Parameters
 from re_dist.quantisers.kmeans.plan import KMeansPlan
 from re_dist.quantisers.kmeans.statistics import Measured
 from re_dist.vectors.refill import refills
 
 SPLIT_ROUNDS = 3
 """Sweeps of 2-means within each cluster before a move. Each adds a second sum to its sweep."""
-BOLDNESS = (1.6, 0.85)
+ACCEPTANCE_RATIOS = (1.6, 0.85)
 """A move must cost less than its gain times this, which falls from the first move to the last.
 
 Both figures ignore how the neighbours will adjust, so early moves that seem to lose often win.
@@ -42,9 +42,9 @@ class Relocation:
     def apply(self, new: Parameters, old: Parameters, step: Step, seen: Measured) -> Parameters:
         """`new` after the moves that are due, and with cuts if a move is near."""
         t, period, mass = new.t, self.plan.period, seen.mass
-        due, watched = t % period == 0, old.watched
+        due, watched = t % period == 0, old.cuts.watched
         sums = new.centroids[:0] if seen.half_sums is None else seen.half_sums
-        halves = moves.halve(mass, seen.half_mass, sums, old.slots())
+        halves = moves.halve(mass, seen.half_mass, sums, old.cuts.slots(len(mass)))
         claims = balance.claims(seen, seen.errors) if self.plan.balances else seen.errors
         if due and len(sums) and len(mass) > 1:
             taken, split, left_to = self._moves(new, seen, halves.gains)
@@ -64,23 +64,22 @@ class Relocation:
         if watched is None:
             count = watched_count(*new.centroids.shape)
             watched = np.sort(np.argsort(-claims, kind="stable")[:count])
-        directions, cuts = halves.boundaries(watched, self._rng(t))
-        return replace(new, directions=directions, cuts=cuts, watched=watched)
+        return replace(new, cuts=Cuts(watched, *halves.boundaries(watched, self._rng(t))))
 
     def _moves(
         self, new: Parameters, seen: Measured, gains: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The centroids to take, the clusters to split, and who gets each taken one's rows."""
-        k = len(new.centroids)
-        ordered = candidates.audits(self.plan, k) and new.lists.size
-        close = (new.lists if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
+        k, known = len(new.centroids), new.candidates.neighbours
+        ordered = candidates.are_pruned(self.plan, k) and known.size
+        close = (known if ordered else neighbours(new.centroids, min(k, 3)))[:, 1:3]
         most = 1 + k // CLUSTERS_A_MOVE
         costs = moves.removal_costs(new.centroids, seen.mass, seen.utility, close[:, 0])
         if self.plan.balances:
             taken, split = balance.choose(seen, costs, gains, min(most, k // 2))
         else:
-            boldness = float(np.interp(new.t, (0, self.plan.last_move), BOLDNESS))
-            taken, split = moves.choose(costs, gains, close, boldness, most)
+            ratio = float(np.interp(new.t, (0, self.plan.last_move), ACCEPTANCE_RATIOS))
+            taken, split = moves.choose(costs, gains, close, ratio, most)
         return taken, split, close[taken, 0]
 
     def _relocate(
@@ -95,11 +94,11 @@ class Relocation:
         """The `taken` centroids join the `split` ones, and their rows are `left_to` others."""
         if not len(taken):
             return new
-        centroids, averages = new.centroids, new.averages  # both were made for this step
+        centroids, averages = new.centroids, new.history.averages  # both were made for this step
         centroids[taken] = self.constraint(centroids[split] + far, like=centroids)
         centroids[split] = self.constraint(centroids[split] + near, like=centroids)
-        if new.penalties is not None:
-            new.penalties[taken] = new.penalties[split] = 0
+        if (penalties := new.balance.penalties) is not None:
+            penalties[taken] = penalties[split] = 0
         averages[taken], averages[split] = centroids[taken], centroids[split]
         successors = np.arange(len(centroids), dtype=np.int32)
         successors[taken] = left_to

@@ -38,7 +38,7 @@ class Measured(NamedTuple):
 class Statistics:
     """`Totals` for those of a range of clusters that rows fell in.
 
-    The first piece also counts the rows that changed label, and has those of the probe rows.
+    The first piece also counts the rows that changed label, and has the labels of the sample.
     """
 
     sums: SparseSums
@@ -74,11 +74,11 @@ def piece_ranges(centroids: np.ndarray) -> list[slice]:
 class Accumulator:
     """One worker's `Totals` in one sweep, which last from chunk to chunk."""
 
-    def __init__(self, now: Parameters, threads: int, probes: int) -> None:
+    def __init__(self, now: Parameters, units: Units, threads: int, sample_size: int) -> None:
         (k, d), self._now = now.centroids.shape, now
-        halves = 0 if now.directions is None else len(now.directions)
+        halves = 0 if now.cuts.watched is None else len(now.cuts.watched)
         self._sums, self._halves = Draining(k, padded(d)), Draining(halves, padded(d))
-        self.sample_labels = np.zeros(probes, np.int32)
+        self.sample_labels = np.zeros(sample_size, np.int32)
         shared = threads > 1 and k * d > SHARED_VALUES and k > SHARED_CLUSTERS
         first = Totals(
             self._sums.values,
@@ -86,20 +86,21 @@ class Accumulator:
             np.zeros((k, len(TALLIES), 2), np.int64),
             aligned((1,), np.int64),
             np.zeros(k * shared, np.int32),
+            units,
         )
         self.by_thread = [first]
         for _ in range(threads - 1):
             own = (part if shared else aligned(part.shape, np.int64) for part in first[:3])
-            self.by_thread.append(Totals._make([*own, aligned((1,), np.int64), first.locks]))
+            self.by_thread.append(Totals._make([*own, aligned((1,), np.int64), *first[4:]]))
 
-    def pieces(self, ranges: Sequence[slice], units: Units, relative: bool) -> Iterator[Statistics]:
+    def pieces(self, ranges: Sequence[slice], relative: bool) -> Iterator[Statistics]:
         first, *others = self.by_thread
         for other in others if not len(first.locks) else ():
             for mine, theirs in zip(first[:3], other[:3], strict=True):
                 mine += theirs
-        changed, probes = sum(int(own.changed[0]) for own in self.by_thread), self.sample_labels
-        centroids, slots = self._now.centroids, self._now.slots()
-        d = centroids.shape[1]
+        changed, labels = sum(int(own.n_changed[0]) for own in self.by_thread), self.sample_labels
+        (k, d), dtype = self._now.centroids.shape, self._now.centroids.dtype
+        slots = self._now.cuts.slots(k)
         for span in ranges:
             found = span.start + np.flatnonzero(first.tallies[span].any(axis=(1, 2)))
             watched = slots[found][slots[found] >= 0] if len(slots) else found[:0]
@@ -108,18 +109,18 @@ class Accumulator:
                 SparseSums(watched, self._halves.take(watched, d)),
                 SparseSums(found, first.tallies[found]),
                 changed,
-                probes,
-                units,
-                centroids.dtype,
+                labels,
+                first.units,
+                dtype,
                 relative,
             )
-            changed, probes = 0, probes[:0]
+            changed, labels = 0, labels[:0]
 
 
 def measured(pieces: Sequence[Statistics], now: Parameters) -> Measured:
     """The finished pieces of a sweep from `now`, joined."""
     means, tallies = now.centroids.copy(), np.zeros((len(now.centroids), len(TALLIES)))
-    half_sums = None if now.directions is None else np.zeros_like(now.directions)
+    half_sums = None if now.cuts.directions is None else np.zeros_like(now.cuts.directions)
     for piece in pieces:
         found, held = piece.tallies.numbers, piece.tallies.values[:, MASS] > 0
         tallies[found] = piece.tallies.values
@@ -129,6 +130,5 @@ def measured(pieces: Sequence[Statistics], now: Parameters) -> Measured:
             means[found[held]] = piece.sums.values[held]
         if half_sums is not None:
             half_sums[piece.halves.numbers] = piece.halves.values
-    return Measured._make(
-        [means, *tallies.T, half_sums, pieces[0].changed, pieces[0].sample_labels]
-    )
+    first = pieces[0]
+    return Measured._make([means, *tallies.T, half_sums, first.changed, first.sample_labels])

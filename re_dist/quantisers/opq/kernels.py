@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from re_dist.native import Array3, Matrix, Out, Vector, kernel
-from re_dist.vectors.expansion import expand_remembered, spread
+from re_dist.vectors.expansion import remembered_terms, spread
 from re_dist.vectors.simd.lanes import LANES, add_rounded, fused, load, prefetch, splat, store
 from re_dist.vectors.simd.tile import lowest_scores, transpose
 from re_dist.vectors.sorting import counting_sort
@@ -60,8 +60,8 @@ def expand(history: Array3[np.uint8], model: Tables, batch: Out[Batch]) -> None:
             past = old[0] * span, old[1] * span, old[2] * span, old[3] * span
             for at in range(0, span, LANES):
                 x = load(z, part + at)
-                y = expand_remembered(x, model.averages, past, book + at, pushes, False)
-                store(batch.expanded, part + at, y)
+                a, b, c, d = remembered_terms(x, model.averages, past, book + at, pushes)
+                store(batch.expanded, part + at, x + a + b + c + d)
 
 
 @kernel

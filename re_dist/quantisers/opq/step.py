@@ -11,10 +11,11 @@ from re_dist.core.sharded import BLOCK
 from re_dist.quantisers.opq import procrustes
 from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.opq.sweep import Crossing, Statistics, Sweep
-from re_dist.vectors.expansion import DEPTH, next_average, next_blend
+from re_dist.vectors.expansion import History, next_average
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import Units, units_for
+from re_dist.vectors.tables import largest
 
 LEAST_ROUGH_DIMENSION = 256
 """Shorter rows spend little of a step on their rotation."""
@@ -22,32 +23,23 @@ LEAST_ROUGH_LOSS = 0.05
 """Rounding adds about 0.1% of the rows' variance, so the codes must lose far more than that."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Parameters:
     """After `t` steps. Rotations are (d′, d′), and codebooks (M, K, length) in the frame."""
 
     t: int
     rotation: np.ndarray
     previous: np.ndarray  # the rotation before it
-    mean_rotation: np.ndarray = stored_as("mean rotation")
     codebooks: np.ndarray
-    averages: np.ndarray  # with `blend`, these rebuild r from a row's history
-    blend: np.ndarray
-    reach: float  # the largest value that any codeword has had, which bounds the sums
+    history: History
+    mean_rotation: np.ndarray = stored_as("mean rotation")
+    bound: float = stored_as("reach")  # the largest value that any codeword has had
     loss: float = 0.0  # the last error, as a share of the rows' mean square
 
     @classmethod
     def first(cls, rotation: np.ndarray, codebooks: np.ndarray) -> "Parameters":
-        return cls(
-            t=0,
-            rotation=rotation,
-            previous=rotation,
-            mean_rotation=rotation,
-            codebooks=codebooks,
-            averages=codebooks,
-            blend=np.zeros(DEPTH),
-            reach=float(np.abs(codebooks).max()),
-        )
+        history = History.first(codebooks)
+        return cls(0, rotation, rotation, codebooks, history, rotation, largest(codebooks))
 
 
 @dataclass(frozen=True)
@@ -68,15 +60,14 @@ class OPQProblem:
 
     def sweep(self, now: Parameters, step: Step) -> Sweep:
         """ŷ ← x + α·r; each part of ŷ·R goes to its nearest codeword; ŷ·R is summed by codeword."""
-        matrix, blend = (self.basis @ now.rotation).astype(np.float32), next_blend(now.blend, step)
+        matrix = (self.basis @ now.rotation).astype(np.float32)
         return Sweep(
             self.normalisation,
             step,
             self._units(now, step),
             None if np.array_equal(matrix, np.eye(*matrix.shape)) else matrix,
             now.codebooks,
-            next_average(now.averages, now.codebooks, blend, step) if self.remembers else None,
-            blend,
+            now.history.after(now.codebooks, step) if self.remembers else None,
             (now.previous.T @ now.rotation).astype(np.float32) if self.stores_residuals else None,
             procrustes.crossing(now.codebooks) if self.rotates else Crossing.NONE,
             self.exact_search,
@@ -85,8 +76,8 @@ class OPQProblem:
 
     def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
         """Each codeword goes to the mean of its parts, and R turns to bring ŷ nearest to them."""
-        units, blend, t = self._units(now, step), next_blend(now.blend, step), now.t + 1
-        mass = sums.mass
+        units, history = self._units(now, step), now.history.after(now.codebooks, step)
+        mass, blend, t = sums.mass, history.blend, now.t + 1
         means = (
             now.codebooks + sums.shifts / (np.where(mass > 0, mass, 1) * units.vector)[..., None]
         )
@@ -100,19 +91,10 @@ class OPQProblem:
         codebooks, errors = means.astype(np.float32), sums.errors / units.coarse
         rng = np.random.default_rng([self.seed, t])
         refilled = refill_books(now.codebooks, codebooks, mass, errors, rng)
-        averages = next_average(now.averages, now.codebooks, blend, step)
-        averages[refilled] = codebooks[refilled]
-        new = Parameters(
-            t=t,
-            rotation=rotation,
-            previous=now.rotation,
-            mean_rotation=mean,
-            codebooks=codebooks,
-            averages=averages,
-            blend=blend,
-            reach=max(now.reach, float(np.abs(codebooks).max())),
-            loss=float(errors.sum() / (errors.sum() + (mass * np.square(means).sum(2)).sum() or 1)),
-        )
+        history.averages[refilled] = codebooks[refilled]
+        bound = max(now.bound, largest(codebooks))
+        loss = float(errors.sum() / (errors.sum() + (mass * np.square(means).sum(2)).sum() or 1))
+        new = Parameters(t, rotation, now.rotation, codebooks, history, mean, bound, loss)
         error = errors.sum() / mass[0].sum() / self.normalisation.scale**2
         return new, Fit(error, False if refilled.any() else None, self.n)
 
@@ -132,11 +114,11 @@ class OPQProblem:
         )
 
     def _units(self, now: Parameters, step: Step) -> Units:
-        reach = len(self.basis) ** 0.5 + now.reach
-        largest = reach * (1 + step.alpha * (1 + self.stores_residuals * len(self.basis) ** 0.5))
+        bound = len(self.basis) ** 0.5 + now.bound
+        expanded = bound * (1 + step.alpha * (1 + self.stores_residuals * len(self.basis) ** 0.5))
         # A block is added as one term, which must stay below 2⁵¹ units.
         return units_for(
             self.n,
-            2 * largest * max(1, 2**12 * BLOCK / self.n),
-            2 * largest * reach * self.basis.shape[1] ** 0.5,
+            2 * expanded * max(1, 2**12 * BLOCK / self.n),
+            2 * expanded * bound * self.basis.shape[1] ** 0.5,
         )

@@ -16,7 +16,7 @@ from re_dist.core.schedule import Step
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
-from re_dist.vectors.expansion import DEPTH
+from re_dist.vectors.expansion import DEPTH, History
 from re_dist.vectors.int8 import RoughMatrix
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.search import nearest_codewords
@@ -51,8 +51,8 @@ class Statistics(Summable):
 class Sweep:
     """Rotate, expand, assign and accumulate. `matrix`: (d, d′), or None for plain PQ.
 
-    Codes are remembered if `averages` is given. r is rebuilt from them, or is stored if `turn` is
-    given too: the (d′, d′) change of rotation since the last sweep, which r must follow.
+    Codes are remembered if there is a `history`. r is rebuilt from them, or is stored if there is
+    a `change` too: the (d′, d′) change of rotation since the last sweep, which r must follow.
     A `rough` sweep multiplies its matrices in bytes.
     """
 
@@ -61,9 +61,8 @@ class Sweep:
     units: Units
     matrix: np.ndarray | None
     codebooks: np.ndarray
-    averages: np.ndarray | None
-    blend: np.ndarray
-    turn: np.ndarray | None
+    history: History | None
+    change: np.ndarray | None
     crossing: Crossing
     exact_search: bool
     rough: bool
@@ -71,9 +70,9 @@ class Sweep:
     def __call__(self, chunk: Chunk) -> Statistics:
         model, (subspaces, _, length) = self._tables(), self.codebooks.shape
         history = residuals = np.empty((len(chunk.rows), 0))
-        if self.averages is not None:
+        if self.history is not None:
             history = chunk.state("codes", (DEPTH, subspaces), np.uint8)
-        if self.turn is not None:
+        if self.change is not None:
             residuals = chunk.state("r", (subspaces * length,), np.float32)
         matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
         rough = RoughMatrix(matrix) if self.rough and matrix is not None else None
@@ -99,12 +98,12 @@ class Sweep:
     def _expand(self, history: np.ndarray, r: np.ndarray, model: Tables, batch: Batch) -> Batch:
         if not self.step.alpha:
             return batch._replace(expanded=batch.rotated)
-        if self.turn is None:
+        if self.change is None:
             kernels.expand(history, model, batch)
             return batch
         rotated = batch.rotated[: len(r), : r.shape[1]]
         fit = decoded(self.codebooks, history[:, 0])
-        expansion = Expansion(r @ self.turn)
+        expansion = Expansion(r @ self.change)
         batch.expanded[: len(r), : r.shape[1]] = rotated + expansion.push(rotated - fit, self.step)
         r[...] = expansion.r
         return batch
@@ -140,14 +139,15 @@ class Sweep:
     def _tables(self) -> Tables:
         _, size, length = self.codebooks.shape
         codebooks = pad_columns(self.codebooks, np.float32)
+        history = self.history or History.first(codebooks)
         return Tables(
             length,
             codebooks,
             -codebooks,
-            codebooks if self.averages is None else pad_columns(self.averages, np.float32),
+            pad_columns(history.averages, np.float32),
             np.square(codebooks).sum(axis=2) / 2,
             np.arange(size, dtype=np.int32),
-            (self.step.alpha * self.blend).astype(np.float32),
+            (self.step.alpha * history.blend).astype(np.float32),
         )
 
     def _scratch(self) -> tuple[Batch, Totals, Statistics]:

@@ -54,7 +54,7 @@ def expand(
             else:
                 for age in range(DEPTH):
                     store(fits, past[age], _decode(books, history[i, age], at))
-                y = expand_remembered(x, fits, past, 0, weights, True)
+                y = expand_remembered(x, fits, past, 0, weights)
             store(expanded, i * width + at, y)
 
 

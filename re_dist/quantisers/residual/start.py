@@ -4,8 +4,8 @@ import numpy as np
 
 from re_dist.common.threads import each, spans
 from re_dist.quantisers.opq.codebooks import seed_codebooks
-from re_dist.quantisers.residual.step import Parameters, reach_of
-from re_dist.vectors.expansion import DEPTH
+from re_dist.quantisers.residual.step import Parameters, bound_of
+from re_dist.vectors.expansion import History
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest
 
@@ -37,7 +37,7 @@ def greedy(
     # A prefix that already fits must not take all the weight.
     weights = 1 / np.maximum(errors, 1e-3 * errors[0] or 1.0)
     prefix_weights = weights / weights.sum() if ordered else None
-    return Parameters(0, books, books, np.zeros(DEPTH), reach_of(books), rotation, prefix_weights)
+    return Parameters(0, History.first(books), books, bound_of(books), rotation, prefix_weights)
 
 
 def _near_the_mean(rows: np.ndarray, size: int, seed: int) -> np.ndarray:

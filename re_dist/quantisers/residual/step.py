@@ -1,9 +1,10 @@
 """One additive step: the workers expand and encode, and the driver refits all books at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from re_dist.common.arrays import stored_as
 from re_dist.common.threads import each
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
@@ -11,7 +12,7 @@ from re_dist.quantisers.residual.encoder import Effort, shares_of
 from re_dist.quantisers.residual.model import AdditiveQuantiser
 from re_dist.quantisers.residual.plan import RQPlan
 from re_dist.quantisers.residual.sweep import Statistics, Sweep
-from re_dist.vectors.expansion import next_average, next_blend
+from re_dist.vectors.expansion import History
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import refill_books
 from re_dist.vectors.sums import COUNT_UNIT, Units, units_for
@@ -25,10 +26,9 @@ class Parameters:
     """After `t` steps. Books are (S, B, K, length), in the frame and after the `rotation`."""
 
     t: int
-    books: np.ndarray
-    averages: np.ndarray  # with `blend`, these rebuild r from a row's history
-    blend: np.ndarray
-    reach: float  # the largest value that any sum of words could have had, which bounds the sums
+    history: History
+    books: np.ndarray = stored_as("books")
+    bound: float = stored_as("reach")  # the largest value that any sum of codewords could have had
     rotation: np.ndarray | None = None  # (d, S·length), which stays
     prefix_weights: np.ndarray | None = None  # (B,), which stay
 
@@ -45,7 +45,6 @@ class RQProblem:
 
     def sweep(self, now: Parameters, step: Step) -> Sweep:
         """ŷ ← x + α·r; each ŷ is encoded, which marks a row of A; AᵀA and Aᵀ(ŷ − AB) are summed."""
-        plan, blend = self.plan, next_blend(now.blend, step)
         return Sweep(
             self.normalisation,
             step,
@@ -53,12 +52,11 @@ class RQProblem:
             None if now.rotation is None else now.rotation.astype(np.float32),
             now.books,
             shares_of(now.prefix_weights, now.books.shape[1]),
-            next_average(now.averages, now.books, blend, step) if self.remembers else None,
-            blend,
-            self.remembers and plan.stores_residuals,
-            Effort(plan.beam, 1),
+            now.history.after(now.books, step) if self.remembers else None,
+            self.remembers and self.plan.stores_residuals,
+            Effort(self.plan.beam, 1),
             self.remembers and now.t > 0,
-            plan.exact_search,
+            self.plan.exact_search,
         )
 
     def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
@@ -78,13 +76,12 @@ class RQProblem:
         )
         old, new, masses, summed = flat
         refilled = refill_books(old, new, masses, summed, rng).reshape(mass.shape)
-        blend = next_blend(now.blend, step)
-        averages = next_average(now.averages, now.books, blend, step)
-        averages[refilled] = books[refilled]
-        reach, stay = max(now.reach, reach_of(books)), (now.rotation, now.prefix_weights)
+        history = now.history.after(now.books, step)
+        history.averages[refilled] = books[refilled]
+        bound = max(now.bound, bound_of(books))
         error = errors[:, 0].sum() / mass[0, 0].sum() / self.normalisation.scale**2
         fit = Fit(error, False if refilled.any() else None, self.n)
-        return Parameters(now.t + 1, books, averages, blend, reach, *stay), fit
+        return replace(now, t=now.t + 1, books=books, history=history, bound=bound), fit
 
     def model(self, ended: Parameters) -> AdditiveQuantiser:
         """Out of the frame: the first book of each part takes in its share of the centre."""
@@ -104,11 +101,11 @@ class RQProblem:
 
     def _units(self, now: Parameters, step: Step) -> Units:
         d = len(self.normalisation.centre)
-        largest = ((1 if now.rotation is None else d**0.5) + now.reach) * (1 + step.alpha)
+        largest = ((1 if now.rotation is None else d**0.5) + now.bound) * (1 + step.alpha)
         return units_for(self.n, largest, now.books.shape[3] * largest**2)
 
 
-def reach_of(books: np.ndarray) -> float:
+def bound_of(books: np.ndarray) -> float:
     return float(np.abs(books).max(axis=2).sum(axis=1).max())
 
 

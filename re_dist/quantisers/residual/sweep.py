@@ -3,6 +3,7 @@
 import functools
 import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
 from re_dist.quantisers.residual import kernels
 from re_dist.quantisers.residual.encoder import Effort, Encoder, by_faiss
-from re_dist.vectors.expansion import DEPTH
+from re_dist.vectors.expansion import DEPTH, History
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
 from re_dist.vectors.sums import COUNT_UNIT, Summable, Units
@@ -33,9 +34,9 @@ class Statistics(Summable):
 
 @dataclass(frozen=True)
 class Sweep:
-    """Rotate, expand, encode and accumulate. `books` and `averages`: (S, B, K, length).
+    """Rotate, expand, encode and accumulate. `books`: (S, B, K, length).
 
-    Codes are remembered if `averages` is given, and a row's last one competes if it `resumes`.
+    Codes are remembered if there is a `history`, and a row's last one competes if it `resumes`.
     """
 
     normalisation: Normalisation
@@ -44,8 +45,7 @@ class Sweep:
     rotation: np.ndarray | None
     books: np.ndarray
     shares: np.ndarray
-    averages: np.ndarray | None
-    blend: np.ndarray
+    history: History | None
     stores_residuals: bool
     effort: Effort
     resumes: bool
@@ -55,13 +55,15 @@ class Sweep:
         (splits, count, _, length), n = self.books.shape, len(chunk.rows)
         encoder = None if self.exact_search else Encoder(self.books, self.shares)
         books = pad_columns(self.books, "f")
-        averages = None if self.stores_residuals else self.averages
-        past = books if averages is None else pad_columns(averages, "f")
+        known = self.history or History.first(books)
+        past = books if self.stores_residuals else pad_columns(known.averages, "f")
         history, stored = np.empty((n, 0, splits, count), np.uint8), np.empty((n, splits, 0), "f")
-        if self.averages is not None:
+        if self.history is not None:
             history = chunk.state("codes", (DEPTH, splits, count), np.uint8)
         if self.stores_residuals:
             stored = chunk.state("r", (splits, padded(length)), np.float32)
+
+        expand = functools.partial(self._expand, (self.step.alpha * known.blend).astype("f"))
 
         def add(sums: Statistics, span: slice) -> None:
             points = self.normalisation.apply(chunk.rows[span]).astype(np.float32, copy=False)
@@ -69,7 +71,7 @@ class Sweep:
             rows = expanded = [pad_columns(part, "f") for part in np.split(points, splits, axis=1)]
             if self.step.alpha:
                 earlier = history[span].transpose(2, 0, 1, 3)
-                expanded = list(map(self._expand, rows, earlier, past, stored[span].swapaxes(0, 1)))
+                expanded = list(map(expand, rows, earlier, past, stored[span].swapaxes(0, 1)))
                 points = np.hstack([part[:, :length] for part in expanded])
             if encoder is None:
                 found = by_faiss(points, self.books, self.effort.width)
@@ -89,10 +91,10 @@ class Sweep:
         return functools.reduce(operator.add, fold(spans(n, BATCH_ROWS), self._zeros, add))
 
     def _expand(
-        self, rows: np.ndarray, history: np.ndarray, books: np.ndarray, stored: np.ndarray
+        self, pushes: np.ndarray, rows: np.ndarray, history: Any, books: Any, stored: np.ndarray
     ) -> np.ndarray:
         step, expanded, fits = self.step, np.empty_like(rows), np.empty(DEPTH * LANES, np.float32)
-        pushes, r = (step.alpha * self.blend).astype("f"), stored[: stored.size].copy()
+        r = stored[: stored.size].copy()
         kernels.expand(rows, history.copy(), books, pushes, r, step.alpha, step.p, fits, expanded)
         stored[: len(r)] = r
         return expanded

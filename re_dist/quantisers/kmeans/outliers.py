@@ -10,7 +10,7 @@ from re_dist.vectors.search import squared_norms
 
 
 @dataclass(frozen=True)
-class Outposts:
+class OutlierCentroids:
     """(j, d) `centroids` in the rows' own units, and their ascending `places` among all k."""
 
     places: np.ndarray
@@ -20,7 +20,7 @@ class Outposts:
         return np.insert(others, self.places - np.arange(len(self.places)), self.centroids, axis=0)
 
 
-def chosen(setup: Setup, k: int) -> Outposts:
+def chosen(setup: Setup, k: int) -> OutlierCentroids:
     """Outliers, taken greedily while one saves more than a last ordinary centroid would."""
     from scipy.spatial.distance import cdist
 
@@ -38,17 +38,17 @@ def chosen(setup: Setup, k: int) -> Outposts:
             break
         picks.append(int(gains.argmax()))
         costs = np.minimum(costs, squares[picks[-1]])
-    return Outposts(np.arange(k - len(picks), k), _settled(points[picks], far, setup))
+    return OutlierCentroids(np.arange(k - len(picks), k), _settled(points[picks], far, setup))
 
 
-def given(setup: Setup, init: np.ndarray) -> Outposts:
+def given(setup: Setup, init: np.ndarray) -> OutlierCentroids:
     """Those of the starting centroids that an outlier has to itself."""
     from scipy.spatial.distance import cdist
 
     assert setup.outliers is not None
     far, near = (cdist(rows, init).argmin(1) for rows in (setup.outliers.rows, setup.stats.rows))
     places = np.setdiff1d(far, near)
-    return Outposts(places, _settled(init[places], setup.outliers, setup))
+    return OutlierCentroids(places, _settled(init[places], setup.outliers, setup))
 
 
 def _settled(centroids: np.ndarray, far: Outliers, setup: Setup) -> np.ndarray:
