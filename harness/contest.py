@@ -162,7 +162,8 @@ class Contest:
         low, high, queries = 1, layers.core.nlist, self._queries[self._rows_of(group)]
         while low < high:
             nprobe = (low + high + 1) // 2
-            fits = layers.scanned(queries, nprobe, layers.sizes()).mean() <= scan
+            settings = layers.settings.with_nprobe(nprobe)
+            fits = layers.scanned(queries, settings, layers.sizes()).mean() <= scan
             low, high = (nprobe, high) if fits else (low, nprobe - 1)
         recall, scanned = self._search(index, group, low)
         if low == layers.core.nlist and theirs < index.ntotal:
@@ -176,7 +177,7 @@ class Contest:
             layers.core.nprobe = nprobe
             if hasattr(quantiser := faiss.downcast_index(layers.core.quantizer), "hnsw"):
                 quantiser.hnsw.efSearch = max(64, nprobe)
-            scan = layers.scanned(queries, nprobe, layers.sizes()).mean()
+            scan = layers.scanned(queries, layers.settings, layers.sizes()).mean()
         return self._recall(index.search(queries, TOP)[1], group), scan
 
     def _rows_of(self, group: int) -> slice:

@@ -76,7 +76,8 @@ def searched(index: Any, queries: np.ndarray, truth: np.ndarray) -> list[Point]:
     sizes = layers.sizes()
     for nprobe in probes(layers.core.nlist):
         layers.core.nprobe = nprobe
-        found, scanned = index.search(queries, TOP)[1], layers.scanned(queries, nprobe, sizes)
+        found = index.search(queries, TOP)[1]
+        scanned = layers.scanned(queries, layers.settings, sizes)
         points.append({"recall": recalls(found, truth), "scanned": float(scanned.mean())})
     return points
 

@@ -102,9 +102,8 @@ class Checkpoints:
         stages = {child.name for child in self.location.list()} - {_CLAIM, "sign"}
         for stage in (outdated := migration.outdated(stages)):
             (self.location / stage).delete_tree()
-        for stage, value in migration.unrecorded(
-            self._identity.get("command"), self._oldest
-        ).items():
+        command = self._identity.get("command")
+        for stage, value in migration.unrecorded(command, self._oldest).items():
             if stages - set(outdated) and stage not in stages:
                 self.save(stage, Snapshot({"json": json_array(value)}))
 

@@ -114,6 +114,7 @@ def run(args: argparse.Namespace) -> None:
 def _request(args: argparse.Namespace) -> Request:
     from re_dist.index.folder.stored import read_index_report
     from re_dist.index.inputs.sources import Source
+    from re_dist.index.model.search_settings import SearchSettings
     from re_dist.index.search.queries import column_of_queries
     from re_dist.index.search.request import Request
     from re_dist.index.search.searcher import wanted_ids
@@ -123,7 +124,8 @@ def _request(args: argparse.Namespace) -> Request:
     source = Source(args.queries, column, args.id_column, ids=args.query_ids, **text_options(args))
     folder, ids = Location.parse(args.index), wanted_ids(args.ids, report)
     queries = source.as_built(report).open()
-    return Request(folder, report, queries, args.k, args.nprobe, ids, args.skip_invalid)
+    asked = SearchSettings.asked(args.nprobe)
+    return Request(folder, report, queries, args.k, asked, ids, args.skip_invalid)
 
 
 def _lines(results: Iterator[dict[str, Any]], score: str) -> Iterator[str]:

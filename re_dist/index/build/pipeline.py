@@ -1,6 +1,5 @@
 """The job that builds an index."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +24,7 @@ from re_dist.index.folder.stored import Folder, shard_names
 from re_dist.index.inputs.sources import Source, checked, record_of, require_dimension
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.queries import QUERY_ROWS, QuerySource, drawn
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.settings import IndexSettings
 from re_dist.index.write.encoding import encode_rows, require_room
@@ -122,7 +122,7 @@ def _build(session: Session, source: Source, settings: IndexSettings, train: Any
             numbering = numbering.after(used.n, rows.n)
         sample = drawn(job, on_metric(used if adds else fitted, metric), QUERY_ROWS, 0)
         maps_ids = not (factory.holds_ids or (numbering.by_position and not settings.shards))
-        form = Form(model, round(math.sqrt(factory.lists)), maps_ids, on_disk)
+        form = Form(model, SearchSettings.usual(factory.lists), maps_ids, on_disk)
         with job.timing("writing"):
             made = write_shards(job, form, contents, staging)
         for name in (*made.lengths, *[ID_MAP] * (numbering.kind == STRINGS)):

@@ -16,6 +16,7 @@ from re_dist.index.folder.runs import Merged, PartRun
 from re_dist.index.folder.stored import INDEX
 from re_dist.index.model.layers import Layers
 from re_dist.index.model.queries import BASE_ROWS, TOP, QuerySample, QuerySource
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.write.files import Form
 from re_dist.io.rows import Rows
@@ -40,7 +41,8 @@ class SmallIndex:
             PartRun(replace(part, ids=np.arange(span.start, span.stop)), model.factory.lists)
             for span, part in zip(cuts, parts, strict=True)
         ]
-        merged = Merged(runs, (form := Form(model, 1)).shape)
+        form = Form(model, SearchSettings.usual(model.factory.lists))
+        merged = Merged(runs, form.shape)
         data = b"".join(form.layout(merged.sizes(), INDEX).chunks(INDEX, merged))
         self.model, self.lists = model, np.concatenate([part.lists for part in parts])
         self.layers = Layers(faiss.deserialize_index(np.frombuffer(data, np.uint8)))

@@ -81,7 +81,7 @@ def add_rows(
         change = Change(
             staging=staging,
             numbering=numbering.after(used.n, seen),
-            nprobe=found.nprobe,
+            settings=found.settings,
             on_disk=on_disk,
             runs=dict(zip(shares, runs, strict=True)),
             dropped=settled.dropped,

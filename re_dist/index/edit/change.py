@@ -20,6 +20,7 @@ from re_dist.index.folder.stored import (
     read_index_report,
     rows_by_file,
 )
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.write.contents import Contents
 from re_dist.index.write.files import Content, Form, OldRows, write_shards
 from re_dist.index.write.ids.resolving import UNWANTED
@@ -41,7 +42,7 @@ class Change:
 
     staging: Location
     numbering: Numbering
-    nprobe: int
+    settings: SearchSettings
     on_disk: bool
     runs: Mapping[str, Sequence[StoredRun]] = field(default_factory=dict)
     dropped: Mapping[str, int] = field(default_factory=dict)
@@ -89,9 +90,9 @@ def apply(
     whole = found.rows == {INDEX: numbering_of(before).held} and not any(change.dropped.values())
     positions = found.finds_positions and whole and change.by_position
     maps_ids = not (found.model.factory.holds_ids or positions)
-    form = Form(found.model, change.nprobe, maps_ids, change.on_disk)
+    form = Form(found.model, change.settings, maps_ids, change.on_disk)
     keeps = in_place(old.folder, folder.location)
-    keeps &= (form.on_disk, form.nprobe) == (before["on_disk"], found.nprobe)
+    keeps &= (form.on_disk, form.settings) == (before["on_disk"], found.settings)
     contents, lengths = [], {}
     for name, count in found.rows.items():
         runs, dropped = change.runs.get(name, ()), change.dropped.get(name)

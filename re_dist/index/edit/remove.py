@@ -49,7 +49,7 @@ def remove_rows(session: Session, index: Folder, ids: Any, column: str | None) -
         change = Change(
             staging=staging,
             numbering=numbering,
-            nprobe=found.nprobe,
+            settings=found.settings,
             on_disk=before["on_disk"],
             dropped=settled.dropped,
             new_map=numbering.kind == STRINGS,

@@ -10,7 +10,7 @@ from re_dist.common.checks import require_whole
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.errors import InputError
-from re_dist.index.edit.nprobe import store_nprobe
+from re_dist.index.edit.nprobe import store_settings
 from re_dist.index.evaluate.base import Given, open_base
 from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.evaluate.measure import measure, require_measurable
@@ -22,6 +22,7 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.stored import read_index_report
 from re_dist.index.inputs.sources import SearchableRows, Source, digest
 from re_dist.index.model.factory import Factory
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.queries import column_of_queries, require_dimension
 from re_dist.index.settings import check_target
 from re_dist.io.output import OutputFolder
@@ -91,7 +92,8 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         if (nprobe := report["chosen_nprobe"]) not in (None, built["nprobe"]):
             point = next(point for point in report["results"] if point["nprobe"] == nprobe)
             scan = {"mean": point["scanned"], "p99": point.get("scanned_p99")}
-            store_nprobe(session, index, nprobe, scan | {"queries": report["queries"]["rows"]})
+            scan["queries"] = report["queries"]["rows"]
+            store_settings(session, index, SearchSettings(nprobe), scan)
     return report
 
 

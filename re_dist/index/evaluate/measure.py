@@ -89,7 +89,9 @@ def measure(
         search = partial(search_shards, job, searched, found, points, k)
         curve = Curve(search, lists, true, job.say, own)
         with job.timing("searching"):
-            curve.measure((nprobes or usual_probes(lists, found.nprobe)) if lists else [None])
+            curve.measure(
+                (nprobes or usual_probes(lists, found.settings.nprobe)) if lists else [None]
+            )
             chosen = None if target is None else curve.least_probes(target)
     title = f"{built['factory']}, {built['rows']:,} rows"
     plot_recall(path_for("recall.png"), curve.in_order(), title)

@@ -16,6 +16,7 @@ from re_dist.index.evaluate.truth import Nearest
 from re_dist.index.folder.ids import among
 from re_dist.index.folder.mapped import held_ids
 from re_dist.index.folder.pinned import PinnedIndex
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.nearest import nearest
 from re_dist.index.write.contents import Contents, model_memory
 
@@ -79,13 +80,14 @@ def _search(
     faiss.omp_set_num_threads(threads)
     try:
         for nprobe in nprobes:
+            settings = layers.settings.overridden(SearchSettings.asked(nprobe), layers.lists)
             if not results:
-                nearest([layers], queries[:WARM_UP], k, nprobe)
+                nearest([layers], queries[:WARM_UP], k, settings)
             began = time.perf_counter()
-            scores, ids = nearest([layers], queries, k, nprobe)
+            scores, ids = nearest([layers], queries, k, settings)
             seconds, scanned = time.perf_counter() - began, sizes
             if sizes is not None and nprobe is not None:
-                scanned = layers.scanned(queries, nprobe, sizes)
+                scanned = layers.scanned(queries, settings, sizes)
             results.append(Searched(Nearest(k, sign * scores, ids), seconds, scanned))
             beat()
     finally:

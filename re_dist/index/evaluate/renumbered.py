@@ -39,7 +39,7 @@ def renumbered_copy(
         for name, some in zip(runs, encoded, strict=True):
             runs[name] += some
             counts[name] += shares[name]
-    form = Form(model, found.nprobe, not model.factory.holds_ids, index.report["on_disk"])
+    form = Form(model, found.settings, not model.factory.holds_ids, index.report["on_disk"])
     lengths = write_shards(job, form, list(map(Content, runs, runs.values())), folder).lengths
     text = encode_report(index.report | {"ids": INTEGERS, "bytes": lengths}, list(lengths))
     (folder / REPORT).write_bytes(text.encode())

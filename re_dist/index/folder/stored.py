@@ -43,10 +43,6 @@ class StoredIndex:
     shards: list[Layers]
     id_map: pa.Buffer | None
 
-    @property
-    def nprobe(self) -> int:
-        return self.shards[0].core.nprobe if self.shards[0].has_lists else 0
-
 
 def shard_names(count: int | None) -> list[str]:
     return [INDEX] if count is None else [f"shard-{number:05d}.faiss" for number in range(count)]

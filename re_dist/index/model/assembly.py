@@ -6,18 +6,16 @@ import faiss
 
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.layers import Layers
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.model.transforms.centring import Centring
 
-REFINED = 4
-"""Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
 
-
-def empty_index(model: IndexModel, nprobe: int, *, maps_ids: bool) -> Any:
+def empty_index(model: IndexModel, settings: SearchSettings, *, maps_ids: bool) -> Any:
     factory = model.factory
-    index = model.with_parts(coarse=factory.coarse.probing(nprobe)).new_core()
+    index = model.with_parts(coarse=factory.coarse.probing(settings)).new_core()
     if factory.lists:
-        index.nprobe = nprobe
+        index.nprobe = settings.nprobe
     chain = [transform.to_faiss(d) for transform, d in factory.with_widths(model.d)]
     if factory.refine:
         base, chain = _behind(chain, index), []
@@ -25,7 +23,7 @@ def empty_index(model: IndexModel, nprobe: int, *, maps_ids: bool) -> Any:
             index = faiss.IndexRefineFlat(base)
         else:
             index = faiss.IndexRefine(base, model.new_refiner())
-        index.k_factor = REFINED
+        index.k_factor = settings.k_factor
     front = model.front.to_faiss(model.d)
     index = _behind([front, *chain] if front else chain, index)
     return faiss.IndexIDMap(index) if maps_ids else index

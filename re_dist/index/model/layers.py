@@ -12,8 +12,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-GRAPH_SEARCH = 64
-"""HNSW's least efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
+from re_dist.index.model.search_settings import SearchSettings
+
 _CENTROIDS_CHECKED = 512  # more find a smaller tight group, and delay the first large batch
 _MOST_ROUNDING = 1e-3  # of the squared distance between neighbouring centroids
 
@@ -26,6 +26,7 @@ class Layers:
     nested: list[Any] = field(default_factory=list)
     transforms: list[Any] = field(default_factory=list)
     id_map: Any = None
+    refinement: Any = None
     vectors: Any = None
 
     def __post_init__(self) -> None:
@@ -36,7 +37,8 @@ class Layers:
             if isinstance(layer, faiss.IndexIDMap):
                 self.id_map, inner = layer.id_map, layer.index
             elif isinstance(layer, faiss.IndexRefine):
-                self.vectors, inner = faiss.downcast_index(layer.refine_index), layer.base_index
+                self.refinement, inner = layer, layer.base_index
+                self.vectors = faiss.downcast_index(layer.refine_index)
             elif isinstance(layer, faiss.IndexPreTransform):
                 chain, inner = layer.chain, layer.index
                 steps = (chain.at(i) for i in range(chain.size()))
@@ -61,14 +63,24 @@ class Layers:
         quantiser = faiss.downcast_index(self.core.quantizer) if self.has_lists else None
         return quantiser if isinstance(quantiser, faiss.IndexHNSW) else None
 
-    def graph_settings(self, nprobe: int) -> Any:
-        """With an efSearch below `nprobe`, a graph finds fewer lists than it is asked for."""
+    @property
+    def lists(self) -> int:
+        return self.core.nlist if self.has_lists else 0
+
+    @property
+    def settings(self) -> SearchSettings:
+        """The search settings that the index stores."""
+        nprobe = self.core.nprobe if self.has_lists else 0
+        ef_search = max(self.graph.hnsw.efSearch, nprobe) if self.graph else 0
+        return SearchSettings(nprobe, ef_search, self.refinement.k_factor if self.refinement else 0)
+
+    def coarse_parameters(self, settings: SearchSettings) -> Any:
+        """FAISS's parameters for the search that finds a query's lists, if it takes any."""
         if self.graph is None:
             return None
-        settings = faiss.SearchParametersHNSW()
-        least = self.graph.hnsw.efSearch if nprobe == self.core.nprobe else GRAPH_SEARCH
-        settings.efSearch = max(least, nprobe)
-        return settings
+        parameters = faiss.SearchParametersHNSW()
+        parameters.efSearch = settings.ef_search
+        return parameters
 
     @cached_property
     def needs_small_batches(self) -> bool:
@@ -104,15 +116,17 @@ class Layers:
             for layer in self.nested:
                 layer.ntotal = min(layer.ntotal, lists.compute_ntotal())
 
-    def scanned(self, queries: np.ndarray, nprobe: int, sizes: np.ndarray) -> np.ndarray:
+    def scanned(
+        self, queries: np.ndarray, settings: SearchSettings, sizes: np.ndarray
+    ) -> np.ndarray:
         """How many codes each query is compared with, if the lists have these `sizes`."""
         counts, sizes = [], np.append(sizes, 0)  # a list that is not found is −1
-        settings = self.graph_settings(nprobe)
+        nprobe, parameters = settings.nprobe, self.coarse_parameters(settings)
         for points in np.array_split(queries, 1 + len(queries) * nprobe // 10**7):
             for transform in self.transforms:
                 points = transform.apply(points)
             for some in small_batches(points) if self.needs_small_batches else [points]:
-                lists = self.core.quantizer.search(some, nprobe, params=settings)[1]
+                lists = self.core.quantizer.search(some, nprobe, params=parameters)[1]
                 counts.append(sizes[lists].sum(axis=1))
         return np.concatenate(counts)
 

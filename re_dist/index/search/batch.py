@@ -21,6 +21,7 @@ from re_dist.index.folder.ids import ID_MAP, STRINGS
 from re_dist.index.folder.stored import Mapper, numbering_of
 from re_dist.index.inputs.searchable import SearchableRows
 from re_dist.index.inputs.sources import digest
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.names import CACHED_BYTES, PIECE, Names, longest
 from re_dist.index.search.nearest import joined
 from re_dist.index.search.queries import read_queries
@@ -62,7 +63,7 @@ def search_to_folder(session: Session, request: Request) -> Report:
         reserve = (RESULT_BYTES + COPIES * text) * size * k + 2 * (text * PIECE + READ_BYTES)
         spare = job.pool.memory - process_memory(used.d, job.pool.threads) - reserve
         cached = min(spare // 2, CACHED_BYTES)
-        search = SearchPart(request.folder, digest(built), k, request.nprobe, request.ids, cached)
+        search = SearchPart(request.folder, digest(built), k, request.asked, request.ids, cached)
         words = {"stage": "searching", "done": "searched"}
         notes = write_parts(job, folder, used, spans(used.n, size), search, reserve, **words)
         return {
@@ -72,7 +73,8 @@ def search_to_folder(session: Session, request: Request) -> Report:
             "missing": sum(note["missing"] for note in notes),
         }
 
-    settings = {"k": request.k, "nprobe": request.nprobe, "skip_invalid": request.skip_invalid}
+    nprobe = request.asked.nprobe or None
+    settings = {"k": request.k, "nprobe": nprobe, "skip_invalid": request.skip_invalid}
     inputs = {
         "index": digest(built),
         "queries": queries.fingerprint(),
@@ -129,7 +131,7 @@ class SearchPart:
     folder: Location
     version: str
     k: int
-    nprobe: int | None
+    asked: SearchSettings
     ids: pa.Array | None
     cached: int
 
@@ -145,7 +147,7 @@ class SearchPart:
     def _block(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         beat()
         with one_thread():
-            return self._searcher.nearest(queries, self.k, self.nprobe)
+            return self._searcher.nearest(queries, self.k, self.asked)
 
     @cached_property
     def _searcher(self) -> Searcher:

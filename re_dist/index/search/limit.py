@@ -10,7 +10,7 @@ import faiss
 import numpy as np
 
 from re_dist.index.model.layers import Layers
-from re_dist.index.search import views as twins
+from re_dist.index.search import views
 from re_dist.index.search.target import Target
 
 _COUNTED, _COUNTED_LISTS = 1 << 17, 1024
@@ -32,12 +32,12 @@ class Limit:
         wanted, targets = np.unique(ids), []
         shared = _selector(wanted)
         for target in (Target.of(each) for each in shards if each.index.ntotal and len(wanted)):
-            labels = wanted if target.ids is None else twins.places_of(target.ids, wanted)
-            if twins.takes_selector(target.layers.core):
+            labels = wanted if target.ids is None else views.places_of(target.ids, wanted)
+            if views.takes_selector(target.layers.core):
                 selector = shared if target.ids is None else _selector(labels)
                 targets.append(replace(target, selector=selector))
-            elif (twin := twins.holding(target.layers, labels)).ntotal:
-                targets.append(replace(target, twin=twin))
+            elif (copy := views.holding(target.layers, labels)).ntotal:
+                targets.append(replace(target, copy=copy))
         return cls(targets, wanted)
 
     @cached_property

@@ -3,7 +3,6 @@
 Settings travel with each call and the index is never changed, so threads may search at once.
 """
 
-import math
 import os
 import threading
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ import numpy as np
 
 from re_dist.common.threads import spans
 from re_dist.index.model.layers import Layers, small_batch
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.limit import Limit
 from re_dist.index.search.target import MISSING, Found, Target
 
@@ -36,26 +36,24 @@ def nearest(
     shards: Sequence[Layers],
     queries: np.ndarray,
     k: int,
-    nprobe: int | None = None,
+    asked: SearchSettings,
     limit: Limit | None = None,
 ) -> Found:
-    """With no `nprobe`, the stored one serves, or as many lists as a `limit` calls for.
+    """The stored settings serve unless others are `asked` for. A `limit` widens the stored nprobe.
 
     A missing neighbour has the id −1 and an infinitely bad score.
     """
     if hasattr(_thread, "forked"):
         faiss.omp_set_num_threads(1)  # the caller may have asked for more since
-    core = shards[0].core
-    if not shards[0].has_lists:
-        return _search(shards, queries, k, 1, limit)
-    if nprobe is not None or limit is None:
-        return _search(shards, queries, k, min(nprobe or core.nprobe, core.nlist), limit)
-    # As many wanted rows are compared as a search without a limit would compare of all rows.
-    widened = core.nprobe * sum(shard.index.ntotal for shard in shards) / max(limit.count, 1)
-    nprobe = min(max(math.ceil(widened), core.nprobe), core.nlist)
-    scores, ids = _search(shards, queries, k, nprobe, limit)
-    if nprobe < core.nlist and (short := ids[:, -1] == MISSING).any():
-        scores[short], ids[short] = _search(shards, queries[short], k, core.nlist, limit)
+    lists = shards[0].lists
+    settings = shards[0].settings.overridden(asked, lists)
+    if not lists or asked.nprobe or limit is None:
+        return _search(shards, queries, k, settings, limit)
+    settings = settings.widened(sum(shard.index.ntotal for shard in shards), limit.count, lists)
+    scores, ids = _search(shards, queries, k, settings, limit)
+    if settings.nprobe < lists and (short := ids[:, -1] == MISSING).any():
+        everywhere = settings.with_nprobe(lists)
+        scores[short], ids[short] = _search(shards, queries[short], k, everywhere, limit)
     return scores, ids
 
 
@@ -70,7 +68,11 @@ def joined(pieces: Sequence[Found], k: int) -> Found:
 
 
 def _search(
-    shards: Sequence[Layers], queries: np.ndarray, k: int, nprobe: int, limit: Limit | None
+    shards: Sequence[Layers],
+    queries: np.ndarray,
+    k: int,
+    settings: SearchSettings,
+    limit: Limit | None,
 ) -> Found:
     worst = np.float32(np.inf if shards[0].core.metric_type == faiss.METRIC_L2 else -np.inf)
     targets = limit.targets if limit else [Target.of(each) for each in shards if each.index.ntotal]
@@ -78,11 +80,12 @@ def _search(
         return np.full((len(queries), k), worst), np.full((len(queries), k), MISSING, np.int64)
 
     def search(target: Target, some: np.ndarray) -> Found:
-        scores, ids = target.search(some, int(k), int(nprobe))
+        scores, ids = target.search(some, int(k), settings)
         scores[ids == MISSING] = worst
         return scores, ids
 
-    merge, size = partial(_merged, sign=np.sign(worst)), max(1, _VALUES_AT_ONCE // max(k, nprobe))
+    merge = partial(_merged, sign=np.sign(worst))
+    size = max(1, _VALUES_AT_ONCE // max(k, settings.nprobe))
     small = small_batch(max(queries.shape[1], shards[0].core.d))
     if len(queries) > small and shards[0].needs_small_batches:
         size = min(size, small)

@@ -8,9 +8,10 @@ import numpy as np
 from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import spans
 from re_dist.index.inputs.columns import columns_as_built
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.nearest import joined
 from re_dist.index.search.queries import open_queries, read_queries
-from re_dist.index.search.searcher import SCORES, Searcher, check_search, wanted_ids
+from re_dist.index.search.searcher import SCORES, Searcher, check_k, wanted_ids
 
 _QUERY_VALUES = 1 << 24  # read at once; more take fewer calls, and more memory
 
@@ -56,7 +57,7 @@ class Index:
     @property
     def nprobe(self) -> int | None:
         """The stored number of lists that a search scans, or `None` if the index has no lists."""
-        return self._searcher.stored.nprobe or None
+        return self._searcher.stored.shards[0].settings.nprobe or None
 
     def __len__(self) -> int:
         return self.report["rows"]
@@ -96,14 +97,15 @@ class Index:
         Raises:
             InputError: If a setting or a query cannot be used, as with the wrong dimension.
         """
-        check_search(k, nprobe)
+        check_k(k)
+        asked = SearchSettings.asked(nprobe)
         with keywords_of(Index.search):
             column = columns_as_built(self.report, queries, column)
             rows = open_queries(queries, self.dimension, column)
         searcher = self._searcher.limited(wanted_ids(ids, self.report))
         ranges = spans(rows.n, _QUERY_VALUES // rows.d)
         blocks = (read_queries(rows, span.start, span.stop, self.metric) for span in ranges)
-        scores, numbers = joined([searcher.nearest(block, k, nprobe) for block in blocks], k)
+        scores, numbers = joined([searcher.nearest(block, k, asked) for block in blocks], k)
         return Neighbours(scores, searcher.names.objects(numbers) if searcher.names else numbers)
 
 

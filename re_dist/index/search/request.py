@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from re_dist.common.threads import spans
 from re_dist.index.inputs.searchable import SearchableRows
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.queries import read_queries, require_dimension
-from re_dist.index.search.searcher import Searcher, check_search
+from re_dist.index.search.searcher import Searcher, check_k
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import without
@@ -28,12 +29,12 @@ class Request:
     report: dict[str, Any]
     queries: Rows
     k: int
-    nprobe: int | None = None
+    asked: SearchSettings
     ids: pa.Array | None = None
     skip_invalid: bool = False
 
     def __post_init__(self) -> None:
-        check_search(self.k, self.nprobe)
+        check_k(self.k)
         require_dimension(self.queries, self.report["dimension"])
 
     def results(self, threads: int) -> Iterator[dict[str, pa.Array]]:
@@ -49,7 +50,7 @@ class Request:
         try:
             for span in spans(rows.n, size):
                 queries = read_queries(rows, span.start, span.stop, metric)
-                found = searcher.nearest(queries, self.k, self.nprobe)
+                found = searcher.nearest(queries, self.k, self.asked)
                 yield searcher.as_columns(rows.ids(span.start, span.stop), *found)
         finally:
             faiss.omp_set_num_threads(before)

@@ -9,6 +9,7 @@ import pyarrow as pa
 from re_dist.common.checks import require_whole
 from re_dist.index.folder.ids import ID_MAP, STRINGS
 from re_dist.index.folder.stored import Folder, StoredIndex, numbering_of, open_stored
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.limit import Limit
 from re_dist.index.search.names import Names
 from re_dist.index.search.nearest import nearest
@@ -46,8 +47,8 @@ class Searcher:
         numbers = ids.to_numpy() if self.names is None else self.names.numbers(ids)
         return replace(self, limit=Limit.of(self.stored.shards, numbers))
 
-    def nearest(self, queries: np.ndarray, k: int, nprobe: int | None) -> Found:
-        return nearest(self.stored.shards, queries, k, nprobe, self.limit)
+    def nearest(self, queries: np.ndarray, k: int, asked: SearchSettings) -> Found:
+        return nearest(self.stored.shards, queries, k, asked, self.limit)
 
     def _own_ids(self, numbers: np.ndarray) -> pa.Array:
         """The user's ids for FAISS's, flat, with null for a missing one."""
@@ -69,10 +70,8 @@ class Searcher:
         }
 
 
-def check_search(k: int, nprobe: int | None) -> None:
+def check_k(k: int) -> None:
     require_whole("k", k, 1, MOST_NEIGHBOURS)
-    if nprobe is not None:
-        require_whole("nprobe", nprobe, 1, np.iinfo(np.int32).max)
 
 
 def wanted_ids(source: Any, report: dict[str, Any]) -> pa.Array | None:

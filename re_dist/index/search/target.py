@@ -7,7 +7,8 @@ import faiss
 import numpy as np
 
 from re_dist.index.model.layers import Layers, view
-from re_dist.index.search import views as twins
+from re_dist.index.model.search_settings import SearchSettings
+from re_dist.index.search import views
 
 MISSING = -1
 
@@ -17,7 +18,7 @@ Found = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Target:
-    """`ids` is the shard's id map. A `twin` stands in for its core, and borrows from `layers`.
+    """`ids` is the shard's id map. A `copy` of some rows stands in for its core.
 
     FAISS does not carry a selector through both an id map and a refinement, so the map is
     applied here, and a `selector` chooses among the labels that the core itself returns.
@@ -26,7 +27,7 @@ class Target:
     layers: Layers
     ids: np.ndarray | None = None
     selector: Any = None
-    twin: Any = None
+    copy: Any = None
 
     @classmethod
     def of(cls, layers: Layers) -> Self:
@@ -34,25 +35,24 @@ class Target:
             return cls(layers)
         return cls(layers, view(layers.id_map.data(), layers.id_map.size()))
 
-    def search(self, queries: np.ndarray, k: int, nprobe: int) -> Found:
-        layers, twin, graph = self.layers, self.twin, self.layers.graph_settings(nprobe)
-        inner: Any = None  # some indexes refuse even empty parameters
-        if not twins.takes_nprobe(layers.core):
-            twin = twins.probing(twin or layers.core, nprobe)
-            if graph and graph.efSearch > layers.graph.hnsw.efSearch:
-                twin.quantizer = layers.graph.storage  # it takes no efSearch either
+    def search(self, queries: np.ndarray, k: int, settings: SearchSettings) -> Found:
+        layers, core = self.layers, self.copy
+        parameters: Any = None  # some indexes refuse even empty parameters
+        if not views.takes_nprobe(layers.core):
+            core = views.probing(core or layers.core, settings.nprobe)
+            if layers.graph and settings.ef_search > layers.graph.hnsw.efSearch:
+                core.quantizer = layers.graph.storage  # it takes no efSearch either
         elif layers.has_lists:
-            inner = faiss.SearchParametersIVF()
-            inner.nprobe, inner.quantizer_params = nprobe, graph
+            parameters, coarse = faiss.SearchParametersIVF(), layers.coarse_parameters(settings)
+            parameters.nprobe, parameters.quantizer_params = settings.nprobe, coarse
         if self.selector is not None:
-            inner = inner or faiss.SearchParameters()
-            inner.sel = self.selector
-        outer = inner
-        for layer in layers.nested:
-            if isinstance(layer, faiss.IndexRefine):
-                outer = faiss.IndexRefineSearchParameters()
-                outer.k_factor, outer.base_index_params = layer.k_factor, inner
-        index = twins.around(twin, layers) if twin else layers.nested[self.ids is not None]
+            parameters = parameters or faiss.SearchParameters()
+            parameters.sel = self.selector
+        outer = parameters
+        if layers.refinement:
+            outer = faiss.IndexRefineSearchParameters()
+            outer.k_factor, outer.base_index_params = settings.k_factor, parameters
+        index = views.around(core, layers) if core else layers.nested[self.ids is not None]
         scores, found = index.search(queries, k, params=outer)
         if layers.has_lists:  # ends the threads that read lists, which would crash a forked child
             layers.core.invlists.prefetch_lists(None, 0)

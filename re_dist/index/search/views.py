@@ -1,6 +1,6 @@
 """Stand-ins for the indexes to which FAISS gives no selector, or no nprobe, with a search.
 
-A twin borrows the trained parts of a core, so it is cheap to make and gives the same scores.
+A stand-in borrows the trained parts of a core, so it is cheap to make and gives the same scores.
 """
 
 from operator import attrgetter
@@ -24,7 +24,7 @@ _ARGUMENTS: dict[Any, str] = {
     faiss.IndexIVFAdditiveQuantizer: "aq quantizer d nlist metric_type",
     faiss.IndexIVFAdditiveQuantizerFastScan: "quantizer aq d nlist metric_type bbs",
 }
-"""The cores that refuse a selector in some FAISS, and which of their fields construct a twin."""
+"""The cores that refuse a selector in some FAISS, and which of their fields construct another."""
 _OWN_NPROBE: tuple[Any, ...] = (faiss.IndexIVFAdditiveQuantizerFastScan,)
 if installed() < (1, 16):  # 1.11 loses rows when a search names more lists than the index does
     _ARGUMENTS[faiss.IndexIVFPQFastScan] = "quantizer d nlist pq.M pq.nbits metric_type bbs"
@@ -44,34 +44,34 @@ def takes_nprobe(core: Any) -> bool:
 
 
 def probing(core: Any, nprobe: int) -> Any:
-    """A twin with the core's own lists."""
-    twin = _empty(core)
-    twin.replace_invlists(core.invlists, False)
-    twin.ntotal, twin.nprobe = core.ntotal, nprobe
-    return twin
+    """A view of the core's own lists, with another nprobe."""
+    other = _empty(core)
+    other.replace_invlists(core.invlists, False)
+    other.ntotal, other.nprobe = core.ntotal, nprobe
+    return other
 
 
 def holding(layers: Layers, labels: np.ndarray) -> Any:
-    """A twin with a copy of the rows for which the core returns `labels`, which ascend."""
+    """A copy of the rows for which the core returns `labels`, which ascend."""
     core = layers.core
-    twin, blocks = _empty(core), Blocks(core.code_size, core)
+    other, blocks = _empty(core), Blocks(core.code_size, core)
     if hasattr(core, "invlists"):
         for number in range(core.nlist):
             ids = layers.list_ids(number)
             if len(places := places_of(ids, labels)):
                 ids, codes = ids[places], _picked(blocks, core.invlists.get_codes(number), places)
-                twin.invlists.add_entries(number, len(ids), *map(faiss.swig_ptr, (ids, codes)))
-                twin.ntotal += len(ids)
-        return twin
-    labelled = faiss.IndexIDMap(twin)
+                other.invlists.add_entries(number, len(ids), *map(faiss.swig_ptr, (ids, codes)))
+                other.ntotal += len(ids)
+        return other
+    labelled = faiss.IndexIDMap(other)
     if len(labels := labels[(labels >= 0) & (labels < core.ntotal)]):
         codes = _picked(blocks, core.codes.data(), labels)
-        twin.codes.resize(len(codes))
-        view(twin.codes.data(), len(codes))[:] = codes
+        other.codes.resize(len(codes))
+        view(other.codes.data(), len(codes))[:] = codes
         faiss.copy_array_to_vector(labels, labelled.id_map)
-        twin.ntotal = labelled.ntotal = len(labels)
+        other.ntotal = labelled.ntotal = len(labels)
         if blocks.rows > 1:
-            twin.ntotal2 = len(codes) // core.code_size
+            other.ntotal2 = len(codes) // core.code_size
     return labelled
 
 
@@ -98,13 +98,13 @@ def places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def _empty(core: Any) -> Any:
     kind = next(kind for kind in _ARGUMENTS if isinstance(core, kind))
-    twin = kind(*(attrgetter(name)(core) for name in _ARGUMENTS[kind].split()))
+    other = kind(*(attrgetter(name)(core) for name in _ARGUMENTS[kind].split()))
     for name in _BORROWED:
         if hasattr(core, name):
-            setattr(twin, name, getattr(core, name))
+            setattr(other, name, getattr(core, name))
     if hasattr(core, "invlists"):
-        twin.invlists.code_size = core.invlists.code_size
-    return twin
+        other.invlists.code_size = core.invlists.code_size
+    return other
 
 
 def _picked(blocks: Blocks, pointer: Any, places: np.ndarray) -> np.ndarray:

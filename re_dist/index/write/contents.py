@@ -13,6 +13,7 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.stored import rows_by_file
 from re_dist.index.model.assembly import model_of
 from re_dist.index.model.factory import Factory
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.write.ids.files import IdFiles, save_ids
 from re_dist.io.storage import Location
@@ -29,7 +30,7 @@ class Contents:
     held: dict[str, IdFiles]
     sizes: np.ndarray
     model: IndexModel | None
-    nprobe: int
+    settings: SearchSettings
     finds_positions: bool
 
     def renumbered(self, report: dict[str, Any]) -> bool:
@@ -65,6 +66,5 @@ def _read_shard(index: PinnedIndex, name: str, folder: Location | None, *, first
         model = model_of(layers, Factory.parse(report["factory"]), report["metric"])
         model = model.having(index.encoder())
     held = {name: save_ids(folder / name, held_ids(layers))} if folder else {}
-    nprobe = layers.core.nprobe if layers.has_lists else 0
     rows = {name: layers.index.ntotal}
-    return Contents(rows, held, layers.sizes(), model, nprobe, layers.finds_positions)
+    return Contents(rows, held, layers.sizes(), model, layers.settings, layers.finds_positions)

@@ -19,6 +19,7 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import ID, Merged, Run, Shape, StoredRun
 from re_dist.index.folder.stored import INDEX
 from re_dist.index.model.assembly import empty_index
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.io.storage import Location
 
@@ -34,7 +35,7 @@ class Form:
     """What all of an index's shards have in common."""
 
     model: IndexModel
-    nprobe: int
+    settings: SearchSettings
     maps_ids: bool = False
     on_disk: bool = False
 
@@ -43,7 +44,7 @@ class Form:
         return Shape.of(self.model.factory, self.model.d)
 
     def layout(self, sizes: np.ndarray, name: str) -> Layout:
-        empty = empty_index(self.model, self.nprobe, maps_ids=self.maps_ids)
+        empty = empty_index(self.model, self.settings, maps_ids=self.maps_ids)
         return Layout(empty, self.shape, sizes, name, on_disk=self.on_disk)
 
 

@@ -59,7 +59,7 @@ def describe_index(
         "rows_added": numbering.held,
         "rows_seen": numbering.seen,
         "ids": numbering.kind,
-        "nprobe": form.nprobe or None,
+        "nprobe": form.settings.nprobe or None,
         "lists": _describe_lists(form, sizes, queries) if model.factory.lists else None,
         "on_disk": form.on_disk,
         "shards": None if INDEX in rows else shards,
@@ -71,9 +71,9 @@ def _describe_lists(form: Form, sizes: np.ndarray, queries: np.ndarray | None) -
     """The imbalance is FAISS's: how much more a row's own list holds than an even one would."""
     scan = None
     if queries is not None:
-        layers = Layers(empty_index(form.model, form.nprobe, maps_ids=False))
+        layers = Layers(empty_index(form.model, form.settings, maps_ids=False))
         with one_thread():
-            counts = layers.scanned(np.ascontiguousarray(queries, np.float32), form.nprobe, sizes)
+            counts = layers.scanned(np.ascontiguousarray(queries, np.float32), form.settings, sizes)
         scan = {"mean": counts.mean(), "p99": np.quantile(counts, 0.99), "queries": len(counts)}
     return {
         "smallest": int(sizes.min()),

@@ -10,9 +10,9 @@ import numpy as np
 
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.protocol import Assigner
-from re_dist.index.model.layers import GRAPH_SEARCH
 from re_dist.index.model.part import faiss_metric, trained_array
 from re_dist.index.model.queries import QuerySample
+from re_dist.index.model.search_settings import EF_SEARCH, SearchSettings
 from re_dist.vectors.search import one_thread
 
 LINKS = 32
@@ -38,7 +38,7 @@ class GraphLists(FlatLists):
 
     def finished(self, metric: str, queries: Callable[[], QuerySample]) -> Self:
         graph = faiss.IndexHNSWFlat(self.centroids.shape[1], LINKS, faiss_metric(metric))
-        graph.hnsw.efSearch = GRAPH_SEARCH
+        graph.hnsw.efSearch = EF_SEARCH
         with one_thread():  # several could link it differently each time
             graph.add(self.centroids)
         return replace(self, graph=faiss.serialize_index(graph))
@@ -52,12 +52,11 @@ class GraphLists(FlatLists):
     def from_faiss(self, core: Any) -> Self:
         return replace(super().from_faiss(core), graph=faiss.serialize_index(core.quantizer))
 
-    def probing(self, nprobe: int) -> Self:
-        """So that plain FAISS finds as many lists as it is to probe."""
+    def probing(self, settings: SearchSettings) -> Self:
         if self.graph is None:
             return self
         graph: Any = faiss.deserialize_index(self.graph)
-        graph.hnsw.efSearch = max(GRAPH_SEARCH, nprobe)
+        graph.hnsw.efSearch = settings.ef_search
         return replace(self, graph=faiss.serialize_index(graph))
 
     def list_bytes(self, d: int) -> int:

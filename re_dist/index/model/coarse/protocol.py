@@ -10,6 +10,7 @@ import numpy as np
 
 from re_dist.index.model.part import Part, as_float32, trained_array
 from re_dist.index.model.queries import QuerySample
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.io.rows import Rows
 
 Assigner = Callable[[np.ndarray], np.ndarray]
@@ -61,8 +62,8 @@ class Coarse(Part):
         """With the arrays of an IVF whose quantiser `to_faiss` made."""
         return replace(self, centroids=core.quantizer.reconstruct_n(0, self.lists))
 
-    def probing(self, nprobe: int) -> Self:
-        """With the search settings that a file needs beside this nprobe."""
+    def probing(self, settings: SearchSettings) -> Self:
+        """With those of the `settings` that its FAISS index stores."""
         return self
 
     def list_bytes(self, d: int) -> int:

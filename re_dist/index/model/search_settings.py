@@ -1,0 +1,55 @@
+"""What trades a search's speed for its recall: FAISS's `nprobe`, `efSearch` and `k_factor`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from re_dist.common.checks import require_whole
+
+EF_SEARCH = 64
+"""HNSW's least efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
+K_FACTOR = 4
+"""Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """A setting is 0 where an index has no use for it, or where a caller leaves it as stored.
+
+    `Layers.settings` reads them from an index, and `empty_index` stores them in one.
+    """
+
+    nprobe: int = 0
+    ef_search: int = 0
+    k_factor: float = 0
+
+    @classmethod
+    def usual(cls, lists: int) -> Self:
+        """Those of a new index."""
+        return cls(0, EF_SEARCH, K_FACTOR).with_nprobe(round(math.sqrt(lists)))
+
+    @classmethod
+    def asked(cls, nprobe: int | None) -> Self:
+        """A user's overrides, checked."""
+        if nprobe is not None:
+            require_whole("nprobe", nprobe, 1, 2**31 - 1)
+        return cls(int(nprobe or 0))
+
+    def with_nprobe(self, nprobe: int) -> Self:
+        """With an efSearch below `nprobe`, a graph would find fewer lists than it is asked for."""
+        if nprobe == self.nprobe:
+            return self
+        return replace(self, nprobe=nprobe, ef_search=max(EF_SEARCH, nprobe))
+
+    def overridden(self, asked: "SearchSettings", lists: int) -> Self:
+        """With what is `asked` for, in an index of so many `lists`."""
+        probing = self.with_nprobe(min(asked.nprobe or self.nprobe, lists))
+        if not asked.ef_search and not asked.k_factor:
+            return probing
+        ef_search = max(asked.ef_search or probing.ef_search, probing.nprobe)
+        return replace(probing, ef_search=ef_search, k_factor=asked.k_factor or self.k_factor)
+
+    def widened(self, rows: int, wanted: int, lists: int) -> Self:
+        """To compare as many of a filter's `wanted` rows as these settings do of all `rows`."""
+        nprobe = math.ceil(self.nprobe * rows / max(wanted, 1))
+        return self.with_nprobe(min(max(nprobe, self.nprobe), lists))
