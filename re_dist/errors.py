@@ -76,13 +76,13 @@ class Phrase(_Joins):
     """Text, arguments and earlier errors in a row. They may quote a user, so logins are removed."""
 
     def __init__(self, *words: Words) -> None:
-        self.parts: list[str | Arg | Failure] = []
+        self.parts: list[Words] = []
         for each in words:
             if isinstance(each, Arg) and isinstance(each.value, str):
                 each = Arg(each.name, without_logins(each.value))
             elif not isinstance(each, Arg | Phrase | Failure):
                 each = without_logins(str(each))
-            self.parts += each.parts if isinstance(each, Phrase) else [each]
+            self.parts += each.parts if type(each) is Phrase else [each]
 
     def __str__(self) -> str:
         words = [_written(part) if isinstance(part, Arg) else str(part) for part in self.parts]
@@ -92,6 +92,13 @@ class Phrase(_Joins):
 
     def of_type(self, kind: type) -> list[Any]:
         return [part for part in self.parts if isinstance(part, kind)]
+
+
+class Aside(Phrase):
+    """Words within a cause that are left out, like a remedy, if the reader lacks an argument."""
+
+    def __str__(self) -> str:
+        return super().__str__() if _usable((Phrase(*self.parts),)) else ""
 
 
 wording: ContextVar[Wording] = ContextVar("wording", default=Arg.as_keyword)
@@ -130,23 +137,37 @@ def _written(argument: Arg) -> str:
     return wording.get()(argument) or argument.as_keyword()
 
 
-class Failure(Exception):
-    """A cause that holds an earlier error takes its kind and its place, unless others are given."""
+class Failure(_Joins, Exception):
+    """A cause that holds an earlier error takes its kind and its place, unless others are given.
+
+    A reader need not know its file: it gives the `line` at most, and `located` adds the rest.
+    """
 
     KIND: Kind
 
     def __init__(
-        self, cause: Words = "", *remedies: Words, at: object = None, kind: Kind | None = None
+        self,
+        cause: Words = "",
+        *remedies: Words,
+        at: object = None,
+        line: int | None = None,
+        kind: Kind | None = None,
     ) -> None:
         self._cause = Phrase(cause)
         self._remedies = tuple(Phrase(remedy) for remedy in remedies if remedy)
-        self._at = None if at is None else Place(at)
         earlier = next(iter(self._cause.of_type(Failure)), None)
         self.kind: Kind = kind or (earlier.kind if earlier else self.KIND)
-        place = self._at or earlier or Place("")
-        self.file: str | None = place.file
-        self.row: int | None = place.row
-        self.line: int | None = place.line
+        self._at: Place | None = None
+        self.file: str | None = earlier and earlier.file
+        self.row: int | None = earlier and earlier.row
+        self.line: int | None = line or (earlier and earlier.line)
+        if at is None:
+            self.word()
+        else:
+            self._put(Place(at, line=line))
+
+    def _put(self, place: Place) -> None:
+        self._at, self.file, self.row, self.line = place, place.file, place.row, place.line
         self.word()
 
     def word(self) -> None:
@@ -163,6 +184,17 @@ class Failure(Exception):
         named = [each.name for phrase in (self._cause, *usable) for each in phrase.of_type(Arg)]
         named += [error.argument for error in earlier]
         self.argument: str | None = named[0] if named else None
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Around the reading of one file or array, which is the place of any error that has none."""
+    try:
+        yield
+    except Failure as error:
+        if error._at is None and error.file is None and not str(error).startswith(str(where)):
+            error._put(Place(where, line=error.line))
+        raise
 
 
 class InputError(Failure, ValueError):
@@ -187,7 +219,7 @@ class InputError(Failure, ValueError):
         remedies: What may help, as a tuple of strings. The message ends with them.
     """
 
-    KIND = "data"
+    KIND: Kind = "data"
 
 
 class JobError(Failure, RuntimeError):
@@ -202,7 +234,7 @@ class JobError(Failure, RuntimeError):
         argument: As for `InputError`, and so are `file`, `row`, `line` and `remedies`.
     """
 
-    KIND = "cluster"
+    KIND: Kind = "cluster"
 
 
 class BadSetting(InputError):

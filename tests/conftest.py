@@ -6,7 +6,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from re_dist.cli.main import build_parser
 from re_dist.engine.ray.cluster import LOOPBACK, NO_TOKENS, QUIET, has_tokens, private_ray
+from re_dist.errors import worded_by
 from tests.quick import quick_ones
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -46,6 +48,18 @@ def seeded():
 def skip_what_faiss_lacks():
     """Under `make test-oldest`, a test skips when it names a factory that needs a later FAISS."""
     with mock.patch("re_dist.index.model.versions._refuse", pytest.skip):
+        yield
+
+
+@pytest.fixture(scope="session")
+def index_flags():
+    return build_parser().parse_args(["index", "INPUT", "-o", "DIR"]).wording
+
+
+@pytest.fixture
+def flags(index_flags):
+    """Messages name arguments as `re-dist index` does, though the test calls no command."""
+    with worded_by(index_flags):
         yield
 
 

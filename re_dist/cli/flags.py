@@ -23,6 +23,6 @@ class Flags:
     def __call__(self, argument: Arg) -> str | None:
         words = {meaning: word for word, meaning in CHOICES.get(argument.name, {}).items()}
         flag, value = self._flags.get(argument.name), words.get(argument.value, argument.value)
-        if flag is None or value is None or value is True:
+        if flag is None or value is None or isinstance(value, bool):
             return flag
         return f"{flag} {shlex.quote(str(value))}"

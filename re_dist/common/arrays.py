@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 
 Arrays = dict[str, np.ndarray]
 Value = TypeVar("Value")
@@ -42,8 +42,9 @@ def from_arrays(kind: type[Value], arrays: Arrays) -> Value:
             found[each.name] = array if array.ndim else array.item()
         elif each.default is not None:
             raise InputError(
-                f"a stored {kind.__name__} lacks its `{_name(each)}`; restore the folder, "
-                "or start again with --overwrite"
+                f"a stored {kind.__name__} lacks its `{_name(each)}`",
+                "restore the folder",
+                "start again with " + Arg("overwrite", True),
             )
     return kind(**found)
 

@@ -4,14 +4,16 @@ from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 
 def require_whole(name: str, value: Any, least: int, most: int) -> None:
     if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+        raise BadSetting(
+            Arg(name) + f" must be a whole number from {least} to {most:,}, not {value!r}"
+        )
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        raise BadSetting(Arg(name) + f" must be one of {', '.join(choices)}, not {value!r}")

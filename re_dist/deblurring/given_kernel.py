@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from re_dist.deblurring import images
 from re_dist.errors import InputError
 from re_dist.io.formats.part import guarded
-from re_dist.io.formats.text import Table
+from re_dist.io.formats.text import TextTable
 from re_dist.io.storage import Location
 
 MAX_KERNEL_SIZE = 151
@@ -58,4 +58,4 @@ def _read(location: Location) -> np.ndarray:
             return np.load(io.BytesIO(data), allow_pickle=False)
         except (ValueError, EOFError):
             raise InputError(f"{location}: is not a .npy file of numbers; save it again") from None
-    return guarded(location, lambda: Table(location, data).matrix())
+    return guarded(location, lambda: TextTable(data).matrix())

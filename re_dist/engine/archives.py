@@ -111,7 +111,7 @@ def _unpack(source: IO[bytes], file: Location) -> Arrays:
 def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     """Its checksum is known only at its end, so its header must first agree with its size."""
     with archive.open(member) as stream:
-        npy_header(stream.read(MAX_NPY_HEADER), member.file_size, member.filename)
+        npy_header(stream.read(MAX_NPY_HEADER), member.file_size)
     with archive.open(member) as stream:  # after a seek, newer Pythons check no checksum
         array = np.lib.format.read_array(stream)
         if stream.read(1):

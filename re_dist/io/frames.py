@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, located
 from re_dist.io.arrays import ArrayRows
 from re_dist.io.files import columns_left_out
 from re_dist.io.formats import cells
@@ -37,9 +37,10 @@ class Columns:
         def batches(names: Sequence[str], rows: int) -> Iterator[pa.Table]:
             return (table.select(names).slice(at, rows) for at in range(0, len(table), rows))
 
-        found = find_vectors(table.schema, batches, selection, where)
+        with located(where):
+            found = find_vectors(table.schema, batches, selection)
         if not found.d:
-            raise InputError(f"{where}: every vector is null or empty")
+            raise InputError("every vector is null or empty", at=where)
         matrix_shape((table.num_rows, found.d), where)
         dtype = stored_type(found.dtype, where)
         return cls(
@@ -57,13 +58,13 @@ class Columns:
 
     def ids(self, table: pa.Table, locate: Callable[[int], str], first: int = 0) -> pa.Array:
         ids, _ = self.wrapping.leaf(table, str(self.id_name))
-        return cells.as_ids(ids, cells.holds_text_ids(ids.type, locate(first)), locate, first)
+        return cells.as_ids(ids, cells.holds_text_ids(ids.type), locate, first)
 
 
 def frame_rows(frame: Any, selection: Selection) -> ArrayRows:
     table = _as_table(frame)
     if not table.num_rows:
-        raise InputError(f"{_WHERE}: has no rows")
+        raise InputError("has no rows", at=_WHERE)
     columns = Columns.choose(table, selection, _WHERE)
     values, faults = columns.vectors(table)
     rows = ArrayRows(values, len(values), faults=faults, columns=columns.describe())
@@ -84,7 +85,7 @@ def _as_table(frame: Any) -> pa.Table:
                 return pa.Table.from_pandas(frame.map(_as_list), preserve_index=keep, nthreads=1)
         return pa.table(frame)
     except (pa.ArrowException, ValueError, TypeError) as error:
-        raise InputError(f"{_WHERE}: cannot be read as a table ({error})") from None
+        raise InputError(f"cannot be read as a table ({error})", at=_WHERE) from None
 
 
 def _as_list(cell: Any) -> Any:

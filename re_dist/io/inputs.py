@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.arrays import ArrayRows, as_matrix, as_weights
 from re_dist.io.files import FileRows
 from re_dist.io.formats.labels import TELLING_ROWS
@@ -90,7 +90,7 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
     first = next((part for file in files if (part := open_part(file, selection)).n), None)
     if first is None:
         others = ", nor do the other files" if len(named) > 1 else ""
-        raise InputError(f"{named[0].location}: holds no rows{others}")
+        raise InputError(f"holds no rows{others}", at=named[0].location)
     _refuse_lost_rows(listing, selection, first)
     alike = replace(
         selection, order=first.columns, settled=selection.settled or first.n >= TELLING_ROWS
@@ -101,9 +101,10 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
         comparable = selection.column is None and len(part.columns) == len(first.columns) > 1
         if comparable and str(part.columns).casefold() != str(first.columns).casefold():
             raise InputError(
-                f"{part.file.location}: has the columns {listed(part.columns)}, and "
-                f"{first.file.location} has {listed(first.columns)}; to join them all the same, "
-                "give their positions with --column"
+                f"has the columns {listed(part.columns)}, and {first.file.location} has "
+                f"{listed(first.columns)}",
+                "to join them all the same, give their positions with " + Arg("column"),
+                at=part.file.location,
             )
     if bare := next((part for part in parts if not (part.columns or part.positions)), None):
         _refuse_columns(selection, bare.d, bare.file.location)
@@ -118,8 +119,12 @@ def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> No
         # Only text can be whole with no bytes, as Spark writes it before its mark of success.
         if found and not (found in ("csv", "json") and succeeded(file.location.parent)):
             raise InputError(
-                f"{file.location}: has no bytes, as after a failed copy; "
-                "copy it again, delete it, or name the other files"
+                "has no bytes, as after a failed copy",
+                "copy it again",
+                "delete it",
+                "name the other files",
+                at=file.location,
+                kind="damaged",
             )
     for file in listing.unsure:
         shape = (0, 0)
@@ -128,8 +133,10 @@ def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> No
             shape = (part.n, part.d)
         if shape[0] > 1 and shape[1] == first.d:
             raise InputError(
-                f"{file.location}: holds rows like those of {first.file.location.name}, and may "
-                "only describe them; name the files, or choose them with a pattern"
+                f"holds rows like those of {first.file.location.name}, and may only describe them",
+                "name the files",
+                "choose them with a pattern",
+                at=file.location,
             )
 
 
@@ -144,8 +151,10 @@ def _refuse_columns(selection: Selection, d: int, where: object) -> None:
         whole = d == len(find_columns(text, (), MAX_DIMENSION) or text.split(","))
     if not whole:
         raise InputError(
-            f"{where}: is a plain array, whose {d:,} dimensions are all read; "
-            f"save only those that you want, or leave out --column {text}"
+            f"is a plain array, whose {d:,} dimensions are all read",
+            "save only those that you want",
+            "leave out " + Arg("column", text),
+            at=where,
         )
 
 

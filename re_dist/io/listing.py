@@ -47,11 +47,11 @@ def list_files(names: Sequence[Name], kind: Kind) -> Listing:
         elif location.is_folder():
             listing.files += _in_folder(location, kind, listing)
         elif location.exists():
-            raise InputError(f"{location}: is a pipe or a device; save its content to a file")
+            raise InputError("is a pipe or a device", "save its content to a file", at=location)
         elif _WILDCARD.search(location.path):
             listing.files += _matching(location, kind, listing)
         else:
-            raise InputError(f"{location}: no such file or folder")
+            raise InputError("no such file or folder", at=location, kind="missing")
     if cached := manifests.cached_copies(listing.files):  # which a pattern or a shell took in
         listing.files = [file for file in listing.files if file not in cached]
         listing.left_out += cached
@@ -86,7 +86,7 @@ def _in_folder(folder: Location, kind: Kind, listing: Listing) -> list[Entry]:
     files = _main_files(folder, by_kind)
     if len(files) > 1 and isinstance(files[0], TableFolder):
         tables = listed([file.location.name for file in files])
-        raise InputError(f"{folder}: holds several Lance tables ({tables}); name those to read")
+        raise InputError(f"holds several Lance tables ({tables})", "name those to read", at=folder)
     taken = set(files)
     for entry in (e for some in by_kind.values() for e in some if e.size and e not in taken):
         listing.left_out.append(entry)
@@ -99,15 +99,17 @@ def _main_files(folder: Location, by_kind: dict[str | None, list[Entry]]) -> lis
     """Those of the only format, but for JSON documents, which often describe the vectors."""
     main = {name: some for name, some in by_kind.items() if any(file.size for file in some)}
     if not main:
-        raise InputError(f"{folder}: holds no files of vectors in a known format")
+        raise InputError("holds no files of vectors in a known format", at=folder)
     names = [file.location.name for file in main.get("json", ())]
     if len(main) > 1 and all(re.fullmatch(r"\D*\.json", name, re.IGNORECASE) for name in names):
         main.pop("json", None)
     if len(main) > 1:
         examples = listed([some[-1].location.name for some in main.values()])
         raise InputError(
-            f"{folder}: holds files of several formats ({examples}); "
-            "name the files, or choose them with a pattern such as '*.parquet'"
+            f"holds files of several formats ({examples})",
+            "name the files",
+            "choose them with a pattern such as '*.parquet'",
+            at=folder,
         )
     (files,) = main.values()
     return [file for file in files if not _DESCRIPTION.fullmatch(file.location.name)] or files
@@ -117,14 +119,15 @@ def _require_same(packed: Entry, plain: Entry) -> None:
     def digest(file: Entry) -> bytes:
         content = hashlib.sha256()
         with file.open() as stream:
-            for piece in Stream(stream, file.location, text=False).pieces():
+            for piece in Stream(stream, text=False).pieces():
                 content.update(piece)
         return content.digest()
 
     if len({guarded(file.location, partial(digest, file)) for file in (packed, plain)}) > 1:
         raise InputError(
-            f"{packed.location}: is no copy of {plain.location.name} beside it, so both or either "
-            "may be meant; name the files to read"
+            f"is no copy of {plain.location.name} beside it, so both or either may be meant",
+            "name the files to read",
+            at=packed.location,
         )
 
 
@@ -145,7 +148,7 @@ def _matching(pattern: Location, kind: Kind, listing: Listing) -> list[Entry]:
     for folder in wanted_folders:
         found |= {entry.location.path: entry for entry in _in_folder(root / folder, kind, listing)}
     if not any(entry.size for entry in found.values()):
-        raise InputError(f"{pattern}: matches no file")
+        raise InputError("matches no file", at=pattern, kind="missing")
     return sorted(found.values(), key=_natural)
 
 

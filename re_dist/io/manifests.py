@@ -29,18 +29,20 @@ def members(
     for table, sign in _UNREAD_TABLES.items():
         if found := next(filter(None, (re.search(sign, path) for path in files)), None):
             raise InputError(
-                f"{folder}{found.string[: found.start()]}: is {table} table, whose folder also "
-                "holds deleted rows; export it as Parquet, or name its files"
+                f"is {table} table, whose folder also holds deleted rows",
+                "export it as Parquet",
+                "name its files",
+                at=_below(folder, found.string[: found.start()]),
             )
     if array := next((path for path in files if path.endswith(("/zarr.json", "/.zarray"))), None):
         raise InputError(
-            f"{folder}{array.rpartition('/')[0]}: is Zarr, which is not read; "
-            "export it with np.save('rows.npy', zarr.open(path)[:])"
+            "is Zarr, which is not read",
+            "export it with np.save('rows.npy', zarr.open(path)[:])",
+            at=_below(folder, array.rpartition("/")[0]),
         )
     for root in {path[: found.start()] for path in files if (found := _LANCE.search(path))}:
         within = [data.pop(path) for path in list(data) if path.startswith(f"{root}/")]
-        where = folder / root[1:] if root else folder
-        table_entry = TableFolder(where, sum(entry.size for entry in within) or 1, 0)
+        table_entry = TableFolder(_below(folder, root), sum(entry.size for entry in within) or 1, 0)
         data |= {root: table_entry} if is_data(table_entry) else {}
     foreign = []
     for path in sorted({re.sub(r"(?<=/_spark_metadata)/.*", "", path) for path in files}):
@@ -57,8 +59,11 @@ def members(
             listed = held | {one for one in listed if not any(f"{one}/" in other for other in held)}
         if lost := sorted(listed - files.keys()):
             raise InputError(
-                f"{manifest}: lists {lost[0][len(root) + 1 :]}, which is not there; "
-                "copy the folder again, or name the files to read"
+                f"lists {lost[0][len(root) + 1 :]}, which is not there",
+                "copy the folder again",
+                "name the files to read",
+                at=manifest,
+                kind="missing",
             )
         others = [
             data.pop(other)
@@ -76,6 +81,10 @@ def cached_copies(files: Sequence[Entry]) -> list[Entry]:
     return [f for f in arrows if _CACHED.fullmatch(f.location.name) and f.location.parent in own]
 
 
+def _below(folder: Location, path: str) -> Location:
+    return folder / path[1:] if path else folder
+
+
 def _saved_dataset(state: Location) -> list[str] | None:
     """Hugging Face's `save_to_disk`. Another program's file of this name says nothing."""
     text = read_whole(state)
@@ -83,7 +92,7 @@ def _saved_dataset(state: Location) -> list[str] | None:
         return None
     facts = json.loads(text)
     if facts.get("_indices_data_files"):
-        raise InputError(f"{state}: picks its rows by an index; load the dataset and save it again")
+        raise InputError("picks its rows by an index", "load the dataset and save it again")
     return [file["filename"] for file in facts["_data_files"]]
 
 

@@ -22,7 +22,7 @@ def read_neighbours(source: Name, *, column: str | None = None) -> np.ndarray:
     """
     location = Location.parse(source)
     if (file := location.entry()) is None:
-        raise InputError(f"{location}: no such file")
+        raise InputError("no such file", at=location, kind="missing")
     if location.name == TRUTH and (location.parent / NAMED_TRUTH).entry():
         location = location.parent / NAMED_TRUTH  # which holds for any build of those rows
     found = format_of(location) or "ibin"  # big-ann's own files end in .bin, or in nothing
@@ -32,17 +32,18 @@ def read_neighbours(source: Name, *, column: str | None = None) -> np.ndarray:
         column = column or "neighbors"
     part = open_part(file, Selection(column), found)
     if not part.n or not part.d:
-        raise InputError(f"{location}: holds no neighbours")
+        raise InputError("holds no neighbours", at=location)
     ids, faults = part.scan(0, part.n)
     if faults:
-        raise InputError(f"{part.locate(min(faults))}: {faults[min(faults)]}")
+        raise InputError(faults[min(faults)], at=part.locate(min(faults)))
     if ids.dtype.kind == "f":
         exact = (ids == np.floor(ids)) & (np.abs(ids) < 2**53)
         if not exact.all():
             row = int(np.argmin(exact.all(axis=1)))
             raise InputError(
-                f"{part.locate(row)}: holds {ids[row][~exact[row]][0]}, which is no id; "
-                "ground truth is the neighbours' ids, not their distances or vectors"
+                f"holds {ids[row][~exact[row]][0]}, which is no id; ground truth is the "
+                "neighbours' ids, not their distances or vectors",
+                at=part.locate(row),
             )
     return ids.astype(np.int64, order="C")
 
@@ -52,6 +53,6 @@ def _strings(location: Location) -> np.ndarray | None:
         if getattr(column.type, "value_type", None) in (pa.string(), pa.large_string()):
             lists = column.to_pylist()
             if not all(some and len(some) == len(lists[0]) and None not in some for some in lists):
-                raise InputError(f"{location}: must have the same number of ids for each query")
+                raise InputError("must have the same number of ids for each query")
             return np.array(lists, object)
     return None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from re_dist.common.bfloat16 import is_bfloat16
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Words
 from re_dist.io.storage import concurrently
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MAX_DIMENSION = 1 << 16
 
-Faults = dict[int, str]
+Faults = dict[int, Words]
 """Rows that hold no vector, by their place in a block, each with its cause: "is null"."""
 
 _CHECKED_AT_ONCE = 1 << 17  # values, so that the check's temporary stays in the cache
@@ -84,8 +84,10 @@ class Rows(ABC):
         if bad := [*faults, *non_finite(block)[:1].tolist()]:
             cause = faults.get(min(bad), "holds a NaN or infinite value")
             raise InputError(
-                f"{self.locate(int(numbers[min(bad)]))}: {cause}; "
-                "mend it, or leave such rows out with --skip-invalid"
+                cause,
+                "mend it",
+                "leave such rows out with " + Arg("skip_invalid", True),
+                at=self.locate(int(numbers[min(bad)])),
             )
         return block
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place
 from re_dist.io.arrays import WeighedRows, digest
 from re_dist.io.rows import MAX_DIMENSION, Faults, matrix_shape, stored_type
 
@@ -21,12 +21,13 @@ class SparseRows(WeighedRows):
     def __init__(self, matrix: Any, weights: Any = None) -> None:
         if matrix.ndim == 2 and matrix.shape[1] > MAX_DIMENSION:
             raise InputError(
-                f"{_WHERE}: has {matrix.shape[1]:,} columns, and the limit is {MAX_DIMENSION:,}; "
-                "reduce them first, as with scikit-learn's TruncatedSVD"
+                f"has {matrix.shape[1]:,} columns, and the limit is {MAX_DIMENSION:,}",
+                "reduce them first, as with scikit-learn's TruncatedSVD",
+                at=_WHERE,
             )
         self.n, self.d = matrix_shape(matrix.shape, _WHERE)
         if not self.n:
-            raise InputError(f"{_WHERE}: has no rows")
+            raise InputError("has no rows", at=_WHERE)
         self.dtype = stored_type(matrix.dtype, _WHERE)
         self.values, self._first = csr_array(matrix), 0
         self._weigh(weights)
@@ -38,7 +39,7 @@ class SparseRows(WeighedRows):
         return self._dense(numbers - self._first)
 
     def locate(self, row: int) -> str:
-        return f"{_WHERE}, row {row}"
+        return Place(_WHERE, row=row)
 
     def fingerprint(self) -> dict[str, Any]:
         parts = self.values.data, self.values.indices, self.values.indptr
@@ -47,10 +48,10 @@ class SparseRows(WeighedRows):
         return found | self._weights_fingerprint()
 
     def portable(self, start: int, stop: int) -> Self:
-        twin = super().portable(start, stop)
+        view = super().portable(start, stop)
         if stop - start < self.values.shape[0]:  # a slice is a copy
-            twin.values, twin._first = self.values[start - self._first : stop - self._first], start
-        return twin
+            view.values, view._first = self.values[start - self._first : stop - self._first], start
+        return view
 
     def _dense(self, which: slice | np.ndarray) -> tuple[np.ndarray, Faults]:
         return self.values[which].toarray().astype(self.dtype, copy=False), {}

@@ -69,7 +69,7 @@ class RemainingRows(PickedRows):
         if gone[0] < 0 or gone[-1] >= source.n:
             raise IndexError(f"rows are numbered from 0 to {source.n - 1}")
         if len(gone) == source.n:
-            raise InputError(f"{source.locate(0)}: is invalid, and so is every other row")
+            raise InputError("is invalid, and so is every other row", at=source.locate(0))
         super().__init__(source, source.n - len(gone))
         self._kept_before = gone - np.arange(len(gone))
 

@@ -3,18 +3,18 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection, guarded, read_whole
 from re_dist.io.formats.raw import npy_header
-from re_dist.io.formats.text import Table
+from re_dist.io.formats.text import TextTable
 from re_dist.io.storage import Location
 from re_dist.io.tensors import untensored
 from re_dist.registration.formats import read_pcd, read_ply
@@ -84,8 +84,8 @@ def _read(location: Location, selection: Selection | None) -> np.ndarray:
     if not data:
         raise InputError(f"{location}: is empty")
     if suffix == ".npy" or data.startswith(b"\x93NUMPY"):
-        header = npy_header(data, len(data), location)
-        header.refuse_pickle(location)
+        header = npy_header(data, len(data))
+        header.refuse_pickle()
         values = np.frombuffer(data, header.dtype, offset=header.size)
         return values.reshape(header.shape, order="F" if header.by_column else "C")
     if suffix == ".ply" or re.match(rb"ply[\r\n]", data):
@@ -93,25 +93,27 @@ def _read(location: Location, selection: Selection | None) -> np.ndarray:
     if suffix == ".pcd" or data.startswith(b"# .PCD"):
         return read_pcd(data, location)
     if selection is None:
-        return Table(location, data).matrix()
-    table = Table(location, data, selection.header, selection.decimal)
+        return TextTable(data).matrix()
+    table = TextTable(data, selection.header, selection.decimal)
     return table.matrix(_table_axes(table, selection))
 
 
-def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
+def _table_axes(table: TextTable, selection: Selection) -> Sequence[int]:
     """The columns named x, y and z, or else the first three that hold numbers and are no ids."""
     if selection.column is None and (found := _named_axes(table.names)):
         if odd := [table.names[j] for j in found if table.kinds[j] != "number"]:
-            raise InputError(f"{table.where}: column {odd[0]} does not hold numbers")
+            raise InputError(f"column {odd[0]} does not hold numbers")
         return found
-    columns = choose_columns(table.columns, table.head, selection, table.where).vectors
+    columns = choose_columns(table.columns, table.head, replace(selection, settled=True)).vectors
     if table.kinds[columns[0]] == "list":
         return columns
     names = [table.names[j] for j in columns]
     if len(columns) < 3 or (selection.column is not None and len(columns) > 3):
         raise InputError(
-            f"{table.where}: x, y and z take three columns of numbers, and there are "
-            f"{len(columns)} ({listed(names)}); check the separator, or see --column"
+            f"x, y and z take three columns of numbers, and there are "
+            f"{len(columns)} ({listed(names)})",
+            "check the separator",
+            "see " + Arg("column"),
         )
     if len(columns) > 3:
         first = table.head(columns[:4])
@@ -121,13 +123,14 @@ def _table_axes(table: Table, selection: Selection) -> Sequence[int]:
         later, usual = (",".join(part) for part in (names[1:4], names[:3]))
         if whole[0] and (rises or not whole[1:].any()):
             raise InputError(
-                f"{table.where}: column {names[0]} may be x, or the points' numbers or labels; "
-                f"pass --column {later} to leave it out, or --column {usual} to keep it"
+                f"column {names[0]} may be x, or the points' numbers or labels",
+                "pass " + Arg("column", later) + " to leave it out",
+                Arg("column", usual) + " to keep it",
             )
         if table.has_header:
             raise InputError(
-                f"{table.where}: has the columns {listed(names)}, and none named x, y and z; "
-                f"name those three, as in --column {usual}"
+                f"has the columns {listed(names)}, and none named x, y and z",
+                "name those three, as in " + Arg("column", usual),
             )
     return columns[:3]
 

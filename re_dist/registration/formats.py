@@ -45,9 +45,7 @@ def read_ply(data: bytes, where: object) -> np.ndarray:
     needed = dict(list(counts.items())[: list(counts).index("vertex") + 1])
     _check_claim(sum(needed.values()), 1, len(body), where)
     if record.hasobject or sum(needed.values()) > n:  # rows of varying length, or others before
-        check_loadable(
-            sum(count * layout[e].dtype().itemsize for e, count in needed.items()), where
-        )
+        check_loadable(sum(count * layout[e].dtype().itemsize for e, count in needed.items()))
         rows = parse(needed, bytes(body))["vertex"].data
     elif layout.text:
         return _text_rows(body, n, len(record), axes, above, where)
@@ -88,7 +86,7 @@ def read_pcd(data: bytes, where: object) -> np.ndarray:
         packed, unpacked = struct.unpack("<II", body[:8])
         if packed > len(body) - 8 or not n * sum(sizes) == unpacked <= LZF_RATIO * packed:
             raise _cut_off(n, where)
-        check_loadable(unpacked, where)
+        check_loadable(unpacked)
     stream = io.BytesIO(meta.compose_header().encode() + body)
     return pypcd4.PointCloud.from_fileobj(stream).pc_data[[names[j] for j in axes]]
 

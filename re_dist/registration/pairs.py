@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePath
 
 import numpy as np
@@ -45,11 +46,11 @@ class Pair:
 def read_pairs(path: str) -> list[Pair]:
     """A source, a target and perhaps a starting pose on each line, relative to the list."""
     where = Location.parse(path)
-    data = guarded(where, lambda: unpacked(read_whole(where), where))
+    data = guarded(where, lambda: unpacked(read_whole(where)))
     if not decode(data)[1]:
         raise InputError(f"{where}: is not UTF-8, so its file names are uncertain; save it as that")
     for separator in ("\t", ";", ",", WHITESPACE):
-        rows = [row for row in records(data, separator, where) if not row.comment]
+        rows = [row for row in guarded(where, partial(records, data, separator)) if not row.comment]
         if rows and len(rows[0].cells) > 1:
             break
     order = list(COLUMNS)

@@ -17,9 +17,8 @@ def table(tmp_path):
 
 
 def test_an_error_names_the_keyword_only_to_a_caller_from_python(table, capsys):
-    with pytest.raises(re_dist.InputError, match="--column 2-4 to use it") as raised:
+    with pytest.raises(re_dist.InputError, match=r"column='2-4' to use it$"):
         re_dist.KMeans(2).fit(table)
-    assert raised.value.__notes__ == ["In Python, --column is column="]
     assert main(["inspect", str(table)]) == 2
     assert capsys.readouterr().err.endswith("--column 2-4 to use it\n")
 
@@ -38,9 +37,8 @@ def test_advice_names_only_what_the_caller_has(tmp_path):
     for method in (re_dist.KMeans(2).fit, re_dist.OPQ(1, bits=4).fit, *methods):
         with pytest.raises(re_dist.InputError, match=r"row 40: is null; mend it$"):
             method(file)
-    with pytest.raises(re_dist.InputError, match="--skip-invalid") as raised:
+    with pytest.raises(re_dist.InputError, match=r"out with skip_invalid=True$"):
         re_dist.build_index(file, tmp_path / "index")
-    assert raised.value.__notes__ == ["In Python, --skip-invalid is skip_invalid="]
 
 
 @pytest.mark.parametrize(

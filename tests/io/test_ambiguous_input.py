@@ -19,7 +19,7 @@ from re_dist.errors import InputError
 from re_dist.io.ids import read_ids, with_ids
 from re_dist.io.inputs import open_rows
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 N, RNG = 120, np.random.default_rng(0)
 X = RNG.normal(size=(N, 4)).round(4)
 FRAME = pd.DataFrame(X, columns=list("abcd"))

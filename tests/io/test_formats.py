@@ -16,7 +16,7 @@ from re_dist.io.inputs import open_rows
 from re_dist.io.neighbours import read_neighbours
 from re_dist.io.subset import without
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -10,7 +10,7 @@ from re_dist.io.formats.json import document
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 
 
 @pytest.fixture

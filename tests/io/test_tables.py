@@ -15,7 +15,7 @@ from re_dist.io.formats.parquet import ParquetPart
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 X = sample(40, 4)
 
 

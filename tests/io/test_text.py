@@ -13,11 +13,13 @@ from re_dist.errors import InputError
 from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.numbers import Spelling
 from re_dist.io.formats.part import Selection
-from re_dist.io.formats.text import Table, parsing
+from re_dist.io.formats.text import TextTable, parsing
 from re_dist.io.formats.text.layout import Layout
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 
+
+pytestmark = pytest.mark.usefixtures("flags")
 PAIRS = 'text,embedding\na,"189,68"\nb,"5,46"\n'
 TWO = [[2.5, -3], [0.5, 6.5]]
 
@@ -35,8 +37,8 @@ def saved(tmp_path):
 @pytest.mark.parametrize("name", SAME)
 def test_text_as_people_save_it_gives_the_clean_result(saved, name):
     assert everything(open_rows(saved(SAME[name]))).tolist() == X
-    table = Table(name, saved(SAME[name]).read_bytes())
-    columns = choose_columns(table.columns, table.head, Selection(), name).vectors
+    table = TextTable(saved(SAME[name]).read_bytes())
+    columns = choose_columns(table.columns, table.head, Selection(settled=True)).vectors
     assert table.matrix(columns).tolist() == X
 
 
@@ -238,7 +240,7 @@ def test_parts_with_only_a_header_are_empty(saved, tmp_path):
 
 
 def test_a_table_keeps_nan_points_and_names_its_columns():
-    table = Table("a.xyz", b"3\n# x y z red\n1 2 3 255\nnan nan nan 0\n4 5 6 7\n")
+    table = TextTable(b"3\n# x y z red\n1 2 3 255\nnan nan nan 0\n4 5 6 7\n")
     np.testing.assert_array_equal(table.matrix([0, 1, 2]), [[1, 2, 3], [np.nan] * 3, [4, 5, 6]])
     assert table.lines.tolist() == [3, 4, 5]
     assert table.names == ("x", "y", "z", "red")
@@ -274,4 +276,4 @@ def test_what_pandas_writes_is_read_exactly(tmp_path_factory, n, d, seed, style,
     options = {"sep": style[0], "decimal": style[1], "header": header, "encoding": encoding}
     frame.to_csv(path / "a.csv", index=False, **options)
     with warnings.catch_warnings(action="error"):
-        np.testing.assert_array_equal(Table("a.csv", (path / "a.csv").read_bytes()).matrix(), x)
+        np.testing.assert_array_equal(TextTable((path / "a.csv").read_bytes()).matrix(), x)

@@ -14,7 +14,7 @@ from harness.writers import everything, sample
 from re_dist.errors import InputError
 from re_dist.io.inputs import open_rows
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 
 
 @pytest.fixture

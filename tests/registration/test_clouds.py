@@ -14,7 +14,7 @@ from re_dist.registration.clouds import load_cloud
 from re_dist.registration.pairs import read_pairs
 from re_dist.registration.start import load_start
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("flags")]
 
 # Sixteenths are exact in float32 and in short decimals.
 POINTS = np.random.default_rng(0).integers(-900, 900, (40, 3)) / 16

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.common.bfloat16 import widened
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Words
 from re_dist.index.inputs.searchable import SearchableRows
 from re_dist.io.arrays import ArrayRows, as_matrix
 from re_dist.io.formats.part import Selection
@@ -77,5 +77,5 @@ def read_queries(rows: Rows, start: int, stop: int, metric: str) -> np.ndarray:
     return queries
 
 
-def _invalid(where: str, cause: str) -> InputError:
-    return InputError(f"{where}: {cause}; mend that query, or leave it out")
+def _invalid(where: str, cause: Words) -> InputError:
+    return InputError(cause, "mend that query", "leave it out", at=where)

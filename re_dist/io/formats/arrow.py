@@ -22,7 +22,7 @@ class ArrowPart(BatchedPart):
         for batch in batches:
             groups.append(len(batch))
             release()
-        self._survey(schema, groups, selection)
+        self._prepare(schema, groups, selection)
 
     def _open(self, first: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch], Callable[[], None]]:
         """The schema, the batches from number `first` on, and a way to drop the pages read."""

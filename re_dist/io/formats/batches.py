@@ -23,7 +23,7 @@ class BatchedPart(Part):
 
     _wrapping = Wrapping()
 
-    def _survey(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
+    def _prepare(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
         """Choose the columns and find the dimension, given the rows in each group."""
         self._starts = np.cumsum([0, *groups], dtype=np.int64)
         self.n, self.d, self.dtype = int(self._starts[-1]), 0, np.dtype(np.uint8)
@@ -31,7 +31,7 @@ class BatchedPart(Part):
             raise ValueError("it claims a negative number of rows")
         if not self.n:
             return
-        found = find_vectors(schema, partial(self._batches, 0), selection, self.file.location)
+        found = find_vectors(schema, partial(self._batches, 0), selection)
         adopt(self, found, schema)
         self._wrapping = found.wrapping
 

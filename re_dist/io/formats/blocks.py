@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from re_dist.common.heartbeat import beat
-from re_dist.errors import InputError, JobError
+from re_dist.errors import InputError, JobError, Place
 from re_dist.io.formats.cursor import Cursor
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.part import Part
@@ -21,7 +21,7 @@ from re_dist.io.rows import Faults
 BLOCK_BYTES = 4 << 20  # parsed at once; more suit very wide rows, and take more memory
 MAX_LINE_BYTES = 32 * 10**6
 _PARSED_VALUES = BLOCK_BYTES // 2  # the most that a block of whole rows can hold
-_PIECES = 16  # of a block with an odd row; more keep more rows quick, and cost more calls
+_PIECES = 16  # of a block with an irregular row; more keep more rows quick, and cost more calls
 
 
 class Block(NamedTuple):
@@ -41,7 +41,7 @@ Split = Callable[[bytes, int, bool], Block]
 """Given data, the number of its first line, and whether it ends where a row does."""
 
 
-def blocks_of(pieces: Iterable[bytes], split: Split, where: object) -> Iterator[tuple[int, Block]]:
+def blocks_of(pieces: Iterable[bytes], split: Split) -> Iterator[tuple[int, Block]]:
     """Each block, with the number of its first line. The cuts depend on the content alone."""
     held, line, wanted = bytearray(), 1, BLOCK_BYTES
     for piece in pieces:
@@ -54,8 +54,9 @@ def blocks_of(pieces: Iterable[bytes], split: Split, where: object) -> Iterator[
                 line, wanted = line + block.length, BLOCK_BYTES
             elif wanted > MAX_LINE_BYTES:
                 raise InputError(
-                    f"{where}, line {line}: is longer than {MAX_LINE_BYTES / 1e6:g} MB, the limit; "
-                    "check the file's format and its line ends"
+                    f"is longer than {MAX_LINE_BYTES / 1e6:g} MB, the limit",
+                    "check the file's format and its line ends",
+                    line=line,
                 )
             else:
                 wanted = min(2 * wanted, MAX_LINE_BYTES + 1)
@@ -64,10 +65,10 @@ def blocks_of(pieces: Iterable[bytes], split: Split, where: object) -> Iterator[
         yield line, split(bytes(held), line, True)
 
 
-def split_lines(data: bytes, final: bool, where: object) -> Block:
+def split_lines(data: bytes, final: bool) -> Block:
     """Every whole line, with its ending."""
     if b"\0" in data:
-        raise InputError(f"{where}: is not text, or is damaged: it holds zero bytes")
+        raise InputError("is not text, or is damaged: it holds zero bytes", kind="damaged")
     lines = data.splitlines(keepends=True)
     size = len(data) - (0 if final else len(lines.pop()))
     return Block(lines, range(len(lines)), size, len(lines))
@@ -78,7 +79,7 @@ def quickly(
     quick: Callable[[list[bytes]], Content | None],
     careful: Callable[[list[bytes]], Content],
 ) -> Content:
-    """`quick` gives None for rows of which any is odd. Those around that one are `careful`'s."""
+    """`quick` gives None if any row is irregular. `careful` then reads those around that one."""
     if (content := quick(rows)) is not None:
         return content
     step = max(-(-len(rows) // _PIECES), _PIECES)
@@ -114,22 +115,22 @@ class BlockPart(Part):
         number = bisect.bisect_right(self._starts, row) - 1
         at, first = row - int(self._starts[number]), int(self._index[number, 2])
         if first:
-            return f"{self.file.location}, line {first + at}"
+            return Place(self.file.location, line=first + at)
         with suppress(InputError, JobError):  # a worker may not see the file
             line, block = self._reading(lambda kept: next(self._blocks(number)))
-            return f"{self.file.location}, line {line + block.lines[at]}"
+            return self._locator(line, block)(at)
         return super().locate(row)
 
-    def _survey(self) -> Iterator[tuple[int, Block]]:
+    def _index_blocks(self) -> Iterator[tuple[int, Block]]:
         """Give the file's blocks as `blocks_of` does, and then note their places."""
         # A block's offset, its first line, and its first row's line if a row is on each after it.
         index, counts, offset, line = [], [0], 0, 1
         with self._stream() as file:
-            Stream(file, self.file.location, text=self._is_text).refuse_bomb()
+            Stream(file, text=self._is_text).refuse_bomb()
         with self._stream() as file:
-            stream = Stream(file, self.file.location, text=self._is_text)
+            stream = Stream(file, text=self._is_text)
             self._is_plain = stream.is_plain
-            for line, block in blocks_of(stream.pieces(), self._split, self.file.location):
+            for line, block in blocks_of(stream.pieces(), self._split):
                 lines = block.lines
                 regular = len(lines) and lines[-1] - lines[0] == len(lines) - 1
                 index.append((offset, line, line + lines[0] if regular else 0))
@@ -145,7 +146,7 @@ class BlockPart(Part):
             line = int(self._index[number, 1])
             block = self._split(data, line, True)
             if len(block.rows) != self._starts[number + 1] - self._starts[number]:
-                raise InputError(f"{self.file.location}: has changed since the job opened it")
+                raise InputError("has changed since the job opened it", kind="changed")
             beat()
             yield line, block
 
@@ -158,7 +159,7 @@ class BlockPart(Part):
                 yield bytes(held)
             return
         with self._stream() as file:
-            pieces = Stream(file, self.file.location, text=self._is_text).pieces(offsets[0])
+            pieces = Stream(file, text=self._is_text).pieces(offsets[0])
             held = bytearray()
             for size in sizes:
                 while len(held) < size and (piece := next(pieces, None)) is not None:
@@ -188,11 +189,10 @@ class BlockPart(Part):
             if block.rows and what == "ids":
                 yield self._id_cells(block.rows, self._locator(line, block))
             elif block.rows:
-                step = max(
-                    _PARSED_VALUES // self.d, _PIECES
-                )  # a null row is short, and takes d too
+                # A null row is short in the file, and still takes d values.
+                step = max(_PARSED_VALUES // self.d, _PIECES)
                 for at in range(0, len(block.rows), step):
                     yield self._vectors(block.rows[at : at + step])
 
     def _locator(self, line: int, block: Block) -> Callable[[int], str]:
-        return lambda row: f"{self.file.location}, line {line + block.lines[row]}"
+        return lambda row: Place(self.file.location, line=line + block.lines[row])

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.formats import encoded, printed
 from re_dist.io.formats.columns import Kind
 from re_dist.io.rows import Faults, stored_type
@@ -75,13 +75,13 @@ def only_items(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return cells.flatten().take(pa.array(np.cumsum(counts) - counts, mask=counts != 1)), counts
 
 
-def dimension(batches: Iterable[tuple[pa.Array, Faults]], name: str, where: object) -> int:
+def dimension(batches: Iterable[tuple[pa.Array, Faults]], name: str) -> int:
     """The usual length in the first batch of lists that shows one, or 0 if all are null."""
     for lists, faults in batches:
         if d := usual_length(lists):
             return d
         if cause := next((cause for cause in faults.values() if cause != "is null"), None):
-            raise InputError(f"{where}: no vector can be read in column {name}: the first {cause}")
+            raise InputError(f"no vector can be read in column {name}: the first " + cause)
     return 0
 
 
@@ -106,7 +106,7 @@ def as_vectors(columns: Sequence[pa.Array], d: int) -> tuple[np.ndarray, Faults]
     return block.T, faults
 
 
-def holds_text_ids(cell: pa.DataType, where: object) -> bool:
+def holds_text_ids(cell: pa.DataType) -> bool:
     """Whether ids of this type are strings, and not integers."""
     if _is_uuid(cell):
         return True
@@ -115,7 +115,7 @@ def holds_text_ids(cell: pa.DataType, where: object) -> bool:
         return False
     if cell in _STRINGS:
         return True
-    raise InputError(f"{where}: the id column holds {cell}, and ids must be integers or strings")
+    raise InputError(f"the id column holds {cell}, and ids must be integers or strings")
 
 
 def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str], first: int) -> pa.Array:
@@ -125,18 +125,20 @@ def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str], first: int
     cells = plain(cells)
     if cells.null_count:
         row = pc.index(cells.is_null(), True).as_py()
-        raise InputError(f"{locate(first + row)}: has no id; give it one, or leave out --id-column")
+        raise InputError(
+            "has no id", "give it one", "leave out " + Arg("id_column"), at=locate(first + row)
+        )
     if not text and cells.type == pa.uint64() and len(cells) and pc.max(cells).as_py() >= 1 << 63:
         row = int(np.argmax(cells.to_numpy() >= 1 << 63))
         raise InputError(
-            f"{locate(first + row)}: its id does not fit in int64; store the ids as strings"
+            "its id does not fit in int64", "store the ids as strings", at=locate(first + row)
         )
     return cells.cast(pa.string() if text else pa.int64())
 
 
 def _from_lists(cells: pa.Array, d: int, dtype: np.dtype) -> tuple[np.ndarray, Faults]:
     lengths = _lengths(cells)
-    faults = {
+    faults: Faults = {
         row: "is null" if lengths[row] < 0 else f"has {lengths[row]} values, and most rows have {d}"
         for row in np.flatnonzero(lengths != d).tolist()
     }

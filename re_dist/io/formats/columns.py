@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Words
 from re_dist.io.formats import encoded, labels, printed
 from re_dist.io.formats.names import (
     as_ranges,
@@ -43,12 +43,12 @@ class Column:
     width: int = 1
     plain: bool = True
     nested: bool = False
-    why: str = ""
+    why: Words = ""
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Positions from 0. `doubt` is the error to stop with, where other columns may be meant.
+    """The chosen columns, by their positions from 0.
 
     `lists` says that one column holds whole vectors, and `raw` is the type of its bytes, if any.
     """
@@ -57,8 +57,11 @@ class Choice:
     lists: bool = False
     raw: str | None = None
     ids: int | None = None
-    doubt: str | None = None
     left_out: tuple[str, ...] = ()
+
+
+def hidden(name: str, width: int, why: Words) -> Column:
+    return Column(name, "hidden", width, plain=False, why=why)
 
 
 def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
@@ -79,38 +82,32 @@ def judge_cells(name: str, cells: Iterable[str | bytes | None]) -> Column:
     if names_label(name):
         return Column(name, "other")
     if width := encoded.likely_width(filled, names_vector(name)):
-        why = f"it holds raw bytes, whose type goes after the name, as in --column {name}:float32"
-        return Column(name, "hidden", width, plain=False, why=why)
+        why = "it holds raw bytes, whose type goes after the name, as in "
+        return hidden(name, width, why + Arg("column", f"{name}:float32"))
     counts = sorted(map(printed.count_numbers, texts))
     if (width := counts[len(counts) // 2]) >= (1 if names_vector(name) else _SHORTEST_LIKELY):
-        why = f"cells such as {texts[0][:30]!r} cannot be read as vectors"
-        return Column(name, "hidden", width, plain=False, why=why)
+        return hidden(name, width, f"cells such as {texts[0][:30]!r} cannot be read as vectors")
     if all(re.fullmatch(r"\w+[:=]-?[0-9][0-9.eE+-]*", text) for text in texts):  # as in LIBSVM
-        return Column(
-            name, "hidden", plain=False, why=f"pairs such as {texts[0][:30]!r} are not read"
-        )
+        return hidden(name, 1, f"pairs such as {texts[0][:30]!r} are not read")
     return Column(name, "other")
 
 
 def choose_columns(
-    columns: Sequence[Column],
-    sample: Callable[[Sequence[int]], np.ndarray],
-    selection: Selection,
-    where: object,
+    columns: Sequence[Column], sample: Callable[[Sequence[int]], np.ndarray], selection: Selection
 ) -> Choice:
-    """`sample` gives the first rows of some number columns, side by side."""
+    """Stop where others may be meant. `sample` gives the first rows of some number columns."""
     names, ids = [column.name for column in columns], None
     if selection.id_column is not None:
         found = _find(selection.id_column, columns)
         if found is not None and len(found) == 1:
             ids = found[0]
         elif selection.need_ids:
-            raise _unknown("--id-column", selection.id_column, names, where)
+            raise _unknown(Arg("id_column", selection.id_column), names)
     others = [j for j in range(len(columns)) if j != ids]
     if selection.column is not None:
-        choice = _named(selection.column, columns, where)
+        choice = _named(selection.column, columns)
     else:
-        choice = _unnamed(columns, others, selection.order, where)
+        choice = _unnamed(columns, others, selection.order)
     used = set(choice.vectors)
     left = tuple(
         names[j] or str(j + 1)
@@ -124,24 +121,22 @@ def choose_columns(
         return choice
     rest = [j for j in others if j not in used]
     if not choice.lists:
-        return replace(
-            choice, doubt=_doubt_of_numbers(columns, choice.vectors, rest, sample, where)
-        )
-    if (chosen := columns[choice.vectors[0]]).name in selection.order:
-        return choice
-    return replace(choice, doubt=_doubt_of_list(chosen, [columns[j] for j in rest], where))
+        _require_clear_numbers(columns, choice.vectors, rest, sample)
+    elif (chosen := columns[choice.vectors[0]]).name not in selection.order:
+        _require_clear_list(chosen, [columns[j] for j in rest])
+    return choice
 
 
-def either_way(where: object, doubt: str, places: Sequence[int], odd: Sequence[int]) -> str:
-    """The error for `odd` columns among `places`, with the flags that leave them and take them."""
-    them = "it" if len(odd) == 1 else "them"
-    rest = [j for j in places if j not in odd]
-    leave = f"--column {as_ranges(rest)} to leave {them} out, or " if rest else ""
-    return f"{where}: {doubt}; pass {leave}--column {as_ranges(places)} to use {them}"
+def either_way(cause: str, places: Sequence[int], suspects: Sequence[int]) -> InputError:
+    """The error for `suspects` among `places`, which says how to leave them and to take them."""
+    them = "it" if len(suspects) == 1 else "them"
+    rest = [j for j in places if j not in suspects]
+    leave = Arg("column", as_ranges(rest)) + f" to leave {them} out, or " if rest else ""
+    return InputError(cause, "pass " + leave + Arg("column", as_ranges(places)) + f" to use {them}")
 
 
 def meant_by(text: str, columns: Sequence[Column]) -> tuple[list[int], str | None]:
-    """The columns that --column may mean, a record's fields among them, and a type of bytes."""
+    """The columns that `text` may mean, a record's fields among them, and a type of bytes."""
     names, raw = [column.name for column in columns], None
     name, _, ending = text.rpartition(":")
     if name and ending.lower() in encoded.TYPES and find_name(text, names) is None:
@@ -153,31 +148,30 @@ def meant_by(text: str, columns: Sequence[Column]) -> tuple[list[int], str | Non
     return found, raw
 
 
-def _named(text: str, columns: Sequence[Column], where: object) -> Choice:
+def _named(text: str, columns: Sequence[Column]) -> Choice:
     found, raw = meant_by(text, columns)
     if not found:
-        raise _unknown("--column", text, [column.name for column in columns], where)
+        raise _unknown(Arg("column", text), [column.name for column in columns])
     if raw and len(found) == 1:
         return Choice((found[0],), lists=True, raw=raw)
     if found != _find(text, columns):  # a record
         lists = [j for j in found if columns[j].kind in ("list", "hidden") and columns[j].width]
         if len(lists) > 1:
-            raise several(where, "fields", [columns[j].name for j in lists])
+            raise several("fields", [columns[j].name for j in lists])
         found = lists or [j for j in found if columns[j].kind == "number"] or found
     for column in (columns[j] for j in found):
         if column.kind == "hidden" and len(found) == 1:
-            raise _hidden(column, where)
+            raise _hidden(column)
         if column.kind != "number" and (column.kind != "list" or len(found) > 1):
             raise InputError(
-                f"{where}: --column takes one column of lists or any columns of numbers, and "
-                f"column {column.name} holds {'lists' if column.kind == 'list' else 'neither'}"
+                Arg("column")
+                + f" takes one column of lists or any columns of numbers, and column {column.name} "
+                f"holds {'lists' if column.kind == 'list' else 'neither'}"
             )
     return Choice(tuple(found), lists=columns[found[0]].kind == "list")
 
 
-def _unnamed(
-    columns: Sequence[Column], others: Sequence[int], order: Sequence[str], where: object
-) -> Choice:
+def _unnamed(columns: Sequence[Column], others: Sequence[int], order: Sequence[str]) -> Choice:
     """The list that is most like the vectors, or else the numbers, if nothing contends."""
     numbers = [
         j for j in others if columns[j].kind == "number" and not names_label(columns[j].name)
@@ -185,23 +179,21 @@ def _unnamed(
     wrapped = [columns[j].name for j in numbers if not columns[j].plain and columns[j].width]
     numbers = [j for j in numbers if columns[j].plain]
     rivals = [j for j in others if columns[j].kind in ("list", "hidden")]
-    best = _best_list(columns, rivals, len(numbers), order, where)
+    best = _best_list(columns, rivals, len(numbers), order)
     rest = [columns[j] for j in rivals if j != best]
     chosen = None if best is None else columns[best]
     if contenders := [rival for rival in rest if _contends(rival, chosen, len(numbers))]:
         if (widest := max(contenders, key=lambda rival: rival.width)).kind == "hidden":
-            raise _hidden(widest, where)
+            raise _hidden(widest)
         ours = [chosen.name] if chosen else [columns[j].name for j in numbers]
-        raise several(where, "columns", [*(rival.name for rival in contenders), *ours])
+        raise several("columns", [*(rival.name for rival in contenders), *ours])
     if best is not None:
         return Choice((best,), lists=True)
     if len(wrapped) > len(numbers):
-        raise several(where, "columns", [*wrapped, *(columns[j].name for j in numbers)])
+        raise several("columns", [*wrapped, *(columns[j].name for j in numbers)])
     if not numbers:
         names = listed([column.name for column in columns])
-        raise InputError(
-            f"{where}: no column holds vectors or their values; its columns are {names}"
-        )
+        raise InputError(f"no column holds vectors or their values; its columns are {names}")
     places = {name.casefold(): place for place, name in enumerate(order)}
     if len(order) == len(places) and places.keys() == {columns[j].name.casefold() for j in numbers}:
         numbers.sort(key=lambda j: places[columns[j].name.casefold()])
@@ -211,16 +203,12 @@ def _unnamed(
 
 
 def _best_list(
-    columns: Sequence[Column],
-    rivals: Sequence[int],
-    numbers: int,
-    order: Sequence[str],
-    where: object,
+    columns: Sequence[Column], rivals: Sequence[int], numbers: int, order: Sequence[str]
 ) -> int | None:
     lists = [j for j in rivals if columns[j].kind == "list"]
     if plain := [j for j in lists if columns[j].plain]:
         if len(plain) > 1:
-            raise several(where, "columns", [columns[j].name for j in plain])
+            raise several("columns", [columns[j].name for j in plain])
         return plain[0]
     least = max(_SHORTEST_LIKELY, 2 * numbers) if numbers else 1
 
@@ -243,7 +231,7 @@ def _contends(rival: Column, best: Column | None, numbers: int) -> bool:
     return rival.width > 1
 
 
-def _doubt_of_list(chosen: Column, rest: Sequence[Column], where: object) -> str | None:
+def _require_clear_list(chosen: Column, rest: Sequence[Column]) -> None:
     """A list with no telling name must be twice as long as whatever else could be the vectors."""
     named = names_vector(chosen.name)
     rivals = [
@@ -254,41 +242,40 @@ def _doubt_of_list(chosen: Column, rest: Sequence[Column], where: object) -> str
         and (names_vector(rival.name) or (not named and 2 * rival.width > chosen.width))
     ]
     if rivals:
-        return str(several(where, "columns", [chosen.name, *rivals]))
+        raise several("columns", [chosen.name, *rivals])
     numbers = [c.name for c in rest if c.kind == "number" and c.plain and not names_label(c.name)]
-    if named or len(numbers) < 2 or not 0 < chosen.width < 2 * len(numbers):
-        return None
-    return (
-        f"{where}: the vectors may be the lists in column {listed([chosen.name])}, or the numbers "
-        f"in {listed(numbers)}; name the one or the others with --column"
-    )
+    if not named and len(numbers) > 1 and 0 < chosen.width < 2 * len(numbers):
+        raise InputError(
+            f"the vectors may be the lists in column {listed([chosen.name])}, or the numbers "
+            f"in {listed(numbers)}",
+            "name the one or the others with " + Arg("column"),
+        )
 
 
-def _doubt_of_numbers(
+def _require_clear_numbers(
     columns: Sequence[Column],
     chosen: Sequence[int],
     rest: Sequence[int],
     sample: Callable[[Sequence[int]], np.ndarray],
-    where: object,
-) -> str | None:
-    """Of chosen columns that may be no measurements, and of other columns that may be some."""
+) -> None:
+    """Stop if a chosen column may be no measurement, or if another column may be one."""
     names = [column.name for column in columns]
     numbers = [j for j in rest if columns[j].kind == "number" and not columns[j].nested]
     labelled = [j for j in numbers if columns[j].plain and names[j]]
     values, count = sample([*chosen, *labelled]), len(chosen)
     found = labels.like_labels([names[j] for j in chosen], values[:, :count])
-    odd = {chosen[at]: f"looks like {what}" for at, what in found.items()}
+    suspects = {chosen[at]: f"looks like {what}" for at, what in found.items()}
     for j, cells in zip(labelled, values[:, count:].T, strict=True):
         if not labels.bears_out(names[j], cells):
-            odd[j] = "is named like an id or a label, and looks like measurements"
+            suspects[j] = "is named like an id or a label, and looks like measurements"
     for j in numbers:
         if not columns[j].plain and columns[j].width and not names_label(names[j]):
-            odd[j] = "holds numbers as text"
-    if not odd:
-        return None
-    doubts = [f"column {listed([names[j]])} {odd[j]}" for j in sorted(odd)[:_NAMED]]
-    doubts += [f"{len(odd) - _NAMED:,} more are in doubt"] if len(odd) > _NAMED else []
-    return either_way(where, ", and ".join(doubts), sorted({*chosen, *odd}), list(odd))
+            suspects[j] = "holds numbers as text"
+    if suspects:
+        causes = [f"column {listed([names[j]])} {suspects[j]}" for j in sorted(suspects)[:_NAMED]]
+        if len(suspects) > _NAMED:
+            causes.append(f"{len(suspects) - _NAMED:,} more are ambiguous")
+        raise either_way(", and ".join(causes), sorted({*chosen, *suspects}), list(suspects))
 
 
 def _find(text: str, columns: Sequence[Column]) -> list[int] | None:
@@ -300,15 +287,14 @@ def _is_blank(cell: str | bytes) -> bool:
     return isinstance(cell, str) and (is_missing(cell) or cell in ("[]", "{}"))
 
 
-def _hidden(column: Column, where: object) -> InputError:
+def _hidden(column: Column) -> InputError:
     return InputError(
-        f"{where}: column {column.name} may hold the vectors, but {column.why}; "
-        "if they are elsewhere, name their columns with --column"
+        f"column {column.name} may hold the vectors, but " + column.why,
+        "if they are elsewhere, name their columns with " + Arg("column"),
     )
 
 
-def _unknown(flag: str, text: str, names: Sequence[str], where: object) -> InputError:
+def _unknown(given: Arg, names: Sequence[str]) -> InputError:
     return InputError(
-        f"{where}: has no {flag} {text}; its {len(names):,} columns, counted from 1, are "
-        f"{listed(names)}"
+        "has no " + given + f"; its {len(names):,} columns, counted from 1, are {listed(names)}"
     )

@@ -55,12 +55,12 @@ class TextPart(BlockPart):
             self.n = self.d = 0
 
     def _open(self, selection: Selection) -> None:
-        where, (data, whole) = self.file.location, self._head()
-        find = partial(find_layout, data, whole, decimal=selection.decimal, where=where)
+        data, whole = self._head()
+        find = partial(find_layout, data, whole, decimal=selection.decimal)
 
         def rows_of(layout: Layout) -> list[bytes]:
-            if not (rows := layout.split(data, 1, True, where).rows[:_SAMPLED_ROWS]):
-                raise NoRows(f"{where}: holds no rows")
+            if not (rows := layout.split(data, 1, True).rows[:_SAMPLED_ROWS]):
+                raise NoRows("holds no rows")
             return rows
 
         layout = find(selection.header)
@@ -75,39 +75,33 @@ class TextPart(BlockPart):
         if (claimed := claimed_rows(layout, top)) is not None:
             below = replace(layout, first=layout.first + 1)
             self._read_as(below, rows_of(below), selection)
-            if confirms_count(layout, top, claimed, self.n, where):
+            if confirms_count(layout, top, claimed, self.n):
                 self.skipped += (f"line {layout.first}, the count of rows",)
                 return
         self._read_as(layout, rows_of(layout), selection)
 
     def _head(self) -> tuple[bytes, bool]:
         """The first lines, and whether they are all."""
-        where, lines = self.file.location, list[bytes]()
+        lines = list[bytes]()
         with self._stream() as file:
-            pieces = Stream(file, where).pieces()
-            for _, block in blocks_of(
-                pieces, lambda data, _, end: split_lines(data, end, where), where
-            ):
+            pieces = Stream(file).pieces()
+            for _, block in blocks_of(pieces, lambda data, _, end: split_lines(data, end)):
                 if len(lines) >= _HEAD_LINES or sum(map(len, lines)) > MAX_LINE_BYTES // 2:
                     return b"".join(lines), False
                 lines += block.rows
         return b"".join(lines), True
 
     def _read_as(self, layout: Layout, first: list[bytes], selection: Selection) -> None:
-        where, columns = self.file.location, judge_columns(layout, first[:SAMPLE_ROWS])
+        columns = judge_columns(layout, first[:SAMPLE_ROWS])
         numbers = [j for j, column in enumerate(columns) if column.kind == "number"]
         unsure = numbers and not layout.names and selection.header is None and not selection.settled
         if unsure and like_header(read_numbers(first[:_HEAD_LINES], layout, numbers).values):
-            raise header_or_row(as_record(layout.first, first[0], layout.separator), where)
-        choice = choose_columns(
-            columns, lambda j: read_numbers(first, layout, j).values, selection, where
-        )
-        if choice.doubt:
-            raise InputError(choice.doubt)
+            raise header_or_row(as_record(layout.first, first[0], layout.separator))
+        choice = choose_columns(columns, lambda j: read_numbers(first, layout, j).values, selection)
         apart = set_apart(layout, first, choice.vectors)
         if apart is not None and selection.column is None and not selection.settled:
-            doubt = f"column {apart + 1} is separated unlike the others, as an id or a score may be"
-            raise InputError(either_way(where, doubt, choice.vectors, [apart]))
+            cause = f"column {apart + 1} is separated unlike the others, as an id or a score may be"
+            raise either_way(cause, choice.vectors, [apart])
         self._layout, self._choice = layout, choice
         self.raw, self.left_out = choice.raw, choice.left_out
         self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
@@ -123,8 +117,8 @@ class TextPart(BlockPart):
 
     def _go_through(self) -> None:
         """Count the rows, and find what only all of them show."""
-        where, last, comments = self.file.location, b"", 0
-        for line, block in self._survey():
+        last, comments = b"", 0
+        for line, block in self._index_blocks():
             comments += len(block.comments)
             if not block.rows:
                 continue
@@ -133,7 +127,7 @@ class TextPart(BlockPart):
                 self.text_ids = not _are_integers(
                     self._id_texts(block.rows, self._locator(line, block))
                 )
-        matrix_shape((self.n, self.d or 1), where)
+        matrix_shape((self.n, self.d or 1), self.file.location)
         self.skipped += (_lines(comments, "{} of comments"),) if comments else ()
         if self.d:
             self._summary = summary_fault(last, lambda: self._parsed("vectors", 0), self.n)
@@ -142,10 +136,10 @@ class TextPart(BlockPart):
         name, mark = self._layout.name(self._choice.vectors[0]), self._selection.decimal or "."
         some = (rows[at : at + SAMPLE_ROWS // 8] for at in range(0, len(rows), SAMPLE_ROWS // 8))
         lists = (read_lists(each, self._layout, self._choice, mark) for each in some)
-        return cells.dimension(lists, name, self.file.location)
+        return cells.dimension(lists, name)
 
     def _split(self, data: bytes, line: int, final: bool) -> Block:
-        return self._layout.split(data, line, final, self.file.location)
+        return self._layout.split(data, line, final)
 
     def _vectors(self, rows: list[bytes]) -> Content:
         mark = self._selection.decimal or "."
@@ -177,16 +171,18 @@ class TextPart(BlockPart):
 
     def _reopen(self) -> None:
         """Release 0.1.0 pickled a part without its layout, so that is found again."""
-        selection, twin = replace(self._selection, settled=True), copy.copy(self)
+        selection, fresh = replace(self._selection, settled=True), copy.copy(self)
         if self.columns and not any("," in name for name in self.columns):
             selection = replace(selection, column=selection.column or ",".join(self.columns))
-        twin._open(selection)
-        if (twin.n, twin.d) != (self.n, self.d):
+        fresh._open(selection)
+        if (fresh.n, fresh.d) != (self.n, self.d):
             raise InputError(
-                f"{self.file.location}: holds {twin.n:,} rows of {twin.d} values, and was read as "
-                f"{self.n:,} of {self.d} when the model was fitted; fit it again"
+                f"holds {fresh.n:,} rows of {fresh.d} values, and was read as {self.n:,} of "
+                f"{self.d} when the model was fitted",
+                "fit it again",
+                kind="changed",
             )
-        vars(self).update(vars(twin))
+        vars(self).update(vars(fresh))
 
 
 def _lines(count: int, form: str) -> str:
@@ -194,7 +190,7 @@ def _lines(count: int, form: str) -> str:
 
 
 def _beyond(selection: Selection, layout: Layout) -> bool:
-    """Whether --column counts one by one the values that follow a tab."""
+    """Whether the selection counts one by one the values that follow a tab."""
     places = [int(place) for place in re.findall("[0-9]{1,9}", selection.column or "")]
     if "list" not in layout.kinds or not re.fullmatch(r"[0-9,\s-]+", selection.column or ""):
         return False

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from re_dist.errors import InputError, import_extra
+from re_dist.errors import Arg, InputError, import_extra
 from re_dist.io.formats.delimited import TextPart
 from re_dist.io.formats.names import find_name, listed
 from re_dist.io.formats.part import Selection, check_loadable
@@ -46,47 +46,45 @@ class ExcelPart(TextPart):
 @lru_cache(maxsize=1)
 def _as_text(file: Entry, name: str | None) -> tuple[bytes, list[str]]:
     """The sheet's cells with tabs between them, and the names of the other sheets."""
-    openpyxl, where = import_extra("openpyxl", "excel"), file.location
+    openpyxl = import_extra("openpyxl", "excel")
     with file.open() as stream, warnings.catch_warnings(action="ignore"):  # of styles
         size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-        check_packing(size, file.size, where)
-        check_loadable(size, where)
+        check_packing(size, file.size)
+        check_loadable(size)
         sheets = openpyxl.load_workbook(stream, True, data_only=True, keep_links=False).worksheets
-        sheet = _choose(sheets, name, where)
+        sheet = _choose(sheets, name)
         lines, width = [], 0
-        for cells in _rows(sheet, where):
+        for cells in _rows(sheet):
             lines.append("\t".join(cells).rstrip("\t"))
             width = max(width, lines[-1].count("\t"))
-            check_packing(len(lines) * width, file.size, where)
+            check_packing(len(lines) * width, file.size)
     text = "".join(line + "\t" * (width - line.count("\t")) + "\n" for line in lines)
     return text.encode(errors="replace"), [other.title for other in sheets if other is not sheet]
 
 
-def _choose(sheets: list[Any], name: str | None, where: object) -> Any:
+def _choose(sheets: list[Any], name: str | None) -> Any:
     titles = [sheet.title for sheet in sheets]
     if name is not None:
         if (place := find_name(name, titles)) is None:
-            raise InputError(f"{where}: has no sheet {name}; it has {listed(titles)}")
+            raise InputError(f"has no sheet {name}; it has {listed(titles)}")
         return sheets[place]
 
     def has_numbers(sheet: Any) -> bool:
-        return any(
-            any(map(is_value, row)) for row in itertools.islice(_rows(sheet, where), _LOOKED_AT)
-        )
+        return any(any(map(is_value, row)) for row in itertools.islice(_rows(sheet), _LOOKED_AT))
 
     if len(found := list(filter(has_numbers, sheets))) > 1:
         raise InputError(
-            f"{where}: several sheets hold numbers ({listed([sheet.title for sheet in found])}); "
-            f"choose one, as in --column '{found[0].title}!'"
+            f"several sheets hold numbers ({listed([sheet.title for sheet in found])})",
+            "choose one, as in " + Arg("column", f"{found[0].title}!"),
         )
     return (found or sheets)[0]
 
 
-def _rows(sheet: Any, where: object) -> Iterator[list[str]]:
+def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some writers state too small a sheet, which would cut it short
     for number, row in enumerate(sheet.iter_rows(values_only=True)):
         if number >= _MOST_ROWS:
-            raise InputError(f"{where}: has a sheet of over {_MOST_ROWS:,} rows, Excel's limit")
+            raise InputError(f"has a sheet of over {_MOST_ROWS:,} rows, Excel's limit")
         yield ["" if cell is None else _spelt(cell) for cell in row]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError, import_extra
+from re_dist.errors import InputError, Place, import_extra
 from re_dist.io.formats.cells import holds_text_ids
 from re_dist.io.formats.isolated import isolated
 from re_dist.io.formats.named import array_ids, choose_arrays
@@ -31,9 +31,9 @@ class Hdf5Part(Part):
         super().__init__(file)
         self._transposed = transposed
         with self._root() as root:
-            self._survey(root, selection)
+            self._prepare(root, selection)
 
-    def _survey(self, root: Any, selection: Selection) -> None:
+    def _prepare(self, root: Any, selection: Selection) -> None:
         h5py, file, datasets = import_extra("h5py", "hdf5"), self.file, {}
 
         def visit(name: str, item: Any) -> None:
@@ -51,7 +51,7 @@ class Hdf5Part(Part):
         }
         name = choose_arrays(self, shapes, numeric, selection)
         self.n, self.d = shapes[name]
-        self.dtype = stored_type(datasets[name].dtype, f"{file.location}, {name}")
+        self.dtype = stored_type(datasets[name].dtype, Place(file.location, name))
         _check_stored(datasets[name], file)
         offset, dtype = datasets[name].id.get_offset(), datasets[name].dtype
         if offset is not None and datasets[name].id.get_type() == h5py.h5t.py_create(dtype):
@@ -62,7 +62,7 @@ class Hdf5Part(Part):
             )
         if self.id_column and self.n:
             _check_stored(datasets[self.id_column], file)
-            self.text_ids = holds_text_ids(self._read_ids(0, 1).type, file.location)
+            self.text_ids = holds_text_ids(self._read_ids(0, 1).type)
 
     @contextmanager
     def _root(self) -> Iterator[Any]:
@@ -91,18 +91,20 @@ class Hdf5Part(Part):
         with self._root() as root:
             dataset = root[self.id_column]
             cells = dataset[start:stop] if len(dataset) == self.n else dataset[:, start:stop]
-        return array_ids(cells, self.file.location)
+        return array_ids(cells)
 
 
 def _check_stored(dataset: Any, file: Entry) -> None:
     """HDF5 gives zeros for what was never written, and can point into other files."""
-    where = f"{file.location}, {dataset.name.lstrip('/')}"
+    where = Place(file.location, dataset.name.lstrip("/"))
     if dataset.is_virtual or dataset.external:
-        raise InputError(f"{where}: is kept in other files; give those instead")
+        raise InputError("is kept in other files", "give those instead", at=where)
     if dataset.chunks:
         pairs = zip(dataset.shape, dataset.chunks, strict=True)
         whole = dataset.id.get_num_chunks() >= math.prod(-(-size // chunk) for size, chunk in pairs)
     else:
         whole = dataset.nbytes <= min(dataset.id.get_storage_size(), file.size)
     if not whole:
-        raise InputError(f"{where}: claims shape {dataset.shape}, and not all of it was written")
+        raise InputError(
+            f"claims shape {dataset.shape}, and not all of it was written", at=where, kind="damaged"
+        )

@@ -40,7 +40,8 @@ def isolated(function: Callable[..., T], *arguments: Any, size: int) -> T:
             _stop()
             if helper.returncode == -signal.SIGKILL or helper.returncode >= 0:
                 raise JobError(
-                    "the process that reads the file was killed, or could not start"
+                    "the process that reads the file was killed, or could not start",
+                    kind="internal",
                 ) from None
             endless = helper.returncode == -signal.SIGPROF
             raise ValueError(

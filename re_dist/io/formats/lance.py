@@ -31,14 +31,14 @@ class LancePart(BatchedPart):
         self.version = (
             f"version {self._number}, {hashlib.sha256(ascii(files).encode()).hexdigest()[:16]}"
         )
-        self._survey(schema, [_GROUP_ROWS] * whole + [rest], selection)
+        self._prepare(schema, [_GROUP_ROWS] * whole + [rest], selection)
 
     def check(self) -> None:
         self._reading(lambda kept: self._require_folder())
 
     def _require_folder(self) -> None:
         if not (self.file.location / "_versions").is_folder():
-            raise Inaccessible(f"{self.file.location}: no such table")
+            raise Inaccessible("no such table", kind="missing")
 
     @contextmanager
     def _table(self) -> Iterator[Any]:

@@ -48,7 +48,7 @@ class LoadedPart(Part):
             self.file.check()
             kept["content"] = self._load()
             if kept["content"].values.shape != (self.n, self.d):
-                raise InputError(f"{self.file.location}: has changed since the job opened it")
+                raise InputError("has changed since the job opened it", kind="changed")
         return kept["content"]
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:

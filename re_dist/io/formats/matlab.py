@@ -31,10 +31,10 @@ class MatPart(LoadedPart):
         name = choose_arrays(self, shapes, {k for k in kinds if kinds[k] not in other}, selection)
         count = math.prod(shapes[name])
         if kinds[name] in other:
-            raise InputError(f"{file.location}: {name} is a {kinds[name]} array, not numbers")
+            raise InputError(f"{name} is a {kinds[name]} array, not numbers")
         if kinds[name] != "sparse" and count > MOST_DEFLATED * file.size:
             raise ValueError(f"{name} claims more than the file can hold")
-        check_loadable(count * (8 if kinds[name] in ("double", "sparse") else 1), file.location)
+        check_loadable(count * (8 if kinds[name] in ("double", "sparse") else 1))
         self._measure()
 
     def _load(self) -> Content:
@@ -43,8 +43,8 @@ class MatPart(LoadedPart):
         values, cells = isolated(_arrays, source, self.columns[0], self.id_column, size=file.size)
         ids = None
         if cells is not None:
-            ids = array_ids(cells, self.file.location)
-            self.text_ids = holds_text_ids(ids.type, self.file.location)
+            ids = array_ids(cells)
+            self.text_ids = holds_text_ids(ids.type)
         return Content(values, ids=ids)
 
 

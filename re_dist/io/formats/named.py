@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Place
 from re_dist.io.formats.cells import holds_text_ids
 from re_dist.io.formats.names import find_name, listed, names_vector, several
 from re_dist.io.formats.part import Part, Selection
@@ -22,14 +22,16 @@ def choose_arrays(part: Part, shapes: Shapes, numeric: set[str], selection: Sele
     where, name = part.file.location, selection.column
     part.available = tuple(f"{key}: {' × '.join(map(str, s)) or 1}" for key, s in shapes.items())
 
-    def meant(flag: str, given: str) -> str:
+    def meant(argument: str, given: str) -> str:
         if (place := find_name(given.lstrip("/"), list(shapes))) is None:
-            raise InputError(f"{where}: has no {flag} {given}; it holds {listed(part.available)}")
+            raise InputError(
+                "has no " + Arg(argument, given) + f"; it holds {listed(part.available)}"
+            )
         return list(shapes)[place]
 
-    name = name and meant("--column", name)
+    name = name and meant("column", name)
     if selection.id_column and selection.need_ids:
-        part.id_column = meant("--id-column", selection.id_column)
+        part.id_column = meant("id_column", selection.id_column)
     if not name:
         tables = [key for key in shapes if key in numeric and len(shapes[key]) == 2]
         found = [key for key in tables if min(shapes[key]) > 1] or tables
@@ -42,30 +44,30 @@ def choose_arrays(part: Part, shapes: Shapes, numeric: set[str], selection: Sele
             if found and key not in tables and _may_be_vectors(key, shapes[key])
         ]
         if len(found) > 1:
-            raise several(where, "arrays", found)
+            raise several("arrays", found)
         if not found:
             held = listed(part.available) or "nothing"
-            raise InputError(f"{where}: has no 2-D array of numbers; it holds {held}")
+            raise InputError(f"has no 2-D array of numbers; it holds {held}")
         name = found[0]
     part.columns = (name,)
     part.left_out = tuple(key for key in shapes if key not in (name, part.id_column))
-    n, _ = matrix_shape(shapes[name], f"{where}, {name}")
+    n, _ = matrix_shape(shapes[name], Place(where, name))
     if part.id_column and shapes[part.id_column] not in ((n,), (n, 1), (1, n)):
         raise InputError(
-            f"{where}: {part.id_column} has shape {shapes[part.id_column]}, and there must be "
-            f"one id for each of {n:,} rows"
+            f"{part.id_column} has shape {shapes[part.id_column]}, and there must be one id for "
+            f"each of {n:,} rows"
         )
     return name
 
 
-def array_ids(cells: np.ndarray, where: object) -> pa.Array:
+def array_ids(cells: np.ndarray) -> pa.Array:
     cells = cells.ravel()
     if cells.dtype.kind in "SO":
         return pa.array(cells.tolist(), pa.binary()).cast(pa.string())
     if cells.dtype.kind == "f" and (cells == np.floor(cells)).all() and (abs(cells) <= 2**53).all():
         cells = cells.astype(np.int64)  # MATLAB keeps whole numbers as doubles
     ids = pa.array(cells.astype(cells.dtype.newbyteorder("=")))
-    holds_text_ids(ids.type, where)
+    holds_text_ids(ids.type)
     return ids
 
 

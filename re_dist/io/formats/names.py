@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 
 _LABEL = re.compile(
     r"|#|unnamed: ?\d+|__index_level_\d+__|(row|line)[ _.]?(id|n[or]|num|number|names?)?|nr|no\.?"
@@ -61,7 +61,7 @@ def find_columns(text: str, names: Sequence[str], numbered: int) -> list[int] | 
 
 
 def as_ranges(places: Sequence[int]) -> str:
-    """For --column. Always as ranges, since a column may have a number for its name."""
+    """As a user names columns. Always ranges, since a column may have a number for its name."""
     runs: list[list[int]] = []
     for place in places:
         if runs and runs[-1][1] == place:
@@ -76,10 +76,10 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def several(where: object, what: str, names: Sequence[str]) -> InputError:
+def several(what: str, names: Sequence[str]) -> InputError:
     return InputError(
-        f"{where}: several {what} could hold the vectors ({listed(names)}); "
-        "choose one with --column"
+        f"several {what} could hold the vectors ({listed(names)})",
+        "choose one with " + Arg("column"),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from re_dist.common.heartbeat import beat
+from re_dist.errors import Place, located
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.named import MOST_DEFLATED, array_ids, choose_arrays
 from re_dist.io.formats.part import Part, Selection, check_loadable
@@ -33,14 +34,14 @@ class NpzPart(LoadedPart):
             for key, member in members.items():
                 if member.file_size > MOST_DEFLATED * file.size:
                     raise ValueError(f"{key} claims more than the file can hold")
-                with archive.open(member) as inner:
-                    head = inner.read(MAX_NPY_HEADER + 12)
-                headers[key] = npy_header(head, member.file_size, f"{where}, {key}")
+                with archive.open(member) as inner, located(Place(where, key)):
+                    headers[key] = npy_header(inner.read(MAX_NPY_HEADER + 12), member.file_size)
             shapes = {key: header.shape for key, header in headers.items()}
             usable = {key for key, header in headers.items() if header.dtype.kind in "biufO"}
             name = choose_arrays(self, shapes, usable, selection)
             for key in filter(None, (name, self.id_column)):
-                headers[key].refuse_pickle(f"{where}, {key}")
+                with located(Place(where, key)):
+                    headers[key].refuse_pickle()
             header, member = headers[name], members[name]
             (self.n, self.d), self.dtype = header.shape, stored_type(header.dtype, where)
             if member.compress_type == zipfile.ZIP_STORED:
@@ -53,9 +54,9 @@ class NpzPart(LoadedPart):
                         beat()
                 self._raw = RawPart.from_npy(file, header, start)
             else:
-                check_loadable(member.file_size, where)
+                check_loadable(member.file_size)
         if self.id_column:
-            check_loadable(members[self.id_column].file_size, where)
+            check_loadable(members[self.id_column].file_size)
             self.text_ids = headers[self.id_column].dtype.kind in "US"
             self._reading(self._id_array)
 
@@ -67,7 +68,7 @@ class NpzPart(LoadedPart):
 
     def _id_array(self, kept: dict[Any, Any]) -> pa.Array:
         if "ids" not in kept:
-            kept["ids"] = array_ids(self._array(str(self.id_column)), self.file.location)
+            kept["ids"] = array_ids(self._array(str(self.id_column)))
         return kept["ids"]
 
     def _load(self) -> Content:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, Aside, InputError, Words
 
 _MISSING = re.compile(
     r"|n/?a|<na>|null|none|\\n|[?.–-]|#(n/a|div/0!|value!|num!|ref!|name\?)"
@@ -39,11 +39,14 @@ class Spelling:
             return float(cell.translate(_translation(self)))
         return math.nan if _MISSING.fullmatch(cell) else _WORDS.get(cell.lower())
 
-    def objection(self, cell: str, column: str) -> str:
+    def objection(self, cell: str, column: str) -> Words:
         """The fault of a cell that `parse` refused."""
-        other_mark = re.fullmatch(r"\s*[+-]?[0-9]+[.,][0-9]+\s*", cell)
-        hint = f" with the decimal mark {self.mark!r} (see --decimal)" if other_mark else ""
-        return f"{cell.strip()[:40]!r} in column {column} is not a number{hint}"
+        cause = f"{cell.strip()[:40]!r} in column {column} is not a number"
+        if re.fullmatch(r"\s*[+-]?[0-9]+[.,][0-9]+\s*", cell):
+            return f"{cause} with the decimal mark {self.mark!r}" + Aside(
+                " (see " + Arg("decimal") + ")"
+            )
+        return cause
 
 
 _POINT, _COMMA = Spelling(".", _SPACES + ","), Spelling(",", _SPACES + " .")
@@ -66,7 +69,7 @@ def joined_integers(cell: str) -> int:
     return 1 + cell.count(",") + cell.count(" ") if _JOINED.fullmatch(cell) else 0
 
 
-def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None, where: object) -> Spelling:
+def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None) -> Spelling:
     """From cells with their line numbers. 1,234 is never guessed to be one thing or the other."""
     if decimal is not None:
         return _POINT if decimal == "." else _COMMA
@@ -85,14 +88,17 @@ def find_spelling(cells: Iterable[tuple[int, str]], decimal: str | None, where: 
     if len(shown) == 2:
         (line, one), (other_line, other) = shown.values()
         raise InputError(
-            f"{where}, line {other_line}: {other.strip()} has another decimal mark than "
-            f"{one.strip()} on line {line}; mend the file, or pass --decimal point or comma"
+            f"{other.strip()} has another decimal mark than {one.strip()} on line {line}",
+            "mend the file",
+            "pass " + Arg("decimal", ".") + " or " + Arg("decimal", ","),
+            line=other_line,
         )
     if open_comma and not shown:
         raise InputError(
-            f"{where}, line {open_comma[0]}: the comma in {open_comma[1].strip()} may mark "
-            "decimals or thousands; write numbers as 1234.5, or pass --decimal comma or "
-            "--decimal point"
+            f"the comma in {open_comma[1].strip()} may mark decimals or thousands",
+            "write numbers as 1234.5",
+            "pass " + Arg("decimal", ",") + " or " + Arg("decimal", "."),
+            line=open_comma[0],
         )
     found = next(iter(shown), _POINT)
     if found in grouped or (found is _POINT and open_comma):

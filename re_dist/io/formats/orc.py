@@ -15,7 +15,7 @@ class OrcPart(BatchedPart):
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
         schema, self._stripes = isolated(_contents, file, size=file.size)
-        self._survey(schema, self._stripes, selection)
+        self._prepare(schema, self._stripes, selection)
 
     def _batches(self, group: int, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         for number in range(group, len(self._stripes)):

@@ -21,7 +21,7 @@ class ParquetPart(BatchedPart):
             groups = [reader.metadata.row_group(i).num_rows for i in range(reader.num_row_groups)]
             if sum(groups) != reader.metadata.num_rows:
                 raise ValueError("its row counts disagree")
-            self._survey(reader.schema_arrow, groups, selection)
+            self._prepare(reader.schema_arrow, groups, selection)
 
     def _batches(self, group: int, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         if not self.file.location.is_local:

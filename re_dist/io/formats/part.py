@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from re_dist.errors import InputError, JobError
+from re_dist.errors import Arg, InputError, JobError, Place, located
 from re_dist.io.rows import Faults, Unreachable
 from re_dist.io.storage import Entry, Inaccessible, Location, concurrently
 from re_dist.io.storage.failures import is_storage_error
@@ -36,7 +36,7 @@ _open: dict[str, dict[Any, Any]] = {}
 class Selection:
     """What to take from a file. `order` is the columns that the first file gave.
 
-    `settled` says that the default reading was accepted before, and so is not questioned.
+    `settled` says that the default reading was accepted before, and so is not called ambiguous.
     """
 
     column: str | None = None
@@ -92,7 +92,7 @@ class Part(ABC):
         self._reading(lambda kept: self.file.check())
 
     def locate(self, row: int) -> str:
-        return f"{self.file.location}, row {row}"
+        return Place(self.file.location, row=row)
 
     @abstractmethod
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
@@ -138,11 +138,13 @@ def guarded(location: Location, read: Callable[[], T]) -> T:
                 raise
             cause = " ".join(str(error).split())[:160] or type(error).__name__
             raise InputError(
-                f"{location}: is cut off, damaged, or not what its name says ({cause}); "
-                "copy or write it again"
+                f"is cut off, damaged, or not what its name says ({cause})",
+                "copy or write it again",
+                kind="damaged",
             ) from error
 
-    return location.attempt(attempt)
+    with located(location):
+        return location.attempt(attempt)
 
 
 def for_each_file(function: Callable[[Entry], T], files: Sequence[Entry]) -> list[T]:
@@ -152,17 +154,20 @@ def for_each_file(function: Callable[[Entry], T], files: Sequence[Entry]) -> lis
     return concurrently(function, files)
 
 
-def check_loadable(size: int, where: object) -> None:
+def check_loadable(size: int) -> None:
     if size > MAX_LOADED_BYTES:
         raise InputError(
-            f"{where}: unpacks to more than {MAX_LOADED_BYTES / 1e9:g} GB, the limit for a format "
-            "that is read whole; split it into several files, or save it as .npy or Parquet"
+            f"unpacks to more than {MAX_LOADED_BYTES / 1e9:g} GB, the limit for a format that is "
+            "read whole",
+            "split it into several files",
+            "save it as .npy or Parquet",
         )
 
 
 def read_whole(location: Location) -> bytes:
     if file := location.entry():
-        check_loadable(file.size, location)
+        with located(location):
+            check_loadable(file.size)
     return location.read_bytes()
 
 
@@ -170,6 +175,7 @@ def refuse_ids(selection: Selection, where: object) -> None:
     """For a file that holds nothing but vectors."""
     if selection.id_column is not None and selection.need_ids:
         raise InputError(
-            f"{where}: has no columns, so it has no --id-column {selection.id_column}; "
-            "give the ids in a file of their own with --ids"
+            "has no columns, so it has no " + Arg("id_column", selection.id_column),
+            "give the ids in a file of their own with " + Arg("ids"),
+            at=where,
         )

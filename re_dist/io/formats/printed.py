@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from re_dist.errors import Arg, Aside, Words
 from re_dist.io.formats.numbers import Spelling, is_missing, is_number
 from re_dist.io.rows import Faults
 
@@ -31,9 +32,8 @@ _NUMBER = re.compile(r"[0-9][.:][0-9]")
 class _NoVector(ValueError):
     """`values` is how many numbers the cell shows, if it is a vector that cannot be used."""
 
-    def __init__(self, cause: str, values: int = 0) -> None:
-        super().__init__(cause)
-        self.values = values
+    def __init__(self, cause: Words, values: int = 0) -> None:
+        self.cause, self.values = cause, values
 
 
 def width(cell: str) -> int:
@@ -71,7 +71,7 @@ def parse(cells: Sequence[str | None], column: str, mark: str = ".") -> tuple[pa
             joined.append(_joined(cell, mark))
         except _NoVector as fault:
             joined.append(None)
-            faults[row] = str(fault)
+            faults[row] = fault.cause
     try:
         return _as_lists(joined), faults
     except ValueError:
@@ -123,8 +123,8 @@ def _joined(cell: str, mark: str) -> str:
     if "," not in text:
         return ",".join(items)
     if mark != ",":
-        cause = "has commas within its values; write decimals with a point, or pass --decimal comma"
-        raise _NoVector(cause)
+        remedy = Aside(", or pass " + Arg("decimal", ","))
+        raise _NoVector("has commas within its values; write decimals with a point" + remedy)
     return ",".join(item.replace(",", ".") for item in items)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place
 from re_dist.io.formats.part import Part, Selection, refuse_ids
 from re_dist.io.rows import MAX_DIMENSION, Faults, matrix_shape, stored_type
 from re_dist.io.storage import Entry
@@ -23,9 +23,9 @@ class NpyHeader(NamedTuple):
     dtype: np.dtype
     size: int
 
-    def refuse_pickle(self, where: object) -> None:
+    def refuse_pickle(self) -> None:
         if self.dtype.hasobject:
-            raise _pickled(where)
+            raise _pickled()
 
 
 class RawPart(Part):
@@ -67,8 +67,10 @@ class RawPart(Part):
             if len(odd := np.flatnonzero(lengths != self.d)):
                 # No row after this one can be found, so it cannot be skipped.
                 raise InputError(
-                    f"{self.locate(start + int(odd[0]))}: has dimension {lengths[odd[0]]}, and "
-                    f"the rows before it have {self.d}; the file is damaged or mixes dimensions"
+                    f"has dimension {lengths[odd[0]]}, and the rows before it have {self.d}; the "
+                    "file is damaged or mixes dimensions",
+                    at=self.locate(start + int(odd[0])),
+                    kind="damaged",
                 )
         return raw[:, self._prefix :].view(self.dtype), {}
 
@@ -79,14 +81,17 @@ def open_vecs(file: Entry, selection: Selection, dtype: str) -> Part:
     (d,) = _header(file, "<i")
     if not 1 <= d <= MAX_DIMENSION:
         raise InputError(
-            f"{file.location}: begins with dimension {d:,}, and the limits are 1 and "
-            f"{MAX_DIMENSION:,}; it is damaged, or not what its name says"
+            f"begins with dimension {d:,}, and the limits are 1 and {MAX_DIMENSION:,}; it is "
+            "damaged, or not what its name says",
+            kind="damaged",
         )
     n, spare = divmod(file.size, 4 + d * np.dtype(dtype).itemsize)
     if spare:
         raise InputError(
-            f"{file.location}, row {n}: ends after {spare:,} bytes; the file is cut off, or not "
-            f"all of its rows have dimension {d}"
+            f"ends after {spare:,} bytes; the file is cut off, or not all of its rows have "
+            f"dimension {d}",
+            at=Place(file.location, row=n),
+            kind="damaged",
         )
     return RawPart(file, (n, d), np.dtype(dtype), prefix=4)
 
@@ -97,7 +102,7 @@ def open_bin(file: Entry, selection: Selection, dtype: str) -> Part:
     shape = _header(file, "<II")
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
     distances = dtype == "<i4" and file.size - 8 == 2 * size
-    check_size(shape, size, size if distances else file.size - 8, file.location)
+    check_size(shape, size, size if distances else file.size - 8)
     return RawPart(file, shape, np.dtype(dtype), offset=8)
 
 
@@ -105,14 +110,14 @@ def open_npy(file: Entry, selection: Selection) -> Part:
     refuse_ids(selection, file.location)
     head = file.location.read_bytes(0, MAX_NPY_HEADER + 12)
     if head.startswith(b"\x80"):
-        raise _pickled(file.location)
-    header = npy_header(head, file.size, file.location)
-    header.refuse_pickle(file.location)
+        raise _pickled()
+    header = npy_header(head, file.size)
+    header.refuse_pickle()
     stored_type(header.dtype, file.location)
     return RawPart.from_npy(file, header, 0)
 
 
-def npy_header(head: bytes, size: int, where: object) -> NpyHeader:
+def npy_header(head: bytes, size: int) -> NpyHeader:
     """From the first bytes of a .npy of `size` bytes."""
     stream, npy = io.BytesIO(head), np.lib.format
     first = npy.read_magic(stream) == (1, 0)
@@ -120,28 +125,29 @@ def npy_header(head: bytes, size: int, where: object) -> NpyHeader:
     shape, by_column, dtype = read(stream, max_header_size=MAX_NPY_HEADER)
     if shape and not dtype.hasobject:
         rows = (shape[0], math.prod(shape[1:]))
-        check_size(rows, math.prod(shape) * dtype.itemsize, size - stream.tell(), where)
+        check_size(rows, math.prod(shape) * dtype.itemsize, size - stream.tell())
     return NpyHeader(shape, by_column, dtype, stream.tell())
 
 
-def check_size(shape: tuple[int, ...], claimed: int, held: int, where: object) -> None:
+def check_size(shape: tuple[int, ...], claimed: int, held: int) -> None:
     if claimed != held:
         cause = "is cut off" if claimed > held else "has more after them"
         raise InputError(
-            f"{where}: its header claims {shape[0]:,} rows of {shape[1]:,} values, which take "
-            f"{claimed:,} bytes, and it holds {held:,}; it {cause}, or is not what its name says"
+            f"its header claims {shape[0]:,} rows of {shape[1]:,} values, which take {claimed:,} "
+            f"bytes, and it holds {held:,}; it {cause}, or is not what its name says",
+            kind="damaged",
         )
 
 
-def _pickled(where: object) -> InputError:
+def _pickled() -> InputError:
     return InputError(
-        f"{where}: holds pickled Python objects, which are never loaded because they can run "
-        "code; save an array of numbers, as in np.save(path, np.stack(rows))"
+        "holds pickled Python objects, which are never loaded because they can run code",
+        "save an array of numbers, as in np.save(path, np.stack(rows))",
     )
 
 
 def _header(file: Entry, layout: str) -> tuple[int, ...]:
     head = file.location.read_bytes(0, struct.calcsize(layout))
     if len(head) < struct.calcsize(layout):
-        raise InputError(f"{file.location}: is cut off within its header")
+        raise InputError("is cut off within its header", kind="damaged")
     return struct.unpack(layout, head)

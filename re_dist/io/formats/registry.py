@@ -78,19 +78,20 @@ def unpacked_name(name: str) -> str:
 def _format(file: Entry) -> str:
     where = file.location
     if file.size < 1024 and where.read_bytes().startswith(b"version https://git-lfs"):
-        raise InputError(f"{where}: is a Git LFS pointer, not the data; run git lfs pull")
+        raise InputError("is a Git LFS pointer, not the data", "run git lfs pull")
     found, packed = format_of(where) or _by_content(where), where.name.lower().endswith(_PACKED)
     if found in (None, "csv"):
         found = _by_start(file, found)
     if found is None:
         raise InputError(
-            f"{where}: is in no known format; the extensions are "
-            f".{', .'.join(name for name in _READERS if name != 'word2vec')}, .jsonl, .tsv and .txt"
+            "is in no known format; the extensions are "
+            f".{', .'.join(name for name in _READERS if name != 'word2vec')}, .jsonl, .tsv and "
+            ".txt"
         )
     if found == "lance":
-        raise InputError(f"{where}: is one file of a Lance table; name the table's folder")
+        raise InputError("is one file of a Lance table", "name the table's folder")
     if found not in _STREAMED and packed and not _by_content(where):
-        raise InputError(f"{where}: is packed, and only text is read that way; unpack it first")
+        raise InputError("is packed, and only text is read that way", "unpack it first")
     return found
 
 
@@ -111,7 +112,7 @@ def _by_start(file: Entry, found: str | None) -> str | None:
     if found is None and "." in given and not given.endswith((*_PACKED, ".bin", ".w2v", ".model")):
         return None
     with file.open() as packed:
-        stream = Stream(packed, file.location)
+        stream = Stream(packed)
     name, head = unpacked_name(os.path.basename(stream.member or file.location.name)), stream.head
     found = _by_name(name) if stream.member and found is None else found
     if found is None and (size := re.match(rb"[0-9]+ [0-9]+\r?\n[^ ]* ", head)):

@@ -53,9 +53,7 @@ class SafetensorsPart(Part):
         self.dtype = bfloat16() if tensors[name]["dtype"] == "BF16" else self._raw.dtype
         if self.id_column:
             if tensors[self.id_column]["dtype"][:1] not in ("I", "U"):
-                raise InputError(
-                    f"{file.location}: {self.id_column} holds no integers, as ids must"
-                )
+                raise InputError(f"{self.id_column} holds no integers, as ids must")
             self._raw_ids = _part(file, tensors[self.id_column], (self.n, 1), 8 + size)
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
@@ -63,7 +61,7 @@ class SafetensorsPart(Part):
         return block.view(self.dtype), faults
 
     def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
-        return array_ids(self._raw_ids._scan(start, stop, kept)[0], self.file.location)
+        return array_ids(self._raw_ids._scan(start, stop, kept)[0])
 
 
 def _is_tensor(entry: Any) -> bool:
@@ -77,9 +75,7 @@ def _is_tensor(entry: Any) -> bool:
 
 def _part(file: Entry, tensor: dict[str, Any], shape: tuple[int, ...], start: int) -> RawPart:
     if tensor["dtype"] not in _TYPES:
-        raise InputError(
-            f"{file.location}: holds {tensor['dtype']!r:.20}; save it as float16 or wider"
-        )
+        raise InputError(f"holds {tensor['dtype']!r:.20}", "save it as float16 or wider")
     dtype, (low, high) = np.dtype(_TYPES[tensor["dtype"]]), tensor["data_offsets"]
-    check_size(shape, math.prod(shape) * dtype.itemsize, high - low, file.location)
+    check_size(shape, math.prod(shape) * dtype.itemsize, high - low)
     return RawPart(file, shape, dtype, offset=start + low)

@@ -37,8 +37,8 @@ class Stream:
     `member` is the name of the file in a .zip, and `head` the first bytes of the content.
     """
 
-    def __init__(self, file: Any, where: object, *, text: bool = True) -> None:
-        self._file, self._where = file, where
+    def __init__(self, file: Any, *, text: bool = True) -> None:
+        self._file = file
         self.member: str | None = None
         self._size = file.seek(0, io.SEEK_END)
         file.seek(0)
@@ -73,7 +73,7 @@ class Stream:
         piece, size = self.head, 0
         while piece:
             size += len(piece)
-            check_packing(size, self._size, self._where)
+            check_packing(size, self._size)
             beat()
             yield piece
             piece = self._source.read(_PIECE_BYTES)
@@ -97,21 +97,22 @@ class Stream:
         names = [name for name in archive.namelist() if not aside.search(name.removeprefix("./"))]
         if len(names) != 1:
             raise InputError(
-                f"{self._where}: is a .zip of {len(names):,} files {names[:4]}, and only a .zip "
-                "of one is read; unpack it, and name the files"
+                f"is a .zip of {len(names):,} files {names[:4]}, and only a .zip of one is read",
+                "unpack it, and name the files",
             )
         self.member, member = names[0], archive.getinfo(names[0])
         if member.flag_bits & 1:
-            raise InputError(f"{self._where}: is locked with a password; unpack it first")
-        check_packing(member.file_size, self._size, self._where)
+            raise InputError("is locked with a password", "unpack it first")
+        check_packing(member.file_size, self._size)
         return archive.open(member)
 
 
-def check_packing(unpacked: int, packed: int, where: object) -> None:
+def check_packing(unpacked: int, packed: int) -> None:
     if unpacked > max(UNCHECKED_BYTES, MAX_PACKING * packed):
         raise InputError(
-            f"{where}: unpacks to over {UNCHECKED_BYTES / 1e6:g} MB and over {MAX_PACKING} times "
-            "its size, which is the limit; if you trust it, unpack it first"
+            f"unpacks to over {UNCHECKED_BYTES / 1e6:g} MB and over {MAX_PACKING} times its size, "
+            "which is the limit",
+            "if you trust it, unpack it first",
         )
 
 

@@ -84,13 +84,13 @@ class Found:
     choice: Choice
 
 
-def find_vectors(schema: pa.Schema, batches: Batches, selection: Selection, where: object) -> Found:
+def find_vectors(schema: pa.Schema, batches: Batches, selection: Selection) -> Found:
     if len(set(schema.names)) < len(schema.names):
         twice = next(name for name in schema.names if schema.names.count(name) > 1)
-        raise InputError(f"{where}: has two columns named {twice}; rename one")
+        raise InputError(f"has two columns named {twice}", "rename one")
     types, paths = {column.name: column.type for column in schema}, {}
     for column in schema:
-        for path, leaf in _leaves(column.type, (column.name,), 0, where):
+        for path, leaf in _leaves(column.type, (column.name,), 0):
             if len(path) == 1:
                 types[column.name] = leaf
             elif (name := ".".join(path)) not in types:
@@ -112,21 +112,19 @@ def find_vectors(schema: pa.Schema, batches: Batches, selection: Selection, wher
         batch = first([names[j] for j in unsettled], _JUDGED_ROWS)
         for j in unsettled:
             columns[j] = _by_content(columns[j], *wrapping.leaf(batch, names[j]))
-    choice = choose_columns(columns, sample, selection, where)
-    if choice.doubt:
-        raise InputError(choice.doubt)
+    choice = choose_columns(columns, sample, selection)
     chosen = tuple(names[j] for j in choice.vectors)
     id_name = None if choice.ids is None else names[choice.ids]
     kept = {name: paths[name] for name in (*chosen, id_name) if name in paths}
     wrapping, d = replace(wrapping, paths=kept, raw=choice.raw), len(chosen)
     if choice.raw and not cells.is_text(types[chosen[0]]):
-        raise InputError(f"{where}: column {chosen[0]} holds {types[chosen[0]]}, not raw bytes")
+        raise InputError(f"column {chosen[0]} holds {types[chosen[0]]}, not raw bytes")
     if choice.lists:
         some = batches(wrapping.needed(chosen), _JUDGED_ROWS)
-        d = cells.dimension((wrapping.values(batch, chosen[0]) for batch in some), chosen[0], where)
+        d = cells.dimension((wrapping.values(batch, chosen[0]) for batch in some), chosen[0])
     dtype = cells.value_type([types[name] for name in chosen])
     dtype = encoded.value_type(choice.raw) if choice.raw else dtype
-    text_ids = id_name is not None and cells.holds_text_ids(types[id_name], where)
+    text_ids = id_name is not None and cells.holds_text_ids(types[id_name])
     return Found(chosen, d, dtype, id_name, text_ids, wrapping, choice)
 
 
@@ -139,15 +137,15 @@ def adopt(part: Part, found: Found, schema: pa.Schema) -> None:
     part.id_column, part.text_ids = found.id_name, found.text_ids
 
 
-def _leaves(cell: Any, path: Path, depth: int, where: object) -> Iterator[tuple[Path, pa.DataType]]:
+def _leaves(cell: Any, path: Path, depth: int) -> Iterator[tuple[Path, pa.DataType]]:
     if depth > MAX_NESTING:
-        raise InputError(f"{where}: column {path[0]} is nested over {MAX_NESTING} deep, the limit")
+        raise InputError(f"column {path[0]} is nested over {MAX_NESTING} deep, the limit")
     inner = cells.plain_type(cell)
     if _wraps(cell):
-        yield from _leaves(inner.value_type, path, depth + 1, where)
+        yield from _leaves(inner.value_type, path, depth + 1)
     elif pa.types.is_struct(inner) and cells.kind_of(inner) != "list":
         for child in inner:
-            yield from _leaves(child.type, (*path, child.name), depth + 1, where)
+            yield from _leaves(child.type, (*path, child.name), depth + 1)
     else:
         yield path, cell
 
@@ -201,7 +199,7 @@ def _by_content(column: Column, found: pa.Array, faults: Faults) -> Column:
         ):
             return replace(column, kind="other")
         width = MAX_DIMENSION if column.kind == "list" else _SOME
-        return replace(column, kind="hidden", width=width, why=f"it {faults[min(faults)]}")
+        return replace(column, kind="hidden", width=width, why="it " + faults[min(faults)])
     if column.kind == "list":
         return replace(column, width=cells.usual_length(found))
     if column.kind == "number":

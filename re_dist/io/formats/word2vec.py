@@ -27,21 +27,19 @@ class Word2VecPart(BlockPart):
         super().__init__(file)
         where = file.location
         with self._stream() as stream:
-            header = _HEADER.match(Stream(stream, where, text=False).head)
+            header = _HEADER.match(Stream(stream, text=False).head)
         if header is None:
             raise ValueError("it does not begin with its count of words and their dimension")
         claimed, self.d = matrix_shape((int(header[1]), int(header[2])), where)
         self.dtype, self._header_size = np.dtype(np.float32), header.end()
         columns = [Column("word", "other"), Column("vector", "list", self.d)]
-        choice = choose_columns(columns, lambda places: np.empty(0), selection, where)
+        choice = choose_columns(columns, lambda places: np.empty(0), selection)
         if choice.raw or choice.ids == 1:
-            raise InputError(
-                f"{where}: holds float32 vectors, and its only ids are the column word"
-            )
+            raise InputError("holds float32 vectors, and its only ids are the column word")
         self.columns, self.available = ("vector",), ("word: text", "vector: lists")
         self.left_out = choice.left_out
         self.id_column, self.text_ids = (None, False) if choice.ids is None else ("word", True)
-        for _ in self._survey():
+        for _ in self._index_blocks():
             pass
         if self.n != claimed:
             raise ValueError(f"its header claims {claimed:,} words, and it holds {self.n:,}")

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from re_dist.common.threads import spans
-from re_dist.errors import InputError
+from re_dist.errors import Arg, Aside, InputError, Place, Words
 from re_dist.io.files import FileRows
 from re_dist.io.formats.part import Part, Selection, for_each_file, guarded
 from re_dist.io.formats.registry import format_of
@@ -52,14 +52,15 @@ def read_ids(source: Any, *, text: bool, column: str | None = None) -> pa.Array:
     ids = found.ids(0, found.n) if isinstance(found, FileRows) else found
     if text or ids.type == pa.int64():
         return ids.cast(pa.string() if text else pa.int64())
-    return as_integers(ids, lambda place: f"{_name(source)}, item {place}")
+    return as_integers(ids, lambda place: Place(_name(source), f"item {place}", row=place))
 
 
 def with_ids(rows: Rows, source: Any, *, column: str | None = None) -> Rows:
     """`rows`, whose ids are those of `source` in order."""
     if isinstance(source, Set):
-        raise InputError(f"{_IN_MEMORY}: are a set, which has no order; give a list")
-    found, note = _open(source, column), ""
+        raise InputError("are a set, which has no order", "give a list", at=_IN_MEMORY)
+    found = _open(source, column)
+    note: Words = ""
     if isinstance(found, TextIds):
         if len(found.cells) == rows.n + 1 and found.first_stands_out():
             found = found.below_first()
@@ -67,8 +68,9 @@ def with_ids(rows: Rows, source: Any, *, column: str | None = None) -> Rows:
     ids = found if isinstance(found, FileRows) else _HeldIds(found)
     if (count := found.n if isinstance(found, FileRows) else len(found)) != rows.n:
         raise InputError(
-            f"{_name(source)}: has {count:,} ids, and there are {rows.n:,} rows; "
-            f"give one id for each row, in their order{note}"
+            f"has {count:,} ids, and there are {rows.n:,} rows",
+            "give one id for each row, in their order" + note,
+            at=_name(source),
         )
     return NamedRows(rows, ids, _name(source))
 
@@ -113,7 +115,7 @@ class NamedRows(ConvertedRows):
         return self._source.fingerprint() | {"the ids": self._ids.fingerprint()}
 
     def describe(self) -> dict[str, Any]:
-        return self._source.describe() | {"ids": self._name}
+        return self._source.describe() | {"ids": str(self._name)}
 
     def portable(self, start: int, stop: int) -> Rows:
         return self._having(self._source.portable(start, stop), self._ids.portable(start, stop))
@@ -124,16 +126,17 @@ class NamedRows(ConvertedRows):
             return super().shipped()
         if self.n > MAX_SHIPPED_IDS:
             raise Inaccessible(
-                f"{self._name}: a worker cannot read the ids or their rows, and over "
-                f"{MAX_SHIPPED_IDS:,} are too many to send; put both on S3, GCS or a disk that all "
-                "nodes share"
+                f"a worker cannot read the ids or their rows, and over {MAX_SHIPPED_IDS:,} are "
+                "too many to send",
+                "put both on S3, GCS or a disk that all nodes share",
+                at=self._name,
             )
         return self._having(self._source.shipped(), _HeldIds(self.ids(0, self.n)))
 
     def _having(self, source: Rows, ids: FileRows | _HeldIds) -> Rows:
-        twin = copy.copy(self)
-        twin._source, twin._ids = source, ids
-        return twin
+        view = copy.copy(self)
+        view._source, view._ids = source, ids
+        return view
 
 
 def _open(source: Any, column: str | None) -> FileRows | TextIds | pa.Array:
@@ -150,25 +153,30 @@ def _open(source: Any, column: str | None) -> FileRows | TextIds | pa.Array:
         return FileRows(parts) if parts else pa.array([], pa.int64())
     if kind not in (None, "csv", "json"):
         raise InputError(
-            f"{files[0].location}: ids are not read from {kind} files; "
-            "save them as text, CSV, Parquet or .npy"
+            f"ids are not read from {kind} files",
+            "save them as text, CSV, Parquet or .npy",
+            at=files[0].location,
         )
     if len(files) > 1:
-        raise InputError(f"{_name(source)}: has {len(files):,} files of text; join them into one")
+        raise InputError(
+            f"has {len(files):,} files of text", "join them into one", at=_name(source)
+        )
     return read_text(files[0].location, column)
 
 
-def _name(source: Any) -> str:
-    return str(Location.parse(source)) if is_named(source) else _IN_MEMORY
+def _name(source: Any) -> Place:
+    return Place(Location.parse(source) if is_named(source) else _IN_MEMORY)
 
 
-def _counting_note(found: TextIds, rows: int) -> str:
+def _counting_note(found: TextIds, rows: int) -> Words:
     """What may explain a wrong count."""
     count = len(found.cells)
     if found.header is not None and count == rows - 1:
         return f" ({found.header!r} was taken for a header; if it is an id, put a header above it)"
     if found.header is None and count == rows + 1:
-        return f" (if {found.cells[0].as_py()!r} is a header, name it with --id-column)"
+        return Aside(
+            f" (if {found.cells[0].as_py()!r} is a header, name it with " + Arg("id_column") + ")"
+        )
     if count and (blank := int(found.lines[-1] - found.lines[0]) + 1 - count):
         return f" (blank lines, {blank:,} here, hold no id)"
     return ""

@@ -20,13 +20,13 @@ from re_dist.io.storage import Entry
 
 
 class _IdColumn(BatchedPart):
-    def _survey(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
+    def _prepare(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
         self._starts = np.cumsum([0, *groups], dtype=np.int64)
         self.n, self.d, self.dtype = int(self._starts[-1]), 1, np.dtype(np.uint8)
         if self.n:
-            column = schema[id_column(schema.names, selection.id_column, self.file.location)]
+            column = schema[id_column(schema.names, selection.id_column)]
             self.id_column = column.name
-            self.text_ids = holds_text_ids(column.type, self.file.location)
+            self.text_ids = holds_text_ids(column.type)
 
 
 class ParquetIds(_IdColumn, ParquetPart):
@@ -40,14 +40,13 @@ class ArrowIds(_IdColumn, ArrowPart):
 class NpyIds(Part):
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
-        where = file.location
-        header = npy_header(where.read_bytes(0, MAX_NPY_HEADER + 12), file.size, where)
+        header = npy_header(file.location.read_bytes(0, MAX_NPY_HEADER + 12), file.size)
         if header.dtype.hasobject:
             raise InputError(
-                f"{where}: holds pickled Python objects, which are never loaded because they can "
-                "run code; save the ids with np.save(path, np.array(ids, dtype=str))"
+                "holds pickled Python objects, which are never loaded because they can run code",
+                "save the ids with np.save(path, np.array(ids, dtype=str))",
             )
-        self.n, self.d, self.dtype = length_of(header.shape, where), 1, np.dtype(np.uint8)
+        self.n, self.d, self.dtype = length_of(header.shape), 1, np.dtype(np.uint8)
         self.id_column, self.text_ids = "id", header.dtype.kind in "US"
         self._header = header
 

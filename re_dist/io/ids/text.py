@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place, located
 from re_dist.io.formats.part import guarded, read_whole
 from re_dist.io.formats.text.decoding import decode_lines
 from re_dist.io.ids.columns import id_column, names_ids
@@ -39,7 +39,7 @@ class TextIds:
     header_may_be_id: bool = False
 
     def locate(self, place: int) -> str:
-        return f"{self.file}, line {self.lines[place]}"
+        return Place(self.file, line=self.lines[place])
 
     def below_first(self) -> "TextIds":
         return TextIds(self.file, self.cells[1:], self.lines[1:], self.cells[0].as_py())
@@ -62,13 +62,14 @@ class TextIds:
 
 def read_text(file: Location, column: str | None) -> TextIds | pa.Array:
     """JSON has types of its own, so it gives an array."""
-    lines, is_utf8 = guarded(file, lambda: decode_lines(read_whole(file), file))
-    found = _from_lines(file, lines, column)
+    lines, is_utf8 = guarded(file, lambda: decode_lines(read_whole(file)))
+    with located(file):
+        found = _from_lines(file, lines, column)
     cells = found.cells if isinstance(found, TextIds) else found.cast(pa.string())
     if not is_utf8 and (place := pc.index(pc.string_is_ascii(cells), False).as_py()) >= 0:
-        where = found.locate(place) if isinstance(found, TextIds) else f"{file}, item {place}"
+        where = found.locate(place) if isinstance(found, TextIds) else Place(file, f"item {place}")
         raise InputError(
-            f"{where}: its id is not ASCII, and the file is not UTF-8; save it as that"
+            "its id is not ASCII, and the file is not UTF-8", "save it as that", at=where
         )
     if isinstance(found, TextIds) and _TABLE_FILE.search(file.name):
         _refuse_title_and_total(found)
@@ -86,8 +87,9 @@ def _refuse_title_and_total(found: TextIds) -> None:
         faults[len(cells) - 1] = "a total; delete that line"
     for place, fault in faults.items():
         raise InputError(
-            f"{found.locate(place)}: {cells[place].as_py()!r} may be an id or {fault}, "
-            "or save the ids alone, one a line, in a .txt file"
+            f"{cells[place].as_py()!r} may be an id or {fault}, or save the ids alone, one a "
+            "line, in a .txt file",
+            at=found.locate(place),
         )
 
 
@@ -95,9 +97,9 @@ def _from_lines(file: Location, lines: list[str], column: str | None) -> TextIds
     _blank_remarks(lines)
     first = next((line for line in lines if line.strip()), "").strip()
     if first.startswith("[") and (listed := _json_list(lines)) is not None:
-        return from_python(listed, str(file))
+        return from_python(listed, file)
     if first.startswith(("[", "{")) and ".json" in file.name.lower():
-        raise InputError(f"{file}: is not a JSON list of ids; save one id a line")
+        raise InputError("is not a JSON list of ids", "save one id a line")
     if stated := re.fullmatch(r"sep=(.)", first):  # Excel's
         lines[lines.index(next(filter(str.strip, lines)))] = ""
     separator = stated[1] if stated else _separator(file, first, column)
@@ -107,7 +109,7 @@ def _from_lines(file: Location, lines: list[str], column: str | None) -> TextIds
     cells = pa.array((_unquoted(lines[number - 1]) for number in numbers), pa.string())
     found = TextIds(file, cells, np.array(numbers, np.int64))
     if column is not None:
-        id_column([cells[0].as_py()] if numbers else [], column, file)
+        id_column([cells[0].as_py()] if numbers else [], column)
     if numbers and (column is not None or names_ids(cells[0].as_py())):
         named = (column or "").casefold() == cells[0].as_py().casefold()
         found = replace(found.below_first(), header_may_be_id=not named and "#" not in first)
@@ -127,8 +129,9 @@ def as_integers(cells: pa.Array, locate: Locate) -> pa.Array:
     if None in numbers:
         place = numbers.index(None)
         raise InputError(
-            f"{locate(place)}: holds {cells[place].as_py()!r}, and the index's ids are "
-            "integers; write each one in plain digits, one a line"
+            f"holds {cells[place].as_py()!r}, and the index's ids are integers",
+            "write each one in plain digits, one a line",
+            at=locate(place),
         )
     return pa.array(numbers, pa.int64())
 
@@ -192,17 +195,17 @@ def _from_table(
     cells, numbers = [], []
     try:
         head = [name.strip() for name in next(filled, [])]
-        place, top = id_column(head, column, file), reader.line_num
+        place, top = id_column(head, column), reader.line_num
         # A column that was chosen by its position, or as the only one, may have no name.
         named = head[place] == column or any(map(names_ids, head)) or not head[0]
         for row in itertools.chain([] if named else [head], filled):
             number = top if row is head else reader.line_num
             if place >= len(row) or not row[place].strip():
-                raise no_id(f"{file}, line {number}")
+                raise no_id(Place(file, line=number))
             cells.append(row[place].strip())
             numbers.append(number)
     except csv.Error as error:
-        raise InputError(f"{file}, line {reader.line_num}: cannot be read ({error})") from None
+        raise InputError(f"cannot be read ({error})", line=reader.line_num) from None
     header = head[place] if named else None
     # As in "car keys,3", whose other cell is no name.
     unsure = named and header != column and bool(head[0]) and any(c[:1].isdigit() for c in head)

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place, located
 
 Locate = Callable[[int], str]
 """Where the id at a place is, for a message."""
 
 
-def from_python(values: Any, where: str) -> pa.Array:
+def from_python(values: Any, where: object) -> pa.Array:
     """Any iterable, an array of NumPy or Arrow, or a series of pandas or Polars."""
 
     def locate(place: int) -> str:
-        return f"{where}, item {place}"
+        return Place(where, f"item {place}", row=place)
 
     if isinstance(values, Integral):
         values = [values]
@@ -27,13 +27,14 @@ def from_python(values: Any, where: str) -> pa.Array:
         try:
             values = np.fromiter(values, object)
         except TypeError:
-            raise InputError(f"{where}: must be a file's name or a sequence of ids") from None
+            raise InputError("must be a file's name or a sequence of ids", at=where) from None
     elif getattr(values, "null_count", 0) and isinstance(values, pa.Array | pa.ChunkedArray):
         raise no_id(locate(values.to_pylist().index(None)))
     elif np.ma.is_masked(values):
         raise no_id(locate(int(values.mask.argmax())))
     array = np.asarray(values)
-    return from_numpy(array.reshape(length_of(array.shape, where)), locate)
+    with located(where):
+        return from_numpy(array.reshape(length_of(array.shape)), locate)
 
 
 def from_numpy(array: np.ndarray, locate: Locate) -> pa.Array:
@@ -44,7 +45,7 @@ def from_numpy(array: np.ndarray, locate: Locate) -> pa.Array:
     if array.dtype.kind in "OS":
         return _from_objects(array.tolist(), locate)
     if array.dtype.kind not in "iuf":
-        raise InputError(f"{locate(0)}: is {array.dtype}, and ids must be integers or strings")
+        raise InputError(f"is {array.dtype}, and ids must be integers or strings", at=locate(0))
     if array.dtype.kind == "f":
         # A float beyond its type's whole numbers may have been rounded to another id.
         bound = 2.0 ** min(np.finfo(array.dtype).nmant + 1, 63)
@@ -57,15 +58,15 @@ def from_numpy(array: np.ndarray, locate: Locate) -> pa.Array:
     return pa.array(array.astype(np.int64))
 
 
-def length_of(shape: tuple[int, ...], where: object) -> int:
+def length_of(shape: tuple[int, ...]) -> int:
     """The ids in an array of this shape: a list, a column or a row."""
     if sum(size != 1 for size in shape) > 1:
-        raise InputError(f"{where}: has shape {shape}, and ids must be one list; flatten it")
+        raise InputError(f"has shape {shape}, and ids must be one list", "flatten it")
     return int(np.prod(shape))
 
 
 def no_id(where: str) -> InputError:
-    return InputError(f"{where}: has no id; give it one, or leave it out")
+    return InputError("has no id", "give it one", "leave it out", at=where)
 
 
 def _from_objects(items: list[Any], locate: Locate) -> pa.Array:
@@ -86,15 +87,16 @@ def _plain(item: Any, text: bool, locate: Locate, place: int) -> str | int:
         try:
             item = item.decode()
         except UnicodeDecodeError:
-            raise InputError(f"{locate(place)}: is not UTF-8; give the ids as text") from None
+            raise InputError("is not UTF-8", "give the ids as text", at=locate(place)) from None
     if isinstance(item, Integral) and not isinstance(item, bool) and -(2**63) <= int(item) < 2**63:
         item = int(item)
     elif not isinstance(item, str):
         raise _unfit(item, locate(place))
     if isinstance(item, str) != text:
         raise InputError(
-            f"{locate(place)}: is {item!r}, among {'strings' if text else 'integers'}; "
-            "give all the ids one type"
+            f"is {item!r}, among {'strings' if text else 'integers'}",
+            "give all the ids one type",
+            at=locate(place),
         )
     return item
 
@@ -103,6 +105,7 @@ def _unfit(value: Any, where: str) -> InputError:
     if value is None or str(value) in ("nan", "<NA>"):
         return no_id(where)
     return InputError(
-        f"{where}: holds {value}, which is not an exact 64-bit integer; "
-        "give the ids as integers or as strings"
+        f"holds {value}, which is not an exact 64-bit integer",
+        "give the ids as integers or as strings",
+        at=where,
     )

@@ -15,7 +15,7 @@ def open_json(file: Entry, selection: Selection) -> Part:
     """The content tells lines from a document, since Spark and pandas call both .json."""
     head, lines = b"", list[bytes]()
     with file.open() as stream:
-        for piece in Stream(stream, file.location).pieces():
+        for piece in Stream(stream).pieces():
             head += piece
             if b"\n" in piece or b"\r" in piece:
                 lines = unmarked(head).strip().splitlines()[:2]

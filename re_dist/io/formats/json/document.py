@@ -33,34 +33,32 @@ class JsonPart(LoadedPart):
         self._measure()
 
     def _load(self) -> Content:
-        where, text = self.file.location, self._text()
-        values = list(_values(text, where))
-        rows, selection = records_of(
-            values[0] if len(values) == 1 else values, self._selection, where
-        )
+        text = self._text()
+        values = list(_values(text))
+        rows, selection = records_of(values[0] if len(values) == 1 else values, self._selection)
         if not rows:
             return Content(np.empty((0, 0)))
         count = min(SAMPLE_ROWS, 1 + len(rows) * _SAMPLE_CHARACTERS // len(text))
         # The first records may have no vectors yet.
         later = [*rows[count :: 1 + len(rows) // 16], max(rows, key=_fields)]
-        found, _ = records.survey(self, rows[:count] + later * (count < len(rows)), selection)
+        found, _ = records.find_vectors(self, rows[:count] + later * (count < len(rows)), selection)
         if not found.d:
-            raise InputError(f"{where}: every vector is null or empty")
-        n, d = matrix_shape((len(rows), found.d), where)
-        check_loadable(n * d * 8, where)
+            raise InputError("every vector is null or empty")
+        n, d = matrix_shape((len(rows), found.d), self.file.location)
+        check_loadable(n * d * 8)
         content = records.read_vectors(rows, found)
         return replace(content, ids=found.id_name and records.read_ids(rows, found, self.locate))
 
     def _text(self) -> str:
         data = bytearray()
         with self._stream() as file:
-            stream = Stream(file, self.file.location)
+            stream = Stream(file)
             for piece in stream.pieces():
                 data += piece
                 if max(len(data), self.file.size) > MAX_DOCUMENT_BYTES:
                     raise InputError(
-                        f"{self.file.location}: is a JSON document of over "
-                        f"{MAX_DOCUMENT_BYTES / 1e6:g} MB, the limit; save it as JSON Lines"
+                        f"is a JSON document of over {MAX_DOCUMENT_BYTES / 1e6:g} MB, the limit",
+                        "save it as JSON Lines",
                     )
         return decode(unmarked(bytes(data)))[0]
 
@@ -69,17 +67,19 @@ def _fields(record: Any) -> int:
     return len(record) if isinstance(record, dict) else 0
 
 
-def _values(text: str, where: object) -> Iterator[Any]:
+def _values(text: str) -> Iterator[Any]:
     """jq writes several, one after another."""
     decoder, at = json.JSONDecoder(strict=False), 0
     while (blank := _BLANK.match(text, at)) and blank.end() < len(text):
         try:
             value, at = decoder.raw_decode(text, blank.end())
         except RecursionError:
-            raise InputError(f"{where}: is nested over {MAX_NESTING} deep, the limit") from None
+            raise InputError(f"is nested over {MAX_NESTING} deep, the limit") from None
         except json.JSONDecodeError as error:
             raise InputError(
-                f"{where}, line {error.lineno}: is cut off, or is not JSON ({error.msg} at "
-                f"character {error.colno:,}); copy or write it again"
+                f"is cut off, or is not JSON ({error.msg} at character {error.colno:,})",
+                "copy or write it again",
+                line=error.lineno,
+                kind="damaged",
             ) from None
         yield value

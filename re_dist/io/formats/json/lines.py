@@ -23,7 +23,7 @@ class JsonLinesPart(BlockPart):
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
         sample, size, longest = list[bytes](), 0, b""
-        for _, block in self._survey():
+        for _, block in self._index_blocks():
             longest = max([longest, *block.rows], key=len)
             for row in block.rows[: SAMPLE_ROWS - len(sample)]:
                 if size < _SAMPLE_BYTES:
@@ -33,13 +33,13 @@ class JsonLinesPart(BlockPart):
         if self.n:
             # If the first lines have no vectors yet, the longest one has.
             sample += [] if longest in sample else [longest]
-            self._found, schema = records.survey(self, list(map(_loaded, sample)), selection)
+            self._found, schema = records.find_vectors(self, list(map(_loaded, sample)), selection)
             self._schema = _pruned(schema, list(map(self._found.wrapping.path, self.columns)))
             ids = [self._found.wrapping.path(self.id_column)] if self.id_column else []
             self._id_schema = _pruned(schema, ids, pa.int64())
 
     def _split(self, data: bytes, line: int, final: bool) -> Block:
-        block = split_lines(data, final, self.file.location)
+        block = split_lines(data, final)
         filled = [i for i, row in enumerate(block.rows) if len(row) > 8 or unmarked(row).strip()]
         filled = [i for i in filled if not block.rows[i].isspace()]
         return block._replace(rows=[block.rows[i] for i in filled], lines=filled)

@@ -30,18 +30,17 @@ class Unreadable:
     cause: str
 
 
-def survey(
+def find_vectors(
     part: Part, records: Sequence[Any], selection: Selection
 ) -> tuple[tables.Found, pa.Schema]:
     """Choose the columns from some of the records, and tell `part` of them."""
-    where = part.file.location
-    column = _as_column([_as_object(record) for record in records], 0, where)
+    column = _as_column([_as_object(record) for record in records], 0)
     if not pa.types.is_struct(column.type):
         odd = next((record for record in records if isinstance(record, Unreadable)), None)
         cause = f"the first {odd.cause}" if odd else "they should be alike, and objects or lists"
-        raise InputError(f"{where}: holds no records of vectors; {cause}")
+        raise InputError(f"holds no records of vectors; {cause}")
     table = pa.RecordBatch.from_arrays(column.flatten(), [field.name for field in column.type])
-    found = tables.find_vectors(table.schema, lambda names, rows: [table], selection, where)
+    found = tables.find_vectors(table.schema, lambda names, rows: [table], selection)
     if not found.choice.raw:
         found = replace(found, dtype=np.dtype(np.float64))
     tables.adopt(part, found, table.schema)
@@ -76,7 +75,7 @@ def read_ids(records: Sequence[Any], found: tables.Found, locate: Callable[[int]
         elif value is not None and (type(value) is not int or not -(2**63) <= value < 2**63):
             kind = "strings" if found.text_ids else "64-bit integers"
             raise InputError(
-                f"{locate(row)}: its id is {value!r:.40}, and the first ids are {kind}"
+                f"its id is {value!r:.40}, and the first ids are {kind}", at=locate(row)
             )
         ids.append(value)
     return pa.array(ids, pa.string() if found.text_ids else pa.int64())
@@ -129,10 +128,10 @@ def _as_text(value: Any) -> str | None:
     return value.encode(errors="replace").decode() if isinstance(value, str) else json.dumps(value)
 
 
-def _as_column(values: Sequence[Any], depth: int, where: object) -> pa.Array:
-    """In the type of most values. Unlike pyarrow's own guess, this admits odd ones."""
+def _as_column(values: Sequence[Any], depth: int) -> pa.Array:
+    """In the type of most values. Unlike pyarrow's own guess, this admits others."""
     if depth > MAX_NESTING:
-        raise InputError(f"{where}: is nested over {MAX_NESTING} deep, the limit")
+        raise InputError(f"is nested over {MAX_NESTING} deep, the limit")
     kinds = Counter(
         type(v) for v in values if v not in (None, [], {}) and type(v) is not Unreadable
     )
@@ -144,14 +143,12 @@ def _as_column(values: Sequence[Any], depth: int, where: object) -> pa.Array:
         keys = list(dict.fromkeys(key for each in objects for key in each))
         most = _SPARSEST * (sum(map(len, objects)) + 1000) // len(objects)
         if len(keys) <= min(most, 2 * MAX_DIMENSION):
-            fields = [
-                _as_column([each.get(key) for each in objects], depth + 1, where) for key in keys
-            ]
+            fields = [_as_column([each.get(key) for each in objects], depth + 1) for key in keys]
             return pa.StructArray.from_arrays(fields, list(map(_as_text, keys)))
     elif usual is list:
         lists = [value if isinstance(value, list) else [] for value in values]
         if isinstance(next(_items(lists)), dict | list):
-            items = _as_column(list(_items(lists)), depth + 1, where)
+            items = _as_column(list(_items(lists)), depth + 1)
             return pa.ListArray.from_arrays(np.cumsum([0, *map(len, lists)], dtype=np.int32), items)
         if (numbers := _number_lists(lists)) is not None:
             return numbers

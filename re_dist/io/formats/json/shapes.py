@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.formats.encoded import likely_width
 from re_dist.io.formats.json.records import BARE
 from re_dist.io.formats.labels import SAMPLE_ROWS
@@ -16,7 +16,7 @@ _EACH_KEY = "*"
 _FEW_FIELDS = 8  # of an object that is one record, and not a row for each key
 
 
-def records_of(document: Any, selection: Selection, where: object) -> tuple[list[Any], Selection]:
+def records_of(document: Any, selection: Selection) -> tuple[list[Any], Selection]:
     """The rows, and the selection in the names that they have."""
     if isinstance(document, list) and not _is_vector(document):
         return document, selection
@@ -32,14 +32,15 @@ def records_of(document: Any, selection: Selection, where: object) -> tuple[list
         return [dict(zip(map(str, names), row, strict=False)) for row in rows], selection
     inner = list(document.values())
     if len(inner) > 1 and all(isinstance(x, dict) and x.keys() == inner[0].keys() for x in inner):
-        return _of_objects(document, selection, where), selection
+        return _of_objects(document, selection), selection
     lists = dict(_lists(document, "", 0))
-    if (name := _main_list(lists, selection.column, where)) is None:
+    if (name := _main_list(lists, selection.column)) is None:
         return [document], selection
     if selection.column is None and (flat := _flat_matrix(document, name, lists[name])):
         raise InputError(
-            f"{where}: {listed([flat])} may hold the vectors end to end, which is not read; save "
-            f"them as .npy, or name their columns in {listed([name])} with --column"
+            f"{listed([flat])} may hold the vectors end to end, which is not read",
+            "save them as .npy",
+            f"name their columns in {listed([name])} with " + Arg("column"),
         )
     if not isinstance(lists[name][0], dict):
         return _transposed(
@@ -49,7 +50,7 @@ def records_of(document: Any, selection: Selection, where: object) -> tuple[list
     return lists[name], replace(selection, column=column, id_column=ids)
 
 
-def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -> str | None:
+def _main_list(lists: dict[str, list[Any]], column: str | None) -> str | None:
     """The name of a list that has an item for each row; None if the document is one row."""
     tables = [name for name, items in lists.items() if _is_table(items) and _has_values(items, 0)]
     tables += [
@@ -60,7 +61,7 @@ def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -
     if len({len(lists[name]) for name in tables}) > 1 or (
         len(tables) > 1 and any(isinstance(lists[name][0], dict) for name in tables)
     ):
-        raise several(where, "lists", tables)
+        raise several("lists", tables)
     if tables:
         return tables[0]
     numbers = [name for name, items in lists.items() if _is_vector(items)]
@@ -69,7 +70,7 @@ def _main_list(lists: dict[str, list[Any]], column: str | None, where: object) -
     count = len(lists[numbers[0]])
     texts = any(type(items[0]) is str and len(items) == count for items in lists.values())
     if any(len(lists[name]) != count for name in numbers) or not (texts or column):
-        raise _rows_or_columns(len(numbers), where)
+        raise _rows_or_columns(len(numbers))
     return numbers[0]
 
 
@@ -85,7 +86,7 @@ def _flat_matrix(document: dict[str, Any], name: str, rows: list[Any]) -> str | 
     return None
 
 
-def _of_objects(document: dict[str, Any], selection: Selection, where: object) -> list[Any]:
+def _of_objects(document: dict[str, Any], selection: Selection) -> list[Any]:
     """A column holds one kind of thing, has a telling name, and pandas numbers its rows."""
     inner = list(next(iter(document.values())))
     kinds = [{_kind(x) for x in each.values() if x is not None} for each in document.values()]
@@ -94,13 +95,14 @@ def _of_objects(document: dict[str, Any], selection: Selection, where: object) -
         return _by_key(document)
     if selection.column or numbered == [False, True] or len(set().union(*kinds)) > 1:
         return _transposed({name: [each[key] for key in inner] for name, each in document.items()})
-    raise _rows_or_columns(len(document), where)
+    raise _rows_or_columns(len(document))
 
 
-def _rows_or_columns(count: int, where: object) -> InputError:
+def _rows_or_columns(count: int) -> InputError:
     return InputError(
-        f"{where}: each of its {count:,} keys may be a row or a column; "
-        f"pass --column '{_EACH_KEY}' for rows, or --column 1- for columns"
+        f"each of its {count:,} keys may be a row or a column",
+        "pass " + Arg("column", _EACH_KEY) + " for rows",
+        Arg("column", "1-") + " for columns",
     )
 
 

@@ -20,17 +20,17 @@ def unmarked(data: bytes) -> bytes:
     return data.replace(b"\xef\xbb\xbf", b"").removesuffix(b"\x1a")
 
 
-def unpacked(data: bytes, where: object) -> bytes:
+def unpacked(data: bytes) -> bytes:
     """A whole file's text, in UTF-8 or in its code page."""
     content = io.BytesIO()
-    for piece in Stream(io.BytesIO(data), where).pieces():
+    for piece in Stream(io.BytesIO(data)).pieces():
         content.write(piece)
-        check_loadable(content.tell(), where)
+        check_loadable(content.tell())
     return content.getvalue()
 
 
-def decode_lines(data: bytes, where: object) -> tuple[list[str], bool]:
+def decode_lines(data: bytes) -> tuple[list[str], bool]:
     """A whole file's lines, and whether their encoding is certain."""
-    lines = split_lines(unmarked(unpacked(data, where)), True, where).rows
+    lines = split_lines(unmarked(unpacked(data)), True).rows
     text, certain = decode(b"\n".join(line.rstrip(b"\r\n") for line in lines))
     return text.split("\n"), certain

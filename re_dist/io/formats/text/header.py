@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.formats import printed
 from re_dist.io.formats.columns import Kind
 from re_dist.io.formats.names import names_vector
@@ -17,11 +17,7 @@ _HEADINGS = {"id", "name", "label", "class", "sample", "country", "date"}
 
 
 def find_header(
-    head: Sequence[Record],
-    kinds: Sequence[Kind],
-    separator: str,
-    header: bool | None,
-    where: object,
+    head: Sequence[Record], kinds: Sequence[Kind], separator: str, header: bool | None
 ) -> tuple[int, Names] | None:
     """The place of the first row, and the names; or None if no record is a row."""
     # Above a header, a line that begins like a comment is one, whatever its shape.
@@ -39,7 +35,7 @@ def find_header(
     at = next((i for i in range(start, at) if is_faulty_row(head[i], kinds, header, start)), at)
     if names is None or head[start - 1].comment:
         below = [record.cells for record in head[at + 1 :] if is_row(record, kinds)]
-        if header or (header is None and _numbers_columns(head[at], below, separator, where)):
+        if header or (header is None and _numbers_columns(head[at], below, separator)):
             cells = head[at].cells[: len(kinds)]
             names = ("",) * (len(kinds) - len(cells)) + tuple(cell.strip() for cell in cells)
             at += 1
@@ -51,10 +47,12 @@ def shown(record: Record) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
-def header_or_row(record: Record, where: object) -> InputError:
+def header_or_row(record: Record) -> InputError:
     return InputError(
-        f"{where}, line {record.line}: {shown(record)} may be the names of the columns or a row; "
-        "give the file a header of words, or pass --header yes or --header no"
+        f"{shown(record)} may be the names of the columns or a row",
+        "give the file a header of words",
+        "pass " + Arg("header", True) + " or " + Arg("header", False),
+        line=record.line,
     )
 
 
@@ -84,7 +82,7 @@ def _consecutive(cells: Sequence[str]) -> bool:
     return all(int(b) == int(a) + 1 for a, b in itertools.pairwise(cells))
 
 
-def _numbers_columns(record: Record, below: Rows, separator: str, where: object) -> bool:
+def _numbers_columns(record: Record, below: Rows, separator: str) -> bool:
     """Whether a first row of numbers is a header, such as the 0,1,2 that pandas writes."""
     cells = [cell.strip() for cell in record.cells]
     places = [j for j, cell in enumerate(cells) if cell and is_number(cell)]
@@ -100,5 +98,5 @@ def _numbers_columns(record: Record, below: Rows, separator: str, where: object)
         usual = _consecutive([below[0][j].strip() for j in places if below[0][j:]])
         doubtful |= not usual and (many or (from_zero and separator != WHITESPACE))
     if doubtful:
-        raise header_or_row(record, where)
+        raise header_or_row(record)
     return False

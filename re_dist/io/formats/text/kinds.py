@@ -30,11 +30,7 @@ def column_kinds(rows: Rows) -> tuple[Kind, ...]:
 
 
 def settle_pairs(
-    body: Sequence[Record],
-    kinds: tuple[Kind, ...],
-    names: Names,
-    decimal: str | None,
-    where: object,
+    body: Sequence[Record], kinds: tuple[Kind, ...], names: Names, decimal: str | None
 ) -> tuple[Kind, ...]:
     """If just one column has cells such as 189,68, they may be vectors and not decimals."""
     rows = [record.cells for record in body if fits(record.cells, len(kinds))]
@@ -49,7 +45,7 @@ def settle_pairs(
     if not (telling and all("," in cell and joined_integers(cell) == 2 for cell in cells)):
         return kinds
     if decimal is None:
-        raise one_or_two(cells[0], where)
+        raise one_or_two(cells[0])
     return (*kinds[:j], "list", *kinds[j + 1 :])
 
 

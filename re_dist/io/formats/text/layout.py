@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.io.formats import encoded
 from re_dist.io.formats.blocks import Block
 from re_dist.io.formats.columns import Kind
@@ -55,9 +55,9 @@ class Layout:
         """On one line, though a spreadsheet's heading may have several."""
         return " ".join(self.names[column].splitlines()) if self.names else str(column + 1)
 
-    def split(self, data: bytes, line: int, final: bool, where: object) -> Block:
+    def split(self, data: bytes, line: int, final: bool) -> Block:
         """The rows of some data that begins on `line`, and the comments among them."""
-        rows, lines, size, length, _ = split_records(data, self.separator, final, where)
+        rows, lines, size, length, _ = split_records(data, self.separator, final)
         above = bisect.bisect_left(lines, self.first - line)
         rows, lines, gone, comments = rows[above:], lines[above:], set(), []
         for i in [i for i, row in enumerate(rows) if row[0] in _ODD_FIRST and _ODD.match(row)]:
@@ -90,34 +90,33 @@ def find_layout(
     final: bool,
     header: bool | None,
     decimal: str | None,
-    where: object,
     separator: str | None = None,
 ) -> Layout:
     """From the first bytes of a file, which are all of it if `final`."""
     if decimal not in (None, ".", ","):
-        raise InputError(f'the decimal mark must be "." or ",", not {decimal!r}')
-    split = partial(records, data, where=where)
-    separator = separator or find_separator(split, decimal, where)
+        raise BadSetting(Arg("decimal") + f' must be "." or ",", not {decimal!r}')
+    split = partial(records, data)
+    separator = separator or find_separator(split, decimal)
     head = first_rows(
         split(separator), lambda n, cells: n >= _SAMPLE_RECORDS[cells < _SAMPLE_CELLS]
     )
     if any(len(record.cells) > MAX_COLUMNS for record in head):
-        raise InputError(f"{where}: has a line of over {MAX_COLUMNS:,} cells, the limit")
+        raise InputError(f"has a line of over {MAX_COLUMNS:,} cells, the limit")
     kinds = column_kinds(voters(head))
-    if (found := find_header(head, kinds, separator, header, where)) is None:
-        return _without_numbers(data, final, head, where)
+    if (found := find_header(head, kinds, separator, header)) is None:
+        return _without_numbers(data, final, head)
     at, names = found
     if at == len(head):
-        raise NoRows(f"{where}: holds no rows below its header")
+        raise NoRows("holds no rows below its header")
     body = [record for record in head[at:] if not record.comment or is_marked_row(record, kinds)]
-    kinds = settle_pairs(body, kinds, names, decimal, where)
+    kinds = settle_pairs(body, kinds, names, decimal)
     numbers = (
         (record.line, cell)
         for record in body
         for cell, kind in zip(record.cells, kinds, strict=False)
         if kind == "number"
     )
-    spelling = find_spelling(numbers, decimal, where)
+    spelling = find_spelling(numbers, decimal)
     if separator == ";":
         spelling = Spelling(spelling.mark, spelling.groups + " ")
     rows = [record.cells for record in head[at:] if len(record.cells) >= len(kinds)]
@@ -126,11 +125,11 @@ def find_layout(
     return Layout(separator, head[at].line, names, kinds, spelling, at - bool(names), empty)
 
 
-def _without_numbers(data: bytes, final: bool, head: Sequence[Record], where: object) -> Layout:
+def _without_numbers(data: bytes, final: bool, head: Sequence[Record]) -> Layout:
     """A table of raw bytes in base64 or hex is the only one that shows no number."""
     plain = [record for record in head if not record.comment]
     for separator in ("\t", ";", "|", ",") if len(plain) > 1 else ():
-        first, *rest = itertools.islice(records(data, separator, where), _SAMPLE_RECORDS[0])
+        first, *rest = itertools.islice(records(data, separator), _SAMPLE_RECORDS[0])
         wide = len(first.cells) > 1 or separator == ","
         if wide and any(encoded.is_encoded(cell) for record in rest for cell in record.cells):
             bare = any(encoded.is_encoded(cell) and not cell.isalpha() for cell in first.cells)
@@ -138,6 +137,6 @@ def _without_numbers(data: bytes, final: bool, head: Sequence[Record], where: ob
             kinds: tuple[Kind, ...] = tuple("other" for _ in first.cells)
             return Layout(separator, first.line + (not bare), names, kinds, Spelling())
     if len(plain) < 2 and final:
-        raise NoRows(f"{where}: holds no rows")
+        raise NoRows("holds no rows")
     example = f"; line {plain[0].line} is {shown(plain[0])}" if plain else " near its start"
-    raise InputError(f"{where}: holds no rows of numbers{example}")
+    raise InputError(f"holds no rows of numbers{example}")

@@ -37,8 +37,9 @@ def read_cells(
     for row, cell in enumerate(cells):
         if locate and not cell.isascii() and not decode(rows[row])[1]:
             raise InputError(
-                f"{locate(row)}: is not UTF-8, so the letters in column {layout.name(column)} are "
-                "uncertain; save the file as UTF-8"
+                f"is not UTF-8, so the letters in column {layout.name(column)} are uncertain",
+                "save the file as UTF-8",
+                at=locate(row),
             )
     return cells, {row: fault for row, (_, fault) in enumerate(found) if fault}
 
@@ -87,14 +88,14 @@ def _parse(rows: list[bytes], layout: Layout, types: dict[int, pa.DataType]) -> 
 def _careful(layout: Layout, columns: Sequence[int], rows: list[bytes]) -> Content:
     values, faults = np.full((len(rows), len(columns)), math.nan), Faults()
     for row, (cells, fault) in enumerate(_cells(row, layout) for row in rows):
-        found = [] if fault else [layout.spelling.parse(cells[j]) for j in columns]
-        if None in found:
-            odd = columns[found.index(None)]
-            fault = layout.spelling.objection(cells[odd], layout.name(odd))
-        if found:
-            values[row] = np.array(found, np.float64)
         if fault:
             faults[row] = fault
+            continue
+        found = [layout.spelling.parse(cells[j]) for j in columns]
+        values[row] = np.array(found, np.float64)
+        if None in found:
+            j = columns[found.index(None)]
+            faults[row] = layout.spelling.objection(cells[j], layout.name(j))
     return Content(values, faults)
 
 

@@ -28,9 +28,9 @@ class Record(NamedTuple):
     comment: str = ""
 
 
-def split_records(data: bytes, separator: str, final: bool, where: object) -> Block:
+def split_records(data: bytes, separator: str, final: bool) -> Block:
     """Lines, of which those are joined that a quoted cell spans. A stray quote joins none."""
-    block = split_lines(data, final, where)
+    block = split_lines(data, final)
     if separator == WHITESPACE or b'"' not in data:
         return block
     lines, end, continued = block.rows, block.length, set[int]()
@@ -55,9 +55,9 @@ def split_records(data: bytes, separator: str, final: bool, where: object) -> Bl
     return Block(records, starts, sum(map(len, records)), end)
 
 
-def records(data: bytes, separator: str, where: object) -> Iterator[Record]:
+def records(data: bytes, separator: str) -> Iterator[Record]:
     """The records at the start of a file, without the blank ones."""
-    block = split_records(data, separator, True, where)
+    block = split_records(data, separator, True)
     found = (
         as_record(at + 1, row, separator) for at, row in zip(block.lines, block.rows, strict=True)
     )

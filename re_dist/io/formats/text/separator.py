@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.formats import printed
 from re_dist.io.formats.names import names_vector
 from re_dist.io.formats.numbers import is_number
@@ -36,9 +36,7 @@ class _Sample(NamedTuple):
     names: Rows
 
 
-def find_separator(
-    split: Callable[[str], Iterable[Record]], decimal: str | None, where: object
-) -> str:
+def find_separator(split: Callable[[str], Iterable[Record]], decimal: str | None) -> str:
     """Of those that give numbers or vectors, the first that cuts the rows most cleanly."""
     flaws, samples = {}, {}
     for separator in ("\t", ";", "|", ",", WHITESPACE):
@@ -62,7 +60,7 @@ def find_separator(
             not names or width == 1 or separator == WHITESPACE,  # any title has spaces
         )
     best = min(flaws, key=flaws.__getitem__, default=WHITESPACE)
-    if best == "," and _commas_mark_decimals(samples[best], decimal, where):
+    if best == "," and _commas_mark_decimals(samples[best], decimal):
         return WHITESPACE
     return WHITESPACE if best == "\t" and _tabs_are_spaces(samples[best]) else best
 
@@ -143,7 +141,7 @@ def _tabs_are_spaces(sample: _Sample) -> bool:
     return len(full) < len(valued) or (mixed and not named)
 
 
-def _commas_mark_decimals(sample: _Sample, decimal: str | None, where: object) -> bool:
+def _commas_mark_decimals(sample: _Sample, decimal: str | None) -> bool:
     """As in 1,5 2,5. A line of 1,5 alone is two numbers, unless something says otherwise."""
     body = [",".join(row).strip() for row in sample.rows if any(map(is_value, row))]
     words = [word for line in body for word in line.split()[:_SNIFFED_CELLS]]
@@ -157,12 +155,13 @@ def _commas_mark_decimals(sample: _Sample, decimal: str | None, where: object) -
     else:
         return sum(map(is_number, words)) > len(body) and (decimal == "," or not sample.names)
     if decimal is None and odd:
-        raise one_or_two(odd[0], where)
+        raise one_or_two(odd[0])
     return decimal == ","
 
 
-def one_or_two(cell: str, where: object) -> InputError:
+def one_or_two(cell: str) -> InputError:
     return InputError(
-        f"{where}: {cell} may be one number or two; write numbers as 1.5 and vectors as "
-        "[1, 5], or pass --decimal comma for one, or --decimal point for two"
+        f"{cell} may be one number or two",
+        "write numbers as 1.5 and vectors as [1, 5]",
+        "pass " + Arg("decimal", ",") + " for one, or " + Arg("decimal", ".") + " for two",
     )

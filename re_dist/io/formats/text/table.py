@@ -1,4 +1,4 @@
-"""The rules of a table in text, and `Table`, which holds a small one whole."""
+"""The rules of a table in text, and `TextTable`, which holds a small one whole."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ import pyarrow as pa
 from re_dist.errors import InputError
 from re_dist.io.formats import cells
 from re_dist.io.formats.blocks import BLOCK_BYTES
-from re_dist.io.formats.columns import Choice, Column, judge_cells
+from re_dist.io.formats.columns import Choice, Column, hidden, judge_cells
 from re_dist.io.formats.labels import SAMPLE_ROWS, counts_rows
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import names_label, names_vector
@@ -25,22 +25,20 @@ _GLUE_ROWS = 20  # that show a value joined to an id; more are surer, and slower
 _SUMMARY = re.compile(rb'[\s"]*((grand )?(totals?|sum|mean|average):?)[\s"]*[\s,;|]', re.IGNORECASE)
 
 
-class Table:
+class TextTable:
     """`names` is the header, or "1", "2", … `lines` is each row's line in the file, from 1."""
 
-    def __init__(
-        self, where: object, data: bytes, header: bool | None = None, decimal: str | None = None
-    ) -> None:
-        data = unpacked(data, where)
-        layout = find_layout(data[:BLOCK_BYTES], len(data) <= BLOCK_BYTES, header, decimal, where)
-        block = layout.split(data, 1, True, where)
+    def __init__(self, data: bytes, header: bool | None = None, decimal: str | None = None) -> None:
+        data = unpacked(data)
+        layout = find_layout(data[:BLOCK_BYTES], len(data) <= BLOCK_BYTES, header, decimal)
+        block = layout.split(data, 1, True)
         top, held = b"".join(block.rows[:1]), len(block.rows) - 1
         claimed = claimed_rows(layout, top)
-        count = int(claimed is not None and confirms_count(layout, top, claimed, held, where))
+        count = int(claimed is not None and confirms_count(layout, top, claimed, held))
         self._rows, self.lines = block.rows[count:], np.array(block.lines[count:], np.int64) + 1
         if not self._rows:
-            raise NoRows(f"{where}: holds no rows")
-        self.where, self._layout, self.has_header = where, layout, layout.names is not None
+            raise NoRows("holds no rows")
+        self._layout, self.has_header = layout, layout.names is not None
         self.columns = judge_columns(layout, self._rows[:SAMPLE_ROWS])
         self.names = tuple(column.name for column in self.columns)
         self.kinds = [column.kind for column in self.columns]
@@ -55,13 +53,13 @@ class Table:
         if self.kinds[columns[0]] == "list":
             choice = Choice(tuple(columns), lists=True)
             first = read_lists(self._rows[:SAMPLE_ROWS], self._layout, choice, ".")
-            d = cells.dimension([first], self.names[columns[0]], self.where)
+            d = cells.dimension([first], self.names[columns[0]])
             content = read_vectors(self._rows, self._layout, choice, d or 1, ".")
         else:
             content = read_numbers(self._rows, self._layout, columns)
         faults = content.faults | summary_fault(self._rows[-1], lambda: [content], len(content))
         if faults:
-            raise InputError(f"{self.where}, line {self.lines[min(faults)]}: {faults[min(faults)]}")
+            raise InputError(faults[min(faults)], line=int(self.lines[min(faults)]))
         return content.values
 
 
@@ -79,10 +77,10 @@ def judge_columns(layout: Layout, rows: list[bytes]) -> list[Column]:
             column = Column(name, kind)
         elif j in doubtful:
             why = f"{some[0][:30]!r} may hold one of the values, so the separator is unsure"
-            column = Column(name, "hidden", MAX_DIMENSION, plain=False, why=why)
+            column = hidden(name, MAX_DIMENSION, why)
         elif kind == "list" and _holds_a_table(name, some):
             why = "its name or its first values suggest a table of its own; split it into columns"
-            column = Column(name, "hidden", MAX_DIMENSION, plain=False, why=why)
+            column = hidden(name, MAX_DIMENSION, why)
         else:
             column = judge_cells(name, some)
             bracketed = kind == "list" and any(re.match(r"\s*[\[({][-+\d\s.]", c) for c in some)
@@ -141,12 +139,14 @@ def claimed_rows(layout: Layout, row: bytes) -> int | None:
     return None if like_a_row and "list" not in kinds else int(filled[0])
 
 
-def confirms_count(layout: Layout, row: bytes, claimed: int, held: int, where: object) -> bool:
+def confirms_count(layout: Layout, row: bytes, claimed: int, held: int) -> bool:
     """Whether the first row was a count. If it is too short for a row, it must be."""
     if claimed != held and len(as_record(0, row, layout.separator).cells) < len(layout.kinds):
         raise InputError(
-            f"{where}, line {layout.first}: is a row that is too short, or a count of "
-            f"{claimed:,} rows where {held:,} follow; mend the line, or copy the file again"
+            f"is a row that is too short, or a count of {claimed:,} rows where {held:,} follow",
+            "mend the line",
+            "copy the file again",
+            line=layout.first,
         )
     return claimed == held
 
