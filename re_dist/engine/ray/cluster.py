@@ -9,9 +9,8 @@ import socket
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import psutil
@@ -32,8 +31,6 @@ LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 REAL_HOME = "RE_DIST_REAL_HOME"
 CONNECT_SECONDS = 10.0  # longer waits for a head that is starting, and for a mistyped address too
 LONGEST_PLACE = 16  # bytes; what Ray's own names leave of the hundred or so in a socket's path
-IDLE_SERVICES = "start_monitor", "start_api_server", "start_log_monitor"
-"""A private Ray has no work for the autoscaler, dashboard and log relay, which take seconds."""
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
 NO_TOKENS = (
@@ -80,6 +77,8 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
     import ray
     from ray._private import ray_constants
 
+    from re_dist.engine.ray.head import Head
+
     with scratch_folder("rd-", _place_for_sockets()) as folder:
         # With this file in its home, Ray does not ask the cloud's metadata service where it is.
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
@@ -94,22 +93,17 @@ def _private(cpus: int, token: str) -> Iterator[Any]:
             "RAY_worker_niceness": os.getenv("RAY_worker_niceness", "0"),  # noqa: SIM112
         }
         inner = str(folder / "ray")  # Ray opens its own folder to everyone, but not the one above
-        with _reaped(inner) as started:
+        with _reaped(inner) as (started, stack):
             # Ray's processes read the environment. This one read it when Ray was imported.
             with (
-                _setting(os.environ, LOOPBACK | own),
+                _setting(os.environ, QUIET | LOOPBACK | own),
                 _setting(vars(ray_constants), {"ENABLE_RAY_CLUSTER": False}),
-                _node_methods(**dict.fromkeys(IDLE_SERVICES, _nothing)),
             ):
                 _reread_authentication()
-                _start(
-                    "a private Ray did not start",
-                    address="local",
-                    num_cpus=cpus,
-                    num_gpus=0,
-                    include_dashboard=False,
-                    _temp_dir=inner,
-                )
+                with _starting("a private Ray did not start"):
+                    head = Head(cpus, inner)
+                    stack.callback(head.kill_all_processes, check_alive=False, wait=True)
+                    _init(head.gcs_address, _temp_dir=inner)
             started()
             with _without_worker_logs():
                 yield ray
@@ -182,7 +176,8 @@ def _joined(address: str, seconds: float) -> Iterator[Any]:
     import ray
 
     try:
-        _start(f"cannot join the Ray cluster at {address}", address=address)
+        with _starting(f"cannot join the Ray cluster at {address}"):
+            _init(address)
         with _without_worker_logs():
             yield ray
     finally:
@@ -206,18 +201,23 @@ def _require_listening(address: str, seconds: float) -> None:
         time.sleep(0.5)
 
 
-def _start(failure: str, **options: Any) -> None:
+def _init(address: str, **options: Any) -> None:
     import ray
     from ray._private import ray_constants
 
+    # Under `uv run`, Ray would upload the working folder and build its environment again.
+    with (
+        _setting(os.environ, QUIET),
+        _setting(vars(ray_constants), {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}),
+    ):
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+
+
+@contextmanager
+def _starting(failure: str) -> Iterator[None]:
     handler = signal.getsignal(signal.SIGTERM)
     try:
-        # Under `uv run`, Ray would upload the working folder and build its environment again.
-        with (
-            _setting(os.environ, QUIET),
-            _setting(vars(ray_constants), {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}),
-        ):
-            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+        yield
     except Exception as error:
         raise JobError(f"{failure}: {error}") from error
     except SystemExit:  # from the handler of SIGTERM that Ray installs
@@ -230,10 +230,12 @@ def _start(failure: str, **options: Any) -> None:
 
 
 @contextmanager
-def _reaped(folder: str) -> Iterator[Callable[[], object]]:
-    """End the Ray in `folder` after this block, be it hung or half started, or this be killed."""
+def _reaped(folder: str) -> Iterator[tuple[Callable[[], object], ExitStack]]:
+    """End the Ray in `folder` after this block, be it hung or half started, or this be killed.
+
+    Gives what to call once Ray has started, and a stack that unwinds once Ray has been killed.
+    """
     import ray
-    from ray._private.node import Node
 
     # -P keeps the script's folder off the path, where its modules could hide others.
     watcher = start_detached("-P", reaper.__file__, str(os.getpid()), folder)
@@ -243,27 +245,17 @@ def _reaped(folder: str) -> Iterator[Callable[[], object]]:
             assert watcher.stdin is not None
             watcher.stdin.write(b".")
 
+    stack = ExitStack()
     try:
-        yield started
+        yield started, stack
     finally:
         processes = reaper.ray_processes(psutil.Process(), folder)
-        kill_gently = Node.kill_all_processes
-
-        def kill_at_once(*given: Any, **more: Any) -> None:
-            """Nothing of a private Ray is kept, so it need not be given a second to end."""
-            reaper.kill(processes)
-            kill_gently(*given, **more)
-
         try:
-            # Older releases of Ray do not wait for the processes that they end. That is done here.
-            with (
-                warnings.catch_warnings(action="ignore", category=ResourceWarning),
-                _node_methods(kill_all_processes=kill_at_once),
-            ):
-                ray.shutdown()
+            ray.shutdown()  # disconnects
         finally:
             _reread_authentication()
-            reaper.kill(processes)
+            reaper.kill(processes)  # nothing of it is kept, so it needs no time to end
+            stack.close()
             watcher.communicate()  # it also knows the orphans of a raylet that died early
             psutil.wait_procs(processes & set(psutil.Process().children()), timeout=1)
 
@@ -290,19 +282,6 @@ def _without_worker_logs() -> Iterator[None]:
 
     with _setting(vars(worker), {"_worker_logs_enabled": False}):
         yield
-
-
-def _node_methods(**methods: Any) -> AbstractContextManager[Any]:
-    """Ray has no settings for these. A release that lacks one of them goes its own way."""
-    from unittest.mock import patch
-
-    from ray._private.node import Node
-
-    return patch.multiple(Node, create=True, **methods)
-
-
-def _nothing(*given: Any, **more: Any) -> None:
-    pass
 
 
 @contextmanager

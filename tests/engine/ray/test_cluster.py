@@ -38,10 +38,11 @@ PRIVATE = """
             look = lambda *_: {"home": os.environ["HOME"], "niceness": os.nice(0)}
             (facts,) = job.map(look, open_rows([[1.0]]), [slice(0, 1)])
             family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            ends = []
+            ends, facts["commands"] = [], []
             for member in family:
                 with contextlib.suppress(psutil.NoSuchProcess):  # some of Ray's live for a moment
                     ends += [e for c in member.net_connections() for e in (c.laddr, c.raddr)]
+                    facts["commands"] += [os.path.basename(word) for word in member.cmdline()]
             (name,) = (name for name in os.listdir(os.environ["TMPDIR"]) if name.startswith("rd-"))
             facts["mode"] = os.stat(f"{os.environ['TMPDIR']}/{name}").st_mode & 0o777
             facts |= {"hosts": [end.ip for end in ends if end], "pids": [p.pid for p in family]}
@@ -96,6 +97,8 @@ def test_a_private_ray_is_silent_stays_on_loopback_and_leaves_nothing():
             time.sleep(0.1)
         assert os.listdir(short) == []
     assert facts["mode"] == 0o700
+    assert "gcs_server" in facts["commands"]
+    assert not {"monitor.py", "log_monitor.py", "dashboard.py"} & set(facts["commands"])
     assert facts["hosts"]
     assert set(facts["hosts"]) <= LOOPBACK
     assert facts["home"] == os.environ["HOME"]
