@@ -18,7 +18,6 @@ from re_dist.io.formats.text.layout import Layout
 from re_dist.io.inputs import open_rows
 from re_dist.io.subset import without
 
-
 pytestmark = pytest.mark.usefixtures("flags")
 PAIRS = 'text,embedding\na,"189,68"\nb,"5,46"\n'
 TWO = [[2.5, -3], [0.5, 6.5]]

@@ -1,7 +1,7 @@
 """The trained parts of an index, each fitted to what it will be given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from re_dist.index.model.codecs.protocol import Block, CodeTraining
 from re_dist.index.model.part import as_float32
 from re_dist.index.model.queries import BASE_ROWS, QUERY_ROWS, QuerySample, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
-from re_dist.index.model.transforms.protocol import RowMap, Transform, TransformTraining
+from re_dist.index.model.transforms.protocol import Transform, TransformTraining
 from re_dist.io.rows import Rows
 from re_dist.io.views import MappedRows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
@@ -72,18 +72,14 @@ class Parts:
 
     def transforms(self, model: IndexModel) -> Reported:
         """Each is fitted behind those before it."""
-        fitted: list[Any] = []
-        report: dict[str, Any] = {}
-        for transform in (model.centring, *model.factory.transforms):
-            rows = _through(_maps(fitted), self.pool)
-            fitted.append(
-                transform.fit(TransformTraining(rows, model.metric, self.queries, report))
-            )
-        centring, *own = fitted
-        model = IndexModel(model.factory, model.metric, model.d, centring)
-        return model.with_parts(transforms=tuple(own)), {
-            "centred": bool(centring.arrays())
-        } | report
+        training = TransformTraining(self.pool, model.metric, self.queries, {})
+        model = replace(model, centring=model.centring.fit(training))
+        training.report["centred"] = model.centring.centre is not None
+        fitted: tuple[Transform, ...] = ()
+        for transform in model.factory.transforms:
+            rows = _through((model.centring, *fitted), self.pool)
+            fitted += (transform.fit(training._replace(rows=rows)),)
+        return model.with_parts(transforms=fitted), training.report
 
     def balanced_lists(self, model: IndexModel) -> Reported:
         most = self._budget.centroid_rows(model.factory.lists)
@@ -103,7 +99,7 @@ class Parts:
             model = _rotated(model, rotation.fixed(factory.with_widths(model.d)[-1][1], seed))
         # A draw of its own, since the rows that placed the centroids have smaller residuals.
         most = self._budget.coded_rows if factory.lists else None
-        rows, seen = self._sample(most, 1, model.front, *model.factory.transforms)
+        rows, seen = self._sample(most, 1, model.centring, *model.factory.transforms)
         if factory.by_residual:
             rows, seen = MappedRows(rows, model.targets, rows.d), f"the residuals of {seen}"
         if tempers:
@@ -114,7 +110,7 @@ class Parts:
 
     def refining(self, model: IndexModel) -> Reported:
         assert model.factory.refine is not None
-        rows, seen = self._sample(self._budget.coded_rows, 1, model.front)
+        rows, seen = self._sample(self._budget.coded_rows, 1, model.centring)
         training = CodeTraining(self.job, "refining", rows, seen, model.metric, self.training, {})
         return model.with_parts(refine=model.factory.refine.train(training).codec), training.report
 
@@ -154,7 +150,7 @@ class Parts:
     def _lists(self, model: IndexModel, stage: str, most: int | None, **how: Any) -> Reported:
         factory = model.factory
         report: dict[str, Any] = {}
-        transforms = model.front, *factory.transforms
+        transforms = model.centring, *factory.transforms
         rows, seen = self._sample(most, 0, *transforms)
         # Projected rows are no longer of unit length.
         projected = model.metric == "cosine" and not factory.keeps_distances(model.d)
@@ -170,7 +166,7 @@ class Parts:
             return as_float32(ended.model.centroids)
 
         def sample() -> np.ndarray:
-            return as_float32(_through(_maps(transforms), self.pool))
+            return as_float32(_through(transforms, self.pool))
 
         coarse = factory.coarse.train(ListTraining(rows, model.metric, sample, kmeans))
         return model.with_parts(coarse=coarse), report
@@ -188,8 +184,9 @@ class Parts:
     def _sample(self, most: int | None, draw: int, *transforms: Transform) -> tuple[Rows, str]:
         some = self.job.sample(self.rows, self.training.sample or most, self.training.seed + draw)
         seen = f"{some.n:,}{f' of {self.given:,}' if some.n < self.given else ''} rows"
-        if maps := _maps(transforms):
-            some = MappedRows(some, partial(_through, maps), _through(maps, self.pool[:1]).shape[1])
+        row = self.pool[:1]
+        if (point := _through(transforms, row)) is not row:  # else they keep their stored type
+            some = MappedRows(some, partial(_through, transforms), point.shape[1])
         return some, seen
 
 
@@ -212,13 +209,9 @@ def _rotated(model: IndexModel, matrix: np.ndarray | None) -> IndexModel:
     return model.with_parts(transforms=transforms, coarse=factory.coarse.rotated(matrix))
 
 
-def _maps(transforms: Sequence[Transform]) -> list[RowMap]:
-    return [own for transform in transforms if (own := transform.in_training())]
-
-
-def _through(maps: Sequence[RowMap], rows: np.ndarray) -> np.ndarray:
+def _through(transforms: Sequence[Transform], rows: np.ndarray) -> np.ndarray:
     """In float64, so that a row's place in a block does not show."""
     points = np.asarray(rows, np.float64)
-    for own in maps:
-        points = own(points)
+    for transform in transforms:
+        points = transform.apply_in_training(points)
     return points

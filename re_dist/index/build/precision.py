@@ -10,17 +10,17 @@ LEAST_KEPT = 0.98
 QUERIES = 128
 
 
-def require_precision(sample: np.ndarray, n: int, metric: str) -> None:
+def require_precision(sample: np.ndarray, n: int, source: QuerySource) -> None:
     """Refuse `n` float64 rows if float32 would change their neighbours, judging by a sample.
 
     No index can mend that, since FAISS rounds a query before it does anything else.
     """
     if len(sample) <= 4 * TOP:
         return
-    held = QuerySource(metric, 0).sample(sample, QUERIES)
+    held = source.sample(sample, QUERIES)
     # Among all n rows, neighbours lie closer, by a factor that depends on the rows' true dimension.
     closer = 1.0
-    if metric != "ip":
+    if held.metric != "ip":
         gaps = np.sort(np.linalg.norm(held.base[held.truth] - held.queries[:, None], axis=2))
         halved = np.median(gaps[:, TOP // 2 - 1] / np.where(gaps[:, -1] > 0, gaps[:, -1], np.inf))
         closer = (n / len(held.base)) ** -np.log2(max(halved, 0.5))
@@ -28,7 +28,7 @@ def require_precision(sample: np.ndarray, n: int, metric: str) -> None:
     base, queries = (
         x + closer * np.roll(x.astype(np.float32) - x, 1, axis=0) for x in (held.base, held.queries)
     )
-    if (kept := held.recall(QuerySample(base, queries, metric).truth)) < LEAST_KEPT:
+    if (kept := held.recall(QuerySample(base, queries, held.metric).truth)) < LEAST_KEPT:
         centre = np.median(sample, axis=0)
         column = int(np.abs(centre).argmax())
         raise InputError(

@@ -20,6 +20,8 @@ from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import require_memory
 from re_dist.vectors.metric import on_metric
 
+AXES_ROWS = 32_768
+"""Rows on the driver that are enough to find their principal axes."""
 REFITTED_VALUES = 1 << 22
 """The driver fits the ranges of scalar codes to so many values."""
 LEAST_WEIGHED_ROWS = 4000
@@ -57,10 +59,10 @@ def train_index(
     metric, d = queries.metric, rows.d
     used = on_metric(job.sample(rows, training.sample, training.seed), metric)
     factory.check(used.n, d, metric)
-    wanted = (transform.training_rows(width) for transform, width in factory.with_widths(d))
-    pool = drawn(job, used, max([GLANCE_ROWS, *wanted]), training.seed).astype(np.float64)
+    count = GLANCE_ROWS if factory.keeps_distances(d) else AXES_ROWS
+    pool = drawn(job, used, count, training.seed).astype(np.float64)
     if rows.dtype == np.float64:
-        require_precision(drawn(job, used, BASE_ROWS, training.seed), rows.n, metric)
+        require_precision(drawn(job, used, BASE_ROWS, training.seed), rows.n, queries)
     parts = Parts(job, used, rows.n, training, queries, pool, names_outliers)
 
     model, report = parts.transforms(IndexModel(factory, metric, d))
@@ -131,17 +133,17 @@ class _Checked:
 
     def ranges(self, model: IndexModel) -> IndexModel:
         """Scalar codes may do better with other ranges than the rows' extremes."""
-        codecs = model.factory.codec, model.factory.refine
-        if not any(each and each.may_refit(self.uneven) for each in codecs):
+        codecs = filter(None, (model.factory.codec, model.factory.refine))
+        ways = dict.fromkeys(way for codec in codecs for way in codec.refits(self.uneven))
+        if not ways:
             return model
         rows = model.vectors(self.parts.drawn(REFITTED_VALUES // model.d, 7))
         targets = model.targets(model.points(rows))
-        for name, clips in (("aligned ranges", False), ("clipped ranges", True)):
-            codec, refine = model.factory.codec.refitted(targets, clips=clips), model.factory.refine
-            refine = refine and refine.refitted(rows, clips=clips)
-            other = model.with_parts(codec=codec, refine=refine)
+        for way in ways:
+            codec, refine = model.factory.codec.refitted(targets, way), model.factory.refine
+            other = model.with_parts(codec=codec, refine=refine and refine.refitted(rows, way))
             if not all(map(np.array_equal, other.arrays().values(), model.arrays().values())):
-                gains = self._gains(name, other, model)
+                gains = self._gains(way, other, model)
                 model = other if gains[0] > 0 and gains.min() >= -NOISE else model
         return model
 

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import faiss
 import numpy as np
@@ -74,7 +75,8 @@ class Trial:
         rng = np.random.default_rng([queries.seed, 5])
         numbers = draw(rng, rows.n, BASE_ROWS + 2 * QUERIES)
         with job.timing("reading"), job.load(rows, state=0) as table:
-            far = table.total(_Farthest(centre, min(2 * QUERIES, math.ceil(FAR_SHARE * rows.n))))
+            count = min(2 * QUERIES, math.ceil(FAR_SHARE * rows.n))
+            far = table.total(partial(_farthest, centre, count))
             usual = retry(lambda: gather(table, np.setdiff1d(numbers, far.numbers)))[0]
         usual, farthest = rng.permutation(usual), rng.permutation(far.rows)
         ordinary, usual = np.split(usual, [min(QUERIES, len(usual) // 5)])
@@ -138,15 +140,8 @@ class _FarRows:
         return type(self)(self.count, *(values[first] for values in joined))
 
 
-@dataclass(frozen=True)
-class _Farthest:
-    centre: np.ndarray
-    count: int
-
-    def __call__(self, chunk: Chunk) -> _FarRows:
-        def measure(block: Chunk) -> np.ndarray:
-            return squared_norms(widened(block.rows) - self.centre)
-
-        squares: Any = np.concatenate(each(measure, chunk.blocks()))
-        first = np.argsort(-squares, kind="stable")[: self.count]
-        return _FarRows(self.count, squares[first], chunk.start + first, widened(chunk.rows[first]))
+def _farthest(centre: np.ndarray, count: int, chunk: Chunk) -> _FarRows:
+    parts = each(lambda block: squared_norms(widened(block.rows) - centre), chunk.blocks())
+    squares = np.concatenate(parts)
+    first = np.argsort(-squares, kind="stable")[:count]
+    return _FarRows(count, squares[first], chunk.start + first, widened(chunk.rows[first]))

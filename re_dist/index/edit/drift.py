@@ -65,10 +65,8 @@ def after_removal(before: Report, sizes: np.ndarray) -> Report:
     """The report's `drift` once the lists have these `sizes`."""
     drift = {key: value for key, value in before["drift"].items() if key != "new_rows"}
     now: Report = {"rows": int(sizes.sum()), "imbalance": _imbalance(sizes)}
-    first, since = (
-        drift["at_training"],
-        drift.get("since_training", {"rows": 0, **dict.fromkeys(ERRORS)}),
-    )
+    first = drift["at_training"]
+    since = drift.get("since_training", {"rows": 0, **dict.fromkeys(ERRORS)})
     reasons = _reasons(first, since, now, len(sizes) * bool(before["lists"])) if now["rows"] else []
     if 0 < SHRINKAGE * now["rows"] <= first["rows"] and (before["nprobe"] or 1) < len(sizes):
         reasons.append(
@@ -80,8 +78,6 @@ def after_removal(before: Report, sizes: np.ndarray) -> Report:
 
 def as_lines(drift: Report) -> list[str]:
     """What an edit found, for its user."""
-    if "retrain" not in (drift or ()):  # as where an earlier release finished the edit
-        return []
     first, new = drift["at_training"], drift.get("new_rows")
     names = ERRORS | {"imbalance": "imbalance of lists"}
     pairs = [
@@ -90,7 +86,7 @@ def as_lines(drift: Report) -> list[str]:
         if new and new[name] is not None and first[name] is not None
     ]
     lines = [f"new rows: {'; '.join(pairs)}"] if pairs else []
-    return lines + [f"retraining would pay: {reason}" for reason in drift["retrain"]]
+    return lines + [f"retraining would pay: {reason}" for reason in drift.get("retrain", ())]
 
 
 def _reasons(first: Report, since: Report, now: Report, lists: int) -> list[str]:

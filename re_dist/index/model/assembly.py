@@ -24,7 +24,9 @@ def empty_index(model: IndexModel, settings: SearchSettings, *, maps_ids: bool) 
         else:
             index = faiss.IndexRefine(base, model.new_refiner())
         index.k_factor = settings.k_factor
-    front = model.front.to_faiss(model.d)
+    front = model.centring.to_faiss(model.d)
+    if model.metric == "cosine":  # rows are scaled as they are read, and are never centred
+        front = faiss.NormalizationTransform(model.d)
     index = _behind([front, *chain] if front else chain, index)
     return faiss.IndexIDMap(index) if maps_ids else index
 

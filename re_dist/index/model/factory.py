@@ -83,8 +83,7 @@ class Factory:
 
     @property
     def takes_negative_ids(self) -> bool:
-        """FAISS's fast scan of RaBitQ passes over rows that have them."""
-        return not (self.holds_ids and str(self.codec).startswith("RaBitQfs"))
+        return self.codec.SCANS_NEGATIVE_IDS or not (self.holds_ids and self.codec.fast_scan)
 
     @property
     def scans_without_lists(self) -> bool:
@@ -111,9 +110,8 @@ class Factory:
 
     def code_size(self, d: int) -> int:
         """The bytes of a row's codes, with those that refine them."""
-        return self.codec.code_size(self.width(d)) + (
-            self.refine.code_size(d) if self.refine else 0
-        )
+        refining = self.refine.code_size(d) if self.refine else 0
+        return self.codec.code_size(self.width(d)) + refining
 
     def list_bytes(self, d: int, metric: str) -> int:
         """The memory of one empty list: the coarse quantiser's share, and a table of distances."""
@@ -135,7 +133,7 @@ class Factory:
     def search_work(self, n: int, d: int, metric: str) -> float:
         """For a query among `n` rows, at the usual nprobe. See `SearchWork`."""
         work, lists = self.codec.search_work(self.width(d), metric), max(1, self.lists)
-        finding = sum(transform.search_work(width) for transform, width in self.with_widths(d))
+        finding = sum(width * transform.width(width) for transform, width in self.with_widths(d))
         finding += self.coarse.search_work(self.width(d))
         return finding + work.query + lists**0.5 * (work.list + work.row * n / lists)
 

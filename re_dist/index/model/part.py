@@ -32,6 +32,10 @@ class Part(ABC):
         """From its part of a factory string, or None if that is of another kind."""
         return None
 
+    def from_faiss(self, theirs: Any, /) -> Self:
+        """With the arrays of what `to_faiss` made. A coarse quantiser is given the whole IVF."""
+        return self
+
     def encoder_arrays(self) -> Arrays:
         """What encoding needs and FAISS's file lacks. It is stored beside that, for `having`."""
         return {}

@@ -13,8 +13,6 @@ from re_dist.index.model.codecs.protocol import Block
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.part import as_float32, faiss_metric
 from re_dist.index.model.transforms.centring import Centring
-from re_dist.index.model.transforms.normalising import Normalising
-from re_dist.index.model.transforms.protocol import Transform
 
 _REFINE = "refining "
 
@@ -31,7 +29,7 @@ class Encoded:
 
 @dataclass(frozen=True)
 class IndexModel:
-    """A row passes the `front` to become a vector, which is what a refinement keeps.
+    """A row passes the `centring` to become a vector, which is what a refinement keeps.
 
     The factory's transforms make that a point, which gets a list and then a code.
     """
@@ -44,10 +42,6 @@ class IndexModel:
     def __reduce__(self) -> tuple[Any, ...]:
         """What it has cached does not travel."""
         return IndexModel, (self.factory, self.metric, self.d, self.centring)
-
-    @property
-    def front(self) -> Transform:
-        return Normalising() if self.metric == "cosine" else self.centring
 
     def with_parts(self, **parts: Any) -> Self:
         """With these fields of its factory replaced."""
@@ -71,7 +65,7 @@ class IndexModel:
         return replace(self, factory=factory, centring=centring)
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:
-        return as_float32(self.front.apply(rows))
+        return as_float32(self.centring.apply(rows))
 
     def points(self, vectors: np.ndarray) -> np.ndarray:
         for transform in self.factory.transforms:

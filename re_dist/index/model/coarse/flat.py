@@ -29,13 +29,13 @@ class FlatLists(Coarse):
         return f"IVF{self.lists}"
 
     def train(self, training: ListTraining) -> Self:
-        centroids = training.kmeans(training.rows, self.lists, "")
+        lists = super().train(training)
         if training.metric != "l2":  # the length that leaves the least residuals moves no row
             points = training.sample()
-            own = centroids[replace(self, centroids=centroids).assigner(training.metric)(points)]
+            own = lists.centroids[lists.assigner(training.metric)(points)]
             if (length := np.einsum("ij,ij->", points, own, dtype=np.float64)) > 0:
-                centroids = as_float32(centroids * (length / len(points)))
-        return replace(self, centroids=centroids)
+                return replace(self, centroids=as_float32(lists.centroids * (length / len(points))))
+        return lists
 
     def assigner(self, metric: str) -> Assigner:
         """By the rule of FAISS's `add`."""

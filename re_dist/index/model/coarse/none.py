@@ -5,16 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from re_dist.index.model.coarse.protocol import Assigner, Coarse, ListTraining
+from re_dist.index.model.coarse.protocol import Assigner, Coarse
 
 
 @dataclass(frozen=True)
 class NoLists(Coarse):
     def __str__(self) -> str:
         return ""
-
-    def train(self, training: ListTraining) -> Self:
-        return self
 
     def rotated(self, matrix: np.ndarray) -> Self:
         return self

@@ -38,9 +38,9 @@ class Coarse(Part):
     lists: int = 0
     centroids: np.ndarray = trained_array()
 
-    @abstractmethod
     def train(self, training: ListTraining) -> Self:
-        """With its centroids, unless it has no lists."""
+        """With its centroids. Unless a kind knows better, those of k-means."""
+        return replace(self, centroids=training.kmeans(training.rows, self.lists, ""))
 
     def rotated(self, matrix: np.ndarray) -> Self:
         """For rows that are multiplied by `matrix`, which changes none of their distances."""
@@ -59,7 +59,6 @@ class Coarse(Part):
         """The FAISS index whose search gives the lists that a query probes."""
 
     def from_faiss(self, core: Any) -> Self:
-        """With the arrays of an IVF whose quantiser `to_faiss` made."""
         return replace(self, centroids=core.quantizer.reconstruct_n(0, self.lists))
 
     def probing(self, settings: SearchSettings) -> Self:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec
+from re_dist.index.model.codecs.protocol import Block, Codec
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,6 @@ class Flat(Codec):
     def code_size(self, d: int) -> int:
         return 4 * d
 
-    def train(self, training: CodeTraining) -> TrainedCodec:
-        return TrainedCodec(self)
-
     def encode(self, block: Block) -> np.ndarray:
         return block.points.view(np.uint8)
 
@@ -39,6 +36,3 @@ class Flat(Codec):
         if quantiser is None:
             return faiss.IndexFlat(d, metric)
         return faiss.IndexIVFFlat(quantiser, d, quantiser.ntotal, metric)
-
-    def from_faiss(self, core: Any) -> Self:
-        return self

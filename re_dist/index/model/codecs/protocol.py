@@ -88,12 +88,14 @@ class Codec(Part):
     """Whether it has a `for_search` of its own."""
     ONE_LIST: ClassVar[bool] = False
     """Whether a factory with no IVF gets one of a single list."""
+    SCANS_NEGATIVE_IDS: ClassVar[bool] = True
+    """Whether FAISS's fast scan of it finds rows whose ids are negative."""
 
     @abstractmethod
     def code_size(self, d: int) -> int: ...
 
-    @abstractmethod
-    def train(self, training: CodeTraining) -> TrainedCodec: ...
+    def train(self, training: CodeTraining) -> TrainedCodec:
+        return TrainedCodec(self)
 
     def encode(self, block: Block) -> np.ndarray:
         """(n, code size) bytes, as FAISS lays them out. Unless a kind knows better, FAISS's own."""
@@ -112,10 +114,6 @@ class Codec(Part):
     @abstractmethod
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         """The trained, empty index: an IVF over the centroids in `quantiser`, unless it is None."""
-
-    @abstractmethod
-    def from_faiss(self, core: Any) -> Self:
-        """With the arrays of an index that `to_faiss` made."""
 
     @classmethod
     def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
@@ -164,12 +162,12 @@ class Codec(Part):
         """Why it cannot take rows of `d` dimensions that reach it with `dims`, if it cannot."""
         return None
 
-    def may_refit(self, uneven: bool) -> bool:
-        """Whether `refitted` is worth a trial, on rows that are `uneven` or are not."""
-        return False
+    def refits(self, uneven: bool) -> list[str]:
+        """The ways to refit it that are worth a trial, on rows that are `uneven` or are not."""
+        return []
 
-    def refitted(self, targets: np.ndarray, *, clips: bool) -> Self:
-        """With the ranges that leave these targets the least error. They may leave rows out."""
+    def refitted(self, targets: np.ndarray, way: str) -> Self:
+        """With what leaves these targets the least error, if it knows that `way`."""
         return self
 
     def calibrated(self, block: Callable[[int], Block]) -> Self:

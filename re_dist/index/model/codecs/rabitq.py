@@ -11,7 +11,7 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
+from re_dist.index.model.codecs.protocol import Block, Codec, SearchWork
 from re_dist.index.model.codecs.rounding import round_rows
 from re_dist.vectors.search import squared_norms
 from re_dist.vectors.tables import pad_columns
@@ -26,6 +26,7 @@ ERROR_BOUND = 1.9
 class RaBitQ(Codec):
     USAGE = "RR,IVFn,RaBitQ (also with RaBitQ2 to RaBitQ9, or RaBitQfs to RaBitQfs9)"
     ONE_LIST = True  # FAISS cannot clone its fast scan without lists
+    SCANS_NEGATIVE_IDS = False
 
     bits: int
     scan: str = ""
@@ -53,9 +54,6 @@ class RaBitQ(Codec):
     def search_work(self, d: int, metric: str) -> SearchWork:
         return SearchWork(0, 50 * d, 200 + d * self.bits // 2)
 
-    def train(self, training: CodeTraining) -> TrainedCodec:
-        return TrainedCodec(self)
-
     def encode(self, block: Block) -> np.ndarray:
         metric = block.core().metric_type
         if self.bits == 1 or not _faiss_agrees(self, metric):
@@ -68,9 +66,6 @@ class RaBitQ(Codec):
                 quantiser, d, quantiser.ntotal, metric, 32, True, self.bits
             )
         return faiss.IndexIVFRaBitQ(quantiser, d, quantiser.ntotal, metric, True, self.bits)
-
-    def from_faiss(self, core: Any) -> Self:
-        return self
 
 
 @functools.cache

@@ -21,7 +21,7 @@ KINDS = {
     "SQ4": (4, "QT_4bit"),
 }
 LARGEST_HALF = 65_504
-CLIPPED_SHARES = (0, 0.0002, 0.001, 0.003, 0.01, 0.02)
+CLIPPED_SHARES = np.array([0, 0.0002, 0.001, 0.003, 0.01, 0.02])
 """Of the rows, that a range may leave out at each end. It then has finer levels for the rest."""
 
 
@@ -64,19 +64,14 @@ class Scalar(Codec):
             ends = np.concatenate(table.total(_extremes))
         return TrainedCodec(replace(self, ranges=_ranges(ends.min(axis=0), ends.max(axis=0))))
 
-    def may_refit(self, uneven: bool) -> bool:
-        return self.bits < 8 or (uneven and self.bits == 8)
+    def refits(self, uneven: bool) -> list[str]:
+        return list(_REFITS) if self.bits < 8 or (uneven and self.bits == 8) else []
 
-    def refitted(self, targets: np.ndarray, *, clips: bool) -> Self:
-        if self.bits == 16:
+    def refitted(self, targets: np.ndarray, way: str) -> Self:
+        if self.bits == 16 or way not in _REFITS:
             return self
         rows = np.ascontiguousarray(targets)
-        if clips:
-            shares = np.array(CLIPPED_SHARES)
-            others = list(map(_ranges, *np.quantile(rows, [shares, 1 - shares], axis=0)))
-        else:
-            others = [self._aligned(np.median(rows, axis=0))]
-        options = np.array([self.ranges, *others])
+        options = np.array([self.ranges, *_REFITS[way](self, rows)])
 
         def errors(ranges: np.ndarray) -> np.ndarray:
             return np.square(self._rounded(rows, ranges) - rows, dtype=np.float64).sum(axis=0)
@@ -112,18 +107,26 @@ class Scalar(Codec):
     def _kind(self) -> int:
         return getattr(faiss.ScalarQuantizer, KINDS[self.name][1])
 
-    def _aligned(self, usual: np.ndarray) -> np.ndarray:
-        """Ranges one level wider, with a level at each `usual` value, as sparse rows need."""
-        (least, span), steps = self.ranges, 2**self.bits - 1
-        step = span / (steps - 1)
-        below = np.ceil((usual - least) / np.where(step > 0, step, 1) - 0.5) + 0.5
-        return _ranges(usual - below * step, usual + (steps - below) * step)
-
     def _rounded(self, rows: np.ndarray, ranges: np.ndarray) -> np.ndarray:
         scalar = faiss.ScalarQuantizer(rows.shape[1], self._kind)
         faiss.copy_array_to_vector(ranges.reshape(-1), scalar.trained)
         with one_thread():
             return scalar.decode(scalar.compute_codes(rows))
+
+
+def _aligned(codec: Scalar, rows: np.ndarray) -> list[np.ndarray]:
+    """Ranges one level wider, with a level at each median, as sparse rows need."""
+    (least, span), steps = codec.ranges, 2**codec.bits - 1
+    usual, step = np.median(rows, axis=0), span / (steps - 1)
+    below = np.ceil((usual - least) / np.where(step > 0, step, 1) - 0.5) + 0.5
+    return [_ranges(usual - below * step, usual + (steps - below) * step)]
+
+
+def _clipped(codec: Scalar, rows: np.ndarray) -> list[np.ndarray]:
+    return list(map(_ranges, *np.quantile(rows, [CLIPPED_SHARES, 1 - CLIPPED_SHARES], axis=0)))
+
+
+_REFITS = {"aligned ranges": _aligned, "clipped ranges": _clipped}
 
 
 def _ranges(least: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -7,12 +7,7 @@ import faiss
 import numpy as np
 
 from re_dist.index.model.part import as_float32, trained_array
-from re_dist.index.model.transforms.protocol import (
-    RowMap,
-    Transform,
-    TransformTraining,
-    with_arrays,
-)
+from re_dist.index.model.transforms.protocol import Transform, TransformTraining, with_arrays
 from re_dist.vectors.refill import distinct
 
 FAR = 100
@@ -31,15 +26,11 @@ class Centring(Transform):
             return self
         centre = np.median(rows := distinct(training.rows), axis=0)
         spread = np.median(np.square(rows - centre).sum(axis=1))
-        return (
-            replace(self, centre=as_float32(centre)) if centre @ centre > FAR * spread > 0 else self
-        )
+        far = centre @ centre > FAR * spread > 0
+        return replace(self, centre=as_float32(centre)) if far else self
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.centre is None else rows - self.centre
-
-    def in_training(self) -> RowMap | None:
-        return None if self.centre is None else self.apply
 
     def to_faiss(self, d: int) -> Any:
         """FAISS cannot clone its own centring, so it is a matrix wherever one is small enough."""

@@ -1,7 +1,6 @@
 """What a kind of transform says, so that the rest of the index need not know the kinds."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,8 +10,6 @@ import numpy as np
 from re_dist.index.model.codecs.protocol import Codec
 from re_dist.index.model.part import Part
 from re_dist.index.model.queries import QuerySource
-
-RowMap = Callable[[np.ndarray], np.ndarray]
 
 
 class TransformTraining(NamedTuple):
@@ -38,17 +35,13 @@ class Transform(Part):
         """What its FAISS object does. If that is not `apply`, FAISS's own `add` is wrong."""
         return self.apply(queries)
 
-    def in_training(self) -> RowMap | None:
-        """What it does to the float64 rows that the later parts are trained on, if anything."""
-        return self.apply
+    def apply_in_training(self, rows: np.ndarray) -> np.ndarray:
+        """To the float64 rows that later parts are trained on. It may return `rows` itself."""
+        return self.apply(rows)
 
     @abstractmethod
     def to_faiss(self, d: int) -> Any:
         """The trained `VectorTransform`."""
-
-    def from_faiss(self, transform: Any) -> Self:
-        """With the arrays of an object that `to_faiss` made."""
-        return self
 
     def width(self, d: int) -> int:
         """The dimensions that it gives."""
@@ -62,10 +55,6 @@ class Transform(Part):
         """The part of each row that it leaves out, if it leaves out any."""
         return None
 
-    def training_rows(self, d: int) -> int:
-        """The rows that `fit` needs, if a thousand are too few."""
-        return 0
-
     def suits(self, codec: Codec) -> bool:
         """Whether a factory string may have both."""
         return True
@@ -75,11 +64,8 @@ class Transform(Part):
         return None
 
     def model_bytes(self, d: int) -> int:
-        return 4 * self.search_work(d)
-
-    def search_work(self, d: int) -> int:
-        """The multiply-adds for a query. Unless a kind knows better, those of a matrix."""
-        return d * self.width(d)
+        """Unless a kind knows better, those of a matrix."""
+        return 4 * d * self.width(d)
 
 
 def with_arrays(transform: Any, **arrays: np.ndarray) -> Any:

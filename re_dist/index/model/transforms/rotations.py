@@ -6,7 +6,6 @@ trained, which leaves it free to suit their residuals. The centroids are then ro
 
 import re
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import faiss
@@ -15,18 +14,10 @@ import numpy as np
 from re_dist.common.arrays import Arrays
 from re_dist.index.model.codecs.protocol import Codec, CodeTraining
 from re_dist.index.model.part import NUMBER, as_float32, trained_array
-from re_dist.index.model.transforms.protocol import (
-    RowMap,
-    Transform,
-    TransformTraining,
-    with_arrays,
-)
+from re_dist.index.model.transforms.protocol import Transform, TransformTraining, with_arrays
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.vectors.rotations import principal_axes, random_rotation
 from re_dist.vectors.search import one_thread
-
-AXES_ROWS = 32_768
-"""Rows on the driver that are enough to find their principal axes."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +55,8 @@ class Rotation(Transform):
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows @ self.rotation
 
-    def in_training(self) -> RowMap | None:
-        return None if self.so_far is None else partial(_times, self.so_far)
+    def apply_in_training(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.so_far is None else rows @ self.so_far
 
     def to_faiss(self, d: int) -> Any:
         return with_arrays(faiss.LinearTransform(*self.rotation.shape), A=self.rotation.T)
@@ -83,9 +74,6 @@ class Rotation(Transform):
     def dropped(self, rows: np.ndarray) -> np.ndarray | None:
         keeps = self.keeps_distances(rows.shape[1])
         return None if keeps else rows - self.apply(rows) @ self.rotation.T
-
-    def training_rows(self, d: int) -> int:
-        return 0 if self.keeps_distances(d) else AXES_ROWS
 
     def fault(self, d: int, metric: str, codec: Codec) -> str | None:
         wide = max(d, self.width(d)) > MAX_ROTATED_DIMENSION
@@ -170,7 +158,3 @@ class Hadamard(Rotation):
 
     def model_bytes(self, d: int) -> int:
         return 0
-
-
-def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows @ matrix

@@ -65,10 +65,8 @@ def _best(
     weightings: dict[str, Weighting],
     recalls: dict[str, float],
 ) -> tuple[Weighting | None, dict[str, Any]]:
-    nearest, best = (
-        held.recall(held.nearest(held.base - plain)),
-        max(recalls, key=recalls.__getitem__),
-    )
+    nearest = held.recall(held.nearest(held.base - plain))
+    best = max(recalls, key=recalls.__getitem__)
     chosen = best if recalls[best] >= nearest + CLEAR_GAIN else "nearest"
     report = {"chosen": chosen, "recall": {"nearest": nearest} | recalls, "rows_used": len(plain)}
     return weightings.get(chosen), report
