@@ -1,9 +1,6 @@
 """Data frames of pandas and Polars, and Arrow tables, as rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,50 +11,37 @@ from re_dist.io.arrays import ArrayRows
 from re_dist.io.files import columns_left_out
 from re_dist.io.formats import cells
 from re_dist.io.formats.part import Selection
-from re_dist.io.formats.tables import Wrapping, find_vectors
+from re_dist.io.formats.tables import find_vectors
 from re_dist.io.rows import Faults, matrix_shape, stored_type
 
 _WHERE = "the data frame"
-_UNWRAPPED = Wrapping()
 
 
-@dataclass(frozen=True)
 class Columns:
-    """Where the vectors and ids are in Arrow tables of one schema."""
+    """Where the vectors and ids are in Arrow tables of one schema, going by the first `table`."""
 
-    names: tuple[str, ...]
-    d: int
-    dtype: np.dtype
-    id_name: str | None
-    wrapping: Wrapping = _UNWRAPPED
-    left_out: tuple[str, ...] = ()
-
-    @classmethod
-    def choose(cls, table: pa.Table, selection: Selection, where: str) -> Columns:
+    def __init__(self, table: pa.Table, selection: Selection, where: str) -> None:
         def batches(names: Sequence[str], rows: int) -> Iterator[pa.Table]:
             return (table.select(names).slice(at, rows) for at in range(0, len(table), rows))
 
         with located(where):
-            found = find_vectors(table.schema, batches, selection)
+            self._found = found = find_vectors(table.schema, batches, selection)
         if not found.d:
             raise InputError("every vector is null or empty", at=where)
-        matrix_shape((table.num_rows, found.d), where)
-        dtype = stored_type(found.dtype, where)
-        return cls(
-            found.names, found.d, dtype, found.id_name, found.wrapping, found.choice.left_out
-        )
+        _, self.d = matrix_shape((table.num_rows, found.d), where)
+        self.dtype, self.id_name = stored_type(found.dtype, where), found.id_name
 
     def describe(self) -> dict[str, Any]:
-        """In the words of `FileRows.describe`."""
-        left_out = columns_left_out(self.left_out)
-        return {"column": ",".join(self.names), "id_column": self.id_name, "left_out": left_out}
+        """With the keys of `FileRows.describe`."""
+        names, left_out = self._found.names, columns_left_out(self._found.choice.left_out)
+        return {"column": ",".join(names), "id_column": self.id_name, "left_out": left_out}
 
     def vectors(self, table: pa.Table) -> tuple[np.ndarray, Faults]:
-        values, faults = self.wrapping.vectors(table, self.names, self.d)
+        values, faults = self._found.wrapping.vectors(table, self._found.names, self.d)
         return np.ascontiguousarray(values, self.dtype), faults
 
     def ids(self, table: pa.Table, locate: Callable[[int], str], first: int = 0) -> pa.Array:
-        ids, _ = self.wrapping.leaf(table, str(self.id_name))
+        ids, _ = self._found.wrapping.leaf(table, str(self.id_name))
         return cells.as_ids(ids, cells.holds_text_ids(ids.type), locate, first)
 
 
@@ -65,7 +49,7 @@ def frame_rows(frame: Any, selection: Selection) -> ArrayRows:
     table = _as_table(frame)
     if not table.num_rows:
         raise InputError("has no rows", at=_WHERE)
-    columns = Columns.choose(table, selection, _WHERE)
+    columns = Columns(table, selection, _WHERE)
     values, faults = columns.vectors(table)
     rows = ArrayRows(values, len(values), faults=faults, columns=columns.describe())
     if columns.id_name is not None:

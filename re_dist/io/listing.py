@@ -13,7 +13,7 @@ from re_dist.io import manifests
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import TableFolder, guarded
 from re_dist.io.formats.registry import unpacked_name
-from re_dist.io.formats.streams import README, Stream
+from re_dist.io.formats.streams import README, content_of
 from re_dist.io.storage import Entry, Location
 
 Name = str | os.PathLike[str] | Location
@@ -118,9 +118,8 @@ def _main_files(folder: Location, by_kind: dict[str | None, list[Entry]]) -> lis
 def _require_same(packed: Entry, plain: Entry) -> None:
     def digest(file: Entry) -> bytes:
         content = hashlib.sha256()
-        with file.open() as stream:
-            for piece in Stream(stream, text=False).pieces():
-                content.update(piece)
+        for piece in content_of(file.open(), text=False):
+            content.update(piece)
         return content.digest()
 
     if len({guarded(file.location, partial(digest, file)) for file in (packed, plain)}) > 1:

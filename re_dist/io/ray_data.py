@@ -28,7 +28,7 @@ class DatasetRows(WeighedRows):
             raise InputError(f"{_WHERE}: has no rows")
         self._refs = [ref for ref, _ in blocks]
         self._starts = np.cumsum([0, *(size for _, size in blocks)], dtype=np.int64)
-        self._columns = Columns.choose(self._block(0), selection, _WHERE)
+        self._columns = Columns(self._block(0), selection, _WHERE)
         self.n, self.d, self.dtype = int(self._starts[-1]), self._columns.d, self._columns.dtype
         self._weigh(weights)
 

@@ -15,7 +15,7 @@ from re_dist.errors import InputError, JobError, Place
 from re_dist.io.formats.cursor import Cursor
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.part import Part
-from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.streams import Stream, content_of
 from re_dist.io.rows import Faults
 
 BLOCK_BYTES = 4 << 20  # parsed at once; more suit very wide rows, and take more memory
@@ -158,14 +158,12 @@ class BlockPart(Part):
                 self.file.read_into([(offset, held := bytearray(size))])
                 yield bytes(held)
             return
-        with self._stream() as file:
-            pieces = Stream(file, text=self._is_text).pieces(offsets[0])
-            held = bytearray()
-            for size in sizes:
-                while len(held) < size and (piece := next(pieces, None)) is not None:
-                    held += piece
-                yield bytes(held[:size])
-                del held[:size]
+        pieces, held = content_of(self._stream(), offsets[0], text=self._is_text), bytearray()
+        for size in sizes:
+            while len(held) < size and (piece := next(pieces, None)) is not None:
+                held += piece
+            yield bytes(held[:size])
+            del held[:size]
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
         if start >= stop:

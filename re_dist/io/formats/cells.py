@@ -12,6 +12,8 @@ from re_dist.io.formats import encoded, printed
 from re_dist.io.formats.columns import Kind
 from re_dist.io.rows import Faults, stored_type
 
+INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
+
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType)
 _STRINGS = (pa.string(), pa.large_string(), pa.string_view())
@@ -136,6 +138,16 @@ def as_ids(cells: pa.Array, text: bool, locate: Callable[[int], str], first: int
     return cells.cast(pa.string() if text else pa.int64())
 
 
+def exact_integers(texts: pa.Array) -> pa.Array | None:
+    """Strings as int64, or None if anything would be lost by it, as from 007."""
+    if pc.all(pc.match_substring_regex(texts, INTEGER)).as_py() is False:
+        return None
+    try:
+        return texts.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+
+
 def _from_lists(cells: pa.Array, d: int, dtype: np.dtype) -> tuple[np.ndarray, Faults]:
     lengths = _lengths(cells)
     faults: Faults = {
@@ -189,10 +201,10 @@ def plain(cells: Any) -> pa.Array:
         cells = cells.storage
     if not pa.types.is_dictionary(cells.type):
         return cells
-    words = cells.dictionary  # Polars' string views cannot be picked from
-    return (words.cast(pa.string()) if words.type == pa.string_view() else words).take(
-        cells.indices
-    )
+    values = cells.dictionary
+    if values.type == pa.string_view():  # as Polars gives them, and which cannot be picked from
+        values = values.cast(pa.string())
+    return values.take(cells.indices)
 
 
 def plain_type(cell: Any) -> pa.DataType:

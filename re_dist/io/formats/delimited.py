@@ -20,7 +20,7 @@ from re_dist.io.formats.labels import SAMPLE_ROWS, like_header
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import as_ranges
 from re_dist.io.formats.part import Selection
-from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.streams import content_of
 from re_dist.io.formats.text.header import header_or_row
 from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
@@ -39,7 +39,6 @@ from re_dist.io.storage import Entry
 
 _HEAD_LINES = 24  # that the layout is found from at least, unless they are very long
 _SAMPLED_ROWS = 1 << 14  # that tell ids from values; more notice more shuffled ones, and are slower
-_INTEGER = r"^\s*(0|-?[1-9][0-9]{0,18})\s*$"
 _WORDS = {"number": "numbers", "list": "lists", "hidden": "text", "other": "text"}
 
 T = TypeVar("T")
@@ -83,12 +82,11 @@ class TextPart(BlockPart):
     def _head(self) -> tuple[bytes, bool]:
         """The first lines, and whether they are all."""
         lines = list[bytes]()
-        with self._stream() as file:
-            pieces = Stream(file).pieces()
-            for _, block in blocks_of(pieces, lambda data, _, end: split_lines(data, end)):
-                if len(lines) >= _HEAD_LINES or sum(map(len, lines)) > MAX_LINE_BYTES // 2:
-                    return b"".join(lines), False
-                lines += block.rows
+        pieces = content_of(self._stream())
+        for _, block in blocks_of(pieces, lambda data, _, end: split_lines(data, end)):
+            if len(lines) >= _HEAD_LINES or sum(map(len, lines)) > MAX_LINE_BYTES // 2:
+                return b"".join(lines), False
+            lines += block.rows
         return b"".join(lines), True
 
     def _read_as(self, layout: Layout, first: list[bytes], selection: Selection) -> None:
@@ -104,7 +102,9 @@ class TextPart(BlockPart):
             raise either_way(cause, choice.vectors, [apart])
         self._layout, self._choice = layout, choice
         self.raw, self.left_out = choice.raw, choice.left_out
-        self.skipped = (_lines(layout.titles, "{} above the table"),) if layout.titles else ()
+        self.skipped = (
+            (f"{counted(layout.titles, 'line')} above the table",) if layout.titles else ()
+        )
         self.available = tuple(f"{column.name}: {_WORDS[column.kind]}" for column in columns)
         self.columns = tuple(map(layout.name, choice.vectors)) if layout.names else ()
         runs = as_ranges(choice.vectors).split(",")
@@ -124,11 +124,10 @@ class TextPart(BlockPart):
                 continue
             last, self.d = block.rows[-1], self.d or self._dimension(block.rows)
             if self.id_column is not None and not self.text_ids:
-                self.text_ids = not _are_integers(
-                    self._id_texts(block.rows, self._locator(line, block))
-                )
+                texts = self._id_texts(block.rows, self._locator(line, block))
+                self.text_ids = cells.exact_integers(pc.utf8_trim(texts, " \t\n\f\r")) is None
         matrix_shape((self.n, self.d or 1), self.file.location)
-        self.skipped += (_lines(comments, "{} of comments"),) if comments else ()
+        self.skipped += (f"{counted(comments, 'line')} of comments",) if comments else ()
         if self.d:
             self._summary = summary_fault(last, lambda: self._parsed("vectors", 0), self.n)
 
@@ -185,24 +184,9 @@ class TextPart(BlockPart):
         vars(self).update(vars(fresh))
 
 
-def _lines(count: int, form: str) -> str:
-    return form.format(counted(count, "line"))
-
-
 def _beyond(selection: Selection, layout: Layout) -> bool:
     """Whether the selection counts one by one the values that follow a tab."""
     places = [int(place) for place in re.findall("[0-9]{1,9}", selection.column or "")]
     if "list" not in layout.kinds or not re.fullmatch(r"[0-9,\s-]+", selection.column or ""):
         return False
     return places != [layout.kinds.index("list") + 1]
-
-
-def _are_integers(texts: pa.Array) -> bool:
-    """Only where nothing is lost by it: 007 stays text."""
-    if pc.all(pc.match_substring_regex(texts, _INTEGER)).as_py() is False:
-        return False
-    try:
-        pc.utf8_trim_whitespace(texts).cast(pa.int64())
-    except pa.ArrowInvalid:
-        return False
-    return True

@@ -16,6 +16,9 @@ from re_dist.io.storage import Entry
 
 MAX_NPY_HEADER = 10_000
 
+_PICKLED = "holds pickled Python objects, which are never loaded because they can run code"
+_SAVE_NUMBERS = "save an array of numbers, as in np.save(path, np.stack(rows))"
+
 
 class NpyHeader(NamedTuple):
     shape: tuple[int, ...]
@@ -23,9 +26,9 @@ class NpyHeader(NamedTuple):
     dtype: np.dtype
     size: int
 
-    def refuse_pickle(self) -> None:
+    def refuse_pickle(self, remedy: str = _SAVE_NUMBERS) -> None:
         if self.dtype.hasobject:
-            raise _pickled()
+            raise InputError(_PICKLED, remedy)
 
 
 class RawPart(Part):
@@ -64,12 +67,12 @@ class RawPart(Part):
             return raw.view(self.dtype).T, {}
         if self._prefix:
             lengths = raw[:, : self._prefix].view("<i4")[:, 0]
-            if len(odd := np.flatnonzero(lengths != self.d)):
+            if len(wrong := np.flatnonzero(lengths != self.d)):
                 # No row after this one can be found, so it cannot be skipped.
                 raise InputError(
-                    f"has dimension {lengths[odd[0]]}, and the rows before it have {self.d}; the "
+                    f"has dimension {lengths[wrong[0]]}, and the rows before it have {self.d}; the "
                     "file is damaged or mixes dimensions",
-                    at=self.locate(start + int(odd[0])),
+                    at=self.locate(start + int(wrong[0])),
                     kind="damaged",
                 )
         return raw[:, self._prefix :].view(self.dtype), {}
@@ -110,7 +113,7 @@ def open_npy(file: Entry, selection: Selection) -> Part:
     refuse_ids(selection, file.location)
     head = file.location.read_bytes(0, MAX_NPY_HEADER + 12)
     if head.startswith(b"\x80"):
-        raise _pickled()
+        raise InputError(_PICKLED, _SAVE_NUMBERS)
     header = npy_header(head, file.size)
     header.refuse_pickle()
     stored_type(header.dtype, file.location)
@@ -137,13 +140,6 @@ def check_size(shape: tuple[int, ...], claimed: int, held: int) -> None:
             f"bytes, and it holds {held:,}; it {cause}, or is not what its name says",
             kind="damaged",
         )
-
-
-def _pickled() -> InputError:
-    return InputError(
-        "holds pickled Python objects, which are never loaded because they can run code",
-        "save an array of numbers, as in np.save(path, np.stack(rows))",
-    )
 
 
 def _header(file: Entry, layout: str) -> tuple[int, ...]:

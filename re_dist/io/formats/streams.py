@@ -107,6 +107,12 @@ class Stream:
         return archive.open(member)
 
 
+def content_of(file: Any, start: int = 0, *, text: bool = True) -> Iterator[bytes]:
+    """The pieces of an open file's `Stream`, after which it is closed."""
+    with file:
+        yield from Stream(file, text=text).pieces(start)
+
+
 def check_packing(unpacked: int, packed: int) -> None:
     if unpacked > max(UNCHECKED_BYTES, MAX_PACKING * packed):
         raise InputError(

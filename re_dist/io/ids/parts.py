@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError
 from re_dist.io.formats.arrow import ArrowPart
 from re_dist.io.formats.batches import BatchedPart
 from re_dist.io.formats.cells import holds_text_ids
@@ -41,11 +40,7 @@ class NpyIds(Part):
     def __init__(self, file: Entry, selection: Selection) -> None:
         super().__init__(file)
         header = npy_header(file.location.read_bytes(0, MAX_NPY_HEADER + 12), file.size)
-        if header.dtype.hasobject:
-            raise InputError(
-                "holds pickled Python objects, which are never loaded because they can run code",
-                "save the ids with np.save(path, np.array(ids, dtype=str))",
-            )
+        header.refuse_pickle("save the ids with np.save(path, np.array(ids, dtype=str))")
         self.n, self.d, self.dtype = length_of(header.shape), 1, np.dtype(np.uint8)
         self.id_column, self.text_ids = "id", header.dtype.kind in "US"
         self._header = header

@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -13,13 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from re_dist.errors import InputError, Place, located
+from re_dist.io.formats.cells import INTEGER, exact_integers
 from re_dist.io.formats.part import guarded, read_whole
 from re_dist.io.formats.text.decoding import decode_lines
 from re_dist.io.ids.columns import id_column, names_ids
 from re_dist.io.ids.values import Locate, from_python, no_id
 from re_dist.io.storage import Location
 
-_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _FLOAT = re.compile(r"-?(0|[1-9][0-9]*)\.[0-9]+(e\+[0-9]{2})?")
 _SAVED_BY_NUMPY = r"^-?[0-9]\.[0-9]{18}e\+[0-9]{2}$"
 _TABLE_FILE = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)
@@ -52,12 +53,10 @@ class TextIds:
 
     def typed(self) -> pa.Array:
         """Integers only where nothing is lost by it: 007 and 1e5 stay text."""
-        try:
-            if any(_all_match(self.cells, form) for form in (_INTEGER, _SAVED_BY_NUMPY)):
+        if pc.all(pc.match_substring_regex(self.cells, _SAVED_BY_NUMPY)).as_py():
+            with suppress(InputError):
                 return as_integers(self.cells, self.locate)
-        except InputError:
-            pass
-        return self.cells
+        return self.cells if (exact := exact_integers(self.cells)) is None else exact
 
 
 def read_text(file: Location, column: str | None) -> TextIds | pa.Array:
@@ -82,13 +81,14 @@ def _refuse_title_and_total(found: TextIds) -> None:
     for place, cell in enumerate(cells[: _TITLE_LINES + 1].to_pylist()):
         heads = any(names_ids(name) and "key" not in name for name in re.split("[\t,;]", cell))
         if place and heads and found.header is None:
-            faults[place] = "a header below a title; delete the lines above it"
+            faults[place] = "a header below a title", "delete the lines above it"
     if len(cells) > 1 and _TOTAL.fullmatch(cells[-1].as_py()):
-        faults[len(cells) - 1] = "a total; delete that line"
-    for place, fault in faults.items():
+        faults[len(cells) - 1] = "a total", "delete that line"
+    for place, (what, remedy) in faults.items():
         raise InputError(
-            f"{cells[place].as_py()!r} may be an id or {fault}, or save the ids alone, one a "
-            "line, in a .txt file",
+            f"{cells[place].as_py()!r} may be an id or {what}",
+            remedy,
+            "save the ids alone, one a line, in a .txt file",
             at=found.locate(place),
         )
 
@@ -120,11 +120,8 @@ def _from_lines(file: Location, lines: list[str], column: str | None) -> TextIds
 
 def as_integers(cells: pa.Array, locate: Locate) -> pa.Array:
     """Strings as int64. 12.0 is 12, but a spreadsheet's 1.23E+11 has lost digits."""
-    if _all_match(cells, _INTEGER):
-        try:
-            return cells.cast(pa.int64())
-        except pa.ArrowInvalid:
-            pass
+    if (exact := exact_integers(cells)) is not None:
+        return exact
     numbers = list(map(_integer, cells.to_pylist()))
     if None in numbers:
         place = numbers.index(None)
@@ -137,17 +134,13 @@ def as_integers(cells: pa.Array, locate: Locate) -> pa.Array:
 
 
 def _integer(cell: str) -> int | None:
-    if re.fullmatch(_INTEGER, cell):
+    if re.fullmatch(INTEGER, cell):
         return int(cell) if -(2**63) <= int(cell) < 2**63 else None
     if not _FLOAT.fullmatch(cell):
         return None
     value = Decimal(cell)
     every_digit = int(value.as_tuple().exponent) <= 0
     return int(value) if every_digit and value == int(value) and abs(value) < 2**53 else None
-
-
-def _all_match(cells: pa.Array, pattern: str) -> bool:
-    return pc.all(pc.match_substring_regex(cells, pattern), min_count=0).as_py()
 
 
 def _look(cell: str) -> str:

@@ -6,7 +6,7 @@ from re_dist.io.formats.blocks import MAX_LINE_BYTES
 from re_dist.io.formats.json.document import JsonPart
 from re_dist.io.formats.json.lines import JsonLinesPart
 from re_dist.io.formats.part import Part, Selection
-from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.streams import content_of
 from re_dist.io.formats.text.decoding import unmarked
 from re_dist.io.storage import Entry
 
@@ -14,13 +14,12 @@ from re_dist.io.storage import Entry
 def open_json(file: Entry, selection: Selection) -> Part:
     """The content tells lines from a document, since Spark and pandas call both .json."""
     head, lines = b"", list[bytes]()
-    with file.open() as stream:
-        for piece in Stream(stream).pieces():
-            head += piece
-            if b"\n" in piece or b"\r" in piece:
-                lines = unmarked(head).strip().splitlines()[:2]
-            if len(lines) > 1 or len(head) > MAX_LINE_BYTES:
-                break
+    for piece in content_of(file.open()):
+        head += piece
+        if b"\n" in piece or b"\r" in piece:
+            lines = unmarked(head).strip().splitlines()[:2]
+        if len(lines) > 1 or len(head) > MAX_LINE_BYTES:
+            break
     named = any(ending in file.location.name.lower() for ending in (".jsonl", ".ndjson"))
     if len(lines) > 1 and (_is_whole(lines[0]) or (named and lines[0][:1] == lines[1][:1])):
         return JsonLinesPart(file, selection)

@@ -14,7 +14,7 @@ from re_dist.io.formats.json.shapes import records_of
 from re_dist.io.formats.labels import SAMPLE_ROWS
 from re_dist.io.formats.loaded import Content, LoadedPart
 from re_dist.io.formats.part import MAX_NESTING, Selection, check_loadable
-from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.streams import content_of
 from re_dist.io.formats.text.decoding import decode, unmarked
 from re_dist.io.rows import matrix_shape
 from re_dist.io.storage import Entry
@@ -51,15 +51,13 @@ class JsonPart(LoadedPart):
 
     def _text(self) -> str:
         data = bytearray()
-        with self._stream() as file:
-            stream = Stream(file)
-            for piece in stream.pieces():
-                data += piece
-                if max(len(data), self.file.size) > MAX_DOCUMENT_BYTES:
-                    raise InputError(
-                        f"is a JSON document of over {MAX_DOCUMENT_BYTES / 1e6:g} MB, the limit",
-                        "save it as JSON Lines",
-                    )
+        for piece in content_of(self._stream()):
+            data += piece
+            if max(len(data), self.file.size) > MAX_DOCUMENT_BYTES:
+                raise InputError(
+                    f"is a JSON document of over {MAX_DOCUMENT_BYTES / 1e6:g} MB, the limit",
+                    "save it as JSON Lines",
+                )
         return decode(unmarked(bytes(data)))[0]
 
 

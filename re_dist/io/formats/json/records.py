@@ -36,8 +36,8 @@ def find_vectors(
     """Choose the columns from some of the records, and tell `part` of them."""
     column = _as_column([_as_object(record) for record in records], 0)
     if not pa.types.is_struct(column.type):
-        odd = next((record for record in records if isinstance(record, Unreadable)), None)
-        cause = f"the first {odd.cause}" if odd else "they should be alike, and objects or lists"
+        bad = next((record for record in records if isinstance(record, Unreadable)), None)
+        cause = f"the first {bad.cause}" if bad else "they should be alike, and objects or lists"
         raise InputError(f"holds no records of vectors; {cause}")
     table = pa.RecordBatch.from_arrays(column.flatten(), [field.name for field in column.type])
     found = tables.find_vectors(table.schema, lambda names, rows: [table], selection)
@@ -52,14 +52,14 @@ def read_vectors(records: Sequence[Any], found: tables.Found) -> Content:
     columns = []
     for name in found.names:
         values = [_dig(each, found.wrapping.path(name)) for each in objects]
-        odd = {row: value.cause for row, value in enumerate(values) if type(value) is Unreadable}
-        values = [None if row in odd else value for row, value in enumerate(values)]
+        bad = {row: value.cause for row, value in enumerate(values) if type(value) is Unreadable}
+        values = [None if row in bad else value for row, value in enumerate(values)]
         if found.choice.lists:
             column, causes = _as_lists(values, name, found.wrapping)
         else:
             column, causes = pa.array(map(_as_number, values), pa.float64(), size=len(values)), {}
         columns.append(column)
-        faults |= causes | odd
+        faults |= causes | bad
     block, more = cells.as_vectors(columns, found.d)
     return Content(block, more | faults)
 

@@ -4,7 +4,7 @@ import io
 
 from re_dist.io.formats.blocks import split_lines
 from re_dist.io.formats.part import check_loadable
-from re_dist.io.formats.streams import Stream
+from re_dist.io.formats.streams import content_of
 
 
 def decode(data: bytes) -> tuple[str, bool]:
@@ -23,7 +23,7 @@ def unmarked(data: bytes) -> bytes:
 def unpacked(data: bytes) -> bytes:
     """A whole file's text, in UTF-8 or in its code page."""
     content = io.BytesIO()
-    for piece in Stream(io.BytesIO(data)).pieces():
+    for piece in content_of(io.BytesIO(data)):
         content.write(piece)
         check_loadable(content.tell())
     return content.getvalue()

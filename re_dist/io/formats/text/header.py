@@ -88,7 +88,7 @@ def _numbers_columns(record: Record, below: Rows, separator: str) -> bool:
     places = [j for j, cell in enumerate(cells) if cell and is_number(cell)]
     if not below:
         return False
-    doubtful = cells[0].lower() in _HEADINGS  # as in name,400,450
+    ambiguous = cells[0].lower() in _HEADINGS  # as in name,400,450
     if _consecutive([cells[j] for j in places]):
         from_zero = cells[places[0]] == "0"
         fractions = all(re.search("[.,eE]", row[j]) for row in below for j in places if row[j:])
@@ -96,7 +96,7 @@ def _numbers_columns(record: Record, below: Rows, separator: str) -> bool:
             return True
         many = len(places) >= (3 if fractions else 8)
         usual = _consecutive([below[0][j].strip() for j in places if below[0][j:]])
-        doubtful |= not usual and (many or (from_zero and separator != WHITESPACE))
-    if doubtful:
+        ambiguous |= not usual and (many or (from_zero and separator != WHITESPACE))
+    if ambiguous:
         raise header_or_row(record)
     return False

@@ -26,8 +26,8 @@ from re_dist.io.formats.text.records import (
 )
 from re_dist.io.formats.text.separator import find_separator, first_rows, voters
 
-_ODD = re.compile(rb'(\xef\xbb\xbf)?(\s*(#|%|//|```|sep=)|[\s,;|"\x1a\xc2\xa0]*$)')
-_ODD_FIRST = frozenset(b'#%/`s \t\n\r\v\f,;|"\x1a\xc2\xa0\xef')  # of a comment or a blank line
+_NO_ROW = re.compile(rb'(\xef\xbb\xbf)?(\s*(#|%|//|```|sep=)|[\s,;|"\x1a\xc2\xa0]*$)')
+_NO_ROW_FIRST = frozenset(b'#%/`s \t\n\r\v\f,;|"\x1a\xc2\xa0\xef')  # of a comment or a blank line
 _SAMPLE_CELLS = 20_000  # that decide the layout; more are surer, and slower
 _SAMPLE_RECORDS = (12, 400)  # the fewest and the most rows in that sample
 
@@ -60,7 +60,9 @@ class Layout:
         rows, lines, size, length, _ = split_records(data, self.separator, final)
         above = bisect.bisect_left(lines, self.first - line)
         rows, lines, gone, comments = rows[above:], lines[above:], set(), []
-        for i in [i for i, row in enumerate(rows) if row[0] in _ODD_FIRST and _ODD.match(row)]:
+        for i in [
+            i for i, row in enumerate(rows) if row[0] in _NO_ROW_FIRST and _NO_ROW.match(row)
+        ]:
             record = (
                 None if rows[i].isspace() else as_record(line + lines[i], rows[i], self.separator)
             )

@@ -35,8 +35,8 @@ def split_records(data: bytes, separator: str, final: bool) -> Block:
         return block
     lines, end, continued = block.rows, block.length, set[int]()
     opens = re.compile(rb'(^|%b) *"' % re.escape(separator).encode())
-    odd = [i for i, line in enumerate(lines) if line.count(b'"') % 2]
-    for first, last in itertools.pairwise([*odd, end]):
+    unpaired = [i for i, line in enumerate(lines) if line.count(b'"') % 2]
+    for first, last in itertools.pairwise([*unpaired, end]):
         if first in continued:
             continue
         whole = b"".join(lines[first : last + 1])

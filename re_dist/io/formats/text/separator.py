@@ -147,15 +147,15 @@ def _commas_mark_decimals(sample: _Sample, decimal: str | None) -> bool:
     words = [word for line in body for word in line.split()[:_SNIFFED_CELLS]]
     commas = [word for word in words if "," in word]
     if all(re.fullmatch(r"-?[0-9]+(,[0-9]+)?", line) for line in body):
-        odd = [line for line in body if re.search(",0[0-9]", line)]
+        ambiguous = [line for line in body if re.search(",0[0-9]", line)]
     elif 10 * sum(is_number(word) and word[-1] != "," for word in commas) < 9 * len(commas):
         return False
     elif all(re.fullmatch(r"[0-9]+,[0-9]+( +-?[0-9]+)+", line) for line in body):
-        odd = words[:1]  # or an id, and then values with spaces between them
+        ambiguous = words[:1]  # or an id, and then values with spaces between them
     else:
         return sum(map(is_number, words)) > len(body) and (decimal == "," or not sample.names)
-    if decimal is None and odd:
-        raise one_or_two(odd[0])
+    if decimal is None and ambiguous:
+        raise one_or_two(ambiguous[0])
     return decimal == ","
 
 

@@ -68,14 +68,14 @@ def judge_columns(layout: Layout, rows: list[bytes]) -> list[Column]:
     columns, width = [], len(layout.kinds)
     split = [as_record(0, row, layout.separator).cells for row in rows[: 1 + 10**5 // width]]
     cells = list(zip(*(each[:width] for each in split if len(each) >= width), strict=True))
-    doubtful = [] if layout.names else glued([column[:_GLUE_ROWS] for column in cells])
+    ambiguous = [] if layout.names else glued([column[:_GLUE_ROWS] for column in cells])
     for j, kind in enumerate(layout.kinds):
         name, some = layout.name(j), cells[j] if cells else ()
         if j in layout.empty:
             column = Column(name, "other")
         elif kind == "number" and (not names_vector(name) or "".join(some).strip()):
             column = Column(name, kind)
-        elif j in doubtful:
+        elif j in ambiguous:
             why = f"{some[0][:30]!r} may hold one of the values, so the separator is unsure"
             column = hidden(name, MAX_DIMENSION, why)
         elif kind == "list" and _holds_a_table(name, some):
