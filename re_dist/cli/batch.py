@@ -21,10 +21,9 @@ Report = dict[str, Any]
 class Batch:
     """One run of such a command. Its clock starts here, before the slow imports."""
 
-    def __init__(self, command: str, args: argparse.Namespace) -> None:
-        self.progress = Progress(command, quiet=args.quiet)
-        self._command, self._args = command, args
-        self._began = time.perf_counter()
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.progress = Progress(args.command, quiet=args.quiet)
+        self._args, self._began = args, time.perf_counter()
 
     def publish(self, settings: object, work: Callable[[], tuple[Report, str]]) -> int:
         """Do `work`, which gives a report and a summary, in the output folder. The exit status."""
@@ -34,7 +33,7 @@ class Batch:
             report, summary = work()
             total = time.perf_counter() - self._began
             report["timings"] = report.get("timings", {}) | {"total": total}
-            self._output.publish({"command": self._command, "settings": settings, **report})
+            self._output.publish({"command": self._args.command, "settings": settings, **report})
         print(f"{summary}\nwrote {self._output.location}")
         return 1 if report.get("failed") else 0
 

@@ -1,11 +1,11 @@
-"""The arguments that name input vectors."""
+"""The arguments that name input vectors and their ids."""
 
 from __future__ import annotations
 
 import argparse
 import logging
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from re_dist.cli.options import Parser
 from re_dist.cli.shown import shown
 
 if TYPE_CHECKING:
+    from re_dist.index.inputs.sources import Source
     from re_dist.io.rows import Rows
 
 
@@ -50,6 +51,29 @@ def add_inputs(parser: Parser, *, ids: bool = False) -> argparse._ArgumentGroup:
     return group
 
 
+def add_id_list(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--ids",
+        metavar="FILE",
+        help="a list with one id for each row of INPUT, in order and counting invalid rows, as "
+        "text, CSV, JSON, Parquet, Arrow or .npy; --id-column then names a column of this file",
+    )
+    group.add_argument(
+        "--row-numbers",
+        action="store_true",
+        help="use row numbers as the ids, although INPUT has a column of whole numbers with a "
+        "name such as id",
+    )
+
+
+def add_query_column(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--column",
+        metavar="NAME",
+        help="the column or dataset that holds the queries (default in HDF5: test)",
+    )
+
+
 def add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--header",
@@ -67,19 +91,25 @@ def text_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: meanings.get(getattr(args, name)) for name, meanings in CHOICES.items()}
 
 
-def open_inputs(args: argparse.Namespace, paths: Sequence[str] | None = None) -> Rows:
-    """The rows of INPUT, or of `paths` under the same options but with no id column needed.
-
-    `--skip-invalid` takes a pass over the data, which is the job's to make.
-    """
+def open_inputs(args: argparse.Namespace) -> Rows:
+    """The rows of INPUT. `--skip-invalid` takes a pass over them, which is the job's to make."""
     from re_dist.io.inputs import open_rows
 
     id_column = getattr(args, "id_column", None)
-    return open_rows(
-        args.inputs if paths is None else paths,
-        column=args.column,
-        id_column=id_column,
-        need_ids=paths is None,
+    return open_rows(args.inputs, column=args.column, id_column=id_column, **text_options(args))
+
+
+def source_of(args: argparse.Namespace) -> Source:
+    """INPUT, with its ids."""
+    from re_dist.index.inputs.sources import Source
+
+    return Source(
+        args.inputs,
+        args.column,
+        args.id_column,
+        skip_invalid=args.skip_invalid,
+        ids=args.ids,
+        row_numbers=args.row_numbers,
         **text_options(args),
     )
 

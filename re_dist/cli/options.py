@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import textwrap
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from re_dist.cli.progress import tell
@@ -163,12 +164,5 @@ def _add_worker_limits(group: argparse._ArgumentGroup) -> None:
 def resources(args: argparse.Namespace) -> Resources:
     from re_dist.engine.resources import Resources
 
-    return Resources(
-        workers=args.workers,
-        address=args.address,
-        threads=args.threads,
-        worker_memory=getattr(args, "worker_memory", None),
-        worker_timeout=getattr(args, "worker_timeout", None),
-        min_workers=getattr(args, "min_workers", None),
-        worker_disk=getattr(args, "worker_disk", None),
-    )
+    names = {each.name for each in fields(Resources)}
+    return Resources(**{name: value for name, value in vars(args).items() if name in names})

@@ -58,7 +58,7 @@ def _index_facts(folder: Location, check: bool) -> Facts:
         "kind": "index",
         **{key: report[key] for key in keys},
         "score": SCORES[report["metric"]][0],
-        "shards": len(report.get("shards") or ()) or None,
+        "shards": len(report["shards"] or ()) or None,
         "bytes": sum(report["bytes"].values()),
         "duplicate_ids": (report["duplicates"] or {}).get("ids", 0),
         "files": report["files"],
@@ -78,7 +78,7 @@ def _index_lines(facts: Facts) -> Lines:
     ]
     if lists := facts["lists"]:
         sizes = f"{lists['smallest']:,} to {lists['largest']:,} rows each"
-        scan = lists.get("expected_scan")
+        scan = lists["expected_scan"]
         work = f"; a query scans about {scan['mean']:,.0f} rows" if scan else ""
         lines.append(("lists", sizes + ", kept on disk" * facts["on_disk"]))
         lines.append(("nprobe", f"{facts['nprobe']:,}{work}"))
@@ -93,13 +93,13 @@ def _model_facts(folder: Location, report: Facts) -> Facts | None:
     if quantiser_for(report.get("command")) is None:
         return None
     stored = read_model(folder)
-    books, words = stored.model.code_shape
+    codebooks, codewords = stored.model.code_shape
     return {
         "kind": report["command"],
         "metric": stored.metric,
         "dimension": stored.model.d,
-        "books": books,
-        "words": words,
+        "books": codebooks,
+        "words": codewords,
         "arrays": {
             f"{name}.npy": {"shape": list(array.shape), "type": array.dtype.name}
             for name, array in to_arrays(stored.model).items()
@@ -112,7 +112,7 @@ def _model_facts(folder: Location, report: Facts) -> Facts | None:
 
 
 def _model_lines(facts: Facts) -> Lines:
-    shape = f"{facts['books']} codebooks of {facts['words']:,} words"
+    shape = f"{facts['books']} codebooks of {facts['words']:,} codewords"
     shape = f"{facts['words']:,} centroids" if "centroids.npy" in facts["arrays"] else shape
     lines = [
         ("model", f"{facts['kind']}, {shape}"),

@@ -11,7 +11,7 @@ from re_dist.cli.inputs import open_inputs
 from re_dist.cli.options import Parser, add_schedule, resources
 from re_dist.cli.progress import Progress
 from re_dist.common.plurals import counted
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 
 if TYPE_CHECKING:
     from re_dist.engine.job import Job
@@ -85,6 +85,15 @@ def add_solver(
     return group
 
 
+def add_bits(parser: Parser) -> None:
+    parser.add_argument(
+        "--bits",
+        type=int,
+        default=8,
+        help="each codebook has 2^BITS codewords; from 4 to 8 (default: 8)",
+    )
+
+
 def quantiser_of(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> Quantiser[Any]:
     """Each setting comes from the flag of its name."""
     init, metric = args.init, "l2"
@@ -92,10 +101,8 @@ def quantiser_of(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> Quanti
         try:
             init, metric = _start(init, kind)
         except InputError as error:
-            starts = ", ".join(kind.STARTS)
-            raise InputError(
-                f"--init takes {starts}, a model's folder or a file; {error}"
-            ) from error
+            takes = f" takes {', '.join(kind.STARTS)}, a model's folder or a file; "
+            raise BadSetting(Arg("init") + takes + error) from error
     return kind.taken_from(args, init=init, metric=args.metric or metric)
 
 

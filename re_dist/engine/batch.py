@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from re_dist.engine.machine import limit_cores
 from re_dist.engine.resources import Resources
-from re_dist.errors import InputError, JobError
+from re_dist.errors import InputError, JobError, Wording, worded_by, wording
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -42,18 +42,20 @@ def run_batch(
     if resources.uses_ray:
         from re_dist.engine.ray.batch import run_items
 
-        attempt = partial(_attempt, function, resources.threads or 1)
+        attempt = partial(_attempt, function, wording.get(), resources.threads or 1)
         outcomes = run_items(attempt, items, resources)
     else:
-        outcomes = ((item, _attempt(function, resources.threads, item)) for item in items)
+        outcomes = (
+            (item, _attempt(function, wording.get(), resources.threads, item)) for item in items
+        )
     return (Done(item, *outcome) for item, outcome in outcomes)
 
 
 def _attempt(
-    function: Callable[[Item], Value], threads: int | None, item: Item
+    function: Callable[[Item], Value], words: Wording, threads: int | None, item: Item
 ) -> tuple[Value | None, str | None]:
     try:
-        with limit_cores(threads):
+        with limit_cores(threads), worded_by(words):
             return function(item), None
     except (InputError, JobError) as error:
         return None, str(error)

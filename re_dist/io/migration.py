@@ -1,4 +1,4 @@
-"""The one migration of reports: an index of release 0.1 gains the keys that 0.2 added."""
+"""The one migration of reports: those of release 0.1 gain the keys that 0.2 added."""
 
 import re
 from collections.abc import Mapping
@@ -17,6 +17,8 @@ def as_stored(report: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored.get("command") == "evaluate":
+        return {"counts_ties": False} | stored
     if stored.get("command") != "index":
         return stored
     report = Migrated(stored)

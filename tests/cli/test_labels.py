@@ -110,7 +110,7 @@ def test_inspect_describes_models_and_indexes(capsys):
     assert said("model").startswith("model kmeans, 9 centroids dimension 6 metric l2")
     assert "labels 5,000 rows" in said("model")
     shape = np.load(RELEASED / "opq/codebooks.npy").shape
-    assert f"opq, {shape[0]} codebooks of {shape[1]} words" in said(RELEASED / "opq")
+    assert f"opq, {shape[0]} codebooks of {shape[1]} codewords" in said(RELEASED / "opq")
     index = said(RELEASED / "string-ids", "--check")
     assert index.startswith("index OPQ4,IVF4,PQ4 rows 300 dimension 8") and "ids strings" in index
     assert "higher is nearer" in said(RELEASED / "cosine")

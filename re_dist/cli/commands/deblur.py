@@ -64,7 +64,7 @@ def add_parser(commands: options.Commands) -> options.Parser:
 
 
 def run(args: argparse.Namespace) -> int:
-    batch = Batch("deblur", args)
+    batch = Batch(args)
 
     from re_dist.deblurring.files import ImageFile, deblur_file, deblur_raster, list_images
     from re_dist.deblurring.images import open_image

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from re_dist.cli.options import Commands, Parser, add_command, add_resources, resources
 from re_dist.cli.progress import Progress
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -38,11 +38,11 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.demo.run import run_demo
 
     if not 1000 <= args.rows <= 200_000:
-        raise InputError(f"--rows must be from 1,000 to 200,000, not {args.rows:,}")
+        raise BadSetting(Arg("rows") + f" must be from 1,000 to 200,000, not {args.rows:,}")
     plot = args.plot or Path(tempfile.gettempdir(), f"re-dist-demo-{os.urandom(4).hex()}.png")
     if plot.suffix.lower() != ".png" or plot.is_dir() or not os.access(plot.parent, os.W_OK):
-        raise InputError(
-            f"--plot must name a .png file in a folder that can be written, not {plot}"
+        raise BadSetting(
+            Arg("plot") + f" must name a .png file in a folder that can be written, not {plot}"
         )
     args.workers = args.workers or 2
     run_demo(args.rows, resources(args), plot, Progress("demo").say)

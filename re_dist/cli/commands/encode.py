@@ -4,11 +4,11 @@ import argparse
 import hashlib
 from typing import Any
 
-from re_dist.cli.ids import add_id_list, source_of
-from re_dist.cli.inputs import add_inputs
+from re_dist.cli.inputs import add_id_list, add_inputs, source_of
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session, summarise
+from re_dist.errors import BadSetting
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -40,7 +40,6 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.common.arrays import to_arrays
     from re_dist.engine.job import Job
     from re_dist.engine.session import valid_rows
-    from re_dist.errors import InputError
     from re_dist.io.output import OutputFolder
     from re_dist.io.storage import Location
     from re_dist.quantisers.encoding import encode_rows
@@ -51,8 +50,8 @@ def run(args: argparse.Namespace) -> None:
     rows = source.open()
     source.require_ids_chosen(rows)
     stored.as_trained(rows)  # refuses another dimension before Ray starts
-    if str(Location.parse(args.output)) == str(Location.parse(args.model)):
-        raise InputError(f"{args.output}: holds the model; write the codes to another folder")
+    if str(output := Location.parse(args.output)) == str(Location.parse(args.model)):
+        raise BadSetting("holds the model", "write the codes to another folder", at=output)
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
         used = valid_rows(job, rows, stored.metric) if args.skip_invalid else rows

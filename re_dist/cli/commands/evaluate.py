@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from re_dist.cli.inputs import add_text_options, text_options
+from re_dist.cli.inputs import add_query_column, add_text_options, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import session
@@ -28,11 +28,7 @@ def add_parser(commands: Commands) -> Parser:
         help="up to 100,000 vectors to search for "
         "(default: 2,000 indexed rows, each held back from its own search)",
     )
-    group.add_argument(
-        "--column",
-        metavar="NAME",
-        help="the column or dataset that holds the queries (default in HDF5: test)",
-    )
+    add_query_column(group)
     add_text_options(group)
     group.add_argument(
         "--truth",
@@ -105,7 +101,7 @@ def summarise(report: dict[str, Any], folder: Any) -> None:
             f"the queries are {report['queries']['rows']:,} rows of the index, each held back from "
             "its own search; real queries may differ"
         )
-    if not report.get("counts_ties"):
+    if not report["counts_ties"]:
         print("only ids were compared, so a tie counts as a miss; --base gives the true distances")
     print(as_table(report["results"]))
     print(f"see {Location.parse(folder)}")

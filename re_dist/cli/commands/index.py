@@ -5,8 +5,7 @@ import sys
 from typing import Any
 
 from re_dist.cli.commands import evaluate
-from re_dist.cli.ids import add_id_list, source_of
-from re_dist.cli.inputs import add_inputs
+from re_dist.cli.inputs import add_id_list, add_inputs, source_of
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.training import add_training, session

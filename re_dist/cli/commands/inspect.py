@@ -10,7 +10,7 @@ from re_dist.cli.inputs import add_inputs, open_inputs
 from re_dist.cli.options import Commands, Parser, add_command
 from re_dist.cli.shown import shown
 from re_dist.common.sizes import size_text
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 if TYPE_CHECKING:
     from re_dist.io.rows import Rows
@@ -59,9 +59,9 @@ def run(args: argparse.Namespace) -> None:
         print(trained)
         return
     job = {"k": args.k, "workers": args.workers, "threads": args.threads}
-    for flag, value in zip(("-k", "--workers", "--threads"), job.values(), strict=True):
+    for name, value in job.items():
         if value < 1:
-            raise InputError(f"{flag} must be at least 1, not {value}")
+            raise BadSetting(Arg(name) + f" must be at least 1, not {value}")
     rows = open_inputs(args)
     assert isinstance(rows, FileRows)
     facts = rows.describe() | {

@@ -2,11 +2,10 @@
 
 import argparse
 
-from re_dist.cli.ids import add_id_list, source_of
-from re_dist.cli.inputs import add_inputs
+from re_dist.cli.inputs import add_id_list, add_inputs, source_of
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
 from re_dist.cli.training import add_solver, run_training
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -56,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 
     if args.ids is not None and not args.labels:
-        raise InputError("--ids names the rows in the labels, so it needs --labels")
+        raise BadSetting(Arg("ids") + " names the rows in the labels, so it needs " + Arg("labels"))
     rows = (source := source_of(args)).open()
     if args.labels:
         source.require_ids_chosen(rows)

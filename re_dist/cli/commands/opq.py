@@ -4,7 +4,7 @@ import argparse
 
 from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.training import add_solver, run_training
+from re_dist.cli.training import add_bits, add_solver, run_training
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -23,12 +23,7 @@ def add_parser(commands: Commands) -> Parser:
         required=True,
         help="the number of subspaces, each with its own codebook; this is the length of a code",
     )
-    parser.add_argument(
-        "--bits",
-        type=int,
-        default=8,
-        help="each codebook has 2^BITS words; from 4 to 8 (default: 8)",
-    )
+    add_bits(parser)
     add_inputs(parser)
     add_output(parser, resumable=True)
     method = add_solver(

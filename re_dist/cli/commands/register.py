@@ -7,7 +7,7 @@ from functools import partial
 from re_dist.cli import options
 from re_dist.cli.batch import Batch, Report
 from re_dist.cli.inputs import add_text_options, text_options
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 
 def add_parser(commands: options.Commands) -> options.Parser:
@@ -17,7 +17,7 @@ def add_parser(commands: options.Commands) -> options.Parser:
         "find the rotation and translation that take one point cloud onto another",
         "re-dist register scan.xyz model.xyz --global -o aligned",
         "It writes that pose as a 4 x 4 matrix in transform.txt, the moved SOURCE as aligned.ply, "
-        "before-after.png, and report.json with the quality of the fit. A doubtful pose gets a "
+        "before-after.png, and report.json with the quality of the fit. An uncertain pose gets a "
         "warning. If the clouds support no pose, nothing is written and the exit code is 2.",
     )
     group = parser.add_argument_group("input")
@@ -86,10 +86,12 @@ def add_parser(commands: options.Commands) -> options.Parser:
 
 def run(args: argparse.Namespace) -> int:
     if args.pairs is None and args.target is None:
-        raise InputError("name a SOURCE and a TARGET, or a list of them with --pairs")
+        raise BadSetting("name a SOURCE and a TARGET, or a list of them with " + Arg("pairs"))
     if args.pairs is not None and (args.source or args.init):
-        raise InputError("--pairs takes the place of SOURCE, TARGET and --init; leave them out")
-    batch = Batch("register", args)
+        raise BadSetting(
+            Arg("pairs") + " takes the place of SOURCE, TARGET and " + Arg("init"), "leave them out"
+        )
+    batch = Batch(args)
 
     from re_dist.io.formats.part import Selection
     from re_dist.io.storage import Location
@@ -109,8 +111,8 @@ def run(args: argparse.Namespace) -> int:
     def many_pairs() -> tuple[Report, str]:
         pairs = read_pairs(args.pairs)
         entries, failed = batch.many(task, folder_names(pairs), pairs, Pair.describe)
-        doubted = sum(bool(entry.get("warnings")) for entry in entries)
-        summary = f"{len(pairs) - failed} of {len(pairs)} pairs registered, {doubted} with warnings"
+        warned = sum(bool(entry.get("warnings")) for entry in entries)
+        summary = f"{len(pairs) - failed} of {len(pairs)} pairs registered, {warned} with warnings"
         return {"pairs": entries, "failed": failed}, summary
 
     return batch.publish(settings, one_pair if args.pairs is None else many_pairs)

@@ -4,7 +4,7 @@ import argparse
 
 from re_dist.cli.inputs import add_inputs
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.training import add_solver, run_training
+from re_dist.cli.training import add_bits, add_solver, run_training
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -13,7 +13,7 @@ def add_parser(commands: Commands) -> Parser:
         "rq",
         "train additive (residual) codebooks",
         "re-dist rq vectors.npy -m 2 --bits 6 -o quantiser",
-        "A code picks one word from each codebook, and their sum stands for the row. It writes "
+        "A code picks one codeword from each codebook, and their sum stands for the row. It writes "
         "codebooks.npy of shape (M, 2^BITS, d), convergence.png and report.json; with splits also "
         "bases.npy, and with --ordered prefix_weights.npy. It needs 2^BITS rows, of up to 8,192 "
         "dimensions.",
@@ -21,12 +21,7 @@ def add_parser(commands: Commands) -> Parser:
     parser.add_argument(
         "-m", type=int, required=True, help="the number of codebooks, which is the length of a code"
     )
-    parser.add_argument(
-        "--bits",
-        type=int,
-        default=8,
-        help="each codebook has 2^BITS words; from 4 to 8 (default: 8)",
-    )
+    add_bits(parser)
     add_inputs(parser)
     add_output(parser, resumable=True)
     method = add_solver(parser)
@@ -51,9 +46,7 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.quantisers.residual.quantiser import RQQuantiser
 
     if found := run_training(args, RQQuantiser).get("prefixes"):
-        for m, (error, words) in enumerate(
-            zip(found["errors"], found["words_in_use"], strict=True)
-        ):
-            print(f"after book {m + 1}: error {error:.6g}, {words} words in use")
+        for m, (error, used) in enumerate(zip(found["errors"], found["words_in_use"], strict=True)):
+            print(f"after codebook {m + 1}: error {error:.6g}, {used} codewords in use")
         about = "about " * found["estimated"]
         print(f"{about}{found['rows_sharing_a_code']:,} rows share their code with another")

@@ -8,13 +8,13 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from re_dist.cli.inputs import add_text_options, text_options
+from re_dist.cli.inputs import add_query_column, add_text_options, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources, resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.shown import shown
 from re_dist.cli.training import session
 from re_dist.common.plurals import counted
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 if TYPE_CHECKING:
     from re_dist.index.search.request import Request
@@ -41,11 +41,7 @@ def add_parser(commands: Commands) -> Parser:
         metavar="FILE",
         help="the vectors to search for, in any format that `index` reads",
     )
-    group.add_argument(
-        "--column",
-        metavar="NAME",
-        help="the column or dataset that holds the queries (default in HDF5: test)",
-    )
+    add_query_column(group)
     group.add_argument(
         "--id-column", metavar="NAME", help="name the queries by this column, not by row numbers"
     )
@@ -84,13 +80,14 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.index.search.searcher import SCORES
     from re_dist.io.storage import Location
 
-    if args.output is None and (args.workers or args.address or args.resume):
-        raise InputError("--workers, --address and --resume write Parquet, so they need -o DIR")
+    for name in ("workers", "address", "resume"):
+        if args.output is None and getattr(args, name):
+            raise BadSetting(Arg(name) + " writes Parquet, so it needs " + Arg("output", "DIR"))
     request = _request(args)
-    word, meaning = SCORES[request.report["metric"]]
+    score, meaning = SCORES[request.report["metric"]]
     if args.output is None:
         results = request.results(resources(args).threads or available_cores())
-        _print(_lines(results, word))
+        _print(_lines(results, score))
         Progress("search", quiet=args.quiet).say(f"scores are {meaning}")
         return
     from re_dist.index.search.batch import search_to_folder
