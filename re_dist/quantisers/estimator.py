@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral
@@ -21,7 +20,7 @@ from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.errors import InputError
-from re_dist.io.formats.names import listed
+from re_dist.io.columns import built_columns, columns_as_built
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
@@ -74,10 +73,9 @@ class Estimator(BaseEstimator):
             overwrite: Replace a finished result that is already there.
         """
         check_is_fitted(self)
-        names = getattr(self, "feature_names_in_", None)
         with keywords_of(self.save), OutputFolder(folder, overwrite=overwrite) as output:
             write_model(output, self._stored().model)
-            output.publish(self.report_ | {"feature_names": names})
+            output.publish(self._full_report())
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
@@ -118,6 +116,10 @@ class Estimator(BaseEstimator):
         own.setdefault("init", dense_start(self.init))
         return self._QUANTISER.taken_from(self, seed=int(seed), **own)
 
+    def _full_report(self) -> dict[str, Any]:
+        names = getattr(self, "feature_names_in_", None)
+        return self.report_ | {"feature_names": None if names is None else list(names)}
+
     def _stored(self) -> StoredModel:
         kind = self._QUANTISER
         arrays = (getattr(self, self._attribute(each.name)) for each in fields(kind.MODEL))
@@ -141,10 +143,13 @@ class Estimator(BaseEstimator):
         if not fitting:
             check_is_fitted(self)
         if is_stored(X) or (hasattr(X, "columns") and self._is_table(X, fitting)):
-            if fitting:
-                self.__dict__.pop("feature_names_in_", None)
             with keywords_of(type(self)):
-                return self._table_rows(X, weights, fitting)
+                if fitting:
+                    self.__dict__.pop("feature_names_in_", None)
+                    return open_rows(X, column=self.column, weights=weights)
+                remedy = "give them those names, or pass their values as an array"
+                column = columns_as_built(self._full_report(), X, usual=self.column, remedy=remedy)
+                return open_rows(X, column=column, weights=weights, need_ids=False)
         try:
             if is_bfloat16(getattr(X := untensored(X), "dtype", None)):  # unknown to scikit-learn
                 validate_data(self, X.view(np.float16), reset=fitting, **_ACCEPTED)
@@ -158,30 +163,9 @@ class Estimator(BaseEstimator):
         """Whether a frame's columns are chosen as a file's are, and not all taken in order."""
         if self.column or not _is_numeric(frame):
             return True
-        if fitting or hasattr(self, "feature_names_in_") or not self._fitted_columns():
+        if fitting or hasattr(self, "feature_names_in_") or not built_columns(self.report_):
             return False
         return all(isinstance(name, str) for name in getattr(frame, "column_names", frame.columns))
-
-    def _fitted_columns(self) -> str:
-        names = getattr(self, "feature_names_in_", None)
-        return _named(self.report_["input"].get("column") if names is None else ",".join(names))
-
-    def _table_rows(self, X: Any, weights: Any, fitting: bool) -> Rows:
-        """Where both `X` and the fit have a named column for each dimension, they are matched."""
-        opened = partial(open_rows, X, weights=weights, need_ids=fitting)
-        names = (fitted := "" if fitting else self._fitted_columns()).split(",")
-        if len(set(names)) == len(names) > 1:
-            with suppress(InputError):
-                rows = opened(column=fitted)
-                if _named(rows.describe().get("column")).casefold() == fitted.casefold():
-                    return rows
-        rows = opened(column=self.column)
-        if fitted and (given := _named(rows.describe().get("column"))) not in ("", fitted):
-            raise InputError(
-                f"the input has the columns {listed(given.split(','))}, and the model was fitted "
-                f"on {listed(names)}; give them those names, or pass their values as an array"
-            )
-        return rows
 
     def _train(
         self, quantisers: Sequence[Quantiser[Any]], rows: Rows, *, keep_codes: bool = False
@@ -300,12 +284,6 @@ def dense_start(start: Any) -> Any:
     """A start may be rows of a sparse matrix or of a tensor."""
     start = untensored(start)
     return start.toarray() if hasattr(start, "toarray") else start
-
-
-def _named(columns: str | None) -> str:
-    """The names of several columns, with commas between. pandas' 0, 1, 2 are no names."""
-    names = (columns or "").split(",")
-    return "" if len(names) < 2 or names == list(map(str, range(len(names)))) else ",".join(names)
 
 
 def _is_numeric(frame: Any) -> bool:

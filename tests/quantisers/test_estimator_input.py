@@ -59,5 +59,5 @@ def test_columns_are_matched_by_name_or_refused(tmp_path, monkeypatch, fitted_on
         given += [shuffled, pa.table(shuffled), pd.DataFrame(X), X]
     for rows in given:
         np.testing.assert_array_equal(model.predict(rows), labels)
-    with pytest.raises(InputError, match="was fitted on age, visits, spend, stay"):
+    with pytest.raises(InputError, match="built on age, visits, spend, stay; give them"):
         model.predict("renamed.csv")

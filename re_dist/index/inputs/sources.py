@@ -15,8 +15,8 @@ from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import row_bytes
 from re_dist.errors import InputError
-from re_dist.index.inputs.columns import columns_as_built, unused_id_column
 from re_dist.index.inputs.searchable import SearchableRows
+from re_dist.io.columns import columns_as_built, unused_id_column
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection
 from re_dist.io.ids import is_named, with_ids

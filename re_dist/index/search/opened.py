@@ -7,11 +7,11 @@ import numpy as np
 
 from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import spans
-from re_dist.index.inputs.columns import columns_as_built
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.nearest import joined
 from re_dist.index.search.queries import open_queries, read_queries
 from re_dist.index.search.searcher import SCORES, Searcher, check_k, wanted_ids
+from re_dist.io.columns import columns_as_built
 
 _QUERY_VALUES = 1 << 24  # read at once; more take fewer calls, and more memory
 

@@ -20,6 +20,14 @@ from re_dist.io.listing import is_marker, list_files
 from re_dist.io.rows import Rows
 
 
+def built_columns(report: Mapping[str, Any]) -> list[str]:
+    """The name of each dimension of the report's rows, or none unless each had a named column."""
+    inputs = [*report.get("sources", ()), report.get("training", report)]
+    built = next(filter(None, (_dimensions(each["input"]) for each in inputs)), None)
+    built = built or report.get("feature_names") or []
+    return built if len(built) > 1 else []
+
+
 def columns_as_built(
     report: Mapping[str, Any],
     data: Any,
@@ -28,26 +36,26 @@ def columns_as_built(
     *,
     header: bool | None = None,
     decimal: str | None = None,
+    usual: str | None = None,
+    remedy: str = "name the matching columns, in that order, with --column",
 ) -> str | None:
     """The `column` with which `open_rows` gives `data` the dimensions of the report's rows.
 
-    It differs from the one given only where both have a named column for each dimension.
-    Other names are refused, unless `column` chooses them.
+    It differs from the one given, or else from the `usual` one, only where both have a named
+    column for each dimension. Other names are refused, unless `column` chooses them.
     """
-    inputs = [*report.get("sources", ()), report.get("training", report)]
-    built = next(filter(None, (_dimensions(each["input"]) for each in inputs)), None)
-    if not (built := built or report.get("feature_names")) or len(built) < 2:
-        return column
-    names, plain = ",".join(built), Selection(None, id_column, False, header, decimal)
+    if not (built := built_columns(report)):
+        return column or usual
+    names, plain = ",".join(built), Selection(usual, id_column, False, header, decimal)
     found = _taken(data, replace(plain, column=column or names), len(built))
     if sorted(map(str.casefold, found)) == sorted(map(str.casefold, built)):
-        return names if len(set(built)) == len(built) else column
-    if column is None and len(own := _taken(data, plain, len(built))) > 1 and own != list(built):
+        return names if len(set(built)) == len(built) else column or usual
+    if column is None and len(own := _taken(data, plain, len(built))) > 1 and own != built:
         raise InputError(
             f"the input has the columns {listed(own)}, and the index or model was built on "
-            f"{listed(built)}; name the matching columns, in that order, with --column"
+            f"{listed(built)}; {remedy}"
         )
-    return column
+    return column or usual
 
 
 def unused_id_column(data: Any, rows: Rows, selection: Selection) -> str | None:
@@ -103,6 +111,8 @@ def _frame_names(frame: Any) -> list[str]:
 
 
 def _in_frame(names: Sequence[str], selection: Selection, d: int) -> list[str]:
+    if names == list(map(str, range(len(names)))):  # as pandas has them by default
+        return []
     if selection.column is not None:
         return [names[j] for j in find_columns(selection.column, names, len(names)) or ()]
     names = [name for name in names if name != selection.id_column]
