@@ -4,7 +4,7 @@ They are what a sentinel such as 10¹⁵ makes. Rows that are merely rare or far
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.io.rows import Faults, Rows
 from re_dist.io.views import ConvertedRows
+from re_dist.vectors.lowest import Lowest
 from re_dist.vectors.statistics import DataStatistics, data_statistics
 
 KEPT_ROWS, KEPT_VALUES = 2048, 1 << 22
@@ -21,7 +22,7 @@ KEPT_ROWS, KEPT_VALUES = 2048, 1 << 22
 
 
 @dataclass(frozen=True)
-class Outliers:
+class Outliers(Lowest):
     """How many there are; and a fair sample of them, by ascending row number."""
 
     count: int
@@ -34,12 +35,13 @@ class Outliers:
         far = [stats.are_outliers(block.rows, block.weights) for block in chunk.blocks()]
         found = np.flatnonzero(np.concatenate(far))
         weights = np.ones(len(found)) if chunk.weights is None else chunk.weights[found]
-        return cls(len(found), chunk.start + found, widened(chunk.rows[found]), weights)._thinned()
+        numbers, rows = chunk.start + found, widened(chunk.rows[found])
+        hashes = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        most = min(KEPT_ROWS, KEPT_VALUES // rows.shape[1])
+        return cls(most, hashes, len(found), numbers, rows, weights).trimmed()
 
     def __add__(self, later: Self) -> Self:
-        names = "numbers", "rows", "weights"
-        joined = (np.concatenate([getattr(self, name), getattr(later, name)]) for name in names)
-        return type(self)(self.count + later.count, *joined)._thinned()
+        return replace(super().__add__(later), count=self.count + later.count)
 
     def warn(self, rows: Rows) -> None:
         places = "; ".join(rows.locate(number) for number in self.numbers[:3].tolist())
@@ -50,10 +52,8 @@ class Outliers:
             stacklevel=2,
         )
 
-    def _thinned(self) -> Self:
-        hashes = self.numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        kept = np.sort(np.argsort(hashes)[: min(KEPT_ROWS, KEPT_VALUES // self.rows.shape[1])])
-        return type(self)(self.count, self.numbers[kept], self.rows[kept], self.weights[kept])
+    def _kept(self) -> np.ndarray:
+        return np.sort(super()._kept())
 
 
 class InlierRows(ConvertedRows):

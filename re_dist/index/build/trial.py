@@ -21,6 +21,7 @@ from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.write.files import Form
 from re_dist.io.rows import Rows
+from re_dist.vectors.lowest import Lowest
 from re_dist.vectors.search import one_thread, squared_norms
 from re_dist.vectors.statistics import draw, gather
 
@@ -125,23 +126,15 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class _FarRows:
-    """The `count` rows with the largest squared distances, the farthest first."""
+class _FarRows(Lowest):
+    """Their keys are minus their squared distances."""
 
-    count: int
-    squares: np.ndarray
     numbers: np.ndarray
     rows: np.ndarray
-
-    def __add__(self, later: Self) -> Self:
-        names = "squares", "numbers", "rows"
-        joined = [np.concatenate([getattr(self, name), getattr(later, name)]) for name in names]
-        first = np.argsort(-joined[0], kind="stable")[: self.count]
-        return type(self)(self.count, *(values[first] for values in joined))
 
 
 def _farthest(centre: np.ndarray, count: int, chunk: Chunk) -> _FarRows:
     parts = each(lambda block: squared_norms(widened(block.rows) - centre), chunk.blocks())
-    squares = np.concatenate(parts)
-    first = np.argsort(-squares, kind="stable")[:count]
-    return _FarRows(count, squares[first], chunk.start + first, widened(chunk.rows[first]))
+    numbers = chunk.start + np.arange(chunk.n)
+    far = _FarRows(count, -np.concatenate(parts), numbers, chunk.rows).trimmed()
+    return replace(far, rows=widened(far.rows))

@@ -1,7 +1,6 @@
 """Starts: distinct random rows, and greedy k-means++ on the driver or over the shards."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from re_dist.quantisers.kmeans.greedy import greedy_start
 from re_dist.quantisers.kmeans.plan import AGAIN, BY_ERROR, SMALL, KMeansPlan, pool_rows
 from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
+from re_dist.vectors.lowest import Lowest
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest, squared_norms
@@ -80,9 +80,9 @@ def coreset(
     found = setup.table.run(
         Race(normalisation, centroids, count, int(rng.integers(2**63)), usual or 1.0)
     )
-    if len(found.times) < count:
+    if len(found.keys) < count:
         return found.rows, found.weights
-    return found.rows, found.weights / -np.expm1(-found.rates * found.times[-1])
+    return found.rows, found.weights / -np.expm1(-found.rates * found.keys[-1])
 
 
 def sharded_plus_plus(
@@ -101,25 +101,12 @@ def sharded_plus_plus(
 
 
 @dataclass(frozen=True)
-class Leaders:
-    """The `count` rows with the earliest times, in that order, and the rates that drew them."""
+class Leaders(Lowest):
+    """The rows with the earliest times, which are their keys, and the rates that drew them."""
 
-    count: int
-    times: np.ndarray
     rows: np.ndarray
     weights: np.ndarray
     rates: np.ndarray
-
-    def __add__(self, other: Self) -> Self:
-        names = "times", "rows", "weights", "rates"
-        joined = [np.concatenate([getattr(self, name), getattr(other, name)]) for name in names]
-        first = _earliest(joined[0], self.count)
-        return type(self)(self.count, *(values[first] for values in joined))
-
-
-def _earliest(times: np.ndarray, count: int) -> np.ndarray:
-    first = np.argsort(times, kind="stable")[:count]
-    return first[np.isfinite(times[first])]
 
 
 @dataclass(frozen=True)
@@ -146,8 +133,7 @@ class Race:
             rng = np.random.default_rng([self.seed, block.start])
             with np.errstate(divide="ignore", over="ignore"):
                 times = rng.exponential(size=len(points)) / rates
-            first = _earliest(times, self.count)
-            return Leaders(self.count, times[first], points[first], weights[first], rates[first])
+            return Leaders(self.count, times, points, weights, rates).trimmed()
 
         blocks = chunk.blocks()
         leaders = Leaders(self.count, np.empty(0), self.chosen[:0], np.empty(0), np.empty(0))
