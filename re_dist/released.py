@@ -1,4 +1,4 @@
-"""Where released classes now live. Pickles name modules, so the old names must still resolve."""
+"""Where the classes that released pickles name now live, since a pickle names their modules."""
 
 import sys
 from collections.abc import Sequence
@@ -8,24 +8,26 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "re_dist.estimators": "re_dist.quantisers",
-    "re_dist.estimators.kmeans": "re_dist.quantisers.kmeans.estimator",
-    "re_dist.estimators.opq": "re_dist.quantisers.opq.estimator",
-    "re_dist.problems": "re_dist",
-    "re_dist.problems.registration": "re_dist.registration",
-    "re_dist.problems.registration.goicp": "re_dist.registration.goicp",
+    "re_dist.estimators.kmeans.KMeans": "re_dist.quantisers.kmeans.estimator",
+    "re_dist.estimators.opq.OPQ": "re_dist.quantisers.opq.estimator",
+    "re_dist.problems.registration.goicp.Certificate": "re_dist.registration",
 }
 
 
 class OldNames(MetaPathFinder, Loader):
+    """Python asks it only for a module that no longer exists."""
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in MOVED else None
+        known = any(old.startswith(f"{name}.") for old in MOVED)
+        return ModuleSpec(name, self, is_package=True) if known else None
 
     def exec_module(self, module: ModuleType) -> None:
-        names = vars(import_module(MOVED[module.__name__]))
-        vars(module).update({name: names[name] for name in names if not name.startswith("__")})
+        for old, home in MOVED.items():
+            parent, _, name = old.rpartition(".")
+            if parent == module.__name__:
+                setattr(module, name, getattr(import_module(home), name))
 
 
 def install() -> None:

@@ -34,8 +34,7 @@ Schedule = tuple[Step, ...]
 
 
 def require_steps(name: str, value: int, least: int = 0) -> None:
-    """False counts as none, as in `steps=expands and 30`."""
-    require_whole(name, int(value) if isinstance(value, bool) else value, least, MAX_STEPS)
+    require_whole(name, value, least, MAX_STEPS)
 
 
 def mu_ramp(steps: int, mu0: float) -> list[float]:

@@ -106,6 +106,8 @@ class Checkpoints:
         for stage, value in migration.unrecorded(command, self._oldest).items():
             if stages - set(outdated) and stage not in stages:
                 self.save(stage, Snapshot({"json": json_array(value)}))
+        for stage, start in migration.restarts(self.location, stages if self._oldest == 1 else ()):
+            self.save(stage, Snapshot(start))
 
     def hold(self, stage: str) -> bool:
         return bool((self.location / stage).list())

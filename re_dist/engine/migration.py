@@ -1,12 +1,15 @@
 """What the checkpoints of earlier format versions need, for today's code to go on from them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from re_dist.common.arrays import Arrays
+from re_dist.engine.archives import Damaged, read_arrays
+from re_dist.io.storage import Location
 
 _WINDOW_ROWS = {1: 1, 2: 128}
 _PART_RESULTS = 1 << 21
@@ -51,3 +54,20 @@ def outdated(stages: Collection[str]) -> list[str]:
     if any(stage.endswith("-odd") for stage in stages):
         return sorted(stages, key=lambda stage: stage.endswith("-odd"))
     return ["parts"] if "labelled-rows" in stages else []
+
+
+def restarts(checkpoints: Location, stages: Collection[str]) -> Iterator[tuple[str, Arrays]]:
+    """For each k-means run of version 1, its start's stage and a start from what it had trained.
+
+    That version always took a schedule. A run that takes plain steps today is another stage.
+    """
+    for run in (stage for stage in stages if f"{stage}-start" in stages):
+        files = (checkpoints / run).list(recursive=True)
+        for file in sorted((f for f in files if f.name == "driver.npz"), key=str, reverse=True):
+            with suppress(Damaged):
+                old = read_arrays(file)
+                start = {name: old[name] for name in ("centroids", "averages", "reach")}
+                start |= {name: np.zeros_like(old[name]) for name in ("t", "blend")}
+                start["lists"] = np.empty((0, 0), np.int32)  # so all centroids are searched
+                yield f"{run}-start", with_added_fields(start, 1, run)
+                break

@@ -13,6 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from re_dist.quantisers.kmeans.plan import refining
+from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from tests.stored import naive
 from tests.stored.inputs import FEW, MANY, PART_ROWS, QUERIES, ROWS, UNFINISHED
 from tests.stored.moving import HEADER, STORED, arrays_of, report_of
@@ -64,6 +66,18 @@ def test_training_goes_on_in_mid_schedule(name, run):
     # The next step is the one that needs the rows' remembered labels most.
     now, then = (whole["history"][len(stored)]["error"] for whole in (report, unbroken))
     assert now == pytest.approx(then, rel=0.01)
+
+
+def test_kmeans_refines_what_it_had_trained_where_it_now_takes_no_schedule(run, monkeypatch):
+    monkeypatch.setattr(
+        KMeansQuantiser, "plan", lambda self, n, d: refining(self._scheduled(n, d), 2)
+    )
+    trained = arrays_of(checkpoint("kmeans", "kmeans-0"))["centroids"]
+    survey = arrays_of(checkpoint("kmeans", "kmeans-survey"))
+    centroids = trained / survey["scale"] + survey["centre"]
+    first, second = resume(run, "kmeans")[1]["history"]
+    error = naive.error(ROWS, centroids[naive.labels(ROWS, centroids)])
+    assert second["error"] < first["error"] == pytest.approx(error, rel=1e-4)
 
 
 def test_encode_keeps_the_part_that_was_done(run):

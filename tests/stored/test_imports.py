@@ -44,6 +44,12 @@ def test_the_notebooks_pictures_resolve_and_take_their_arguments(module, name, a
     inspect.signature(getattr(import_module(module), name)).bind(*arguments)
 
 
+def test_a_moved_module_keeps_only_the_class_that_pickles_name():
+    old = import_module("re_dist.problems.registration.goicp")
+    assert old.Certificate is import_module("re_dist.registration").Certificate
+    assert not hasattr(old, "go_icp")
+
+
 def test_the_package_runs_as_a_module():
     """As the files under jobs/ run it."""
     command = [sys.executable, "-m", "re_dist", "--version"]

@@ -1,6 +1,5 @@
 """CSV, TSV and whitespace text as a `Part`."""
 
-import copy
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from re_dist.common.plurals import counted
-from re_dist.errors import InputError
 from re_dist.io.formats import cells, encoded
 from re_dist.io.formats.blocks import MAX_LINE_BYTES, Block, BlockPart, blocks_of, split_lines
 from re_dist.io.formats.columns import choose_columns, either_way
@@ -162,26 +160,6 @@ class TextPart(BlockPart):
     def _id_cells(self, rows: list[bytes], locate: Callable[[int], str]) -> pa.Array:
         texts = self._id_texts(rows, locate)
         return texts if self.text_ids else pc.utf8_trim_whitespace(texts).cast(pa.int64())
-
-    def _reading(self, read: Callable[[dict[Any, Any]], T]) -> T:
-        if not hasattr(self, "_index"):
-            super()._reading(lambda kept: self._reopen())
-        return super()._reading(read)
-
-    def _reopen(self) -> None:
-        """Release 0.1.0 pickled a part without its layout, so that is found again."""
-        selection, fresh = replace(self._selection, settled=True), copy.copy(self)
-        if self.columns and not any("," in name for name in self.columns):
-            selection = replace(selection, column=selection.column or ",".join(self.columns))
-        fresh._open(selection)
-        if (fresh.n, fresh.d) != (self.n, self.d):
-            raise InputError(
-                f"holds {fresh.n:,} rows of {fresh.d} values, and was read as {self.n:,} of "
-                f"{self.d} when the model was fitted",
-                "fit it again",
-                kind="changed",
-            )
-        vars(self).update(vars(fresh))
 
 
 def _beyond(selection: Selection, layout: Layout) -> bool:

@@ -21,12 +21,13 @@ from re_dist.engine.resources import Resources
 from re_dist.engine.shard import READ_BYTES, read_chunk, whole_blocks
 from re_dist.errors import InputError
 from re_dist.io.arrays import ArrayRows
+from re_dist.io.files import FileRows
 from re_dist.io.rows import Rows
 from re_dist.io.sparse import SparseRows
 from re_dist.io.storage.location import logged_out
 from re_dist.io.subset import sample_of
 from re_dist.quantisers.estimator import Estimator, dense_start, is_held
-from re_dist.quantisers.kmeans.labels import PendingLabels
+from re_dist.quantisers.kmeans.labels import FittedFiles, PendingLabels
 from re_dist.quantisers.kmeans.online import Summary
 from re_dist.quantisers.kmeans.plan import pool_rows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
@@ -157,10 +158,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             score = self._measure(rows, keep_codes=True)
             self.error_ = self.report_["error"] = score.mean
             self.report_["error_rows"] = score.rows
-        self._unlabelled: Rows | None = rows
+        self._unlabelled: Rows | FittedFiles | None = rows
         if score.rows == rows.n:
             self._note(score)
-        self._fingerprint = self._unlabelled and rows.fingerprint()
+        if self._unlabelled and isinstance(rows, FileRows):
+            self._unlabelled = FittedFiles.of(rows, self.column, rows.fingerprint())
         self._weights = self._shares(rows, score)
         idle = np.count_nonzero(self._weights == 0)
         if idle and len(distinct(self.cluster_centers_)) == self.n_clusters:  # else it has warned
@@ -293,11 +295,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1.0 kept its labels under another name, and its inertia in the report alone.
 
-        Before 0.3.0 nothing was kept by which to tell that the files of a fit have changed.
+        It and 0.2.0 kept the readers of a fit's files, and no fingerprint of them.
         """
         super().__setstate__(state)
-        if "_unlabelled" in state:
-            self.__dict__.setdefault("_fingerprint", None)
+        if isinstance(rows := state.get("_unlabelled"), FileRows):
+            names = rows.parts[0].columns  # the default choice of columns may have changed
+            named = None if "," in "".join(names) else ",".join(names) or None
+            self._unlabelled = FittedFiles.of(rows, self.column or named, None)
         labels = self.__dict__.pop("_labels", None)
         if labels is not None and self._unlabelled is None:
             self.labels_ = labels
@@ -333,8 +337,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
 
     def _labelled(self) -> Self:
         if (rows := getattr(self, "_unlabelled", None)) is not None:
-            if self._fingerprint and self._fingerprint != rows.fingerprint():
-                raise InputError("the files have changed since the fit; call `predict` on them")
+            with keywords_of(type(self)):
+                rows = rows.open() if isinstance(rows, FittedFiles) else rows
             self._note(self._measure(rows, keep_codes=True))
         return self
 

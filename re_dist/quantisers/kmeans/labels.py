@@ -1,11 +1,43 @@
 """Labels that are found only when their values are used."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from re_dist.errors import InputError
+from re_dist.io.files import FileRows
+from re_dist.io.inputs import open_rows
+from re_dist.io.rows import Rows
+from re_dist.io.storage import Location
+
+
+@dataclass(frozen=True)
+class FittedFiles:
+    """The `n` rows of a fit, by their paths and columns, which a pickle can keep for years."""
+
+    paths: list[Location]
+    column: str | None
+    weights: np.ndarray | None
+    n: int
+    size: int  # of all the files, in bytes
+    fingerprint: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, rows: FileRows, column: str | None, fingerprint: dict[str, Any] | None) -> Self:
+        files, weights = [part.file for part in rows.parts], rows.weights(0, rows.n)
+        size = sum(file.size for file in files)
+        return cls([file.location for file in files], column, weights, rows.n, size, fingerprint)
+
+    def open(self) -> Rows:
+        rows = open_rows(self.paths, column=self.column, weights=self.weights, settled=True)
+        changed = (rows.n, rows.describe()["bytes"]) != (self.n, self.size)
+        if changed or self.fingerprint not in (None, rows.fingerprint()):
+            raise InputError("the files have changed since the fit; call `predict` on them")
+        return rows
 
 
 class PendingLabels(NDArrayOperatorsMixin):

@@ -94,9 +94,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         return Memory(tables, STATE_BYTES + residual)
 
     def runs(self, setup: Setup[KMeansPlan]) -> Iterator[TrainingRun]:
-        far, begun = None, setup.job.checkpoints
-        if begun and begun.hold(f"{setup.stage}-0"):  # release 0.1.0 always had a schedule
-            setup.plan = self._scheduled(setup.table.n, setup.table.d)
+        far = None
         if setup.outliers and isinstance(self.init, str):
             far = outliers.chosen(setup, self.k)
         elif setup.outliers:

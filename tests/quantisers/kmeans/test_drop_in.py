@@ -56,10 +56,7 @@ def test_a_setting_of_the_expansion_brings_it_back(asked, start):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release_expanded", [True, False])
-def test_a_job_from_given_centroids_resumes_as_it_began(
-    release_expanded, start, file, tmp_path, monkeypatch
-):
+def test_a_job_from_given_centroids_resumes_as_it_began(start, file, tmp_path, monkeypatch):
     def run(name, *more):
         flags = ["--init", f"{tmp_path}/start.npy", "--preset", "fast", "-o", f"{tmp_path}/{name}"]
         return main(["kmeans", file, "-k", "20", "-q", *flags, *more])
@@ -70,14 +67,13 @@ def test_a_job_from_given_centroids_resumes_as_it_began(
 
     monkeypatch.setattr("re_dist.engine.job.LEAST_SECONDS", 0)
     monkeypatch.setattr("re_dist.engine.job.WORK_PER_CHECKPOINT", 0)
-    with mock.patch.object(KMeansQuantiser, "_may_skip_schedule", not release_expanded):
-        assert run("whole") == 0
-        with mock.patch("re_dist.cli.progress.Progress.__call__", stop):
-            assert run("cut") == 130
+    assert run("whole") == 0
+    with mock.patch("re_dist.cli.progress.Progress.__call__", stop):
+        assert run("cut") == 130
     assert run("cut", "--resume") == 0
     whole, cut = (tmp_path / name for name in ("whole", "cut"))
     assert (cut / "centroids.npy").read_bytes() == (whole / "centroids.npy").read_bytes()
-    assert bool(json.loads((cut / "report.json").read_text())["plan"]["steps"]) == release_expanded
+    assert json.loads((cut / "report.json").read_text())["plan"]["steps"] == 0
 
 
 @pytest.mark.parametrize("kind", ["array", "sparse", "file"])
@@ -147,6 +143,18 @@ def test_looking_at_an_estimator_reads_no_file(sample, kept, file, monkeypatch):
     assert isinstance(model.labels_, np.ndarray) == (not sample and kept > len(ROWS))
     np.testing.assert_array_equal(model.labels_, nearest(ROWS, model.cluster_centers_))
     assert isinstance(model.labels_, np.ndarray)
+
+
+def test_a_pickle_keeps_no_reader_and_refuses_files_that_changed(tmp_path):
+    np.save(file := tmp_path / "rows.npy", ROWS)
+    weights = np.arange(len(ROWS)) % 3
+    model = KMeans(3, steps=2, sample=500).fit(file, sample_weight=weights)
+    stored = pickle.dumps(model)
+    assert b"re_dist.io.formats" not in stored
+    assert pickle.loads(stored).inertia_ == pytest.approx(-model.score(ROWS, sample_weight=weights))
+    np.save(file, ROWS[::-1])
+    with pytest.raises(InputError, match="have changed"):
+        np.asarray(pickle.loads(stored).labels_)
 
 
 def test_pending_labels_act_as_the_array_of_their_own_fit(file):
