@@ -24,13 +24,15 @@ class BatchedPart(Part):
     _wrapping = Wrapping()
 
     def _prepare(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
-        """Choose the columns and find the dimension, given the rows in each group."""
+        """Count the rows, given those in each group, and choose the columns."""
         self._starts = np.cumsum([0, *groups], dtype=np.int64)
         self.n, self.d, self.dtype = int(self._starts[-1]), 0, np.dtype(np.uint8)
         if min(groups, default=0) < 0:
             raise ValueError("it claims a negative number of rows")
-        if not self.n:
-            return
+        if self.n:
+            self._choose(schema, selection)
+
+    def _choose(self, schema: pa.Schema, selection: Selection) -> None:
         found = find_vectors(schema, partial(self._batches, 0), selection)
         adopt(self, found, schema)
         self._wrapping = found.wrapping

@@ -52,10 +52,9 @@ class LoadedPart(Part):
         return kept["content"]
 
     def _scan(self, start: int, stop: int, kept: dict[Any, Any]) -> tuple[np.ndarray, Faults]:
-        content = self._content(kept)
-        block = content.values[start:stop]
-        block.flags.writeable = False
-        return block, faults_within(content.faults, start, stop)
+        content = self._content(kept)[start:stop]
+        content.values.flags.writeable = False
+        return content.values, content.faults
 
     def _ids(self, start: int, stop: int, kept: dict[Any, Any]) -> pa.Array:
         ids = self._content(kept).ids

@@ -63,10 +63,7 @@ def format_of(location: Location) -> str | None:
 def open_part(file: Entry, selection: Selection, found: str | None = None) -> Part:
     """`found` is the format, if the caller knows it."""
     where = file.location
-    found = (
-        "lance" if isinstance(file, TableFolder) else found or guarded(where, lambda: _format(file))
-    )
-    module, name, *arguments = _READERS[found]
+    module, name, *arguments = _READERS[found or guarded(where, lambda: _format(file))]
     reader = getattr(import_module(f"{__package__}.{module}"), name)
     return guarded(where, lambda: reader(file, selection, *arguments))
 
@@ -76,6 +73,8 @@ def unpacked_name(name: str) -> str:
 
 
 def _format(file: Entry) -> str:
+    if isinstance(file, TableFolder):
+        return "lance"
     where = file.location
     if file.size < 1024 and where.read_bytes().startswith(b"version https://git-lfs"):
         raise InputError("is a Git LFS pointer, not the data", "run git lfs pull")

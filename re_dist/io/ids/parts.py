@@ -1,6 +1,5 @@
 """Files of ids that can be read by range: Parquet, Arrow and .npy. They give no vectors."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +18,9 @@ from re_dist.io.storage import Entry
 
 
 class _IdColumn(BatchedPart):
-    def _prepare(self, schema: pa.Schema, groups: Sequence[int], selection: Selection) -> None:
-        self._starts = np.cumsum([0, *groups], dtype=np.int64)
-        self.n, self.d, self.dtype = int(self._starts[-1]), 1, np.dtype(np.uint8)
-        if self.n:
-            column = schema[id_column(schema.names, selection.id_column)]
-            self.id_column = column.name
-            self.text_ids = holds_text_ids(column.type)
+    def _choose(self, schema: pa.Schema, selection: Selection) -> None:
+        column = schema[id_column(schema.names, selection.id_column)]
+        self.d, self.id_column, self.text_ids = 1, column.name, holds_text_ids(column.type)
 
 
 class ParquetIds(_IdColumn, ParquetPart):
