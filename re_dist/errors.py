@@ -25,6 +25,8 @@ Words: TypeAlias = "str | Arg | Phrase | Failure"
 Wording: TypeAlias = "Callable[[Arg], str | None]"
 """How a reader writes an argument, or None if they have no such argument."""
 
+_IN_SKLEARN = {"k": "n_clusters", "seed": "random_state"}
+
 
 def without_logins(text: str) -> str:
     """Without the KEY:SECRET@ of any URI, even one that pathlib left with a single slash."""
@@ -118,6 +120,18 @@ def worded_by(chosen: Wording) -> Iterator[None]:
         raise
     finally:
         wording.reset(token)
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """The `Wording` of a function that has these parameters. It pickles."""
+
+    names: frozenset[str]
+
+    def __call__(self, argument: Arg) -> str | None:
+        known = (name for name in (argument.name, _IN_SKLEARN.get(argument.name)) if name)
+        name = next((name for name in known if name in self.names), None)
+        return name and Arg(name, argument.value).as_keyword()
 
 
 def message(cause: Words, *remedies: Words) -> str:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from re_dist.errors import InputError, JobError, worded_by
+from re_dist.errors import InputError, JobError, Keywords, worded_by
 
 _RENAMED = {"global": "global_search"}
 _FLAG = re.compile(r"(?<!\S)--([a-z][a-z-]*)")
@@ -25,7 +25,7 @@ def keywords_of(called: Callable[..., Any]) -> Iterator[None]:
     token = _called.set(called)
     known = inspect.signature(called).parameters
     try:
-        with worded_by(lambda argument: argument.as_keyword() if argument.name in known else None):
+        with worded_by(Keywords(frozenset(known))):
             yield
     except (InputError, JobError) as error:
         if len(error.args) == 1:

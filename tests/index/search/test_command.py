@@ -151,7 +151,10 @@ def test_an_index_that_changes_is_not_mixed_into_the_results(tmp_path, monkeypat
     [
         ("index --queries narrow.npy", "narrow.npy, row 0: has 3 dimensions, and the index has 16"),
         ("index --queries nan.npy -o out", "nan.npy, row 1: holds a NaN"),
-        ("index --queries nan.npy --workers 2", "--workers writes Parquet, so it needs --output DIR"),
+        (
+            "index --queries nan.npy --workers 2",
+            "--workers writes Parquet, so it needs --output DIR",
+        ),
         ("index --queries nan.npy -k 0", "k must be a whole number"),
         ("index --queries nan.npy --ids absent.txt", "absent.txt: no such file"),
         ("index --queries nan.npy -o index --overwrite", "holds the index"),
