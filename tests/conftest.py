@@ -47,7 +47,7 @@ def seeded():
 @pytest.fixture(scope="session", autouse=True)
 def skip_what_faiss_lacks():
     """Under `make test-oldest`, a test skips when it names a factory that needs a later FAISS."""
-    with mock.patch("re_dist.index.model.versions._refuse", pytest.skip):
+    with mock.patch("re_dist.index.model.versions.InputError", pytest.skip):
         yield
 
 

@@ -104,8 +104,8 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
             f"build with a factory that begins with {factory.coarse}"
         )
     centroids, centre = index.factory.coarse.centroids, index.centring.centre
-    if factory.transforms:
-        centroids = centroids @ index.points(np.eye(index.d, dtype=np.float32)).T
+    for transform, d in reversed(index.factory.with_widths(index.d)):
+        centroids = centroids @ transform.apply(np.eye(d, dtype=np.float32)).T
     return (centroids if centre is None else centroids + centre), metric, index
 
 

@@ -54,14 +54,9 @@ class IndexSettings:
     def as_json(self) -> dict[str, Any]:
         training = self.training.as_json()
         names = ("seed", "preset", "steps", "mu0", "search", "sample")
-        own: dict[str, Any] = {
-            "factory": self.factory,
-            "metric": self.metric,
-            "memory": self.memory_bytes,
-        }
-        own["shards"] = self.shards
+        own = {"factory": self.factory, "metric": self.metric, "memory": self.memory_bytes}
         switches = {"train_only": bool(self.train_only), "nearest_codes": bool(self.nearest_codes)}
-        return own | switches | {k: training[k] for k in names}
+        return own | {"shards": self.shards} | switches | {k: training[k] for k in names}
 
 
 def check_target(target: float | None) -> None:

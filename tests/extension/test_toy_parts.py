@@ -1,11 +1,21 @@
 """A new transform and a new coarse quantiser need no edit to the package."""
 
+from dataclasses import dataclass, replace
+
 import faiss
 import numpy as np
 import pytest
 
 from re_dist import InputError, build_index, lance_arguments, open_index, remove_from_index
+from re_dist.engine.job import Job
+from re_dist.engine.pool import LocalPool
+from re_dist.index.build.training import train_index
+from re_dist.index.model.codecs.weighting import choice
+from re_dist.index.model.factory import Factory
 from re_dist.index.model.layers import Layers
+from re_dist.index.model.queries import QuerySource
+from re_dist.io.inputs import open_rows
+from re_dist.quantisers.settings import Settings
 from tests.extension import toy_coarse, toy_transform
 from tests.index.kit import (
     build,
@@ -99,3 +109,23 @@ def test_uneven_rows_put_the_toys_through_the_trials(factory, tmp_path):
 def test_what_a_toy_cannot_do_is_refused(factory, message, tmp_path):
     with pytest.raises(InputError, match=message):
         build(ROWS, tmp_path, factory)
+
+
+@dataclass(frozen=True)
+class GivenQueries(QuerySource):
+    """It trains on `QUERIES` with their dimensions reversed, which are unlike the rows."""
+
+    def sample(self, rows, most=1024, transforms=(np.asarray, np.asarray)):
+        given = transforms[1](QUERIES[:, ::-1])
+        return replace(super().sample(rows, most, transforms), training_queries=given)
+
+
+def test_another_source_of_queries_reaches_the_transforms_and_the_weighting(monkeypatch):
+    near, seen = choice._near_queries, []
+    monkeypatch.setattr(choice, "_near_queries", lambda *a: seen.append(a[0]) or near(*a))
+    job, factory = Job(LocalPool(2**30, 1)), Factory.parse("Scale,IVF8,PQ4x4fsr")
+    how = Settings(preset="fast"), GivenQueries("ip", 0)
+    model, _ = train_index(job, open_rows(ROWS), factory, *how, nearest_codes=False)
+    sizes = np.sqrt(np.square(QUERIES[:, ::-1]).mean(axis=0))
+    np.testing.assert_allclose(model.factory.transforms[0].scales, sizes, rtol=1e-5)
+    np.testing.assert_allclose(seen[0].for_training.queries, QUERIES[:, ::-1] / sizes, rtol=1e-5)

@@ -30,7 +30,7 @@ class Scaling(Transform):
         return "Scale keeps inner products, and not distances" if metric == "l2" else None
 
     def fit(self, training):
-        queries = training.queries.sample(training.rows).for_training.queries
+        queries = training.queries().for_training.queries
         return replace(self, scales=np.sqrt(np.square(queries).mean(axis=0)).astype("f"))
 
     def apply(self, rows):

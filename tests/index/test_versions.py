@@ -9,13 +9,12 @@ from re_dist.index.build.choice import shortlist
 from re_dist.index.folder.stored import open_stored
 from re_dist.index.model import versions
 
-REFUSE = versions._refuse  # as it is before conftest.py makes it skip
 X = np.random.default_rng(0).random((50, 8), np.float32)
 
 
 @pytest.fixture
 def old_faiss(monkeypatch):
-    monkeypatch.setattr(versions, "_refuse", REFUSE)
+    monkeypatch.setattr(versions, "InputError", re_dist.InputError)  # conftest.py makes it skip
     monkeypatch.setattr(faiss, "__version__", "1.11.0")
 
 

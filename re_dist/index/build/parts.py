@@ -72,14 +72,18 @@ class Parts:
 
     def transforms(self, model: IndexModel) -> Reported:
         """Each is fitted behind those before it."""
-        training = TransformTraining(self.pool, model.metric, self.queries, {})
-        model = replace(model, centring=model.centring.fit(training))
-        training.report["centred"] = model.centring.centre is not None
-        fitted: tuple[Transform, ...] = ()
+        report: dict[str, Any] = {}
+
+        def fitted(transform: Transform, behind: IndexModel) -> Any:
+            rows = _through((behind.centring, *behind.factory.transforms), self.pool)
+            queries = partial(self.query_sample, behind)
+            return transform.fit(TransformTraining(rows, model.metric, queries, report))
+
+        done = model.with_parts(transforms=())
+        done = replace(done, centring=fitted(model.centring, done))
         for transform in model.factory.transforms:
-            rows = _through((model.centring, *fitted), self.pool)
-            fitted += (transform.fit(training._replace(rows=rows)),)
-        return model.with_parts(transforms=fitted), training.report
+            done = done.with_parts(transforms=(*done.factory.transforms, fitted(transform, done)))
+        return done, {"centred": done.centring.centre is not None} | report
 
     def balanced_lists(self, model: IndexModel) -> Reported:
         most = self._budget.centroid_rows(model.factory.lists)
@@ -125,8 +129,8 @@ class Parts:
 
     def query_sample(self, model: IndexModel) -> QuerySample:
         """As its rows and queries reach the lists."""
-        vectors = model.vectors(self.drawn(BASE_ROWS + QUERY_ROWS, 2))
-        return self.queries.sample(model.points(vectors), as_queries=model.query_points(vectors))
+        rows = self.drawn(BASE_ROWS + QUERY_ROWS, 2)
+        return self.queries.sample(rows, transforms=(model.points, model.query_points))
 
     def unevenness(self) -> float:
         """That of the rows themselves, for an index with no k-means to tell it."""
@@ -173,7 +177,7 @@ class Parts:
 
     def _calibrated(self, model: IndexModel) -> IndexModel:
         def block(count: int) -> Block:
-            return model.block(model.points(model.vectors(self.drawn(count, 5))))
+            return model.block(model.points(self.drawn(count, 5)))
 
         return model.with_parts(codec=model.factory.codec.calibrated(block))
 

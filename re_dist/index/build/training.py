@@ -137,11 +137,11 @@ class _Checked:
         ways = dict.fromkeys(way for codec in codecs for way in codec.refits(self.uneven))
         if not ways:
             return model
-        rows = model.vectors(self.parts.drawn(REFITTED_VALUES // model.d, 7))
-        targets = model.targets(model.points(rows))
+        rows = self.parts.drawn(REFITTED_VALUES // model.d, 7)
+        vectors, targets = model.vectors(rows), model.targets(model.points(rows))
         for way in ways:
             codec, refine = model.factory.codec.refitted(targets, way), model.factory.refine
-            other = model.with_parts(codec=codec, refine=refine and refine.refitted(rows, way))
+            other = model.with_parts(codec=codec, refine=refine and refine.refitted(vectors, way))
             if not all(map(np.array_equal, other.arrays().values(), model.arrays().values())):
                 gains = self._gains(way, other, model)
                 model = other if gains[0] > 0 and gains.min() >= -NOISE else model

@@ -123,7 +123,7 @@ def _measured(job: Job, model: IndexModel, sample: np.ndarray) -> tuple[Report, 
 def _measure(model: IndexModel, sample: np.ndarray) -> tuple[Report, np.ndarray]:
     """The mean squared errors, None for a part that is not trained; and the rows in each list."""
     vectors, factory = model.vectors(sample), model.factory
-    block, errors = model.block(model.points(vectors)), dict.fromkeys(ERRORS)
+    block, errors = model.block(model.points(sample)), dict.fromkeys(ERRORS)
     if factory.lists:
         points, centroids = block.points, factory.coarse.centroids[block.lists]
         gaps = as_compared(points, model.metric) - as_compared(centroids, model.metric)

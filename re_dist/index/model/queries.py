@@ -1,5 +1,6 @@
 """A small search on the driver, by which an index's parts are fitted and compared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -13,6 +14,8 @@ from re_dist.engine.job import Job
 from re_dist.io.rows import Rows
 from re_dist.vectors.outliers import inliers
 from re_dist.vectors.search import squared_norms
+
+RowMap = Callable[[np.ndarray], np.ndarray]
 
 TOP = 10
 BASE_ROWS, QUERY_ROWS = 8192, 1024
@@ -90,12 +93,15 @@ class QuerySource:
     seed: int
 
     def sample(
-        self, rows: np.ndarray, most: int = QUERY_ROWS, as_queries: np.ndarray | None = None
+        self,
+        rows: np.ndarray,
+        most: int = QUERY_ROWS,
+        transforms: tuple[RowMap, RowMap] = (np.asarray, np.asarray),
     ) -> QuerySample:
-        """Random rows are held back. `as_queries` are the rows under the queries' transforms."""
+        """Random rows are held back. `transforms` are that of rows and that of queries."""
         order = np.random.default_rng(self.seed).permutation(len(rows))
         held, base = np.split(order, [min(most, len(rows) // 4)])
-        return self.split(rows[base], (rows if as_queries is None else as_queries)[held])
+        return self.split(transforms[0](rows)[base], transforms[1](rows)[held])
 
     def split(self, base: np.ndarray, held_back: np.ndarray) -> QuerySample:
         """For a caller that has chosen the rows to hold back."""

@@ -67,15 +67,17 @@ class IndexModel:
     def vectors(self, rows: np.ndarray) -> np.ndarray:
         return as_float32(self.centring.apply(rows))
 
-    def points(self, vectors: np.ndarray) -> np.ndarray:
+    def points(self, rows: np.ndarray) -> np.ndarray:
+        points = self.vectors(rows)
         for transform in self.factory.transforms:
-            vectors = transform.apply(vectors)
-        return vectors
+            points = transform.apply(points)
+        return points
 
-    def query_points(self, vectors: np.ndarray) -> np.ndarray:
+    def query_points(self, queries: np.ndarray) -> np.ndarray:
+        points = self.vectors(queries)
         for transform in self.factory.transforms:
-            vectors = transform.apply_to_queries(vectors)
-        return vectors
+            points = transform.apply_to_queries(points)
+        return points
 
     def block(self, points: np.ndarray) -> Block:
         centroids = self.factory.coarse.centroids if self.factory.by_residual else None
@@ -86,10 +88,9 @@ class IndexModel:
 
     def encode(self, rows: np.ndarray) -> Encoded:
         """About a block of rows."""
-        vectors, refine = self.vectors(rows), self.factory.refine
-        block = self.block(self.points(vectors))
-        whole = Block(vectors, block.lists, None, self.new_refiner)
-        refining = refine.encode(whole) if refine else None
+        block, refining = self.block(self.points(rows)), None
+        if refine := self.factory.refine:
+            refining = refine.encode(Block(self.vectors(rows), block.lists, None, self.new_refiner))
         return Encoded(block.lists, self.factory.codec.encode(block), refining)
 
     def packer(self) -> "IndexModel":

@@ -27,8 +27,4 @@ def lacking(factory: str) -> str | None:
 
 def require_supported(factory: str) -> None:
     if cause := lacking(factory):
-        _refuse(cause)
-
-
-def _refuse(cause: str) -> None:
-    raise InputError(cause)
+        raise InputError(cause)

@@ -1,6 +1,7 @@
 """What a kind of transform says, so that the rest of the index need not know the kinds."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -9,15 +10,15 @@ import numpy as np
 
 from re_dist.index.model.codecs.protocol import Codec
 from re_dist.index.model.part import Part
-from re_dist.index.model.queries import QuerySource
+from re_dist.index.model.queries import QuerySample
 
 
 class TransformTraining(NamedTuple):
-    """A float64 sample of the `rows` as they reach a transform, which may add to the `report`."""
+    """Float64 `rows`, and `queries`, as they reach a transform. It may add to the `report`."""
 
     rows: np.ndarray
     metric: str
-    queries: QuerySource
+    queries: Callable[[], QuerySample]
     report: dict[str, Any]
 
 

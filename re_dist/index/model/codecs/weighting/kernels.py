@@ -48,10 +48,10 @@ def revisit(
     for visit in range(sweeps * subspaces):
         m = visit % subspaces
         counting_sort(codes[:, m], order, ends)  # so that each vicinity is read once
-        for turn, i in enumerate(order):
+        for rank, i in enumerate(order):
             old, part = codes[i, m], m * length
             first = (m * size + old) * (length + 2) * NEARBY
-            terms, ahead = first + length * NEARBY, order[min(turn + AHEAD, len(codes) - 1)]
+            terms, ahead = first + length * NEARBY, order[min(rank + AHEAD, len(codes) - 1)]
             prefetch(slopes, ahead * width + part)
             prefetch(means, ahead * means.shape[1] + part)
             own = (m * size + old) * length
