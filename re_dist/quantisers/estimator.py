@@ -245,14 +245,14 @@ class Encoder(Estimator):
         """
         check_is_fitted(self)
         codes, model = np.asarray(untensored(codes)), self._stored().model
-        books, size = model.code_shape
+        m, size = model.code_shape
         if (
             codes.ndim != 2
-            or codes.shape[1] not in self._lengths(books)
+            or codes.shape[1] not in self._lengths(m)
             or codes.dtype.kind not in "iu"
         ):
             raise InputError(
-                f"codes must be integers of shape (n, {books}), not {codes.dtype} {codes.shape}"
+                f"codes must be integers of shape (n, {m}), not {codes.dtype} {codes.shape}"
             )
         if codes.size and not 0 <= int(codes.min()) <= int(codes.max()) < size:
             raise InputError(f"codes must be from 0 to {size - 1}")
@@ -270,9 +270,9 @@ class Encoder(Estimator):
         """
         return -float(self._measure(self._rows(X), keep_codes=False).error)
 
-    def _lengths(self, books: int) -> range:
+    def _lengths(self, m: int) -> range:
         """Those of the codes that can be decoded."""
-        return range(books, books + 1)
+        return range(m, m + 1)
 
 
 def is_held(rows: Rows) -> bool:

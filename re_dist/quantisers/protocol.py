@@ -121,7 +121,7 @@ class Setup(Generic[OwnPlan]):
     best: Any = None
 
     def pool(self, count: int, seed: int) -> np.ndarray:
-        """Up to `count` random rows for the driver: shuffled, in the frame, and in float32."""
+        """Up to `count` random rows for the driver: shuffled, normalised, and in float32."""
 
         def drawn() -> Arrays:
             rng = np.random.default_rng([seed, 2])
@@ -180,7 +180,7 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
         """What else the report should say of a trained model on these rows."""
         return {}
 
-    def doubts(self, model: Any) -> list[str]:
+    def warnings_for(self, model: Any) -> list[str]:
         """Warnings about a trained model."""
         return []
 

@@ -1,18 +1,18 @@
 """Exact codes and errors for a finished model, which is all that users are ever shown."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Self
 
 import numpy as np
 
 from re_dist.common.threads import each
 from re_dist.core.sharded import Chunk
 from re_dist.quantisers.protocol import Model
+from re_dist.vectors.sums import Summable
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Summable):
     """Exact sums of the weighted errors, their `squares` and the weights; and any codes."""
 
     error: Fraction
@@ -20,9 +20,6 @@ class Score:
     weight: Fraction
     rows: int
     codes: tuple[np.ndarray, ...] = ()
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     @property
     def mean(self) -> float:

@@ -1,4 +1,4 @@
-"""The one trainer: plan, survey, then start, solve and score each run."""
+"""The one trainer: plan, take data statistics, then start, solve and score each run."""
 
 import math
 import warnings
@@ -102,8 +102,8 @@ def train(
             best = other if better else best
         with job.timing("exact error"):
             best = replace(best, described=quantiser.describe(scored, best.model))
-    for doubt in quantiser.doubts(best.model):
-        warnings.warn(doubt, warning, stacklevel=2)
+    for warned in quantiser.warnings_for(best.model):
+        warnings.warn(warned, warning, stacklevel=2)
     return best
 
 

@@ -1,1 +1,1 @@
-"""What k-means and OPQ share: the frame, the searches, exact sums and the SIMD kernels."""
+"""What quantisers share: normalisation, the searches, exact sums and the SIMD kernels."""

@@ -19,7 +19,7 @@ from re_dist.vectors.simd.lanes import LANES, aligned, load, load_one, padded, s
 from re_dist.vectors.simd.tile import GROUP, transpose_square
 
 
-class RoughMatrix:
+class Int8Matrix:
     """A (d, m) matrix as the right side of products."""
 
     def __init__(self, matrix: np.ndarray) -> None:

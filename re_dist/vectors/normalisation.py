@@ -1,4 +1,4 @@
-"""The frame that training works in: rows centred, and scaled by a power of two into [−1, 1].
+"""Normalisation: training sees rows centred, and scaled by a power of two into [−1, 1].
 
 Centring keeps float32 products accurate under a large offset. Scaling keeps squares from
 overflowing and gives the fixed-point sums a known range. Rows stay in their stored type and are
@@ -49,10 +49,15 @@ class Normalisation:
         )
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        """(n, d) rows in the frame, in its precision."""
+        """(n, d) rows, normalised in its precision."""
         out = np.empty(rows.shape, self.dtype)
         _convert(self.stored(rows), out)
         return out
+
+    def apply_exactly(self, rows: np.ndarray) -> np.ndarray:
+        """The same, but float64 rows keep their precision."""
+        centre = self.centre.astype(working_type(rows.dtype, self.dtype))
+        return Normalisation(centre, self.scale).apply(rows)
 
     def undo(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(points, np.float64) / self.scale + self.centre
@@ -63,7 +68,7 @@ def working_type(*dtypes: np.dtype) -> np.dtype:
 
 
 def normalisation_for(points: np.ndarray, dtype: np.dtype) -> Normalisation:
-    """A frame for searching among `points`."""
+    """One that suits a search among `points`."""
     centre = robust_centre(points).astype(dtype)
     ends = np.stack([points.min(axis=0), points.max(axis=0)])
     return Normalisation(centre, scale_for(largest(ends - centre), dtype))
@@ -102,7 +107,7 @@ def is_ready(stored: Stored, row: Any) -> bool:
 
 @inlined
 def read_row(stored: Stored, i: int, out: Any) -> None:
-    """out[:d] ← row i, in the frame."""
+    """out[:d] ← row i, normalised."""
     raw = stored.raw[i]
     if stored.code == 0:
         _shift(raw.view(np.float32), stored, out)

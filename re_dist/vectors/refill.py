@@ -43,10 +43,10 @@ def refills(
     return empty[: len(split)], split, offsets
 
 
-def refill_books(
+def refill_codebooks(
     old: np.ndarray, new: np.ndarray, mass: np.ndarray, errors: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Refill the empty words of the (M, K, length) books `new`, and say which they were."""
+    """Refill the empty codewords of the (M, K, length) codebooks `new`, and say which they were."""
     refilled = np.zeros(mass.shape, bool)
     for m in np.flatnonzero((mass == 0).any(axis=1)):
         taken, split, offsets = refills(old[m], new[m], mass[m], errors[m], rng)

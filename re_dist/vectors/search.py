@@ -1,4 +1,4 @@
-"""The one exact search: by FAISS, with float64 wherever float32 leaves doubt.
+"""The one exact search: by FAISS, with float64 wherever float32 leaves a near tie.
 
 FAISS computes ‖x‖² − 2x·c + ‖c‖², which loses small distances between points far from the origin.
 Centring cures an offset, but not tight clumps that lie far apart.
@@ -42,19 +42,22 @@ def one_thread() -> Iterator[None]:
 def nearest(
     points: np.ndarray, centroids: np.ndarray, penalties: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For (n, d) points in a frame: the nearest centroid (int32), and its squared margin.
+    """For (n, d) normalised points: the nearest centroid (int32), and its squared margin.
 
     `penalties` add to each centroid's squared distances, as one more dimension would.
     """
     if len(centroids) == 1:
         return np.zeros(len(points), np.int32), np.zeros(len(points), np.float32)
     extra = None if penalties is None else (penalties - penalties.min()).astype(np.float64)
-    with one_thread(), np.errstate(over="ignore", invalid="ignore"):  # overflow leaves doubt
+    with (
+        one_thread(),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):  # overflow counts as a near tie
         labels, first, second = _two_nearest_in_slabs(points, centroids, extra)
         margins, sizes = second - first, squared_norms(points) + second
-        doubtful = np.flatnonzero(~(margins > _rounding(points.shape[1], sizes)))
-    for span in matrix_spans(len(doubtful), len(centroids)):
-        rows = doubtful[span]
+        near_ties = np.flatnonzero(~(margins > _rounding(points.shape[1], sizes)))
+    for span in matrix_spans(len(near_ties), len(centroids)):
+        rows = near_ties[span]
         exact = _distances64(points[rows], centroids)
         if extra is not None:
             exact += extra
@@ -106,25 +109,25 @@ def nearest_codewords(
     """(n, M) int32: `nearest` in each subspace, for (M, K, length) codebooks.
 
     FAISS takes several times as long on short parts. So a compiled `shortcut` for these codebooks
-    may settle the parts that have a clear winner, which changes no answer. `mend` has the last word
-    on the others, given the subspace, their numbers, and what `nearest` found.
+    may settle the parts that have a clear winner, which changes no answer. `mend` decides
+    the others, given the subspace, their numbers, and what `nearest` found.
     """
     subspaces, _, length = codebooks.shape
     found = np.empty((subspaces, len(points)), np.int32)
-    doubtful: list[Any] = [slice(None)] * subspaces
+    near_ties: list[Any] = [slice(None)] * subspaces
     if shortcut:
         # A close rival is no longer than the winner and twice the part, so the bound covers it.
         found, margins, sizes = shortcut(points)
-        doubtful = list(~(margins > _rounding(length, sizes)))
-    for m, (words, rows) in enumerate(zip(codebooks, doubtful, strict=True)):
+        near_ties = list(~(margins > _rounding(length, sizes)))
+    for m, (codewords, rows) in enumerate(zip(codebooks, near_ties, strict=True)):
         if len(parts := points[rows, m * length : (m + 1) * length]):
-            labels, margins = nearest(parts, words)
+            labels, margins = nearest(parts, codewords)
             found[m, rows] = mend(m, rows, labels, margins) if mend else labels
     return found.T
 
 
 class Centroids:
-    """`nearest` for (k, d) centroids in a frame, with the same answers, sooner.
+    """`nearest` for (k, d) normalised centroids, with the same answers, sooner.
 
     Compiled searches settle the rows that have a clear winner, and FAISS decides the others.
     Margins are only approximate.
@@ -143,24 +146,24 @@ class Centroids:
         labels, first, second, margins, squares = self._shortlist(points)
         with np.errstate(over="ignore", invalid="ignore"):
             clear = second - first > _rounding(points.shape[1], squares + first)
-        if len(doubtful := np.flatnonzero(~clear)):
-            found = nearest(points[doubtful], self._centroids, self._penalties)
-            labels[doubtful], margins[doubtful] = found
+        if len(near_ties := np.flatnonzero(~clear)):
+            found = nearest(points[near_ties], self._centroids, self._penalties)
+            labels[near_ties], margins[near_ties] = found
         return labels, margins
 
 
 class Codebooks:
-    """(M, K, length) codewords in a frame around them. Centroids are one codebook."""
+    """(M, K, length) codewords, which set the normalisation. Centroids are one codebook."""
 
-    def __init__(self, words: np.ndarray, dtype: Any = np.float32) -> None:
-        subspaces, size, length = words.shape
-        self._unframed = words
-        side_by_side = words.transpose(1, 0, 2).reshape(size, -1)
+    def __init__(self, codewords: np.ndarray, dtype: Any = np.float32) -> None:
+        subspaces, size, length = codewords.shape
+        self._as_given = codewords
+        side_by_side = codewords.transpose(1, 0, 2).reshape(size, -1)
         self._normalisation = normalisation_for(side_by_side, np.dtype(dtype))
-        framed = self._normalisation.apply(side_by_side).reshape(size, subspaces, length)
-        self._words = np.ascontiguousarray(framed.transpose(1, 0, 2))
+        normalised = self._normalisation.apply(side_by_side).reshape(size, subspaces, length)
+        self._codewords = np.ascontiguousarray(normalised.transpose(1, 0, 2))
         many = subspaces == 1 and size >= LEAST_SHORTLISTED and length in DIMENSIONS
-        self._search = Centroids(self._words[0]) if many else Subspaces(self._words)
+        self._search = Centroids(self._codewords[0]) if many else Subspaces(self._codewords)
 
     def nearest(self, rows: np.ndarray) -> np.ndarray:
         """(n, M) int32."""
@@ -168,7 +171,7 @@ class Codebooks:
         mend = partial(self._mended, rows, points)
         if isinstance(self._search, Centroids):
             return mend(0, slice(None), *self._search(points))[:, None]
-        return nearest_codewords(points, self._words, self._search, mend)
+        return nearest_codewords(points, self._codewords, self._search, mend)
 
     def _mended(
         self,
@@ -179,22 +182,22 @@ class Codebooks:
         labels: np.ndarray,
         margins: np.ndarray,
     ) -> np.ndarray:
-        """Entering the frame rounds. Where that may have decided, the values as given decide."""
-        words, length = self._unframed[m], self._words.shape[2]
+        """Normalising rounds. Where that may have decided, the values as given decide."""
+        codewords, length = self._as_given[m], self._codewords.shape[2]
         part = slice(m * length, (m + 1) * length)
         points, rows = points[which, part], rows[which, part]
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = squared_norms(points)
             near = np.flatnonzero(margins <= _rounding(length, sizes))
-            gaps = np.subtract(rows[near], words[labels[near]], dtype=np.float64)
+            gaps = np.subtract(rows[near], codewords[labels[near]], dtype=np.float64)
             second = squared_norms(gaps) * self._normalisation.scale**2 + margins[near]
             slack = 8 * np.finfo(points.dtype).eps * np.sqrt(second * (sizes[near] + second))
         if len(close := near[(margins[near] <= slack) & gaps.any(axis=1)]):
             from scipy.spatial.distance import cdist
 
-            for span in matrix_spans(len(close), len(words)):
+            for span in matrix_spans(len(close), len(codewords)):
                 some = rows[close[span]].astype(np.float64)
-                labels[close[span]] = cdist(some, words, "sqeuclidean").argmin(axis=1)
+                labels[close[span]] = cdist(some, codewords, "sqeuclidean").argmin(axis=1)
         return labels
 
 
@@ -203,9 +206,9 @@ def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     with one_thread():
         squares = faiss.pairwise_distances(_single(points), _single(centroids))
     close = squares < 100 * _rounding(points.shape[1], squared_norms(points))[:, None]
-    doubtful = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
-    if len(doubtful):
-        squares[doubtful] = _distances64(points[doubtful], centroids)
+    near_ties = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
+    if len(near_ties):
+        squares[near_ties] = _distances64(points[near_ties], centroids)
     return np.maximum(squares, 0, out=squares)
 
 

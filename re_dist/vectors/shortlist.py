@@ -45,7 +45,8 @@ SLAB_BYTES, MOST_IN_A_SLAB = 1 << 20, 1024
 CHECKED_SHARE = 8
 """A row is given up once one centroid in so many was checked. A full search is then as quick."""
 LARGEST = 1e30
-NOTES = _UNIT, _LENGTH, _ERROR, _LOWEST, _SECOND, _WINNER, _CHECKS = range(7)
+STATE = _UNIT, _LENGTH, _ERROR, _LOWEST, _SECOND, _WINNER, _CHECKS = range(7)
+"""What is kept of each row from one slab to the next."""
 
 
 class Bounds(NamedTuple):
@@ -68,8 +69,8 @@ class Scratch(NamedTuple):
     tile: Tile
     row: Matrix[np.float32]  # (1, d in whole blocks)
     columns: Array3[np.int32]  # of each tile
-    notes: Array3[np.float32]  # (tiles, NOTES, 16)
-    floors: Matrix[np.float32]  # (a slab, 16) the least that each score can be
+    state: Array3[np.float32]  # (tiles, STATE, 16)
+    lower_bounds: Matrix[np.float32]  # (a slab, 16) the least that each score can be
     limits: Vector[np.float32]  # (16,)
 
 
@@ -84,7 +85,7 @@ class Found(NamedTuple):
 
 
 class Shortlist:
-    """For (k, d) centroids in a frame. `tolerance` is float32's error, by squared length."""
+    """For (k, d) normalised centroids. `tolerance` is float32's error, by squared length."""
 
     def __init__(self, centroids: np.ndarray, extra: np.ndarray | None, tolerance: float) -> None:
         (k, d), self._d = centroids.shape, centroids.shape[1]
@@ -105,7 +106,7 @@ class Shortlist:
             tile,
             self._row(),
             aligned((tiles, *tile.columns.shape), np.int32),
-            aligned((tiles, len(NOTES), LANES), np.float32),
+            aligned((tiles, len(STATE), LANES), np.float32),
             aligned((slab, LANES), np.float32),
             np.zeros(LANES, np.float32),
         )
@@ -146,65 +147,73 @@ def _check(points: Any, i: int, table: Table, j: int, found: Found) -> None:
 
 
 @inlined
-def _floors(tile: Tile, notes: Any, bounds: Bounds, start: int, stop: int, floors: Any) -> None:
+def _lower_bounds(
+    tile: Tile, state: Any, bounds: Bounds, start: int, stop: int, lower_bounds: Any
+) -> None:
     """The least that half of each squared distance, less the row's own square, can be."""
-    units, lengths = load(notes, _UNIT * LANES), load(notes, _LENGTH * LANES)
-    errors, winner = load(notes, _ERROR * LANES), splat(notes, -1.0)
-    lowest, second = load(notes, _LOWEST * LANES), load(notes, _SECOND * LANES)
+    units, lengths = load(state, _UNIT * LANES), load(state, _LENGTH * LANES)
+    errors, winner = load(state, _ERROR * LANES), splat(state, -1.0)
+    lowest, second = load(state, _LOWEST * LANES), load(state, _SECOND * LANES)
     for group in range(start, stop, GROUP):
         multiply(tile, bounds.packed, group)
         for j in range(group, group + GROUP):
             dot = load(tile.dots, (j - group) * LANES) * units
-            score = fused(dot, splat(notes, -bounds.packed.units[j]), splat(notes, bounds.bias[j]))
-            winner = where_less(score, lowest, splat(notes, j), winner)
+            score = fused(dot, splat(state, -bounds.packed.units[j]), splat(state, bounds.bias[j]))
+            winner = where_less(score, lowest, splat(state, j), winner)
             second, lowest = minimum(second, maximum(score, lowest)), minimum(score, lowest)
-            floor = fused(errors, splat(notes, -bounds.lengths[j]), score)
+            bound = fused(errors, splat(state, -bounds.lengths[j]), score)
             store(
-                floors, (j - start) * LANES, fused(lengths, splat(notes, -bounds.errors[j]), floor)
+                lower_bounds,
+                (j - start) * LANES,
+                fused(lengths, splat(state, -bounds.errors[j]), bound),
             )
-    store(notes, _LOWEST * LANES, lowest)
-    store(notes, _SECOND * LANES, second)
-    store(notes, _WINNER * LANES, winner)
+    store(state, _LOWEST * LANES, lowest)
+    store(state, _SECOND * LANES, second)
+    store(state, _WINNER * LANES, winner)
 
 
 @kernel
-def _search(points: Matrix[np.float32], table: Table, s: Out[Scratch], found: Out[Found]) -> None:
+def _search(
+    points: Matrix[np.float32], table: Table, scratch: Out[Scratch], found: Out[Found]
+) -> None:
     n, k = len(points), len(table.centroids)
-    for start in range(0, len(table.bounds.bias), len(s.floors)):
-        stop = min(start + len(s.floors), len(table.bounds.bias))
+    for start in range(0, len(table.bounds.bias), len(scratch.lower_bounds)):
+        stop = min(start + len(scratch.lower_bounds), len(table.bounds.bias))
         for first in range(0, n, LANES):
-            notes, size = s.notes[first // LANES], min(LANES, n - first)
-            tile = Tile(s.tile.rows, s.columns[first // LANES], notes[_UNIT], s.tile.dots)
+            state, size = scratch.state[first // LANES], min(LANES, n - first)
+            tile = Tile(
+                scratch.tile.rows, scratch.columns[first // LANES], state[_UNIT], scratch.tile.dots
+            )
             if start == 0:
                 for lane in range(size):
-                    _copy(points, first + lane, s.row)
-                    squares, longest, largest = measured(s.row, 0)
-                    pack_row(s.row, 0, longest, largest, tile, lane)
-                    found.squares[first + lane], notes[_LENGTH, lane] = squares, np.sqrt(squares)
-                    notes[_ERROR, lane] = rounding_error(s.row, 0, tile.units[lane])
-                    notes[_LOWEST, lane] = notes[_SECOND, lane] = np.inf
-                    notes[_CHECKS, lane] = k // CHECKED_SHARE if squares < LARGEST else -1
+                    _copy(points, first + lane, scratch.row)
+                    squares, longest, largest = measured(scratch.row, 0)
+                    pack_row(scratch.row, 0, longest, largest, tile, lane)
+                    found.squares[first + lane], state[_LENGTH, lane] = squares, np.sqrt(squares)
+                    state[_ERROR, lane] = rounding_error(scratch.row, 0, tile.units[lane])
+                    state[_LOWEST, lane] = state[_SECOND, lane] = np.inf
+                    state[_CHECKS, lane] = k // CHECKED_SHARE if squares < LARGEST else -1
                 close_tile(tile)
-            _floors(tile, notes, table.bounds, start, stop, s.floors)
+            _lower_bounds(tile, state, table.bounds, start, stop, scratch.lower_bounds)
 
-            store(s.limits, 0, splat(s.limits, -np.inf))
+            store(scratch.limits, 0, splat(scratch.limits, -np.inf))
             for lane in range(size):
-                i, winner = first + lane, int(notes[_WINNER, lane])
+                i, winner = first + lane, int(state[_WINNER, lane])
                 if winner >= 0:
                     _check(points, i, table, winner, found)
-                if notes[_CHECKS, lane] >= 0:
+                if state[_CHECKS, lane] >= 0:
                     slack = table.tolerance * (found.first[i] + found.squares[i])
-                    s.limits[lane] = (found.first[i] - found.squares[i]) / 2 + slack
-            limits = load(s.limits, 0)
+                    scratch.limits[lane] = (found.first[i] - found.squares[i]) / 2 + slack
+            limits = load(scratch.limits, 0)
             for j in range(start, min(stop, k)):
-                lanes = lanes_within(load(s.floors, (j - start) * LANES), limits)
+                lanes = lanes_within(load(scratch.lower_bounds, (j - start) * LANES), limits)
                 while lanes:
                     lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-                    if j != notes[_WINNER, lane] and notes[_CHECKS, lane] >= 0:
-                        notes[_CHECKS, lane] -= 1
+                    if j != state[_WINNER, lane] and state[_CHECKS, lane] >= 0:
+                        state[_CHECKS, lane] -= 1
                         _check(points, first + lane, table, j, found)
     for i in range(n):
-        notes, lane = s.notes[i // LANES], i % LANES
-        found.margins[i] = 2 * (notes[_SECOND, lane] - notes[_LOWEST, lane])
-        if notes[_CHECKS, lane] < 0:
+        state, lane = scratch.state[i // LANES], i % LANES
+        found.margins[i] = 2 * (state[_SECOND, lane] - state[_LOWEST, lane])
+        if state[_CHECKS, lane] < 0:
             found.second[i] = np.nan

@@ -1,4 +1,4 @@
-"""Grouping rows by their label or word, in a kernel."""
+"""Grouping rows by their label or codeword, in a kernel."""
 
 from typing import Any
 

@@ -1,8 +1,8 @@
-"""A first look at a table: its frame, its spread, and a probe of rows for the driver."""
+"""A first look at a table: its normalisation, its spread, and a sample of rows for the driver."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from re_dist.vectors.normalisation import (
 from re_dist.vectors.simd.lanes import LANES, greatest, load, maximum, padded, splat, total
 
 SAMPLE_ROWS = 1024
-"""More rows judge the centre and the candidate lists better, and cost the driver time."""
+"""More rows judge the centre and the candidates better, and cost the driver time."""
 SHELLS, SHELLS_AN_OCTAVE = 512, 4
 """Rows are counted by their distance from the centre, over all that float32 can square."""
 GAP, MOST_BEYOND = 14, 0.25
@@ -36,7 +36,7 @@ Much beyond it, float32 would lose the other rows beside them.
 
 @dataclass(frozen=True)
 class DataStatistics:
-    """The frame's `centre` and `scale`; and the probe `rows`, by their ascending `numbers`."""
+    """The normalisation's `centre` and `scale`; and sampled `rows`, by ascending `numbers`."""
 
     centre: np.ndarray
     scale: float
@@ -53,7 +53,7 @@ class DataStatistics:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """The probe rows in the frame."""
+        """The sampled rows, normalised."""
         return self.normalisation.apply(self.rows)
 
     def are_outliers(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -67,7 +67,7 @@ def data_statistics(table: Dataset, seed: int) -> DataStatistics:
     dtype = working_type(rows.dtype)
     centre = robust_centre(rows).astype(dtype)
     unit = _usual(np.abs(rows - centre).max(axis=1))
-    seen = table.run(Extent(centre, unit, _usual(weights)))
+    seen = table.run(partial(_spread, centre, unit, _usual(weights)))
     if seen.heaviest == 0:
         raise InputError("every row has a weight of zero, so there is nothing to fit")
     scale, shape = scale_for(seen.extent, dtype), (unit * _gap(seen.shells), _uneven(seen.shells))
@@ -105,7 +105,7 @@ def draw(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
 
 def gather(table: Dataset, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows with these ascending numbers, and their weights."""
-    rows, weights = zip(*table.run(Gather(numbers)), strict=True)
+    rows, weights = zip(*table.run(partial(_gather, numbers)), strict=True)
     return np.concatenate(rows), np.concatenate(weights)
 
 
@@ -114,14 +114,10 @@ def within(numbers: np.ndarray, chunk: Chunk) -> slice:
     return slice(*np.searchsorted(numbers, [chunk.start, chunk.start + len(chunk.rows)]))
 
 
-@dataclass(frozen=True)
-class Gather:
-    numbers: np.ndarray
-
-    def __call__(self, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
-        local = self.numbers[within(self.numbers, chunk)] - chunk.start
-        weights = np.ones(len(local)) if chunk.weights is None else chunk.weights[local]
-        return [(widened(chunk.rows[local]), weights)]
+def _gather(numbers: np.ndarray, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
+    local = numbers[within(numbers, chunk)] - chunk.start
+    weights = np.ones(len(local)) if chunk.weights is None else chunk.weights[local]
+    return [(widened(chunk.rows[local]), weights)]
 
 
 @dataclass(frozen=True)
@@ -137,53 +133,46 @@ class Spread:
         return type(self)(extent, heaviest, self.shells + other.shells)
 
 
-@dataclass(frozen=True)
-class Extent:
-    centre: np.ndarray
-    unit: float
-    usual_weight: float
+def _spread(centre: np.ndarray, unit: float, usual_weight: float, chunk: Chunk) -> Spread:
+    def measure(span: slice) -> Spread:
+        scratch = np.zeros((2, padded(len(centre))), centre.dtype)
+        squares = np.empty(span.stop - span.start)
+        weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
+        stored = Normalisation(centre, 1.0).stored(chunk.rows[span])
+        extent = _extent(stored, 1 / unit, scratch, squares)
+        with np.errstate(divide="ignore"):
+            octaves = np.log2(squares) / 2 + np.log2(_excess(weights, usual_weight))
+        shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)
+        counts = np.bincount(shells.astype(np.intp), minlength=SHELLS)
+        return Spread(extent, float(weights.max()), counts)
 
-    def __call__(self, chunk: Chunk) -> Spread:
-        normalisation = Normalisation(self.centre, 1.0)
-
-        def reach(span: slice) -> Spread:
-            scratch = np.zeros((2, padded(len(self.centre))), normalisation.dtype)
-            squares = np.empty(span.stop - span.start)
-            weights = np.ones(len(squares)) if chunk.weights is None else chunk.weights[span]
-            extent = _reach(normalisation.stored(chunk.rows[span]), 1 / self.unit, scratch, squares)
-            with np.errstate(divide="ignore"):
-                octaves = np.log2(squares) / 2 + np.log2(_excess(weights, self.usual_weight))
-            shells = np.fmin(np.fmax(SHELLS_AN_OCTAVE * octaves + SHELLS // 2, 0), SHELLS - 1)
-            counts = np.bincount(shells.astype(np.intp), minlength=SHELLS)
-            return Spread(extent, float(weights.max()), counts)
-
-        first, *rest = each(reach, spans(len(chunk.rows), 4 * BLOCK))
-        return sum(rest, first)
+    first, *rest = each(measure, spans(len(chunk.rows), 4 * BLOCK))
+    return sum(rest, first)
 
 
 @inlined
-def _measure(row: Any, centre: Any, width: int, factor: float, reach: Any) -> Any:
-    """The squared length of (row − centre) · factor, and `reach` widened by its values."""
+def _measure(row: Any, centre: Any, width: int, factor: float, bound: Any) -> Any:
+    """The squared length of (row − centre) · factor, and `bound` widened by its values."""
     zero, factors = splat(centre, 0.0), splat(centre, factor)
     sums = most = zero
     for at in range(0, width, LANES):
         values = load(row, at) - load(centre, at)
         part = values * factors
         sums, most = sums + part * part, maximum(maximum(values, zero - values), most)
-    return total(sums), maximum(most, reach)
+    return total(sums), maximum(most, bound)
 
 
 @kernel
-def _reach(
+def _extent(
     stored: Stored, factor: float, scratch: Out[Matrix[Real]], squares: Out[Vector[np.float64]]
 ) -> float:
     """The farthest that a value lies from the centre. `scratch`: (2, padded d) zeros."""
-    row, zeros, reach = scratch[0], scratch[1], splat(scratch, 0.0)
+    row, zeros, bound = scratch[0], scratch[1], splat(scratch, 0.0)
     for i in range(len(stored.raw)):
         if is_ready(stored, row):
             own = stored.raw[i].view(row.dtype)
-            squares[i], reach = _measure(own, stored.centre, len(row), factor, reach)
+            squares[i], bound = _measure(own, stored.centre, len(row), factor, bound)
         else:
             read_row(stored, i, row)
-            squares[i], reach = _measure(row, zeros, len(row), factor, reach)
-    return greatest(reach)
+            squares[i], bound = _measure(row, zeros, len(row), factor, bound)
+    return greatest(bound)

@@ -47,7 +47,7 @@ def tally(limbs: Any, value: float, units: Units) -> None:
 
 @dataclass(frozen=True)
 class Summable:
-    """A dataclass of integer arrays that adds field by field."""
+    """A dataclass of exact sums, which adds field by field."""
 
     def __add__(self, other: Self) -> Self:
         names = [field.name for field in fields(self)]

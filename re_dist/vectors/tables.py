@@ -70,8 +70,8 @@ class Draining:
 
 
 def decoded(codebooks: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """(n, M · length): side by side, the words of (M, K, length) `codebooks` that `codes` name."""
+    """(n, M · length): side by side, what `codes` name in (M, K, length) `codebooks`."""
     subspaces, size, length = codebooks.shape
     places = codes.astype(np.intp, copy=False) + size * np.arange(subspaces)
-    words = codebooks.reshape(-1, length).take(places, axis=0)
-    return words.reshape(len(codes), subspaces * length)
+    codewords = codebooks.reshape(-1, length).take(places, axis=0)
+    return codewords.reshape(len(codes), subspaces * length)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from re_dist.native import targets
-from re_dist.vectors.int8 import RoughMatrix
+from re_dist.vectors.int8 import Int8Matrix
 
 
 def product(left, right):
-    return RoughMatrix(right).after(left)
+    return Int8Matrix(right).after(left)
 
 
 def pair(d, draw="standard_normal", scale=1.0):

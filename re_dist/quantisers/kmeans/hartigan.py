@@ -71,53 +71,54 @@ def _squares(rows: Any, i: int, columns: Any) -> Any:
 
 
 @inlined
-def _join(rows: Any, i: int, weight: float, label: int, p: Partition) -> None:
-    p.weights[label] += weight
+def _join(rows: Any, i: int, weight: float, label: int, partition: Partition) -> None:
+    partition.weights[label] += weight
     for j in range(rows.shape[1]):
-        p.sums[label, j] += weight * rows[i, j]
+        partition.sums[label, j] += weight * rows[i, j]
 
 
 @inlined
-def _centre(label: int, p: Partition) -> None:
-    p.mass[label] = p.weights[label]
-    if p.weights[label] > 0:
-        share = 1 / p.weights[label]
-        for j in range(len(p.columns)):
-            p.columns[j, label] = p.sums[label, j] * share
+def _centre(label: int, partition: Partition) -> None:
+    partition.mass[label] = partition.weights[label]
+    if partition.weights[label] > 0:
+        share = 1 / partition.weights[label]
+        for j in range(len(partition.columns)):
+            partition.columns[j, label] = partition.sums[label, j] * share
 
 
 @kernel
-def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -> float:
+def settle(rows: Matrix[Real], weights: Vector[np.float64], partition: Out[Partition]) -> float:
     """From a new partition's centroids to a minimum, whose error it gives. Weights are above 0."""
+    labels, columns, lanes = partition.labels, partition.columns, partition.lanes
     for i in range(len(rows)):
-        squares = _squares(rows, i, p.columns)
-        p.labels[i] = lowest_bit(lanes_within(squares, splat(p.lanes, least(squares))))
-        _join(rows, i, weights[i], p.labels[i], p)
-    for label in range(len(p.sums)):
-        _centre(label, p)
-    error, tiny, whole = 0.0, splat(p.lanes, 1e-30), True
-    for turn in range(MOST_PASSES):
-        error, moves, whole = 0.0, 0, whole or turn == MOST_PASSES - 1
-        for label in range(len(p.sums)):
-            p.losses[label] = 0
+        squares = _squares(rows, i, columns)
+        labels[i] = lowest_bit(lanes_within(squares, splat(lanes, least(squares))))
+        _join(rows, i, weights[i], labels[i], partition)
+    for label in range(len(partition.sums)):
+        _centre(label, partition)
+    error, tiny, whole = 0.0, splat(lanes, 1e-30), True
+    for n_passes in range(MOST_PASSES):
+        error, moves, whole = 0.0, 0, whole or n_passes == MOST_PASSES - 1
+        for label in range(len(partition.sums)):
+            partition.losses[label] = 0
         for i in range(len(rows)):
-            if not (whole or p.close[i]):
+            if not (whole or partition.close[i]):
                 continue
-            old, weight, squares = p.labels[i], weights[i], _squares(rows, i, p.columns)
-            store(p.lanes, 0, squares)
-            p.squares[i] = own = p.lanes[old]
-            mass = load(p.mass, 0) + tiny
-            costs = with_lane(squares * (mass / (mass + splat(p.lanes, weight))), old, np.inf)
-            cost, rest = least(costs), p.weights[old] - weight
+            old, weight, squares = labels[i], weights[i], _squares(rows, i, columns)
+            store(lanes, 0, squares)
+            partition.squares[i] = own = lanes[old]
+            mass = load(partition.mass, 0) + tiny
+            costs = with_lane(squares * (mass / (mass + splat(lanes, weight))), old, np.inf)
+            cost, rest = least(costs), partition.weights[old] - weight
             error += weight * own
-            p.losses[old] += weight * (cost - own)
-            p.close[i] = cost < CLOSE * own
-            if rest > 1e-9 * weight and cost * rest < CLEAR * own * p.weights[old]:
-                p.labels[i] = new = lowest_bit(lanes_within(costs, splat(p.lanes, cost)))
-                _join(rows, i, -weight, old, p)
-                _join(rows, i, weight, new, p)
-                _centre(old, p)
-                _centre(new, p)
+            partition.losses[old] += weight * (cost - own)
+            partition.close[i] = cost < CLOSE * own
+            if rest > 1e-9 * weight and cost * rest < CLEAR * own * partition.weights[old]:
+                labels[i] = new = lowest_bit(lanes_within(costs, splat(lanes, cost)))
+                _join(rows, i, -weight, old, partition)
+                _join(rows, i, weight, new, partition)
+                _centre(old, partition)
+                _centre(new, partition)
                 moves += 1
         if whole and not moves:
             break
@@ -129,7 +130,7 @@ def settle(rows: Matrix[Real], weights: Vector[np.float64], p: Out[Partition]) -
 def best_place(
     rows: Matrix[Real],
     weights: Vector[np.float64],
-    p: Out[Partition],
+    partition: Out[Partition],
     draws: Vector[np.float64],
     tried: Out[Matrix[Real]],
 ) -> int:
@@ -139,15 +140,15 @@ def best_place(
     """
     error, passed, lane = 0.0, 0.0, 0
     for i in range(len(rows)):
-        error += weights[i] * p.squares[i]
+        error += weights[i] * partition.squares[i]
     for i in range(len(rows)):
-        passed += weights[i] * p.squares[i]
+        passed += weights[i] * partition.squares[i]
         while lane < len(draws) and draws[lane] * error <= passed:
             for j in range(len(tried)):
                 tried[j, lane] = rows[i, j]
             lane += 1
     left = splat(tried, 0.0)
     for i in range(len(rows)):
-        square = minimum(_squares(rows, i, tried), splat(tried, p.squares[i]))
+        square = minimum(_squares(rows, i, tried), splat(tried, partition.squares[i]))
         left = fused(square, splat(tried, weights[i]), left)
     return lowest_bit(lanes_within(left, splat(tried, least(left))))

@@ -8,7 +8,7 @@ from re_dist.vectors.simd.lanes import LANES, padded
 
 
 def model_memory(k: int, d: int, threads: int = 1) -> int:
-    """A k-means step's tables, sums and candidate lists.
+    """A k-means step's tables, sums and candidates.
 
     A large model takes six copies of its centroids, and two more if they must be padded. A small
     one also has directions for all clusters, and the smallest have sums for each thread.

@@ -28,13 +28,13 @@ class Clusters(Model):
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
         dtype = working_type(rows.dtype, self.centroids.dtype)
-        if dtype not in self._framed:
-            self._framed[dtype] = Codebooks(self.centroids[None], dtype)
-        return self._framed[dtype].nearest(rows)[:, 0]
+        if dtype not in self._normalised:
+            self._normalised[dtype] = Codebooks(self.centroids[None], dtype)
+        return self._normalised[dtype].nearest(rows)[:, 0]
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return self.centroids[codes]
 
     @cached_property
-    def _framed(self) -> dict[np.dtype, Codebooks]:
+    def _normalised(self) -> dict[np.dtype, Codebooks]:
         return {}

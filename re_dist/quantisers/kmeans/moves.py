@@ -76,12 +76,16 @@ def removal_costs(
     centroids: np.ndarray, mass: np.ndarray, utility: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
     """The cheaper of scattering a cluster's rows and of merging it with its nearest neighbour."""
+    merging = merging_costs(centroids, mass, nearest)
+    return np.where(mass[nearest] > 0, np.minimum(utility, merging), utility)
+
+
+def merging_costs(centroids: np.ndarray, mass: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     both = mass + mass[nearest]
     apart = np.concatenate(
         [squared_norms(centroids[slab] - centroids[nearest[slab]]) for slab in slabs(centroids)]
     )
-    merging = mass * mass[nearest] / np.where(both > 0, both, 1) * apart
-    return np.where(mass[nearest] > 0, np.minimum(utility, merging), utility)
+    return mass * mass[nearest] / np.where(both > 0, both, 1) * apart
 
 
 def choose(

@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from re_dist.common.threads import each, spans
-from re_dist.vectors.int8 import RoughMatrix
+from re_dist.vectors.int8 import Int8Matrix
 from re_dist.vectors.search import distances, matrix_spans, nearest, squared_norms
 from re_dist.vectors.simd.bytes import DIMENSIONS
 
 POOL_PER_ROOT, POOL_PER_NEIGHBOUR = 12, 16
-"""Centroids searched for a cell, by √k and by a list's length. More miss fewer, and take longer."""
+"""Centroids searched for a cell, by √k and by the neighbours. More miss fewer, and take longer."""
 VOTES = 8
 """Nearby cells that each centroid names. More reach farther, and rank the cells less sharply."""
-ROUGH_SHARE = 0.1
-"""Bytes order the neighbours that lie beyond this share of a squared length, to about 5% of it."""
-LEAST_ROUGH_WORK = 1 << 28
+INT8_SHARE = 0.1
+"""In int8, neighbours are ordered beyond this share of a squared length, to about 5% of it."""
+LEAST_INT8_WORK = 1 << 28
 """Fewer multiplications take a few milliseconds in float32, which gives the exact order."""
 INDEX_BITS = 21
 
@@ -36,16 +36,16 @@ def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
         return _among(centroids, k, count).astype(np.int32)
     cells, rankings = _cells(centroids)
     sizes = np.array([len(cell) for cell in cells])
-    lists = np.empty((k, count), np.int32)
+    found = np.empty((k, count), np.int32)
 
     def search(cell: int) -> None:
         ranking = rankings[cell]
         near = ranking[: np.searchsorted(np.cumsum(sizes[ranking]), pool) + 1]
         numbers = np.concatenate([cells[other] for other in near])
-        lists[cells[cell]] = numbers[_among(centroids[numbers], sizes[cell], count)]
+        found[cells[cell]] = numbers[_among(centroids[numbers], sizes[cell], count)]
 
     each(search, np.flatnonzero(sizes).tolist())
-    return lists
+    return found
 
 
 def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -72,18 +72,18 @@ def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _among(points: np.ndarray, first: int, count: int) -> np.ndarray:
     """The neighbours of the `first` points among them all."""
-    pays = points.shape[1] in DIMENSIONS and first * points.size >= LEAST_ROUGH_WORK
-    rough = RoughMatrix(points.T) if pays else None
+    pays = points.shape[1] in DIMENSIONS and first * points.size >= LEAST_INT8_WORK
+    int8 = Int8Matrix(points.T) if pays else None
     norms = squared_norms(points).astype(np.float32)
 
     def apart(span: slice) -> np.ndarray:
-        if rough is None:
+        if int8 is None:
             return distances(points[span], points)
-        squares = rough.after(-2 * points[span])
+        squares = int8.after(-2 * points[span])
         squares += norms
         squares += norms[span, None]
         np.fill_diagonal(squares[:, span], np.inf)
-        if len(close := np.flatnonzero(squares.min(axis=1) <= ROUGH_SHARE * norms[span])):
+        if len(close := np.flatnonzero(squares.min(axis=1) <= INT8_SHARE * norms[span])):
             squares[close] = distances(points[span][close], points)
         return squares
 

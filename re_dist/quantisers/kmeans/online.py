@@ -70,10 +70,9 @@ class _Groups:
     def move(self) -> bool:
         """Make the moves that lower the points' error, and say if there were any."""
         beyond, gains = self._halves()
-        framed = normalisation_for(self.means, np.dtype(np.float64)).apply(self.means)
-        close = neighbours(framed, 2)[:, 1:]
-        apart, other = squared_norms(self.means - self.means[close[:, 0]]), self.mass[close[:, 0]]
-        costs = apart * _ratio(self.mass * other, self.mass + other)
+        normalised = normalisation_for(self.means, np.dtype(np.float64)).apply(self.means)
+        close = neighbours(normalised, 2)[:, 1:]
+        costs = moves.merging_costs(self.means, self.mass, close[:, 0])
         taken, split = moves.choose(costs, gains, close, 1.0, len(costs))
         if not len(taken):
             return False
@@ -112,7 +111,3 @@ class _Groups:
         k, n = len(self.means), len(weights)
         members = csc_array((weights, self._labels, np.arange(n + 1)), shape=(k, n))
         return np.bincount(self._labels, weights, k), members @ vectors
-
-
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

@@ -11,7 +11,7 @@ from re_dist.vectors.expansion import LEAST_REMEMBERED_MU
 from re_dist.vectors.simd.lanes import LANES, padded
 
 USUAL_PERIOD = 3
-"""Steps between renewals of the lists. Fewer miss less, and each takes the driver's time."""
+"""Steps between renewals of the candidates. Fewer miss less, and each takes the driver's time."""
 MU0_BY_STEPS = (30, 120), (USUAL_MU0, 0.3)
 """A long run gains from a harder push, from which a short one has no time to recover."""
 MOVING_SHARE = 0.75
@@ -58,9 +58,9 @@ PRESETS = {
 
 @dataclass(frozen=True, kw_only=True)
 class KMeansPlan(Plan):
-    """Lists are renewed, and centroids moved, every `period` steps; moves end at `last_move`.
+    """Candidates are renewed, and centroids moved, every `period` steps; moves end at `last_move`.
 
-    `misses` is the share of a full search's gain that candidate lists may lose. None has FAISS
+    `misses` is the share of a full search's gain that candidates may lose. None has FAISS
     search all centroids.
     """
 
@@ -81,7 +81,7 @@ class KMeansPlan(Plan):
 
 def plan_for(settings: Settings, k: int, init: str, balances: bool, n: int, d: int) -> KMeansPlan:
     budget, plain, misses, _, _ = PRESETS[settings.preset]
-    affordable = budget.steps(n * padded(d) * (min(k, 64) + 48))  # a usual list, and the sums
+    affordable = budget.steps(n * padded(d) * (min(k, 64) + 48))  # usual candidates, and sums
     steps = given_or(settings.steps, max(affordable, BALANCING_STEPS * balances))
     mu0 = settings.mu0 or round(float(np.interp(steps, *MU0_BY_STEPS)), 3)
     textbook = settings.pure or steps == 0

@@ -126,7 +126,7 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         kept = weights > 0
         return open_rows(values[kept], weights=weights[kept]) if kept.sum() >= self.k else rows
 
-    def doubts(self, model: Clusters) -> list[str]:
+    def warnings_for(self, model: Clusters) -> list[str]:
         found = len(distinct(model.centroids))
         few = f"only {found:,} of the {self.k:,} centroids differ: too few distinct rows"
         return [few] if found < self.k else []

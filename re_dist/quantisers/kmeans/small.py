@@ -10,7 +10,7 @@ from re_dist.quantisers.kmeans.greedy import greedy_start
 from re_dist.quantisers.kmeans.hartigan import Partition, best_place, partition_for, settle
 
 FINE = 1e-4
-"""Clusters of a smaller radius in the frame are sought again in float64, at half the speed."""
+"""Clusters of a smaller radius, once normalised, are sought again in float64, at half the speed."""
 TRIED_ROWS = 3
 """For a swapped centroid's new place. More find a missed cluster sooner, and vary less."""
 
@@ -23,7 +23,7 @@ def best_of_many(
     swaps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(k, d) centroids for (n, d) rows in a frame, whose weights are above 0."""
+    """(k, d) centroids for (n, d) normalised rows, whose weights are above 0."""
     error, centroids = _search(rows.astype(np.float32, copy=False), weights, k, starts, swaps, rng)
     if rows.dtype == np.float64 and error < FINE**2 * weights.sum():
         error, centroids = _search(rows, weights, k, starts, swaps, rng)

@@ -1,6 +1,7 @@
 """Starts: distinct random rows, and greedy k-means++ on the driver or over the shards."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -34,13 +35,13 @@ def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) 
         return random_rows(table, stats, k, rng)
     if init == "k-means++" and table.n > pool_rows(k):
         return sharded_plus_plus(table, stats, k, rng)
-    return plus_plus(table, stats, k, pool_rows(k), rng)
+    return plus_plus(table, stats, k, rng)
 
 
 def random_rows(
     table: Dataset, stats: DataStatistics, k: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """k different rows, in the frame. Rows repeat only where the table has fewer than k."""
+    """k different rows, normalised. Rows repeat only where the table has fewer than k."""
     chosen, weights = gather(table, draw(rng, table.n, k))
     chosen = distinct(stats.normalisation.apply(chosen[weights > 0]))
     while len(chosen) < k:
@@ -53,10 +54,10 @@ def random_rows(
 
 
 def plus_plus(
-    table: Dataset, stats: DataStatistics, k: int, pool: int, rng: np.random.Generator
+    table: Dataset, stats: DataStatistics, k: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Greedy k-means++ among `pool` random rows, or among all if there are no more."""
-    rows, weights = gather(table, draw(rng, table.n, pool))
+    """Greedy k-means++ among a pool of random rows, or among all if there are no more."""
+    rows, weights = gather(table, draw(rng, table.n, pool_rows(k)))
     if not weights.any():
         return random_rows(table, stats, k, rng)
     return greedy_start(stats.normalisation.apply(rows), weights, k, rng)
@@ -70,7 +71,7 @@ def _all_rows(table: Dataset, stats: DataStatistics) -> tuple[np.ndarray, np.nda
 def coreset(
     setup: Setup[KMeansPlan], k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows in the frame, with the weights by which they stand for all the rows.
+    """Normalised rows, with the weights by which they stand for all the rows.
 
     Half are drawn by their error under the best model so far, which finds the rare ones.
     """
@@ -95,9 +96,8 @@ def sharded_plus_plus(
         chosen = distinct(np.concatenate([chosen, found.rows]))
     if len(chosen) <= k:
         return random_rows(table, stats, k, rng)
-    return greedy_start(
-        chosen, table.run(Census(stats.normalisation, chosen, stats.heaviest)), k, rng
-    )
+    weights = table.run(partial(_weights_nearest, stats.normalisation, chosen, stats.heaviest))
+    return greedy_start(chosen, weights, k, rng)
 
 
 @dataclass(frozen=True)
@@ -142,20 +142,12 @@ class Race:
         return leaders
 
 
-@dataclass(frozen=True)
-class Census:
+def _weights_nearest(
+    normalisation: Normalisation, chosen: np.ndarray, heaviest: float, chunk: Chunk
+) -> np.ndarray:
     """The weight of the rows nearest to each of `chosen`, in integer units."""
-
-    normalisation: Normalisation
-    chosen: np.ndarray
-    heaviest: float
-
-    def __call__(self, chunk: Chunk) -> np.ndarray:
-        def label(block: Chunk) -> np.ndarray:
-            return nearest(self.normalisation.apply(block.rows), self.chosen)[0]
-
-        weights = 1.0 if chunk.weights is None else chunk.weights / self.heaviest
-        counts = np.zeros(len(self.chosen), np.int64)
-        labels = np.concatenate(each(label, chunk.blocks()))
-        np.add.at(counts, labels, np.ceil(np.multiply(weights, 2**20)).astype(np.int64))
-        return counts
+    labels = each(lambda block: nearest(normalisation.apply(block.rows), chosen)[0], chunk.blocks())
+    weights = 1.0 if chunk.weights is None else chunk.weights / heaviest
+    counts = np.zeros(len(chosen), np.int64)
+    np.add.at(counts, np.concatenate(labels), np.ceil(weights * 2**20).astype(np.int64))
+    return counts

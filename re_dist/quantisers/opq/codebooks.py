@@ -7,8 +7,8 @@ from re_dist.native import Matrix, Out, Vector, kernel
 from re_dist.vectors.simd.lanes import LANES, aligned, load, minimum, splat, store, total
 from re_dist.vectors.tables import pad_columns
 
-ROWS_A_WORD = 8
-"""Words are drawn from the first rows of the pool, if those hold enough different parts."""
+ROWS_A_CODEWORD = 8
+"""Codewords are drawn from the first rows of the pool, if those hold enough different parts."""
 
 
 def seed_codebooks(rotated: np.ndarray, subspaces: int, size: int, seed: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def seed_codebooks(rotated: np.ndarray, subspaces: int, size: int, seed: int) ->
             return codewords(m, len(rotated))
         return np.resize(parts[m][picks[:count]], (size, len(columns)))
 
-    first = min(ROWS_A_WORD * size, len(rotated))
+    first = min(ROWS_A_CODEWORD * size, len(rotated))
     return np.array(each(lambda m: codewords(m, first), range(subspaces)), np.float32)
 
 

@@ -11,13 +11,13 @@ class OPQ(Encoder):
     """Optimised product quantisation (OPQ) by residual expansion.
 
     It rotates a row, cuts it into m subspaces, and replaces each piece by the number of the
-    nearest word in that subspace's codebook. Rows may have up to 8,192 dimensions. Below, d′ is
+    nearest codeword in that subspace's codebook. Rows may have up to 8,192 dimensions. Below, d′ is
     their dimension d rounded up to a multiple of m. A setting that is `None` follows from the
     preset and the size of the data.
 
     Args:
         m: The number of subspaces, which is the length of a code. It is at most d.
-        bits: From 4 to 8. Each codebook has 2^bits words.
+        bits: From 4 to 8. Each codebook has 2^bits codewords.
         rotate: If false, the starting rotation is kept, which by default gives plain PQ.
         init: The starting rotation. `"identity"` is none, `"parametric"` shares the variance out
             among the subspaces, and `"auto"` keeps the better of those two in a short trial. It may
@@ -30,7 +30,7 @@ class OPQ(Encoder):
         metric: `"cosine"` quantises rows scaled to length 1, and refuses a zero row. `"l2"` and
             `"ip"` both quantise the rows as they are.
         sample: Train on this many rows, drawn from all over the input. The default is every row.
-        search: `"exact"` has FAISS find the nearest words at every step, in place of `"auto"`'s
+        search: `"exact"` has FAISS find the nearest codewords at every step, in place of `"auto"`'s
             compiled search.
         pure: Run the paper's algorithm alone, on every row and with each row's residual stored.
         random_state: As in `KMeans`.
@@ -43,9 +43,9 @@ class OPQ(Encoder):
 
     Attributes:
         rotation_: A (d, d′) matrix with orthonormal rows. FAISS's `OPQMatrix.A` is its transpose.
-        codebooks_: The (m, 2^bits, d′/m) words, which quantise `X @ rotation_` with nothing else
-            applied. Both arrays are float64 if the rows are, and otherwise float32.
-        error_: The mean squared error of a training row. `preset="fast"` measures it on 8,192 rows.
+        codebooks_: The (m, 2^bits, d′/m) codewords, which quantise `X @ rotation_` with nothing
+            else applied. Both arrays are float64 if the rows are, and otherwise float32.
+        error_: The mean squared error of a training row.
         n_features_in_: d, the dimension of the rows.
         feature_names_in_: The names of the columns, if `X` was a data frame of numbers.
         n_iter_: The number of steps taken, both expanded and plain.

@@ -24,7 +24,7 @@ class Tables(NamedTuple):
     averages: Array3[np.float32]
     bias: Matrix[np.float32]  # (M, K) half of each codeword's squared length
     ids: Vector[np.int32]  # (K,) 0 to K − 1
-    pushes: Vector[np.float32]  # (DEPTH,) α times the weight of each remembered code
+    code_weights: Vector[np.float32]  # (DEPTH,) α times the weight of each remembered code
 
 
 class Batch(NamedTuple):
@@ -32,13 +32,13 @@ class Batch(NamedTuple):
 
     rotated: Matrix[np.float32]  # x·R
     expanded: Matrix[np.float32]  # ŷ·R
-    words: Matrix[np.float32]  # the chosen codewords, side by side, times the row's weight
+    codewords: Matrix[np.float32]  # the chosen codewords, side by side, times the row's weight
     codes: Matrix[np.uint8]  # (size + 16, M) uint8
     tile: Matrix[np.float32]  # (padded d′, 16)
     best: Vector[np.int32]  # (16,) int32
     weights: Vector[np.float32]  # (size + 16,) float32, at most 1
-    order: Matrix[np.uint16]  # (M, size) the rows, by their word in each subspace
-    ends: Matrix[np.int32]  # (M, K + 1) where each word's rows end there
+    order: Matrix[np.uint16]  # (M, size) the rows, by their codeword in each subspace
+    ends: Matrix[np.int32]  # (M, K + 1) where each codeword's rows end there
 
 
 class Totals(NamedTuple):
@@ -50,55 +50,58 @@ class Totals(NamedTuple):
 
 
 @kernel
-def expand(history: Array3[np.uint8], model: Tables, batch: Out[Batch]) -> None:
+def expand(history: Array3[np.uint8], tables: Tables, batch: Out[Batch]) -> None:
     """ŷ = x + α·r, with r from `history`: (n, DEPTH, M) codes, newest first."""
-    z, width, pushes = batch.rotated, batch.rotated.shape[1], spread(model.pushes)
-    subspaces, size, span = model.codebooks.shape
+    z, width, code_weights = batch.rotated, batch.rotated.shape[1], spread(tables.code_weights)
+    subspaces, size, span = tables.codebooks.shape
     for i in range(len(history)):
         for m in range(subspaces):
-            old, book, part = history[i, :, m], m * size * span, i * width + m * model.length
+            old, codebook, part = history[i, :, m], m * size * span, i * width + m * tables.length
             past = old[0] * span, old[1] * span, old[2] * span, old[3] * span
             for at in range(0, span, LANES):
                 x = load(z, part + at)
-                a, b, c, d = remembered_terms(x, model.averages, past, book + at, pushes)
+                a, b, c, d = remembered_terms(x, tables.averages, past, codebook + at, code_weights)
                 store(batch.expanded, part + at, x + a + b + c + d)
 
 
 @kernel
-def assign(count: int, model: Tables, batch: Out[Batch]) -> None:
+def assign(count: int, tables: Tables, batch: Out[Batch]) -> None:
     for first in range(0, count, LANES):
         transpose(batch.expanded, first, batch.tile)
-        for m in range(len(model.codebooks)):
-            dims = (m * model.length, model.length)
-            table, bias = model.negated[m], model.bias[m]
-            lowest_scores(batch.tile, dims, table, model.ids, bias, batch.best, None)
+        for m in range(len(tables.codebooks)):
+            dims = (m * tables.length, tables.length)
+            table, bias = tables.negated[m], tables.bias[m]
+            lowest_scores(batch.tile, dims, table, tables.ids, bias, batch.best, None)
             for lane in range(LANES):
                 batch.codes[first + lane, m] = batch.best[lane]
 
 
 @kernel
-def accumulate(count: int, model: Tables, batch: Out[Batch], totals: Out[Totals]) -> None:
+def accumulate(count: int, tables: Tables, batch: Out[Batch], totals: Out[Totals]) -> None:
     width = batch.rotated.shape[1]
-    subspaces, size, span = model.codebooks.shape
+    subspaces, size, span = tables.codebooks.shape
     for i in range(count):
         weight = splat(batch.weights, batch.weights[i])
         for m in range(subspaces):
             code = batch.codes[i, m]
             totals.mass[m, code] += batch.weights[i]
             for at in range(0, span, LANES):
-                place, cell = i * width + m * model.length + at, (m * size + code) * span + at
-                word = load(model.codebooks, cell)
-                shift, gap = load(batch.expanded, place) - word, load(batch.rotated, place) - word
+                place, cell = i * width + m * tables.length + at, (m * size + code) * span + at
+                codeword = load(tables.codebooks, cell)
+                shift, gap = (
+                    load(batch.expanded, place) - codeword,
+                    load(batch.rotated, place) - codeword,
+                )
                 store(totals.shifts, cell, load(totals.shifts, cell) + weight * shift)
                 store(totals.errors, cell, load(totals.errors, cell) + weight * gap * gap)
-                store(batch.words, place, weight * word)
+                store(batch.codewords, place, weight * codeword)
 
 
 @kernel
 def sum_by_codeword(
     count: int, batch: Out[Batch], unit: float, sums: Out[Array3[np.int64]]
 ) -> None:
-    """sums[m, code] += ŷ·R. Each word's rows are added in registers, a strip at a time."""
+    """sums[m, code] += ŷ·R. Each codeword's rows are added in registers, a strip at a time."""
     rows, order, ends = batch.expanded, batch.order, batch.ends
     (subspaces, size, width), zero = sums.shape, splat(rows, 0.0)
     for m in range(subspaces):

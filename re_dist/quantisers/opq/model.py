@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from re_dist.quantisers.protocol import Model
-from re_dist.vectors.normalisation import Normalisation, scale_for, working_type
+from re_dist.vectors.normalisation import Normalisation, scale_for
 from re_dist.vectors.search import Codebooks, nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
 from re_dist.vectors.tables import decoded
@@ -37,8 +37,7 @@ class ProductQuantiser(Model):
         if self._unrotated is not None and rows.dtype != np.float64:
             return self._unrotated.nearest(rows).astype(np.uint8, "C")
         centre, scale, codebooks, _ = self._centred
-        normalisation = Normalisation(centre.astype(working_type(rows.dtype, centre.dtype)), scale)
-        points = normalisation.apply(rows) @ self.rotation
+        points = Normalisation(centre, scale).apply_exactly(rows) @ self.rotation
         return nearest_codewords(points, codebooks, Subspaces(codebooks)).astype(np.uint8, "C")
 
     def decode(self, codes: np.ndarray) -> np.ndarray:

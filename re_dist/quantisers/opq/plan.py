@@ -33,7 +33,7 @@ class OPQPlan(Plan):
 
 
 def plan_for(settings: Settings, size: int, dims: int, n: int) -> OPQPlan:
-    """For codebooks of `size` words, and rows that are rotated into `dims` dimensions."""
+    """For codebooks of `size` codewords, and rows that are rotated into `dims` dimensions."""
     budget, plain, early_rows = PRESETS[settings.preset]
     early_rows = min(n, max(early_rows, ROWS_A_DIMENSION * min(dims, 1024)))
     step_work = early_rows * dims * (2 * dims + size) + 20 * dims**3  # the sweep, and an SVD

@@ -1,4 +1,4 @@
-"""The turn that OPQ's rotation takes in a step, from the sweep's sums."""
+"""How OPQ's rotation changes in a step, from the sweep's sums."""
 
 import numpy as np
 
@@ -22,13 +22,16 @@ def cross_product(sums: Statistics, units: Units, means: np.ndarray) -> np.ndarr
     length = means.shape[2]
     dims = len(means) * length
     if crossing(means) is Crossing.BY_CODEWORD:
-        blocks = [cells[:, :dims].T @ words for cells, words in zip(sums.cross, means, strict=True)]
+        blocks = [
+            cells[:, :dims].T @ codewords
+            for cells, codewords in zip(sums.cross, means, strict=True)
+        ]
         return np.hstack(blocks) / units.vector
     cross = sums.cross[:dims, :dims] / units.coarse
     for m, block in enumerate((means * sums.mass[..., None]).mT @ means):
         cross[m * length : (m + 1) * length, m * length : (m + 1) * length] = block
-    # Between subspaces the old codewords stand in, so the turn and the averaging may both
-    # correct the same error. Half a turn keeps that from overshooting.
+    # Between subspaces the old codewords stand in, so the rotation and the averaging may both
+    # correct the same error. Half the change keeps that from overshooting.
     return (3 * cross + cross.T) / 4
 
 
@@ -37,6 +40,6 @@ def drift(cross: np.ndarray, rotation: np.ndarray, mean: np.ndarray, push: float
     return DRIFT * min(push, 1) * (np.eye(len(rotation)) - rotation.T @ mean) @ cross
 
 
-def turn(cross: np.ndarray) -> np.ndarray:
+def increment(cross: np.ndarray) -> np.ndarray:
     """The nearest rotation. Directions that hold no data stay where they are."""
     return nearest_rotation(cross + (1e-7 * np.abs(cross).max() or 1.0) * np.eye(len(cross)))

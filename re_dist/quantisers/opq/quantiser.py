@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,15 +48,10 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         super().__post_init__()
 
     def check(self, n: int, d: int) -> None:
-        size, used, shape = 2**self.bits, self.rows_used(n), (d, self.plan(n, d).dims)
-        if used < size:
-            raise InputError(
-                f"{size} codewords need as many rows, and there are {used}; add rows or lower bits"
-            )
+        require_codebooks_fit(self, 2**self.bits, n, d)
+        shape = d, self.plan(n, d).dims
         if self.m > max(d, self.dims or 0):
             raise InputError(f"m = {self.m} is more than the {d} dimensions; lower m")
-        if d > MAX_ROTATED_DIMENSION:
-            raise InputError(f"OPQ takes up to {MAX_ROTATED_DIMENSION:,} dimensions, not {d:,}")
         if not isinstance(self.init, str):
             if self.init.shape != shape:
                 raise InputError(f"init has shape {self.init.shape}, and must have {shape}")
@@ -79,7 +75,7 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         if start.unrotated is None or self.pure:
             return
         if not trials.gains_clearly(setup.best.model.rotation, start.unrotated):
-            # On data that suits its own axes, turning them can lose. Only plain PQ can tell.
+            # On data that suits its own axes, rotating them can lose. Only plain PQ can tell.
             setup.job.say("the rotation gains little, so plain PQ is tried too")
             yield self._run(setup, "-plain", trials.start("identity", setup.plan.dims), False)
 
@@ -100,3 +96,13 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         return TrainingRun(
             name, late, start.parameters, early, {"init": start.name, "rotate": rotates}
         )
+
+
+def require_codebooks_fit(quantiser: Quantiser[Any], size: int, n: int, d: int) -> None:
+    """For codebooks of `size` codewords, and rows that may be rotated."""
+    if (used := quantiser.rows_used(n)) < size:
+        raise InputError(
+            f"{size} codewords need as many rows, and there are {used}; add rows or lower bits"
+        )
+    if d > (most := MAX_ROTATED_DIMENSION):
+        raise InputError(f"{quantiser.COMMAND} takes up to {most:,} dimensions, not {d:,}")

@@ -1,4 +1,4 @@
-"""Choosing OPQ's start, by short trials of plain PQ on a pool of rows in the frame."""
+"""Choosing OPQ's start, by short trials of plain PQ on a pool of normalised rows."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Trials:
-    """For `subspaces` codebooks of `size` words."""
+    """For `subspaces` codebooks of `size` codewords."""
 
     pool: np.ndarray
     subspaces: int
@@ -58,8 +58,8 @@ class Trials:
         unrotated, plain = self._trial(basis)
         if unrotated <= error:
             return Start("identity", basis, Parameters.first(identity, plain), unrotated)
-        doubt = unrotated if error > (1 - SURE_GAIN) * unrotated else None
-        return Start("parametric", basis, Parameters.first(rotation, codebooks), doubt)
+        rival = unrotated if error > (1 - SURE_GAIN) * unrotated else None
+        return Start("parametric", basis, Parameters.first(rotation, codebooks), rival)
 
     def gains_clearly(self, matrix: np.ndarray, unrotated: float) -> bool:
         """Whether a trained `matrix` beats the identity's error in the same trial."""

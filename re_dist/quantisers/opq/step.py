@@ -13,19 +13,19 @@ from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.opq.sweep import Crossing, Statistics, Sweep
 from re_dist.vectors.expansion import History, next_average
 from re_dist.vectors.normalisation import Normalisation
-from re_dist.vectors.refill import refill_books
+from re_dist.vectors.refill import refill_codebooks
 from re_dist.vectors.sums import Units, units_for
 from re_dist.vectors.tables import largest
 
-LEAST_ROUGH_DIMENSION = 256
+LEAST_INT8_DIMENSION = 256
 """Shorter rows spend little of a step on their rotation."""
-LEAST_ROUGH_LOSS = 0.05
+LEAST_INT8_LOSS = 0.05
 """Rounding adds about 0.1% of the rows' variance, so the codes must lose far more than that."""
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """After `t` steps. Rotations are (d′, d′), and codebooks (M, K, length) in the frame."""
+    """After `t` steps. Rotations are (d′, d′), and codebooks (M, K, length), normalised."""
 
     t: int
     rotation: np.ndarray
@@ -71,11 +71,11 @@ class OPQProblem:
             (now.previous.T @ now.rotation).astype(np.float32) if self.stores_residuals else None,
             procrustes.crossing(now.codebooks) if self.rotates else Crossing.NONE,
             self.exact_search,
-            self._is_rough(now, step),
+            self._uses_int8(now, step),
         )
 
     def update(self, now: Parameters, step: Step, sums: Statistics) -> tuple[Parameters, Fit]:
-        """Each codeword goes to the mean of its parts, and R turns to bring ŷ nearest to them."""
+        """Each codeword goes to the mean of its parts, and R brings ŷ nearest to them."""
         units, history = self._units(now, step), now.history.after(now.codebooks, step)
         mass, blend, t = sums.mass, history.blend, now.t + 1
         means = (
@@ -86,11 +86,11 @@ class OPQProblem:
             cross = procrustes.cross_product(sums, units, means)
             if not self.stores_residuals:
                 cross += procrustes.drift(cross, rotation, mean, step.alpha * blend.sum())
-            rotation = rotation @ procrustes.turn(cross)
+            rotation = rotation @ procrustes.increment(cross)
 
         codebooks, errors = means.astype(np.float32), sums.errors / units.coarse
         rng = np.random.default_rng([self.seed, t])
-        refilled = refill_books(now.codebooks, codebooks, mass, errors, rng)
+        refilled = refill_codebooks(now.codebooks, codebooks, mass, errors, rng)
         history.averages[refilled] = codebooks[refilled]
         bound = max(now.bound, largest(codebooks))
         loss = float(errors.sum() / (errors.sum() + (mass * np.square(means).sum(2)).sum() or 1))
@@ -99,19 +99,16 @@ class OPQProblem:
         return new, Fit(error, False if refilled.any() else None, self.n)
 
     def model(self, ended: Parameters) -> ProductQuantiser:
-        """Out of the frame: the codewords take in the centre, so users apply the rotation alone."""
+        """The codewords take in the normalisation, so users apply the rotation alone."""
         rotation = (self.basis @ ended.rotation).astype(self.normalisation.dtype)
-        words = ended.codebooks.astype(np.float64) / self.normalisation.scale
-        words += (self.normalisation.centre.astype(np.float64) @ rotation).reshape(
-            len(words), 1, -1
-        )
-        return ProductQuantiser(rotation, words.astype(self.normalisation.dtype))
+        codewords = ended.codebooks.astype(np.float64) / self.normalisation.scale
+        centre = self.normalisation.centre.astype(np.float64) @ rotation
+        codewords += centre.reshape(len(codewords), 1, -1)
+        return ProductQuantiser(rotation, codewords.astype(self.normalisation.dtype))
 
-    def _is_rough(self, now: Parameters, step: Step) -> bool:
+    def _uses_int8(self, now: Parameters, step: Step) -> bool:
         expands = step.alpha > 0 and not (self.stores_residuals or self.exact_search)
-        return (
-            expands and len(now.rotation) >= LEAST_ROUGH_DIMENSION and now.loss > LEAST_ROUGH_LOSS
-        )
+        return expands and len(now.rotation) >= LEAST_INT8_DIMENSION and now.loss > LEAST_INT8_LOSS
 
     def _units(self, now: Parameters, step: Step) -> Units:
         bound = len(self.basis) ** 0.5 + now.bound

@@ -17,7 +17,7 @@ from re_dist.core.sharded import BLOCK, Chunk
 from re_dist.quantisers.opq import kernels
 from re_dist.quantisers.opq.kernels import Batch, Tables, Totals
 from re_dist.vectors.expansion import DEPTH, History
-from re_dist.vectors.int8 import RoughMatrix
+from re_dist.vectors.int8 import Int8Matrix
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.search import nearest_codewords
 from re_dist.vectors.simd.lanes import LANES, aligned, padded
@@ -53,7 +53,7 @@ class Sweep:
 
     Codes are remembered if there is a `history`. r is rebuilt from them, or is stored if there is
     a `change` too: the (d′, d′) change of rotation since the last sweep, which r must follow.
-    A `rough` sweep multiplies its matrices in bytes.
+    With `int8`, matrices are multiplied in int8.
     """
 
     normalisation: Normalisation
@@ -65,17 +65,17 @@ class Sweep:
     change: np.ndarray | None
     crossing: Crossing
     exact_search: bool
-    rough: bool
+    int8: bool
 
     def __call__(self, chunk: Chunk) -> Statistics:
-        model, (subspaces, _, length) = self._tables(), self.codebooks.shape
+        tables, (subspaces, _, length) = self._tables(), self.codebooks.shape
         history = residuals = np.empty((len(chunk.rows), 0))
         if self.history is not None:
             history = chunk.state("codes", (DEPTH, subspaces), np.uint8)
         if self.change is not None:
             residuals = chunk.state("r", (subspaces * length,), np.float32)
         matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
-        rough = RoughMatrix(matrix) if self.rough and matrix is not None else None
+        int8 = Int8Matrix(matrix) if self.int8 and matrix is not None else None
 
         def add(scratch: tuple[Batch, Totals, Statistics], span: slice) -> None:
             batch, totals, sums = scratch
@@ -84,22 +84,22 @@ class Sweep:
                 batch.weights[: len(rows)] = chunk.weights[span]
             if matrix is None:
                 batch.rotated[: len(rows), : rows.shape[1]] = rows
-            elif rough is not None:
-                rough.after(rows, batch.rotated)
+            elif int8 is not None:
+                int8.after(rows, batch.rotated)
             else:
                 np.matmul(rows, matrix, out=batch.rotated[: len(rows)])
-            batch = self._expand(history[span], residuals[span], model, batch)
-            self._assign(history[span], model, batch)
-            self._accumulate(len(rows), model, batch, totals, sums)
+            batch = self._expand(history[span], residuals[span], tables, batch)
+            self._assign(history[span], tables, batch)
+            self._accumulate(len(rows), tables, batch, totals, sums)
 
         parts = fold(spans(len(chunk.rows), BLOCK), self._scratch, add)
         return functools.reduce(operator.add, (sums for _, _, sums in parts))
 
-    def _expand(self, history: np.ndarray, r: np.ndarray, model: Tables, batch: Batch) -> Batch:
+    def _expand(self, history: np.ndarray, r: np.ndarray, tables: Tables, batch: Batch) -> Batch:
         if not self.step.alpha:
             return batch._replace(expanded=batch.rotated)
         if self.change is None:
-            kernels.expand(history, model, batch)
+            kernels.expand(history, tables, batch)
             return batch
         rotated = batch.rotated[: len(r), : r.shape[1]]
         fit = decoded(self.codebooks, history[:, 0])
@@ -108,33 +108,33 @@ class Sweep:
         r[...] = expansion.r
         return batch
 
-    def _assign(self, history: np.ndarray, model: Tables, batch: Batch) -> None:
+    def _assign(self, history: np.ndarray, tables: Tables, batch: Batch) -> None:
         count = len(history)
         if self.exact_search:
             expanded = batch.expanded[:count]
             batch.codes[:count] = nearest_codewords(expanded, self.codebooks)
         else:
-            kernels.assign(count, model, batch)
+            kernels.assign(count, tables, batch)
         if history.size:
             history[:, 1:], history[:, 0] = history[:, :-1], batch.codes[:count]
 
     def _accumulate(
-        self, count: int, model: Tables, batch: Batch, totals: Totals, sums: Statistics
+        self, count: int, tables: Tables, batch: Batch, totals: Totals, sums: Statistics
     ) -> None:
         for array in totals:
             array.fill(0)
-        kernels.accumulate(count, model, batch, totals)
+        kernels.accumulate(count, tables, batch, totals)
         sums.counts[...] += _fixed(totals.mass, COUNT_UNIT)
-        sums.shifts[...] += _fixed(totals.shifts[..., : model.length], self.units.vector)
-        sums.errors[...] += _fixed(totals.errors[..., : model.length].sum(2), self.units.coarse)
+        sums.shifts[...] += _fixed(totals.shifts[..., : tables.length], self.units.vector)
+        sums.errors[...] += _fixed(totals.errors[..., : tables.length].sum(2), self.units.coarse)
         if self.crossing is Crossing.BY_CODEWORD:
             kernels.sum_by_codeword(count, batch, self.units.vector, sums.cross)
         elif self.crossing is Crossing.PRODUCT:
             sums.cross[...] += _fixed(self._product(count, batch), self.units.coarse)
 
     def _product(self, count: int, batch: Batch) -> np.ndarray:
-        expanded, words = batch.expanded[:count], batch.words[:count]
-        return RoughMatrix(words).after(expanded.T) if self.rough else expanded.T @ words
+        expanded, codewords = batch.expanded[:count], batch.codewords[:count]
+        return Int8Matrix(codewords).after(expanded.T) if self.int8 else expanded.T @ codewords
 
     def _tables(self) -> Tables:
         _, size, length = self.codebooks.shape
@@ -153,7 +153,7 @@ class Sweep:
     def _scratch(self) -> tuple[Batch, Totals, Statistics]:
         subspaces, size, length = self.codebooks.shape
         rows, width = BLOCK + LANES, padded(subspaces * length)
-        rotated, expanded, words = aligned((3, rows, width), np.float32)
+        rotated, expanded, codewords = aligned((3, rows, width), np.float32)
         codes, best = np.zeros((rows, subspaces), np.uint8), np.zeros(LANES, np.int32)
         shifts, errors = aligned((2, subspaces, size, padded(length)), np.float32)
         crosses = {Crossing.BY_CODEWORD: (subspaces, size, width), Crossing.PRODUCT: (width, width)}
@@ -162,7 +162,7 @@ class Sweep:
         tile, weights = aligned((width, LANES), np.float32), np.ones(rows, np.float32)
         order, ends = np.zeros((subspaces, BLOCK), np.uint16), np.zeros((subspaces, size + 1), "i")
         return (
-            Batch(rotated, expanded, words, codes, tile, best, weights, order, ends),
+            Batch(rotated, expanded, codewords, codes, tile, best, weights, order, ends),
             Totals(np.zeros(cells, np.float32), shifts, errors),
             Statistics(*(aligned(shape, np.int64) for shape in shapes)),
         )

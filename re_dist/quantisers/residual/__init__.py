@@ -1,1 +1,1 @@
-"""Additive quantisation, in which a row is the sum of one word from each book."""
+"""Additive quantisation, in which a row is the sum of one codeword from each codebook."""

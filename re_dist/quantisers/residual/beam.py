@@ -1,7 +1,7 @@
-"""The compiled search for additive codes: a beam, and then revisiting one word at a time.
+"""The compiled search for additive codes: a beam, and then revisiting one codeword at a time.
 
-Half a code's squared error, less a constant, is the sum of a `single` cost for each of its words
-and a `pairs` cost for each two of them. So the search never touches a vector.
+Half a code's squared error, less a constant, is the sum of a `single` cost for each of its
+codewords and a `pairs` cost for each two of them. So the search never touches a vector.
 """
 
 from typing import Any, NamedTuple
@@ -25,28 +25,28 @@ from re_dist.vectors.simd.lanes import (
 BISECTIONS = 8
 """To find a limit that little more than a beam of costs are within. More leave fewer to sort."""
 MOST_ROUNDS = 4
-"""Of revisiting every word. Nearly all codes settle in two."""
+"""Of revisiting every codeword. Nearly all codes settle in two."""
 
 
 class Beam(NamedTuple):
-    """One thread's scratch space, for a beam of some width over B books of K words."""
+    """One thread's scratch space, for a beam of some width over B codebooks of K codewords."""
 
-    costs: Matrix[np.float32]  # (width, K) of each code's next words
+    costs: Matrix[np.float32]  # (width, K) of each code's next codewords
     minima: Matrix[np.float32]  # (width, 16) the least of those, by lane
     scores: Vector[np.float32]  # (width + 1,) ascending
     picks: Vector[np.int64]  # (width + 1,) their places in `costs`
-    codes: Array3[np.uint8]  # (2, width, B) uint8: before and after a book
-    places: Vector[np.int64]  # (B,) where a code's words begin in `pairs`
+    codes: Array3[np.uint8]  # (2, width, B) uint8: before and after a codebook
+    places: Vector[np.int64]  # (B,) where a code's codewords begin in `pairs`
 
 
-def new_beam(width: int, books: int, size: int) -> Beam:
+def new_beam(width: int, n_codebooks: int, size: int) -> Beam:
     return Beam(
         aligned((width, size), np.float32),
         aligned((width, LANES), np.float32),
         np.zeros(width + 1, np.float32),
         np.zeros(width + 1, np.intp),
-        np.zeros((2, width, books), np.uint8),
-        np.zeros(books, np.intp),
+        np.zeros((2, width, n_codebooks), np.uint8),
+        np.zeros(n_codebooks, np.intp),
     )
 
 
@@ -61,10 +61,10 @@ def _price(
     beam: Beam,
     b: int,
 ) -> None:
-    """costs[b] ← `base` and what each word of book m adds to the first `count` words of `code`."""
-    books, size, places = len(pairs), pairs.shape[3], beam.places
+    """costs[b] ← `base` and what each codeword of codebook m adds to `code[:count]`."""
+    n_codebooks, size, places = len(pairs), pairs.shape[3], beam.places
     for j in range(count):
-        places[j] = ((m * books + j) * size + code[j]) * size
+        places[j] = ((m * n_codebooks + j) * size + code[j]) * size
     lowest, start = splat(single, np.inf), splat(single, base)
     if size >= 4 * LANES:  # four sums at once hide the latency of an addition
         for at in range(0, size, 4 * LANES):
@@ -92,7 +92,7 @@ def _price(
 
 @inlined
 def _limit(beam: Beam, count: int) -> Any:
-    """A cost that at least a beam's width of the `count` codes' next words are within."""
+    """A cost that at least a beam's width of the `count` codes' next codewords are within."""
     width, minima = len(beam.costs), beam.minima
     if count * LANES < width:
         return np.inf
@@ -120,24 +120,24 @@ def _keep_best(beam: Beam, count: int) -> int:
         for at in range(0, size if lanes else 0, LANES):
             within = lanes_within(load(beam.costs, b * size + at), limit)
             while within:
-                word = at + lowest_bit(within)
+                codeword = at + lowest_bit(within)
                 within &= within - 1
-                cost, place = beam.costs[b, word], kept
+                cost, place = beam.costs[b, codeword], kept
                 while place and scores[place - 1] > cost:
                     scores[place], picks[place] = scores[place - 1], picks[place - 1]
                     place -= 1
-                scores[place], picks[place] = cost, b << 8 | word
+                scores[place], picks[place] = cost, b << 8 | codeword
                 kept = min(kept + 1, width)
     return kept
 
 
 @inlined
 def _revisit(single: np.ndarray, pairs: np.ndarray, code: np.ndarray, beam: Beam) -> float:
-    """Change one word at a time while that helps. Gives the code's cost."""
-    books, size, unchanged = len(pairs), pairs.shape[3], 0
-    for visit in range(MOST_ROUNDS * books):
-        m = visit % books
-        _price(single, pairs, m, code, books, 0.0, beam, 0)
+    """Change one codeword at a time while that helps. Gives the code's cost."""
+    n_codebooks, size, unchanged = len(pairs), pairs.shape[3], 0
+    for visit in range(MOST_ROUNDS * n_codebooks):
+        m = visit % n_codebooks
+        _price(single, pairs, m, code, n_codebooks, 0.0, beam, 0)
         best = least(load(beam.minima, 0))
         unchanged += 1
         if best < beam.costs[0, code[m]]:
@@ -145,10 +145,10 @@ def _revisit(single: np.ndarray, pairs: np.ndarray, code: np.ndarray, beam: Beam
             while not lanes_within(load(beam.costs, at), limit):
                 at += LANES
             code[m] = at + lowest_bit(lanes_within(load(beam.costs, at), limit))
-        if unchanged == books:
+        if unchanged == n_codebooks:
             break
     cost = 0.0
-    for m in range(books):
+    for m in range(n_codebooks):
         cost += single[m * size + code[m]]
         for j in range(m):
             cost += pairs[m, j, code[j], code[m]]
@@ -166,14 +166,14 @@ def search(
 ) -> None:
     """found: (n, count, B) ← each row's best codes, the very best first.
 
-    `singles` is (n, B·K), and `pairs[m, j, a, b]` is for word a of book j with word b of book m.
+    `singles` is (n, B·K), and `pairs[m, j, a, b]` pairs codeword a of codebook j with b of m.
     The best `revisited` codes of the beam are revisited; so is a row's `last` code, if given.
     """
-    books = len(pairs)
+    n_codebooks = len(pairs)
     for i in range(len(singles)):
         single, count = singles[i], 1
         beam.scores[0] = 0
-        for m in range(books):
+        for m in range(n_codebooks):
             before, after = beam.codes[m & 1], beam.codes[(m + 1) & 1]
             for b in range(count):
                 _price(single, pairs, m, before[b], m, beam.scores[b], beam, b)
@@ -184,7 +184,7 @@ def search(
                 for j in range(m):
                     after[b, j] = before[beam.picks[b] >> 8, j]
                 after[b, m] = beam.picks[b] & 255
-        codes, best, lowest = beam.codes[books & 1], 0, np.inf
+        codes, best, lowest = beam.codes[n_codebooks & 1], 0, np.inf
         for b in range(min(revisited, count)):
             cost = _revisit(single, pairs, codes[b], beam)
             if cost < lowest:
@@ -192,5 +192,5 @@ def search(
         stays = len(last) > 0 and _revisit(single, pairs, last[i], beam) <= lowest
         for b in range(found.shape[1]):
             chosen = best if b == 0 or b >= count else 0 if b == best else b
-            for m in range(books):
+            for m in range(n_codebooks):
                 found[i, b, m] = last[i, m] if stays and b == 0 else codes[chosen, m]

@@ -11,7 +11,7 @@ from re_dist.vectors.search import one_thread
 from re_dist.vectors.simd.lanes import aligned
 
 BATCH_COSTS = 1 << 18
-"""Costs of single words that are worked out at once. More leave the cache before they are used."""
+"""Costs of single codewords that are worked out at once. More leave the cache unused."""
 
 
 class Effort(NamedTuple):
@@ -26,34 +26,32 @@ FULL_EFFORT = Effort(32, 4)
 
 
 class Encoder:
-    """For (S, B, K, length) float32 `books`: B to each of S parts, which lie side by side in a row.
+    """For (S, B, K, length) float32 `codebooks`: B to each of the S parts of a row.
 
-    `shares` (B,) is the weight of all the prefixes that a book is in. It is 1 for the first book.
+    `shares` (B,) is the weight of all the prefixes that a codebook is in: 1 for the first.
     """
 
-    def __init__(self, books: np.ndarray, shares: np.ndarray) -> None:
-        splits, count, size, length = books.shape
+    def __init__(self, codebooks: np.ndarray, shares: np.ndarray) -> None:
+        splits, count, size, length = codebooks.shape
         shares = shares.astype(np.float32)
-        weighed = (books * shares[:, None, None]).reshape(splits, -1, length)
+        weighed = (codebooks * shares[:, None, None]).reshape(splits, -1, length)
         self._negated = np.ascontiguousarray(-weighed.mT)
-        self._halves = (weighed * books.reshape(weighed.shape)).sum(axis=2) / 2
+        self._halves = (weighed * codebooks.reshape(weighed.shape)).sum(axis=2) / 2
         self._pairs = aligned((splits, count, count, size, size), np.float32)
         for m in range(count):
             for j in range(m):
-                self._pairs[:, m, j] = shares[m] * books[:, j] @ books[:, m].mT
+                self._pairs[:, m, j] = shares[m] * codebooks[:, j] @ codebooks[:, m].mT
                 self._pairs[:, j, m] = self._pairs[:, m, j].mT
 
     def __call__(
         self, points: np.ndarray, effort: Effort, last: np.ndarray | None = None, count: int = 1
     ) -> np.ndarray:
         """(S, n, count, B) uint8: each part's best codes. `last` is (n, S, B), and competes."""
-        (splits, books, _, size, _), length = self._pairs.shape, self._negated.shape[1]
-        found = np.empty((splits, len(points), count, books), np.uint8)
-        scratch, batch = (
-            beam.new_beam(effort.width, books, size),
-            max(16, BATCH_COSTS // (books * size)),
-        )
-        singles = aligned((batch, books * size), np.float32)
+        (splits, n_codebooks, _, size, _), length = self._pairs.shape, self._negated.shape[1]
+        found = np.empty((splits, len(points), count, n_codebooks), np.uint8)
+        scratch = beam.new_beam(effort.width, n_codebooks, size)
+        batch = max(16, BATCH_COSTS // (n_codebooks * size))
+        singles = aligned((batch, n_codebooks * size), np.float32)
         for s in range(splits):
             earlier = found[s, :0, 0].copy() if last is None else last[:, s].copy()
             for at in spans(len(points), batch):
@@ -67,17 +65,17 @@ class Encoder:
         return found
 
 
-def fill(quantizer: Any, books: np.ndarray) -> None:
-    """Give (B, K, length) books to a FAISS `ResidualQuantizer` of that shape."""
-    faiss.copy_array_to_vector(books.reshape(-1), quantizer.codebooks)
+def fill(quantizer: Any, codebooks: np.ndarray) -> None:
+    """Give (B, K, length) codebooks to a FAISS `ResidualQuantizer` of that shape."""
+    faiss.copy_array_to_vector(codebooks.reshape(-1), quantizer.codebooks)
     quantizer.is_trained = True
 
 
-def by_faiss(points: np.ndarray, books: np.ndarray, width: int) -> np.ndarray:
+def by_faiss(points: np.ndarray, codebooks: np.ndarray, width: int) -> np.ndarray:
     """As `Encoder` gives them, from FAISS's beam alone."""
-    splits, count, size, length = books.shape
+    splits, count, size, length = codebooks.shape
     found, bits = [], size.bit_length() - 1
-    for part, own in zip(np.split(points, splits, axis=1), books, strict=True):
+    for part, own in zip(np.split(points, splits, axis=1), codebooks, strict=True):
         quantizer = faiss.ResidualQuantizer(length, count, bits)
         fill(quantizer, own)
         quantizer.max_beam_size = width

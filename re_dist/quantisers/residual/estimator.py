@@ -10,18 +10,19 @@ from re_dist.quantisers.residual.quantiser import RQQuantiser
 class RQ(Encoder):
     """Additive (residual) quantisation by residual expansion.
 
-    A code picks one word from each of m codebooks, and their sum stands for the row. This leaves
-    less error than `OPQ` in the same bytes, and takes much longer to train and to encode. Rows may
-    have up to 8,192 dimensions. A setting that is `None` follows from the preset and the data.
+    A code picks one codeword from each of m codebooks, and their sum stands for the row. This
+    leaves less error than `OPQ` in the same bytes, and takes much longer to train and to encode.
+    Rows may have up to 8,192 dimensions. A setting that is `None` follows from the preset and the
+    data.
 
     Args:
         m: The number of codebooks, which is the length of a code. It is at most 1,024.
-        bits: From 4 to 8. Each codebook has 2^bits words.
+        bits: From 4 to 8. Each codebook has 2^bits codewords.
         splits: Rotate the rows, cut them into this many parts, and give each part its share of the
             codebooks. It must divide m. More parts are quicker and leave a little more error. The
-            default is the fewest parts of at most 2,048 words, with at most four codebooks in a
-            part of over 256 dimensions. A part may have 8,192 words, and all parts together 2²⁷
-            pairs of words.
+            default is the fewest parts of at most 2,048 codewords, with at most four codebooks in a
+            part of over 256 dimensions. A part may have 8,192 codewords, and all parts together 2²⁷
+            pairs of codewords.
         ordered: Keep the codebooks from coarse to fine, so that each prefix of a code is a good
             code too. The whole code then has a few percent more error. It cannot be given `splits`.
         init: It must stay `"auto"`. Each codebook starts as k-means on what the earlier ones leave.
@@ -45,12 +46,12 @@ class RQ(Encoder):
         verbose: As in `KMeans`.
 
     Attributes:
-        codebooks_: The (m, 2^bits, d) words. Decoding needs nothing else.
+        codebooks_: The (m, 2^bits, d) codewords. Decoding needs nothing else.
         bases_: With S splits, the (S, d, d′/S) axes of the parts, where d′ is d rounded up to a
             multiple of S. Otherwise it is `None`.
         prefix_weights_: With `ordered`, the (m,) weights of the error after each codebook.
             Otherwise it is `None`.
-        error_: The mean squared error of a training row. `preset="fast"` measures it on 8,192 rows.
+        error_: The mean squared error of a training row.
         n_features_in_: d, the dimension of the rows.
         feature_names_in_: The names of the columns, if `X` was a data frame of numbers.
         n_iter_: The number of steps taken, both expanded and plain.
@@ -65,5 +66,5 @@ class RQ(Encoder):
     splits: int | None = None
     ordered: bool = False
 
-    def _lengths(self, books: int) -> range:
-        return range(1 if self.report_["settings"]["ordered"] else books, books + 1)
+    def _lengths(self, codebooks: int) -> range:
+        return range(1 if self.report_["settings"]["ordered"] else codebooks, codebooks + 1)

@@ -11,20 +11,22 @@ from re_dist.vectors.sums import Units, tally
 
 
 class Totals(NamedTuple):
-    """Sums over rows, in fixed point. A is the matrix of ones that marks the rows' words."""
+    """Sums over rows, in fixed point. A is the matrix of ones that marks the rows' codewords."""
 
     mass: Matrix[np.int64]  # (B, K) the diagonal of AᵀA
-    pairs: Array3[np.int64]  # (B·(B − 1)/2, K, K) its other blocks: books (1, 0), (2, 0), (2, 1), …
+    pairs: Array3[
+        np.int64
+    ]  # (B·(B − 1)/2, K, K) its other blocks: codebooks (1, 0), (2, 0), (2, 1), …
     gaps: Array3[np.int64]  # (B, K, padded length) Aᵀ(ŷ − fit)
     errors: Array3[np.int64]  # (B, K, 2) tallies of ‖x − fit‖²
 
 
 @inlined
-def _decode(books: np.ndarray, code: np.ndarray, at: int) -> Any:
-    count, size, width = books.shape
-    fit = splat(books, 0.0)
+def _decode(codebooks: np.ndarray, code: np.ndarray, at: int) -> Any:
+    count, size, width = codebooks.shape
+    fit = splat(codebooks, 0.0)
     for m in range(count):
-        fit = fit + load(books, (m * size + code[m]) * width + at)
+        fit = fit + load(codebooks, (m * size + code[m]) * width + at)
     return fit
 
 
@@ -32,8 +34,8 @@ def _decode(books: np.ndarray, code: np.ndarray, at: int) -> Any:
 def expand(
     rows: Matrix[np.float32],
     history: Array3[np.uint8],
-    books: Array3[np.float32],
-    pushes: Vector[np.float32],
+    codebooks: Array3[np.float32],
+    code_weights: Vector[np.float32],
     residuals: Out[Matrix[np.float32]],
     alpha: float,
     p: float,
@@ -42,18 +44,18 @@ def expand(
 ) -> None:
     """ŷ = x + α·r, for (n, padded length) rows. `history`: (n, DEPTH, B), newest first.
 
-    r is in `residuals`. If that is empty, `books` are the running averages that rebuild it.
+    r is in `residuals`. If that is empty, `codebooks` are the running averages that rebuild it.
     """
-    width, weights, past = rows.shape[1], spread(pushes), (0, LANES, 2 * LANES, 3 * LANES)
+    width, weights, past = rows.shape[1], spread(code_weights), (0, LANES, 2 * LANES, 3 * LANES)
     for i in range(len(rows)):
         for at in range(0, width, LANES):
             x = load(rows, i * width + at)
             if len(residuals):
-                fit = _decode(books, history[i, 0], at)
+                fit = _decode(codebooks, history[i, 0], at)
                 y = expand_stored(x, fit, residuals, i * width + at, alpha, p)
             else:
                 for age in range(DEPTH):
-                    store(fits, past[age], _decode(books, history[i, age], at))
+                    store(fits, past[age], _decode(codebooks, history[i, age], at))
                 y = expand_remembered(x, fits, past, 0, weights)
             store(expanded, i * width + at, y)
 
@@ -64,24 +66,24 @@ def accumulate(
     expanded: Matrix[np.float32],
     weights: Vector[np.float64],
     codes: Matrix[np.uint8],
-    books: Array3[np.float32],
+    codebooks: Array3[np.float32],
     shares: Vector[np.float32],
     units: Units,
     count_unit: float,
     totals: Out[Totals],
 ) -> None:
-    """A book's gap is that of every prefix that it is in, each under its weight."""
-    count, size, width = books.shape
+    """A codebook's gap is that of every prefix that it is in, each under its weight."""
+    count, size, width = codebooks.shape
     for i in range(len(rows)):
         code, squares, factor = codes[i], splat(rows, 0.0), weights[i] * units.vector
         for at in range(0, width, LANES):
-            fit = _decode(books, code, at)
+            fit = _decode(codebooks, code, at)
             away, gap = load(rows, i * width + at) - fit, load(expanded, i * width + at) - fit
             squares, weighed = squares + away * away, splat(rows, shares[count - 1]) * gap
             for m in range(count - 1, -1, -1):
                 place = (m * size + code[m]) * width + at
                 add_rounded(totals.gaps, place, weighed, factor)
-                gap = gap + load(books, place)
+                gap = gap + load(codebooks, place)
                 weighed = weighed + splat(rows, shares[max(m - 1, 0)] - shares[m]) * gap
         mass, pair = np.int64(weights[i] * count_unit), 0
         for m in range(count):

@@ -1,4 +1,4 @@
-"""Trained additive books."""
+"""Trained additive codebooks."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +7,15 @@ import numpy as np
 
 from re_dist.quantisers.protocol import Model
 from re_dist.quantisers.residual.encoder import FULL_EFFORT, Encoder, shares_of, side_by_side
-from re_dist.vectors.normalisation import Normalisation, scale_for, working_type
+from re_dist.vectors.normalisation import Normalisation, scale_for
 
 
 @dataclass(frozen=True)
 class AdditiveQuantiser(Model):
-    """`codebooks`: (M, K, d). A row is the sum of one word from each.
+    """`codebooks`: (M, K, d). A row is the sum of one codeword from each.
 
-    With splits, each run of M/S books lies in the span of one of the `bases`: (S, d, d′/S). With
-    `prefix_weights`: (M,), a code minimises the errors after each book, under those weights.
+    With splits, each run of M/S codebooks lies in the span of one of the `bases`: (S, d, d′/S).
+    With `prefix_weights`: (M,), a code minimises the errors after each codebook, so weighted.
     """
 
     AXES = (3, 3, 1)
@@ -42,19 +42,12 @@ class AdditiveQuantiser(Model):
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
         normalisation, encoder = self._centred
-        normalisation = Normalisation(
-            normalisation.centre.astype(working_type(rows.dtype, normalisation.dtype)),
-            normalisation.scale,
-        )
-        points = (
-            normalisation.apply(rows)
-            if self.bases is None
-            else normalisation.apply(rows) @ self.rotation
-        )
+        points = normalisation.apply_exactly(rows)
+        points = points if self.bases is None else points @ self.rotation
         return side_by_side(encoder(points.astype(np.float32, copy=False), FULL_EFFORT))
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        """`codes` may be prefixes. The first book, which holds the offset, is added last."""
+        """`codes` may be prefixes. The first codebook, which holds the offset, is added last."""
         rows = np.zeros((len(codes), self.d), self.codebooks.dtype)
         for m in reversed(range(codes.shape[1])):
             rows += self.codebooks[m, codes[:, m]]
@@ -73,12 +66,12 @@ class AdditiveQuantiser(Model):
 
     @cached_property
     def _centred(self) -> tuple[Normalisation, Encoder]:
-        """The first word of a part takes in the offset. The later ones keep their origin."""
-        books, dtype = self.codebooks.astype(np.float64), self.codebooks.dtype
-        firsts = slice(None, None, len(books) // (1 if self.bases is None else len(self.bases)))
-        centre = np.median(books[firsts], axis=1).sum(axis=0).astype(dtype)
-        books[firsts] -= centre
-        parts = self.in_parts(books)
+        """The first codeword of a part takes in the offset. The later ones keep their origin."""
+        codebooks, dtype = self.codebooks.astype(np.float64), self.codebooks.dtype
+        firsts = slice(None, None, len(codebooks) // (1 if self.bases is None else len(self.bases)))
+        centre = np.median(codebooks[firsts], axis=1).sum(axis=0).astype(dtype)
+        codebooks[firsts] -= centre
+        parts = self.in_parts(codebooks)
         scale = scale_for(float(np.abs(parts).max()), dtype)
         shares = shares_of(self.prefix_weights, parts.shape[1])
         return Normalisation(centre, scale), Encoder((parts * scale).astype(np.float32), shares)

@@ -7,12 +7,12 @@ from re_dist.quantisers.protocol import Plan
 from re_dist.quantisers.settings import USUAL_MU0, USUAL_TOL, Settings, given_or
 from re_dist.vectors.expansion import LEAST_REMEMBERED_MU
 
-MOST_WORDS = 8192
+MOST_CODEWORDS = 8192
 """In a part. The solve takes the cube of this, and a thread's counts 4 bytes times its square."""
 MOST_PAIRS = 1 << 27
-"""Pairs of words, over all parts."""
-CHEAP_WORDS, CHEAP_LENGTH, FEW_BOOKS = 2048, 256, 4
-"""With no `splits`, a part has at most so many words; and if it is longer than this, few books.
+"""Pairs of codewords, over all parts."""
+CHEAP_CODEWORDS, CHEAP_LENGTH, FEW_CODEBOOKS = 2048, 256, 4
+"""With no `splits`, a part has at most so many codewords; and beyond that length, few codebooks.
 
 Larger parts leave less error, but the table of pairs leaves the cache.
 """
@@ -61,8 +61,8 @@ def plan_for(settings: Settings, splits: int, n: int) -> RQPlan:
 
 
 def fits(m: int, size: int, splits: int) -> bool:
-    words = m // splits * size
-    return words <= MOST_WORDS and splits * words * (words - size) <= MOST_PAIRS
+    codewords = m // splits * size
+    return codewords <= MOST_CODEWORDS and splits * codewords * (codewords - size) <= MOST_PAIRS
 
 
 def splits_that_fit(m: int, size: int, d: int) -> list[int]:
@@ -70,8 +70,8 @@ def splits_that_fit(m: int, size: int, d: int) -> list[int]:
 
 
 def usual_splits(m: int, size: int, d: int) -> int:
-    """The fewest cheap parts. One book to a part is only OPQ, so that comes last."""
+    """The fewest cheap parts. One codebook to a part is only OPQ, so that comes last."""
     options = splits_that_fit(m, size, d)
     options = [s for s in options if s < m] or options or [1]
-    cheap = (s for s in options if m // s * size <= CHEAP_WORDS)
-    return next((s for s in cheap if d / s <= CHEAP_LENGTH or m // s <= FEW_BOOKS), options[-1])
+    cheap = (s for s in options if m // s * size <= CHEAP_CODEWORDS)
+    return next((s for s in cheap if d / s <= CHEAP_LENGTH or m // s <= FEW_CODEBOOKS), options[-1])

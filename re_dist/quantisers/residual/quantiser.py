@@ -10,7 +10,7 @@ from re_dist.common.checks import require_whole
 from re_dist.engine.table import ShardedTable
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
-from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
+from re_dist.quantisers.opq.quantiser import require_codebooks_fit
 from re_dist.quantisers.opq.start import Trials
 from re_dist.quantisers.protocol import Memory, Quantiser, Setup, TrainingRun
 from re_dist.quantisers.residual import plan as plans
@@ -42,47 +42,42 @@ class RQQuantiser(Quantiser[RQPlan]):
     dims: int | None = None
 
     def __post_init__(self) -> None:
-        require_whole("m, the number of books,", self.m, 1, MOST_CODEBOOKS)
+        require_whole("m, the number of codebooks,", self.m, 1, MOST_CODEBOOKS)
         require_whole("bits", self.bits, 4, 8)
         object.__setattr__(self, "ordered", bool(self.ordered))
         if self.splits is not None:
             require_whole("splits", self.splits, 1, self.m)
             if self.m % self.splits:
-                raise InputError(f"splits = {self.splits} does not divide the {self.m} books")
+                raise InputError(f"splits = {self.splits} does not divide the {self.m} codebooks")
             if self.ordered and self.splits > 1:
-                raise InputError("ordered books each see the whole row; leave out splits")
+                raise InputError("ordered codebooks each see the whole row; leave out splits")
         if not isinstance(self.init, str):
             raise InputError("rq always starts greedily; leave init at auto")
         super().__post_init__()
 
     def check(self, n: int, d: int) -> None:
-        size, used, splits = 2**self.bits, self.rows_used(n), self._splits(d)
-        if used < size:
-            raise InputError(
-                f"{size} words need as many rows, and there are {used}; add rows or lower bits"
-            )
-        if d > MAX_ROTATED_DIMENSION:
-            raise InputError(f"rq takes up to {MAX_ROTATED_DIMENSION:,} dimensions, not {d:,}")
+        size, splits = 2**self.bits, self._splits(d)
+        require_codebooks_fit(self, size, n, d)
         if splits > max(d, self.dims or 0):
             raise InputError(f"splits = {splits} is more than the {d} dimensions; lower it")
         if not plans.fits(self.m, size, splits):
             more = [s for s in plans.splits_that_fit(self.m, size, d) if s > splits]
             remedy = f"use --splits {more[0]}" if more and not self.ordered else "lower m or bits"
             raise InputError(
-                f"{self.m // splits} books of {size} words in each of {splits} parts are too many "
-                f"to fit together: the limits are {plans.MOST_WORDS:,} words a part and "
-                f"{plans.MOST_PAIRS:,} pairs of words in all; {remedy}"
+                f"{self.m // splits} codebooks of {size} codewords in each of {splits} parts are "
+                f"too many to fit together: the limits are {plans.MOST_CODEWORDS:,} codewords a "
+                f"part and {plans.MOST_PAIRS:,} pairs of codewords in all; {remedy}"
             )
 
     def plan(self, n: int, d: int) -> RQPlan:
         return plans.plan_for(self, self._splits(d), n)
 
     def memory(self, plan: RQPlan, rows: Rows, threads: int) -> Memory:
-        words = self.m * 2**self.bits
-        pairs, width = words * words // plan.splits, rows.d + 16 * plan.splits
+        codewords = self.m * 2**self.bits
+        pairs, width = codewords * codewords // plan.splits, rows.d + 16 * plan.splits
         # Each thread has its own sums, and the worker holds the tables and three more sums.
-        sums = 4 * pairs + 8 * words * width // plan.splits
-        tables = sums * (threads + 4) + 16 * words * rows.d
+        sums = 4 * pairs + 8 * codewords * width // plan.splits
+        tables = sums * (threads + 4) + 16 * codewords * rows.d
         return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * width)
 
     def runs(self, setup: Setup[RQPlan]) -> Iterator[TrainingRun]:

@@ -1,4 +1,4 @@
-"""The greedy start: k-means on a pool of rows, then on what it leaves, once for each book."""
+"""The greedy start: k-means on a pool of rows, then on what it leaves, once for each codebook."""
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import nearest
 
 ROUNDS = 4
-"""Of Lloyd's algorithm for each book. The joint steps soon undo what more would gain."""
+"""Of Lloyd's algorithm for each codebook. The joint steps soon undo what more would gain."""
 SHRINK, LONG_ROWS = 0.25, 32
-"""Later words start this far out towards random rows. Among long rows, most words that started on
-one would keep it alone."""
+"""Later codewords start this far out towards random rows. Among long rows, most that started
+on one would keep it alone."""
 
 
 def greedy(
@@ -26,34 +26,38 @@ def greedy(
     """`shape` is (S, B, K). If `ordered`, every prefix counts by its relative error."""
     splits, count, size = shape
     left = pool.copy() if rotation is None else pool @ rotation.astype(np.float32)
-    books, errors = np.empty((*shape, left.shape[1] // splits), np.float32), np.zeros(count)
+    codebooks, errors = np.empty((*shape, left.shape[1] // splits), np.float32), np.zeros(count)
     for s, part in enumerate(np.split(left, splits, axis=1)):
         for m in range(count):
             rows, own = part.copy(), int(np.random.default_rng([seed, s, m]).integers(2**63))
-            words = _near_the_mean(rows, size, own) if m else seed_codebooks(rows, 1, size, own)[0]
-            books[s, m], labels = _lloyd(rows, words)
-            part -= books[s, m, labels]
+            codewords = (
+                _near_the_mean(rows, size, own) if m else seed_codebooks(rows, 1, size, own)[0]
+            )
+            codebooks[s, m], labels = _lloyd(rows, codewords)
+            part -= codebooks[s, m, labels]
             errors[m] += np.square(part).sum(dtype=np.float64)
     # A prefix that already fits must not take all the weight.
     weights = 1 / np.maximum(errors, 1e-3 * errors[0] or 1.0)
     prefix_weights = weights / weights.sum() if ordered else None
-    return Parameters(0, History.first(books), books, bound_of(books), rotation, prefix_weights)
+    return Parameters(
+        0, History.first(codebooks), codebooks, bound_of(codebooks), rotation, prefix_weights
+    )
 
 
 def _near_the_mean(rows: np.ndarray, size: int, seed: int) -> np.ndarray:
     """For residuals, which have no clumps for a spread-out start to find."""
     seeds = distinct(np.random.default_rng(seed).permutation(rows)[: 4 * size])
-    words = np.resize(seeds, (size, rows.shape[1]))
+    codewords = np.resize(seeds, (size, rows.shape[1]))
     pull = (1 - SHRINK) * min(1, rows.shape[1] / LONG_ROWS) * (len(seeds) > size)
-    return words + np.float32(pull) * (rows.mean(axis=0) - words)
+    return codewords + np.float32(pull) * (rows.mean(axis=0) - codewords)
 
 
-def _lloyd(rows: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lloyd(rows: np.ndarray, codewords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(ROUNDS):
         labels = np.concatenate(
-            each(lambda at: nearest(rows[at], words)[0], spans(len(rows), 2048))
+            each(lambda at: nearest(rows[at], codewords)[0], spans(len(rows), 2048))
         )
         order = np.argsort(labels, kind="stable")
         used, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
-        words[used] = np.add.reduceat(rows[order], starts) / sizes[:, None]
-    return words, labels
+        codewords[used] = np.add.reduceat(rows[order], starts) / sizes[:, None]
+    return codewords, labels

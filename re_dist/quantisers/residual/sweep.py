@@ -34,7 +34,7 @@ class Statistics(Summable):
 
 @dataclass(frozen=True)
 class Sweep:
-    """Rotate, expand, encode and accumulate. `books`: (S, B, K, length).
+    """Rotate, expand, encode and accumulate. `codebooks`: (S, B, K, length).
 
     Codes are remembered if there is a `history`, and a row's last one competes if it `resumes`.
     """
@@ -43,7 +43,7 @@ class Sweep:
     step: Step
     units: Units
     rotation: np.ndarray | None
-    books: np.ndarray
+    codebooks: np.ndarray
     shares: np.ndarray
     history: History | None
     stores_residuals: bool
@@ -52,11 +52,11 @@ class Sweep:
     exact_search: bool
 
     def __call__(self, chunk: Chunk) -> Statistics:
-        (splits, count, _, length), n = self.books.shape, len(chunk.rows)
-        encoder = None if self.exact_search else Encoder(self.books, self.shares)
-        books = pad_columns(self.books, "f")
-        known = self.history or History.first(books)
-        past = books if self.stores_residuals else pad_columns(known.averages, "f")
+        (splits, count, _, length), n = self.codebooks.shape, len(chunk.rows)
+        encoder = None if self.exact_search else Encoder(self.codebooks, self.shares)
+        codebooks = pad_columns(self.codebooks, "f")
+        known = self.history or History.first(codebooks)
+        past = codebooks if self.stores_residuals else pad_columns(known.averages, "f")
         history, stored = np.empty((n, 0, splits, count), np.uint8), np.empty((n, splits, 0), "f")
         if self.history is not None:
             history = chunk.state("codes", (DEPTH, splits, count), np.uint8)
@@ -74,33 +74,38 @@ class Sweep:
                 expanded = list(map(expand, rows, earlier, past, stored[span].swapaxes(0, 1)))
                 points = np.hstack([part[:, :length] for part in expanded])
             if encoder is None:
-                found = by_faiss(points, self.books, self.effort.width)
+                found = by_faiss(points, self.codebooks, self.effort.width)
             else:
                 found = encoder(points, self.effort, history[span, 0] if self.resumes else None)
             if history.size:
-                history[span, 1:], history[span, 0] = (
-                    history[span, :-1],
-                    found[:, :, 0].swapaxes(0, 1),
-                )
+                history[span, 1:] = history[span, :-1]
+                history[span, 0] = found[:, :, 0].swapaxes(0, 1)
             weights = np.ones(len(points)) if chunk.weights is None else chunk.weights[span].copy()
             for s in range(splits):
                 totals = kernels.Totals(sums.mass[s], sums.pairs[s], sums.gaps[s], sums.errors[s])
-                given = rows[s], expanded[s], weights, found[s].reshape(-1, count), books[s]
+                given = rows[s], expanded[s], weights, found[s].reshape(-1, count), codebooks[s]
                 kernels.accumulate(*given, self.shares.astype("f"), self.units, COUNT_UNIT, totals)
 
         return functools.reduce(operator.add, fold(spans(n, BATCH_ROWS), self._zeros, add))
 
     def _expand(
-        self, pushes: np.ndarray, rows: np.ndarray, history: Any, books: Any, stored: np.ndarray
+        self,
+        code_weights: np.ndarray,
+        rows: np.ndarray,
+        history: Any,
+        codebooks: Any,
+        stored: np.ndarray,
     ) -> np.ndarray:
         step, expanded, fits = self.step, np.empty_like(rows), np.empty(DEPTH * LANES, np.float32)
         r = stored[: stored.size].copy()
-        kernels.expand(rows, history.copy(), books, pushes, r, step.alpha, step.p, fits, expanded)
+        kernels.expand(
+            rows, history.copy(), codebooks, code_weights, r, step.alpha, step.p, fits, expanded
+        )
         stored[: len(r)] = r
         return expanded
 
     def _zeros(self) -> Statistics:
-        splits, count, size, length = self.books.shape
-        words, pairs = (splits, count, size), (splits, count * (count - 1) // 2, size, size)
-        shapes = words, pairs, (*words, padded(length)), (*words, 2)
+        splits, count, size, length = self.codebooks.shape
+        codewords, pairs = (splits, count, size), (splits, count * (count - 1) // 2, size, size)
+        shapes = codewords, pairs, (*codewords, padded(length)), (*codewords, 2)
         return Statistics(*(aligned(shape, np.int64) for shape in shapes))

@@ -66,7 +66,7 @@ def new_tile(d: int) -> Tile:
 @inlined
 def measured(values: Any, i: int) -> Any:
     """The squares of row i's length, of its longest segment's, and of its largest value."""
-    width, reach = values.shape[1], splat(values, TINY)
+    width, bound = values.shape[1], splat(values, TINY)
     squares, longest = np.float32(0), TINY
     for segment in range(i * width, (i + 1) * width, SEGMENT):
         sums = splat(values, 0.0)
@@ -75,10 +75,10 @@ def measured(values: Any, i: int) -> Any:
             c, d = load(values, at + 2 * LANES), load(values, at + 3 * LANES)
             a, b, c, d = a * a, b * b, c * c, d * d
             sums = sums + ((a + b) + (c + d))
-            reach = maximum(maximum(maximum(a, b), maximum(c, d)), reach)
+            bound = maximum(maximum(maximum(a, b), maximum(c, d)), bound)
         own = total(sums)
         squares, longest = squares + own, max(longest, own)
-    return squares, longest, greatest(reach)
+    return squares, longest, greatest(bound)
 
 
 @inlined

@@ -13,7 +13,7 @@ from re_dist.vectors.simd.ir.lanes import (
     as_vector,
     broadcast,
     call,
-    fold_lanes,
+    fold,
     intrinsic,
     shuffle,
     supports,
@@ -27,7 +27,7 @@ QUADS, PAIRS = ir.VectorType(I32, LANES), ir.VectorType(I16, 2 * LANES)
 HALF = ir.Constant(QUADS, [16] * LANES)
 VNNI = "llvm.x86.avx512.vpdpbusd.512"
 UNROLLED = 2
-"""Quads in a turn of the loop. With more, LLVM regroups the sums and runs out of registers."""
+"""Quads in a round of the loop. With more, LLVM regroups the sums and runs out of registers."""
 
 
 @intrinsic
@@ -61,7 +61,7 @@ def zero_offset(typing: Any, quads: Any, offset: Any, count: Any) -> Any:
 
         folded = _high_sum(builder, builder.load(sums))
         levels = builder.lshr(folded, HALF)
-        return builder.mul(fold_lanes(builder, levels, builder.add), I32(-ROW_ZERO << 16))
+        return builder.mul(fold(builder, levels, ir.IRBuilder.add), I32(-ROW_ZERO << 16))
 
     return types.int32(quads, types.intp, types.intp), build
 

@@ -12,6 +12,8 @@ from numba.extending import models, overload, register_model
 from re_dist.vectors.simd.lanes import LANES
 
 I32 = ir.IntType(32)
+Join = Callable[[Any, Any, Any], Any]
+"""Emits, with a builder, one value from two."""
 
 # Numba's type stubs do not know that an intrinsic's first argument is its own.
 intrinsic: Any = extending.intrinsic
@@ -62,11 +64,11 @@ def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return call(builder, f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}", a.type, a, b, c)
 
 
-def fold_lanes(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+def fold(builder: Any, vector: Any, join: Join) -> Any:
     """The lanes, joined in a fixed tree."""
     for half in (8, 4, 2, 1):
         picks = [(lane + half) % LANES for lane in range(LANES)]
-        vector = join(vector, shuffle(builder, vector, vector, picks))
+        vector = join(builder, vector, shuffle(builder, vector, vector, picks))
     return builder.extract_element(vector, I32(0))
 
 
@@ -120,62 +122,38 @@ def splat(typing: Any, like: Any, scalar: Any) -> Any:
 
 
 @intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes, added in a fixed tree."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return fold_lanes(builder, args[0], builder.fadd)
-
-    return value.dtype(value), build
-
-
-@intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a · b + c."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return multiply_add(builder, *args)
-
-    return a(a, b, c), build
+    return a(a, b, c), lambda context, builder, _, args: multiply_add(builder, *args)
 
 
 def lesser(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-@intrinsic
-def minimum(typing: Any, a: Any, b: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return lesser(builder, *args)
-
-    return a(a, b), build
-
-
-@intrinsic
-def least(typing: Any, value: Any) -> Any:
-    """The smallest of the lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return fold_lanes(builder, args[0], lambda a, b: lesser(builder, a, b))
-
-    return value.dtype(value), build
-
-
 def greater(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@intrinsic
-def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, _, args: greater(builder, *args)
+def _lane_by_lane(join: Join) -> Any:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda context, builder, _, args: join(builder, *args)
+
+    return apply
 
 
-@intrinsic
-def greatest(typing: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return fold_lanes(builder, args[0], lambda a, b: greater(builder, a, b))
+def _across_lanes(join: Join) -> Any:
+    @intrinsic
+    def apply(typing: Any, value: Any) -> Any:
+        return value.dtype(value), lambda context, builder, _, args: fold(builder, args[0], join)
 
-    return value.dtype(value), build
+    return apply
+
+
+minimum, maximum = map(_lane_by_lane, (lesser, greater))
+total, least, greatest = map(_across_lanes, (ir.IRBuilder.fadd, lesser, greater))
 
 
 @intrinsic
@@ -318,13 +296,8 @@ def unlock(typing: Any, locks: Any, offset: Any) -> Any:
     return types.void(locks, types.intp), build
 
 
-def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args)
-
-        return left(left, right), build
+def _overload_arithmetic(symbol: Callable[..., Any], join: Join) -> None:
+    apply = _lane_by_lane(join)
 
     @overload(symbol, jit_options={"forceinline": True})
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
@@ -333,7 +306,7 @@ def _overload_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
         return None
 
 
-_overload_arithmetic(operator.add, "fadd")
-_overload_arithmetic(operator.sub, "fsub")
-_overload_arithmetic(operator.mul, "fmul")
-_overload_arithmetic(operator.truediv, "fdiv")
+_overload_arithmetic(operator.add, ir.IRBuilder.fadd)
+_overload_arithmetic(operator.sub, ir.IRBuilder.fsub)
+_overload_arithmetic(operator.mul, ir.IRBuilder.fmul)
+_overload_arithmetic(operator.truediv, ir.IRBuilder.fdiv)

@@ -90,8 +90,15 @@ def lowest_scores(
         def scores(places: list[Any]) -> list[Any]:
             rows = [builder.sext(element(builder, listed.data, j), index) for j in places]
             starts = [builder.gep(centroids.data, [builder.mul(row, stride)]) for row in rows]
-            sums = [broadcast(builder, element(builder, biases, j)) for j in places]
-            return products(builder, columns, count, starts, sums, multiply_add)
+            firsts = (broadcast(builder, element(builder, biases, j)) for j in places)
+            sums = [cgutils.alloca_once_value(builder, value) for value in firsts]
+            with cgutils.for_range(builder, count) as loop:
+                column = builder.gep(columns, [builder.mul(loop.index, index(LANES))])
+                values = builder.load(as_vector(builder, column, F32), align=1)
+                for start, cell in zip(starts, sums, strict=True):
+                    factor = broadcast(builder, element(builder, start, loop.index))
+                    builder.store(multiply_add(builder, values, factor, builder.load(cell)), cell)
+            return [builder.load(cell) for cell in sums]
 
         outputs = zip((best, gap), args[5:], strict=True)
         arg_min(context, builder, listed.nitems, scores, *outputs)
@@ -101,20 +108,6 @@ def lowest_scores(
 
 def element(builder: Any, pointer: Any, at: Any) -> Any:
     return builder.load(builder.gep(pointer, [at]))
-
-
-def products(
-    builder: Any, columns: Any, count: Any, starts: list[Any], sums: list[Any], add: Callable
-) -> list[Any]:
-    """Emit `sum = add(columns[i], start[i], sum)` for i below `count`, for each start and sum."""
-    cells = [cgutils.alloca_once_value(builder, value) for value in sums]
-    with cgutils.for_range(builder, count) as loop:
-        column = builder.gep(columns, [builder.mul(loop.index, loop.index.type(LANES))])
-        values = builder.load(as_vector(builder, column, sums[0].type.element), align=1)
-        for start, cell in zip(starts, cells, strict=True):
-            factor = broadcast(builder, element(builder, start, loop.index))
-            builder.store(add(builder, values, factor, builder.load(cell)), cell)
-    return [builder.load(cell) for cell in cells]
 
 
 def arg_min(
