@@ -35,7 +35,7 @@ def kernel_folder() -> str:
         if home and _writable(folder := f"{home}/re-dist"):
             return folder
     if (own := _own_folder()) is None:
-        raise JobError(_NOWHERE)
+        raise JobError(_NOWHERE, kind="storage")
     return own
 
 

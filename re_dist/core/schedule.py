@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from re_dist.common.checks import require_whole
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 MAX_STEPS = 1_000_000
 
@@ -41,7 +41,7 @@ def mu_ramp(steps: int, mu0: float) -> list[float]:
     """μ⁽⁰⁾ … μ⁽ᵀ⁾, growing geometrically from `mu0` to 1."""
     require_steps("steps", steps)
     if not 0 < mu0 <= 1:
-        raise InputError(f"mu0 must be above 0 and at most 1, not {mu0!r}")
+        raise BadSetting(Arg("mu0") + f" must be above 0 and at most 1, not {mu0!r}")
     return [float(mu0) ** (1 - t / steps) for t in range(steps)] + [1.0]
 
 
@@ -57,15 +57,15 @@ def algorithm2(steps: int, mu0: float) -> Schedule:
 def algorithm1(alphas: Sequence[float], ps: Sequence[float]) -> Schedule:
     """The general form, from one α and one p a step. It never reweights the data term."""
     if len(alphas) != len(ps):
-        raise InputError(f"got {len(alphas)} values of alpha but {len(ps)} of p")
+        raise BadSetting(f"got {len(alphas)} values of alpha but {len(ps)} of p")
     expanded = [Step(float(alpha), float(p)) for alpha, p in zip(alphas, ps, strict=True)]
     for t, step in enumerate(expanded):
         pair = f"alpha = {step.alpha:g} and p = {step.p:g} at step {t}"
         if not (0 <= step.alpha < math.inf and 0 < step.p <= 1):
-            raise InputError(f"{pair}: alpha must be 0 or more, and p above 0 and at most 1")
+            raise BadSetting(f"{pair}: alpha must be 0 or more, and p above 0 and at most 1")
         if (1 - step.p - step.alpha * step.p) ** 2 > 1 + 1e-12:
-            raise InputError(
-                f"{pair} are unstable: (1 - p - alpha*p)^2 must be at most 1, "
-                f"so keep p at or below {2 / (1 + step.alpha):g}"
+            raise BadSetting(
+                f"{pair} are unstable: (1 - p - alpha*p)^2 must be at most 1, so keep p at or "
+                f"below {2 / (1 + step.alpha):g}"
             )
     return (PLAIN, *expanded) if expanded else ()

@@ -137,5 +137,7 @@ def compile_files(
         command, env=settings, capture_output=True, text=True, timeout=LONGEST_COMPILE
     )
     if done.returncode:
-        raise JobError(f"the kernels of {files[0]} did not compile:\n{done.stderr[-4000:]}")
+        raise JobError(
+            f"the kernels of {files[0]} did not compile:\n{done.stderr[-4000:]}", kind="internal"
+        )
     return [folder / name for name in done.stdout.split()]

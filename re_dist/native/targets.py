@@ -6,7 +6,7 @@ import sys
 from functools import cache
 from typing import NamedTuple
 
-from re_dist.errors import InputError
+from re_dist.errors import BadSetting
 
 
 class Target(NamedTuple):
@@ -50,5 +50,5 @@ def chosen() -> Target:
     named = {target.name: target for target in runnable()}
     wanted = os.getenv("RE_DIST_CPU") or next(iter(named))
     if wanted not in named:
-        raise InputError(f"RE_DIST_CPU is {wanted!r}, and this processor runs {', '.join(named)}")
+        raise BadSetting(f"RE_DIST_CPU is {wanted!r}, and this processor runs {', '.join(named)}")
     return named[wanted]

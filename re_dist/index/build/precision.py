@@ -32,7 +32,9 @@ def require_precision(sample: np.ndarray, n: int, source: QuerySource) -> None:
         centre = np.median(sample, axis=0)
         column = int(np.abs(centre).argmax())
         raise InputError(
-            f"FAISS works in float32, in which these rows would keep only {kept:.0%} of their true "
-            f"neighbours; subtract their offset from rows and queries (dimension {column} lies "
-            f"around {centre[column]:.10g}), or convert them to float32 to accept the loss"
+            f"FAISS works in float32, in which these rows would keep only {kept:.0%} of their "
+            "true neighbours",
+            f"subtract their offset from rows and queries (dimension {column} lies around "
+            f"{centre[column]:.10g})",
+            "convert them to float32 to accept the loss",
         )

@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Self
 
 from re_dist.common.checks import require_whole
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.none import NoLists
 from re_dist.index.model.coarse.protocol import Coarse
@@ -141,27 +141,29 @@ class Factory:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""
         faults = [each.fault(width, metric, self.codec) for each, width in self.with_widths(d)]
         for fault in filter(None, [*faults, self.codec.fault(d, self.width(d), metric)]):
-            raise InputError(f"{self}: {fault}")
+            raise BadSetting(f"{self}: {fault}")
         if self.scans_without_lists and self.codec.scanned_codebooks > MOST_SCANNED_CODEBOOKS:
-            raise InputError(
+            raise BadSetting(
                 f"{self}: FAISS's fast scan overflows beyond {MOST_SCANNED_CODEBOOKS} codebooks "
-                "unless it has lists; put IVF1 or more lists before the code"
+                "unless it has lists",
+                "put IVF1 or more lists before the code",
             )
         for count, what in ((self.lists, "lists"), (self.codec.codewords, "codewords")):
             if n < count:
-                raise InputError(
-                    f"{self}: {count:,} {what} need as many training rows, and there are {n:,}; "
-                    "train on more, or leave out --factory to have one chosen"
+                raise BadSetting(
+                    f"{self}: {count:,} {what} need as many training rows, and there are {n:,}",
+                    "train on more",
+                    "leave out " + Arg("factory") + " to have one chosen",
                 )
 
     def _widths(self, d: int) -> list[int]:
         return list(accumulate(self.transforms, lambda width, each: each.width(width), initial=d))
 
 
-def _unsupported(text: object) -> InputError:
+def _unsupported(text: object) -> BadSetting:
     codes = "; ".join(kind.USAGE for kind in kinds(Codec))
     others = "; ".join(kind.USAGE for kind in kinds(Coarse) + kinds(Transform))
-    return InputError(
+    return BadSetting(
         f"the factory {text!r} is not supported. These are: {codes}. In those, {others}. "
         "Any but Flat may end in RFlat or in Refine(…) around a scalar code"
     )

@@ -27,4 +27,4 @@ def lacking(factory: str) -> str | None:
 
 def require_supported(factory: str) -> None:
     if cause := lacking(factory):
-        raise InputError(cause)
+        raise InputError(cause, kind="installation")

@@ -82,8 +82,9 @@ class Scalar(Codec):
     def encode(self, block: Block) -> np.ndarray:
         if self.bits == 16 and (largest := np.abs(block.targets).max()) > LARGEST_HALF:
             raise InputError(
-                f"SQfp16 holds values up to {LARGEST_HALF:,}, and must hold {largest:.3g}; "
-                "rescale the rows, or use SQ8"
+                f"SQfp16 holds values up to {LARGEST_HALF:,}, and must hold {largest:.3g}",
+                "rescale the rows",
+                "use SQ8",
             )
         return super().encode(block)
 
