@@ -12,26 +12,16 @@ import nbformat
 import pytest
 
 import re_dist
+from harness.manual import examples, follow
 from harness.samples import write_samples
 from re_dist.cli import commands
-from re_dist.cli.main import build_parser, main
+from re_dist.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+WITH_EXAMPLES = [page for page in PAGES if examples(page.read_text())]
 FIRST_TASK = ROOT / "docs/tasks/build-an-index.md"
 COMMANDS = sorted(path.stem for path in Path(commands.__path__[0]).glob("[a-z]*.py"))
-
-
-def examples(page):
-    """A page's Python blocks and its `re-dist` commands, in order. A command is a list of words."""
-    found = []
-    for language, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S):
-        if language == "python":
-            found.append(text)
-            continue
-        lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines())
-        found += [words[1:] for words in lines if words[:1] in (["re-dist"], ["jobs/submit.sh"])]
-    return found
 
 
 def anchors(page):
@@ -46,21 +36,15 @@ def samples(tmp_path, monkeypatch):
     write_samples()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_a_page_can_be_followed_from_top_to_bottom(page, samples, request):
-    """Commands that need a bucket are only parsed."""
     if re.search(r"workers[= ]\d", page.read_text()):
         request.getfixturevalue("ray_address")
     if page != FIRST_TASK:
-        exec(examples(FIRST_TASK)[0], {})  # writes the sample file
+        exec(examples(FIRST_TASK.read_text())[0], {})  # writes the sample file
     names = {"__name__": "__main__"}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, page.name, "exec"), names)
-        elif any("://" in word for word in example):
-            build_parser().parse_args(example)
-        else:
-            assert main(example) == 0, example
+    for example in examples(page.read_text()):
+        follow(example, names, page.name)
 
 
 def test_the_site_builds_with_every_flag_and_public_name(tmp_path):
