@@ -30,15 +30,15 @@ _LEARNING_STEPS = 40  # more find the paper's shade more exactly, and take longe
 
 
 class Belief(Protocol):
-    """`mean` is the spectrum of the believed image, and `doubt` its variance by frequency."""
+    """`mean` is the spectrum of the believed image, with its `variances` by frequency."""
 
     mean: np.ndarray
-    doubt: np.ndarray
+    variances: np.ndarray
 
     def __init__(self, canvas: Canvas, blurred: np.ndarray) -> None: ...
 
     def update(self, posterior: np.ndarray, kept: float) -> float:
-        """The data left the share `kept` of the doubt. Returns the prior's part of the cost."""
+        """The data left the share `kept` of the variance. Returns the prior's part of the cost."""
 
 
 class SparseEdges:
@@ -52,7 +52,7 @@ class SparseEdges:
         self._variance = 4 * spread + 1e-6
         self.mean = np.zeros(canvas.laplacian.shape, np.complex64)
         self.mean[0, 0] = canvas.extend(blurred).sum()
-        self.doubt = self._variance / self._laplacian
+        self.variances = self._variance / self._laplacian
 
     def update(self, posterior: np.ndarray, kept: float) -> float:
         canvas, old, variance = self._canvas, self._gradients, self._variance
@@ -74,7 +74,7 @@ class SparseEdges:
         divergence = np.roll(new[0], 1, 1) - new[0] + np.roll(new[1], 1, 0) - new[1]
         self.mean = fft.rfft2(divergence) * (1 / self._laplacian)
         self.mean[0, 0] = posterior.sum()
-        self.doubt = self._variance / self._laplacian
+        self.variances = self._variance / self._laplacian
         return cost + (curl / posterior.size / variance + overlap) / 2
 
 
@@ -111,7 +111,7 @@ class FewShades:
     def _hold(self, variance: float) -> None:
         self._variance = variance
         self.mean = fft.rfft2(self._image)
-        self.doubt = np.full(self.mean.shape, variance, np.float32)
+        self.variances = np.full(self.mean.shape, variance, np.float32)
 
     def _snap(self, seen: np.ndarray, variance: float) -> tuple[np.ndarray, float, float]:
         """The posterior mean of each pixel, and the other two values that `_shrink` gives."""

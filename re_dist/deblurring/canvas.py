@@ -12,7 +12,7 @@ class Canvas:
     def __init__(self, shape: tuple[int, ...], margin: int) -> None:
         height, width = shape[-2:]
         self.shape = (_fast(height + margin), _fast(width + margin))
-        self.frame = np.s_[..., :height, :width]
+        self.interior = np.s_[..., :height, :width]
         across = np.exp(2j * np.pi * fft.rfftfreq(self.shape[1])) - 1
         down = np.exp(2j * np.pi * fft.fftfreq(self.shape[0]))[:, None] - 1
         # The spectra of ∇ (forward differences across and down) and of ∇ᵀ∇.

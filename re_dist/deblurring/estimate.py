@@ -16,7 +16,7 @@ from re_dist.deblurring.measures import best_crop, block_noise, contrast, is_pag
 from re_dist.deblurring.search import search
 from re_dist.deblurring.settings import Settings
 from re_dist.deblurring.shapes import fit_shapes
-from re_dist.deblurring.trial import Trial, doubts, try_kernel
+from re_dist.deblurring.trial import Trial, find_warnings, try_kernel
 
 _SEARCH_SIDE = 288  # pixels; larger gives the search more edges, and takes longer
 _SEARCH_KERNELS = 10  # the same, in lengths of the kernel
@@ -24,7 +24,7 @@ _LEAST_NOISE = 1e-3  # of the contrast; lower trusts a clean image more, and set
 _BLOCK_GAIN = 1.5  # JPEG's errors crowd into few frequencies; higher trusts a JPEG's detail less
 # Rounds before the kernel moves, for every candidate, for the best, and for the best of a page.
 # More take longer.
-_SETTLING, _FIRST_ROUNDS, _LAST_ROUNDS, _PAGE_ROUNDS = 4, 3, 10, 16
+_WARM_UP_ROUNDS, _FIRST_ROUNDS, _LAST_ROUNDS, _PAGE_ROUNDS = 4, 3, 10, 16
 # A kernel with more freedom also fits the picture's own quirks, so it must win by a margin.
 _SYMMETRY_CREDIT = 0.08  # of a trial's cost, for any shape over a line or a disc
 _UNLIKELY = 0.03  # nats a pixel; lower drops more lines that mimic a shake, and true ones
@@ -38,12 +38,12 @@ _cost = attrgetter("cost")
 class Estimate:
     """`kernel` has its centre of mass in the middle pixel, and is one pixel if there is no blur.
 
-    `objective` is the search's, for the best of its kernels. `doubts` are warnings for the user.
+    `objective` is the search's, for the best of its kernels. `warnings` are for the user.
     """
 
     kernel: np.ndarray
     objective: float
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | None) -> Estimate:
@@ -71,7 +71,9 @@ def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | No
     objective = found[int(np.argmin([trial.cost for trial in trials[: len(found)]]))].objective
     if kernels.is_point(winner.kernel) or winner.cost >= unblurred.cost:
         return Estimate(unblurred.kernel, objective)
-    return Estimate(kernels.balanced(winner.kernel), objective, doubts(winner, trials, unblurred))
+    return Estimate(
+        kernels.balanced(winner.kernel), objective, find_warnings(winner, trials, unblurred)
+    )
 
 
 def _refine(
@@ -85,7 +87,7 @@ def _refine(
 ) -> tuple[np.ndarray, float]:
     """The kernel, and its negative log likelihood a pixel."""
     evidence = Evidence(blurred, kernel, noise, prior)
-    evidence.settle(_SETTLING)
+    evidence.settle(_WARM_UP_ROUNDS)
     evidence.refine(rounds, symmetric=symmetric)
     return evidence.kernel, evidence.cost
 

@@ -17,7 +17,7 @@ from re_dist.deblurring.canvas import Canvas, near_origin, power, transfer
 
 _FIRST_MARGIN_STEPS = 10  # more fit the unknown margin better before the first round
 _MOMENTUM = 1.0  # lower overshoots less, and takes longer to move by a fraction of a pixel
-_ROUGH_ROUNDS = 3  # with no momentum and no faint rim; fewer overshoot, and keep the start's haze
+_EARLY_ROUNDS = 3  # with no momentum and no faint rim; fewer overshoot, and keep the start's haze
 
 
 class Evidence:
@@ -51,11 +51,11 @@ class Evidence:
             self._propagate()
 
     def refine(self, rounds: int, *, symmetric: bool = False) -> None:
-        """Improve the kernel. It may be held equal to its half turn."""
+        """Improve the kernel. It may be held equal to its rotation by 180 degrees."""
         last = self.kernel
         for i in range(rounds):
             kernel = reached = kernels.newton_step(self.kernel, *self._derivatives())
-            late = i >= _ROUGH_ROUNDS
+            late = i >= _EARLY_ROUNDS
             if late:
                 kernel = np.maximum(reached + _MOMENTUM * (reached - last), 0)
             last = reached
@@ -68,9 +68,9 @@ class Evidence:
 
     def _prediction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By frequency: the variance of I, the precision of y, and y less its expected value."""
-        doubt = self._belief.doubt
-        precision = 1 / (power(self._blur) * doubt + self._noise)
-        return doubt, precision, self._data - self._blur * self._belief.mean
+        variances = self._belief.variances
+        precision = 1 / (power(self._blur) * variances + self._noise)
+        return variances, precision, self._data - self._blur * self._belief.mean
 
     def _fit_margin(self, steps: int) -> None:
         """Move the data outside the frame to their likeliest values, by conjugate gradients."""
@@ -78,7 +78,7 @@ class Evidence:
 
         def outside(spectrum: np.ndarray) -> np.ndarray:
             image = self._canvas.invert(spectrum * precision)
-            image[self._canvas.frame] = 0
+            image[self._canvas.interior] = 0
             return image
 
         direction = residual = -outside(error)
@@ -93,19 +93,19 @@ class Evidence:
 
     def _propagate(self) -> None:
         canvas, belief = self._canvas, self._belief
-        doubt, precision, error = self._prediction()
-        posterior = canvas.invert(belief.mean + self._blur.conj() * error * (doubt * precision))
+        variances, precision, error = self._prediction()
+        posterior = canvas.invert(belief.mean + self._blur.conj() * error * (variances * precision))
         misfit = canvas.mean(power(error) * precision / self._area - np.log(precision))
         self.cost = misfit / 2 + belief.update(posterior, self._noise * canvas.mean(precision))
 
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The expected curvature and the slope of the cost in the kernel, under today's belief."""
-        doubt, precision, error = self._prediction()
+        variances, precision, error = self._prediction()
         precision[0, 0] = 0  # the sum of the kernel is fixed
-        doubt = doubt * precision
+        variances = variances * precision
         precision /= self._area
-        slope = self._blur * (doubt * (1 - power(error) * precision))
+        slope = self._blur * (variances * (1 - power(error) * precision))
         slope -= error * self._belief.mean.conj() * precision
-        curvature = power(self._belief.mean) * precision + 2 * power(self._blur) * doubt**2
+        curvature = power(self._belief.mean) * precision + 2 * power(self._blur) * variances**2
         size, invert = len(self.kernel), self._canvas.invert
         return near_origin(invert(curvature), 2 * size - 1), near_origin(invert(slope), size)

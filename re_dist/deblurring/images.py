@@ -154,7 +154,7 @@ def _decode_usual(data: bytes, name: str) -> Raster:
             mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
             pixels = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
         profile = None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile")
-        # Pillow turns a TIFF as it loads it, and then drops the tag.
+        # Pillow rotates a TIFF as it loads it, and then drops the tag.
         return Raster(_upright(pixels, image.getexif().get(_ORIENTATION)), name, profile)
 
 

@@ -76,7 +76,7 @@ def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = 
                     "try a larger kernel size, or keep the input if it was already sharp"
                 )
             else:
-                notes += found.doubts
+                notes += found.warnings
             kernel = kernel / kernel.sum()
         else:
             blur = kernel

@@ -24,7 +24,7 @@ _TRIAL_NOISE = 3  # variances added to that weight; more keep noise out of the t
 _NOISE_WEIGHT = 0.5  # of variance / mean gradient; higher is smoother, and lower sharper
 _LEAST_GRADIENT = 0.01  # of the contrast; higher smooths nearly flat images less
 _OUTLIER, _OUTLIER_NOISE = 0.01, 2  # contrasts plus deviations; lower is more robust, and softer
-_SHRINKAGE = 0.04  # of the contrast, a round; higher settles bold edges sooner, and faint later
+_SHRINKAGE = 0.04  # of the contrast, a round; higher settles strong edges sooner, and faint later
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     Both come from a trial restoration of sample: (c, h, w). So the variance takes in JPEG
     artefacts and the kernel's own error, and not just the sensor's noise.
     """
-    trial, _, gradients, residual = restore_roughly(sample, kernel)
+    trial, _, gradients, residual = trial_restoration(sample, kernel)
     residual = np.clip(residual, -trial.outlier, trial.outlier)
     deviation = max(float(residual.std()), noise_level(sample))
     gradient = float(gradients.mean()) + _LEAST_GRADIENT * trial.contrast
@@ -50,7 +50,7 @@ def choose_smoothing(sample: np.ndarray, kernel: np.ndarray) -> Smoothing:
     return replace(trial, weight=_LEAST_WEIGHT * trial.contrast + weight)
 
 
-def restore_roughly(
+def trial_restoration(
     sample: np.ndarray, kernel: np.ndarray
 ) -> tuple[Smoothing, np.ndarray, np.ndarray, np.ndarray]:
     """A restoration at a middling weight: that weight, I, |∇I| and the residual."""
@@ -104,4 +104,4 @@ def _deconvolve(
         spectrum = fft.rfft2(model) * from_data + fft.rfft2(image) * from_priors
         model = canvas.invert(spectrum * blur)
         image = canvas.invert(spectrum)
-    return np.clip(image[canvas.frame], 0, 1), blurred - model[canvas.frame]
+    return np.clip(image[canvas.interior], 0, 1), blurred - model[canvas.interior]

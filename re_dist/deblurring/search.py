@@ -40,7 +40,7 @@ def search(
 ) -> list[Found]:
     """Run the method for each attempt, on all threads. A `start` skips the coarse scales."""
     method, attempts = settings.method, settings.attempts
-    gain = 1 / contrast(grey)  # so that one λ suits faint and bold images alike
+    gain = 1 / contrast(grey)  # so that one λ suits faint and strong images alike
     blurred = grey * gain
     noise = noise_level(blurred)
     working = int(settings.size * _SLACK) | 1

@@ -23,7 +23,7 @@ class Attempt:
     as_ink: bool = False
 
 
-# A higher λ keeps only bold edges, and a lower one fine detail and noise. So each kind tries two.
+# A higher λ keeps only strong edges, and a lower one fine detail and noise. So each kind tries two.
 # The second for text finds much the same as the first for photographs, so `auto` leaves it out.
 _TEXT = (
     Attempt(Prior(1.6e-2, intensities=True), as_ink=True),

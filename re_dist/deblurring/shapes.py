@@ -18,44 +18,42 @@ _PATCH, _PATCH_KERNELS = 64, 3  # pixels and kernels a side; larger resolves mor
 _LINES_TRIED = 40  # of the cepstrum's dips; more miss fewer lines in noise, and take longer
 _RADIUS_RATIO = 1.04  # between the discs that are tried; nearer to 1 steps over fewer minima
 _SHORT_LINE = 7  # pixels
-_LINE_SOFTNESS, _DISC_SOFTNESS = 0.7, (0.2, 1.0)  # pixels; where the local search starts
+_LINE_RAMP, _DISC_RAMP = 0.7, (0.2, 1.0)  # pixels; where the local search starts
 _FIRST_MOVE, _LAST_MOVE = 0.3, 0.02  # pixels, of the local search; a smaller last takes longer
 _SAMPLES = 8  # to a pixel of a line; more draw it more evenly
 
 
-def line(down: float, across: float, softness: float, size: int) -> np.ndarray:
-    """Even motion by that many pixels, about the middle. Its edge is `softness` pixels wide."""
+def line(down: float, across: float, ramp: float, size: int) -> np.ndarray:
+    """Even motion by that many pixels, about the middle. Its edge is `ramp` pixels wide."""
     count = 1 + math.ceil(_SAMPLES * math.hypot(down, across))
     times = (np.arange(count) + 0.5) / count - 0.5
     offsets = np.arange(size)[:, None] - size // 2
-    rows, columns = (
-        _inside(0.5 - np.abs(offsets - way * times), softness) for way in (down, across)
-    )
+    rows, columns = (_inside(0.5 - np.abs(offsets - way * times), ramp) for way in (down, across))
     kernel = rows @ columns.T
     kernel[size // 2, size // 2] += 1e-9  # a line may pass between all other pixels
     return (kernel / kernel.sum()).astype(np.float32)
 
 
-def disc(radius: float, softness: float, size: int) -> np.ndarray:
-    """Defocus, with an edge that is `softness` pixels wide."""
+def disc(radius: float, ramp: float, size: int) -> np.ndarray:
+    """Defocus, with an edge that is `ramp` pixels wide."""
     offsets = np.arange(size) - size // 2
-    kernel = _inside(abs(radius) - np.hypot(offsets[:, None], offsets), softness)
+    kernel = _inside(abs(radius) - np.hypot(offsets[:, None], offsets), ramp)
     return (kernel / kernel.sum()).astype(np.float32)
 
 
-def _inside(depth: np.ndarray, softness: float) -> np.ndarray:
-    return np.clip(0.5 + depth / max(abs(softness), 1e-3), 0, 1)
+def _inside(depth: np.ndarray, ramp: float) -> np.ndarray:
+    return np.clip(0.5 + depth / max(abs(ramp), 1e-3), 0, 1)
 
 
 def fit_shapes(grey: np.ndarray, size: int, noise: float) -> list[np.ndarray]:
     """The likeliest short line, long line and disc in `size` × `size` pixels. The disc is last."""
     spectrum = _Spectrum(grey, size, noise)
     radii = np.geomspace(1, size / 2, 1 + int(math.log(size / 2, _RADIUS_RATIO)))
-    lines = [(*motion, _LINE_SOFTNESS) for motion in spectrum.dips(size)]
+    lines = [(*motion, _LINE_RAMP) for motion in spectrum.dips(size)]
     # A short line can mimic a picture's smooth spectrum, and so outscore the right, long one.
     short = [start for start in lines if math.hypot(*start[:2]) < _SHORT_LINE]
     long = [start for start in lines if start not in short]
-    discs = [(radius, softness) for radius in radii for softness in _DISC_SOFTNESS]
+    discs = [(radius, ramp) for radius in radii for ramp in _DISC_RAMP]
     return [
         _best(partial(draw, size=size), starts, spectrum)
         for draw, starts in ((line, short), (line, long), (disc, discs))
@@ -88,10 +86,10 @@ class _Spectrum:
     def dips(self, size: int) -> np.ndarray:
         """(n, 2) motions to try. Stripes in the spectrum are a dip in the cepstrum."""
         cepstrum = fft.irfft2(np.log(self._power + self._noise), self._grid)
-        reach = min(size, (self._grid[0] - 1) // 2)
-        half = near_origin(cepstrum, 2 * reach + 1)[reach:]
+        radius = min(size, (self._grid[0] - 1) // 2)
+        half = near_origin(cepstrum, 2 * radius + 1)[radius:]
         deepest = np.argsort(half, axis=None)[:_LINES_TRIED]
-        return np.column_stack(np.unravel_index(deepest, half.shape)) - np.array([0.0, reach])
+        return np.column_stack(np.unravel_index(deepest, half.shape)) - np.array([0.0, radius])
 
     def misfit(self, kernel: np.ndarray) -> float:
         """Whittle's negative log likelihood, under the smooth spectrum that suits the kernel."""

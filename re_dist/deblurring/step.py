@@ -57,7 +57,7 @@ class Alternation:
     def _fit_latent(self, target: np.ndarray, weight: float) -> np.ndarray:
         """Returns the spectrum of `target` with its margin."""
         data = self._model
-        data[self._canvas.frame] = target
+        data[self._canvas.interior] = target
         spectrum = fft.rfft2(data)
         latent = solve_latent(
             self._canvas, data, spectrum, self._blur, weight, self.prior.intensities
@@ -84,12 +84,12 @@ class Alternation:
 
     def _predict(self) -> None:
         self._model = self._canvas.invert(fft.rfft2(self.latent) * self._blur)
-        self._residual = self._blurred - self._model[self._canvas.frame]
+        self._residual = self._blurred - self._model[self._canvas.interior]
 
     def _objective(self) -> float:
         keep_edges(self.latent, ZERO, self._edges)
-        count = np.count_nonzero(self._edges[self._canvas.frame].any(axis=0))
+        count = np.count_nonzero(self._edges[self._canvas.interior].any(axis=0))
         if self.prior.intensities:
-            count += np.count_nonzero(self.latent[self._canvas.frame] >= ZERO**0.5)
+            count += np.count_nonzero(self.latent[self._canvas.interior] >= ZERO**0.5)
         priors = self.prior.weight * count + self.prior.kernel_weight * energy(self.kernel)
         return energy(self._residual) + float(priors)

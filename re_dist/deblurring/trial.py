@@ -7,7 +7,7 @@ import numpy as np
 
 from re_dist.deblurring.kernel import balanced, detached
 from re_dist.deblurring.measures import contrast, noise_level
-from re_dist.deblurring.restore import restore_roughly
+from re_dist.deblurring.restore import trial_restoration
 
 # The variance that a fit may leave: of the contrast, and of the noise. Higher prefers fewer edges.
 _LEAST_VARIANCE, _NOISE_VARIANCES = 2e-4, 4
@@ -39,13 +39,13 @@ def try_kernel(grey: np.ndarray, kernel: np.ndarray) -> Trial:
     Measuring each gradient by what the blur leaves of it, ‖k‖·|∇I|, removes that bias.
     """
     variance = max(_LEAST_VARIANCE * contrast(grey) ** 2, _NOISE_VARIANCES * noise_level(grey) ** 2)
-    _, image, gradients, residual = restore_roughly(grey[None], balanced(kernel))
+    _, image, gradients, residual = trial_restoration(grey[None], balanced(kernel))
     visible = _EDGE_GAIN * gradients[0] ** 2 * np.square(kernel).sum() / variance
     costs = np.square(residual[0, 1:, 1:]) / variance + _EDGE_COST * np.log1p(visible)
     return Trial(kernel, image[0], costs)
 
 
-def doubts(winner: Trial, rivals: Sequence[Trial], unblurred: Trial) -> tuple[str, ...]:
+def find_warnings(winner: Trial, rivals: Sequence[Trial], unblurred: Trial) -> tuple[str, ...]:
     """A warning, if there is a sign that the winner's picture is worse than the input."""
 
     def harms(rival: Trial) -> bool:

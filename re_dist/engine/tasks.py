@@ -19,7 +19,7 @@ class OutOfSight(JobError):
 def run_tasks(
     job: Job, tasks: Sequence[Callable[[], Value]], reserve: int, marker: Marker | None
 ) -> Iterator[Value]:
-    """Each task's result, in order. An task needs `reserve` bytes, and may be run twice.
+    """Each task's result, in order. A task needs `reserve` bytes, and may be run twice.
 
     The driver runs those whose worker does not see `marker`, or may not use the storage.
     """

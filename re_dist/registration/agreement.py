@@ -20,8 +20,8 @@ PROBES = 1_000  # points of each cloud; more judge more surely, and take longer
 # share of its height. Wider finds more conflicts, and takes more shadows for them.
 ASIDE, SLANT = 1.0, 0.1
 HIGHEST = 0.6  # source radii over the other scan, beyond which a point belongs to something else
-LOWEST = 0.7  # spacings, below which a height may be a rounded edge; lower doubts rough scans
-# A match this many spacings off the centre of its patch is on a rim, round which a face may turn
+LOWEST = 0.7  # spacings, below which a height may be a rounded edge; lower distrusts rough scans
+# A match this many spacings off the centre of its patch is on a rim, round which a face may bend
 # that only one scan saw. Higher finds more conflicts, and favours the larger overlap.
 RIM = 0.7
 # A conflict counts less where the other scan has over this many times the spacing. Higher finds

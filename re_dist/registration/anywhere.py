@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from re_dist.core.schedule import Schedule
 from re_dist.registration.bounds import Field, build_field
-from re_dist.registration.doubts import flaw
+from re_dist.registration.diagnosis import flaw
 from re_dist.registration.goicp import Certificate, Space, go_icp
 from re_dist.registration.nearby import LONG, MIDDLE, Candidates, loose_directions, search_locally
 from re_dist.registration.nearest import match, no_guesses
@@ -55,7 +55,7 @@ def search_globally(
 
     share = scene.trim.least
     if scene.trim == ESTIMATED:
-        overlap = np.mean(squares(scout) <= scene.reach**2)
+        overlap = np.mean(squares(scout) <= scene.radius**2)
         share = round(float(np.clip(overlap - SHARE_MARGIN, LEAST_SHARE, MOST_SHARE)), 2)
 
     def error(candidate: Candidate) -> float:
@@ -99,21 +99,21 @@ def _scout(
 ) -> None:
     """Local searches from the 24 rotations of a cube, each with a searched translation.
 
-    Later rounds turn the best pose in those 24 ways about the target's own axes, which gives the
+    Later rounds rotate the best pose in those 24 ways about the target's own axes, which gives the
     poses that a near symmetry confuses it with.
     """
     most = Trim(MOST_SHARE, MOST_SHARE)
     space = Space(field, scene.source.sample.points[:SCOUT_POINTS], most)
     axes = scene.target.axes()
-    turns = axes @ Rotation.create_group("O").as_matrix() @ axes.T
+    symmetries = axes @ Rotation.create_group("O").as_matrix() @ axes.T
     record = 0.0
     while True:
-        for turned in turns @ rotation:
+        for rotated in symmetries @ rotation:
             if time.monotonic() > deadline:
                 return
-            _, placed = space.place(turned, SCOUT_BUDGET)
+            _, placed = space.place(rotated, SCOUT_BUDGET)
             poses.follow(scene.descend(placed, schedule, most), MIDDLE)
-            poses.follow(scene.expand(Pose(turned, np.zeros(3)), schedule, LONG), MIDDLE)
+            poses.follow(scene.expand(Pose(rotated, np.zeros(3)), schedule, LONG), MIDDLE)
         poses.slide(poses.best().pose, loose_directions(scene))
         best = poses.best()
         if best.score <= SCOUT_GAIN * record:

@@ -89,6 +89,6 @@ def register(
         fixed = load_cloud(target, "target", selection)
         with cores(threads):
             result = align(moving.points, fixed.points, start, settings)
-        for doubt in result.warnings:
-            warnings.warn(with_keywords(doubt), RegistrationWarning, stacklevel=2)
+        for warning in result.warnings:
+            warnings.warn(with_keywords(warning), RegistrationWarning, stacklevel=2)
     return result

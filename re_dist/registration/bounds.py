@@ -83,7 +83,7 @@ def _search(
     exact: bool,
     budget: int,
     queue: Out[Matrix[np.float64]],
-    reach: Out[Vector[np.float64]],
+    distances: Out[Vector[np.float64]],
     guesses: Out[Vector[np.int64]],
     best: Out[Vector[np.float64]],
 ) -> float:
@@ -102,12 +102,12 @@ def _search(
             if x > box[1, 0] or y > box[1, 1] or z > box[1, 2]:
                 continue
             t = (x + side / 2, y + side / 2, z + side / 2)
-            _grid_distances(field, points, t, reach)
-            bound, value = _trimmed_means(reach, slack, keep, ROOT3 * side / 2)
+            _grid_distances(field, points, t, distances)
+            bound, value = _trimmed_means(distances, slack, keep, ROOT3 * side / 2)
             budget -= 1
             if exact and bound < cutoff:
-                _exact_distances(field, points, t, guesses, reach)
-                bound, value = _trimmed_means(reach, slack, keep, ROOT3 * side / 2)
+                _exact_distances(field, points, t, guesses, distances)
+                bound, value = _trimmed_means(distances, slack, keep, ROOT3 * side / 2)
                 budget -= EXACT_COST
             bound = max(bound, inherited)
             if value < best[0]:
@@ -211,15 +211,15 @@ def _exact_distances(
 
 @inlined
 def _trimmed_means(
-    reach: np.ndarray, slack: np.ndarray, keep: int, shift: float
+    distances: np.ndarray, slack: np.ndarray, keep: int, shift: float
 ) -> tuple[float, float]:
-    """The bound for a cube whose γt is `shift`, and the value at its centre. Spoils `reach`."""
-    for i in range(len(reach)):
-        reach[i] -= slack[i]
-    lowest_first(reach, None, 0, keep, len(reach))
+    """The bound for a cube whose γt is `shift`, and the value at its centre. Spoils `distances`."""
+    for i in range(len(distances)):
+        distances[i] -= slack[i]
+    lowest_first(distances, None, 0, keep, len(distances))
     bound = value = 0.0
     for i in range(keep):
-        near, centre = max(reach[i] - shift, 0.0), max(reach[i], 0.0)
+        near, centre = max(distances[i] - shift, 0.0), max(distances[i], 0.0)
         bound += near * near
         value += centre * centre
     return bound / keep, value / keep

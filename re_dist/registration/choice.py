@@ -12,10 +12,12 @@ START_BIAS, HOME = 0.6, 0.1
 # The first MOST poses with CLOSE times the best score get a closer look, with PROBES points of each
 # cloud. More of any is surer, and slower.
 MOST, CLOSE, PROBES = 12, 0.6, 5_000
-# Twice the conflicts then cost a factor of 2**STRICTNESS, once there are over STRAY for each point
-# that agrees. Stricter tells more repeats apart, and favours poses where the scans hardly meet.
-STRICTNESS, STRAY = 0.2, 0.003
-TURNED = 0.2  # radians from which two rotations are tried and judged apart; lower tries more
+# Twice the conflicts then cost a factor of 2**STRICTNESS, above FEW for each point that agrees.
+# Stricter tells more repeats apart, and favours poses where the scans hardly meet.
+STRICTNESS, FEW = 0.2, 0.003
+DISTINCT_ANGLE = (
+    0.2  # radians from which two rotations are tried and judged apart; lower tries more
+)
 
 
 def rank(scene: Scene, found: list[Candidate], start: Pose) -> list[Candidate]:
@@ -26,7 +28,7 @@ def rank(scene: Scene, found: list[Candidate], start: Pose) -> list[Candidate]:
 def choose(scene: Scene, found: list[Candidate], start: Pose) -> list[Candidate]:
     """The poses that came close, with the chosen one first.
 
-    One step further up a staircase, all agrees but the odd box that was left on it. The search's
+    One step further up a staircase, all agrees but the one box that was left on it. The search's
     few probes miss such a thing, and the score hardly feels it.
     """
     ranked, best = rank(scene, found, start), max(candidate.score for candidate in found)
@@ -38,7 +40,7 @@ def choose(scene: Scene, found: list[Candidate], start: Pose) -> list[Candidate]
 
 def _examined(scene: Scene, candidate: Candidate, start: Pose) -> Candidate:
     met = agreement(scene.source, scene.target, candidate.pose, PROBES)
-    cost = (1 + met.conflicts / STRAY) ** STRICTNESS * _remoteness(scene, candidate.pose, start)
+    cost = (1 + met.conflicts / FEW) ** STRICTNESS * _remoteness(scene, candidate.pose, start)
     return replace(candidate, score=met.score, merit=met.score / cost)
 
 
@@ -57,7 +59,8 @@ def _sorted(found: list[Candidate]) -> list[Candidate]:
 
     def hopeful(candidate: Candidate) -> bool:
         return candidate.score >= POOR or (
-            not any_good and any(candidate.pose.angle_to(other.pose) < TURNED for other in sound)
+            not any_good
+            and any(candidate.pose.angle_to(other.pose) < DISTINCT_ANGLE for other in sound)
         )
 
     if sound:

@@ -101,8 +101,8 @@ def _read(location: Location, selection: Selection | None) -> np.ndarray:
 def _table_axes(table: TextTable, selection: Selection) -> Sequence[int]:
     """The columns named x, y and z, or else the first three that hold numbers and are no ids."""
     if selection.column is None and (found := _named_axes(table.names)):
-        if odd := [table.names[j] for j in found if table.kinds[j] != "number"]:
-            raise InputError(f"column {odd[0]} does not hold numbers")
+        if wrong := [table.names[j] for j in found if table.kinds[j] != "number"]:
+            raise InputError(f"column {wrong[0]} does not hold numbers")
         return found
     columns = choose_columns(table.columns, table.head, replace(selection, settled=True)).vectors
     if table.kinds[columns[0]] == "list":

@@ -3,11 +3,11 @@
 import numpy as np
 
 from re_dist.registration.distances import WIDE_LEAF, squared_distances
-from re_dist.registration.icp import Run, icp
+from re_dist.registration.icp import IcpResult, icp
 from re_dist.registration.nearest import LEAF, Tree, build_tree, match, no_guesses
 from re_dist.registration.polish import polish
 from re_dist.registration.pose import Pose
-from re_dist.registration.scene import ROUGH_POINTS, ROUGH_STEPS, ROUGH_TOL, Scene
+from re_dist.registration.scene import COARSE_POINTS, COARSE_STEPS, COARSE_TOL, Scene
 from re_dist.registration.trim import ESTIMATED, KEEP_ALL
 
 TOL = 0.01  # spacings, of a last step; lower ends nearer the minimum, in more steps
@@ -20,7 +20,7 @@ COINCIDENT = 0.03  # of the way between a cloud's points; higher takes noisier c
 
 def finish(
     scene: Scene, source: np.ndarray, target: np.ndarray, pose: Pose
-) -> tuple[list[Run], np.ndarray]:
+) -> tuple[list[IcpResult], np.ndarray]:
     """The runs, and then the source points' squared distances to the target, in any order."""
     tree = build_tree(target, WIDE_LEAF if scene.polished else LEAF)
     if scene.polished:
@@ -33,7 +33,9 @@ def finish(
     return runs, squared_distances(tree, runs[-1].pose.apply(source), 2 * scene.source.spacing)
 
 
-def _against_the_surface(scene: Scene, source: np.ndarray, tree: Tree, pose: Pose) -> list[Run]:
+def _against_the_surface(
+    scene: Scene, source: np.ndarray, tree: Tree, pose: Pose
+) -> list[IcpResult]:
     """A voxel's centre averages its points, so the voxels give the pose as surely as they would.
 
     Only where one cloud is a copy of the other do the points themselves do better.
@@ -43,12 +45,12 @@ def _against_the_surface(scene: Scene, source: np.ndarray, tree: Tree, pose: Pos
     run = polish(
         own, target.tree, target.planes, pose, scene.grip, trim=trim, max_plain=STEPS, tol=TOL
     )
-    few = _some(source, ROUGH_POINTS)
+    few = _some(source, COARSE_POINTS)
     # The mean square way to the nearest of all the target's points, were they evenly spread.
     apart = target.spacing**2 * len(target.planes) / len(tree.points)
     if scene.trim.select(match(tree, run.pose.apply(few), no_guesses(len(few))))[1] > apart / 4:
         return [run]
-    copy = icp(few, tree, run.pose, (), scene.trim, max_plain=ROUGH_STEPS, tol=ROUGH_TOL)
+    copy = icp(few, tree, run.pose, (), scene.trim, max_plain=COARSE_STEPS, tol=COARSE_TOL)
     return [run, copy] if copy.error < COINCIDENT**2 * apart else [run]
 
 

@@ -21,13 +21,13 @@ FEWEST = 30  # shared points with a normal, below which they are no surface
 
 @dataclass(frozen=True)
 class Freedom:
-    """The rows of `shifts`, (s, 3), and `turns`, (t, 3), are orthonormal, in the target's frame.
+    """`shifts`, (s, 3), and `rotations`, (t, 3), have orthonormal rows, in the target's frame.
 
     `hold` is the share of the least resisted shift's square that goes across the surface.
     """
 
     shifts: np.ndarray
-    turns: np.ndarray
+    rotations: np.ndarray
     hold: float
 
 
@@ -54,7 +54,7 @@ def freedom(scene: Scene, pose: Pose) -> Freedom:
     tilt = np.median(1 - cosines[shared] ** 2) / 4
     least = FREE + CHANCE * tilt * np.sqrt(NEIGHBOURS * weights @ weights)
     held = strengths >= least
-    # A turn is free if it is so with the best shift added, which is to say about some other centre.
+    # A rotation is free if it is so with the best shift added, that is, about some other centre.
     coupling = resistance[:3, 3:] @ ways[:, held]
     turning = resistance[:3, :3] - coupling / strengths[held] @ coupling.T
     spread = (arms.T * weights) @ arms

@@ -21,12 +21,12 @@ def linearise(
     planes: Matrix[np.float64],
     found: Vector[np.int64],
     kept: Vector[np.bool_],
-    reach: float,
+    radius: float,
     grip: float,
     system: Out[Matrix[np.float64]],
     residual: Out[Matrix[np.float64]],
 ) -> float:
-    """Fill `system`, (6, 7), with the normal equations of a small turn and shift: the upper
+    """Fill `system`, (6, 7), with the normal equations of a small rotation and shift: the upper
     triangle, and the right side in the last column. Returns the weighted mean square.
 
     `own` are the planes of the `moved` points before `matrix`. `residual`, (n, 3), gets the way
@@ -38,7 +38,7 @@ def linearise(
         j = np.uint64(found[i])
         x, y, z = moved[i, 0], moved[i, 1], moved[i, 2]
         dx, dy, dz = goals[j, 0] - x, goals[j, 1] - y, goals[j, 2] - z
-        a, b, c = _turned(matrix, own[i, 0], own[i, 1], own[i, 2])
+        a, b, c = _rotated(matrix, own[i, 0], own[i, 1], own[i, 2])
         cosine = a * planes[j, 0] + b * planes[j, 1] + c * planes[j, 2]
         # The mean of the two normals is exact on a sphere, where either one alone is not.
         mine, theirs = math.copysign(own[i, TRUST], cosine), planes[j, TRUST]
@@ -52,7 +52,7 @@ def linearise(
         spacing = planes[j, SPACING]
         noise = own[i, ROUGHNESS] ** 2 + planes[j, ROUGHNESS] ** 2 + (LEAST_NOISE * spacing) ** 2
         beyond = max(math.sqrt(max(square - across * across, 0.0)) - RIM * spacing, 0.0)
-        width = 4 * noise + reach * reach
+        width = 4 * noise + radius * radius
         near = width / (width + across * across + beyond * beyond / 4)  # Geman–McClure's, rooted
         facing = FACING / (FACING + 1 - cosine * cosine)
         share = kept[i] * (near * facing) ** 2
@@ -124,7 +124,7 @@ def move(
         length += system[k, 6] ** 2
     if not length < 1e100:
         return 0.0
-    # Cayley's form of the turn is a true rotation at any size.
+    # Cayley's form is a true rotation at any size.
     a, b, c = system[0, 6] / 2, system[1, 6] / 2, system[2, 6] / 2
     scale = 2 / (1 + a * a + b * b + c * c)
     for k in range(4):
@@ -136,13 +136,13 @@ def move(
     for k in range(3):
         matrix[k, 3] += system[3 + k, 6]
     for i in range(len(points)):
-        x, y, z = _turned(matrix, points[i, 0], points[i, 1], points[i, 2])
+        x, y, z = _rotated(matrix, points[i, 0], points[i, 1], points[i, 2])
         moved[i, 0], moved[i, 1], moved[i, 2] = x + matrix[0, 3], y + matrix[1, 3], z + matrix[2, 3]
     return math.sqrt(length)
 
 
 @inlined
-def _turned(matrix: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+def _rotated(matrix: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
     return (
         matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z,
         matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z,

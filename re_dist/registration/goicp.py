@@ -158,9 +158,9 @@ class Space:
     def _search(
         self, rotation: np.ndarray, slack: np.ndarray, cutoff: float, exact: bool, budget: int
     ) -> tuple[float, float, Pose]:
-        turned, budget = self._points @ rotation.T, min(budget, MAX_BUDGET)
+        rotated, budget = self._points @ rotation.T, min(budget, MAX_BUDGET)
         lower, value, translation = search_translations(
-            self._field, turned, slack, self._keep, self._box, cutoff, exact, budget
+            self._field, rotated, slack, self._keep, self._box, cutoff, exact, budget
         )
         return lower, value, Pose(rotation, translation - rotation @ self._centre)
 

@@ -13,7 +13,7 @@ from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
 
 
 @dataclass(frozen=True)
-class Run:
+class IcpResult:
     """Where a solver ended, and its steps."""
 
     pose: Pose
@@ -21,7 +21,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Alignment(Run):
+class Alignment(IcpResult):
     """`squares`, (n,), are the squared distances to the target at `pose`.
 
     `kept`, (n,) bool, and `error` are what the trim makes of them.

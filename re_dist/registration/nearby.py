@@ -6,25 +6,26 @@ import numpy as np
 
 from re_dist.core.schedule import Schedule
 from re_dist.registration.agreement import GOOD
-from re_dist.registration.choice import TURNED, choose, rank
-from re_dist.registration.icp import Run, icp
+from re_dist.registration.choice import DISTINCT_ANGLE, choose, rank
+from re_dist.registration.icp import IcpResult, icp
 from re_dist.registration.planes import NORMAL, TRUST
 from re_dist.registration.pose import Pose
 from re_dist.registration.scene import Candidate, Scene
 from re_dist.registration.trim import KEEP_ALL
-from re_dist.registration.votes import slides, turns
+from re_dist.registration.votes import headings, slides
 
-# Reaches, in source radii. A short one holds a close start, and a long one mends a rough one.
+# Match radii, as shares of the source's. A short one holds a close start, and a long one mends
+# a rough one.
 SHORT, MIDDLE, LONG = 0.04, 0.15, 0.5
-TURNS, SLIDES = 2, 4  # peaks of each vote that are tried; more find more poses, and take longer
+ROTATIONS, SLIDES = 2, 4  # peaks of each vote that are tried; more find more poses, and take longer
 MOST_SLID = 4  # poses that are slid; the same
-# While no pose scores LOST, this many more turns are tried about each axis. Higher is slower.
-LOST, MORE_TURNS = 0.5, 4
+# While no pose scores LOST, this many more rotations are tried about each axis. Higher is slower.
+LOST, MORE_ROTATIONS = 0.5, 4
 SAME = 0.5  # spacings between two poses that are judged as one
 SURE = 0.65  # a score that ends the search, if the first two runs agree; lower is quicker
 LOOK_ALIKE = 0.5  # of the highest vote, for a shift to be tried then; lower finds more rivals
 REPEAT = 0.7  # of the leading pose's score, for a look-alike; lower follows more false repeats
-UNTURNED = 0.02  # radians between a pose and its look-alike; wider gives a less exact line
+SAME_ANGLE = 0.02  # radians between a pose and its look-alike; wider gives a less exact line
 REPEATS = 12  # peaks that are tried along that line; more mend worse starts, and take longer
 PARALLEL = 0.95  # cosine between two ways to slide, above which only one is tried
 PLAIN_POINTS = 1_000  # for textbook ICP; more end nearer the full clouds' minimum, and are slower
@@ -37,23 +38,23 @@ class Candidates:
         self._scene, self._starts = scene, starts
         self.found: list[Candidate] = []
 
-    def add(self, pose: Pose, reach: float, *before: Run) -> None:
+    def add(self, pose: Pose, radius: float, *before: IcpResult) -> None:
         """Settle a pose, which the runs `before` led to."""
         scene = self._scene
-        run = scene.settle(pose, reach)
+        run = scene.settle(pose, radius)
         if all(
             scene.distance(run.pose, old.pose) > SAME * scene.target.spacing for old in self.found
         ):
             self.found.append(scene.judge(*before, run))
 
-    def follow(self, rough: Run, reach: float) -> None:
-        self.add(rough.pose, reach, rough)
+    def follow(self, coarse: IcpResult, radius: float) -> None:
+        self.add(coarse.pose, radius, coarse)
 
-    def turn(self, start: Pose, count: int, about: int = 0) -> None:
-        """At the place of `start`, try turns of the leading pose, which has found the tilt."""
+    def rotate(self, start: Pose, count: int, about: int = 0) -> None:
+        """At the place of `start`, try rotations of the leading pose, which has found the tilt."""
         scene, level = self._scene, Pose(self.ranked()[0].pose.rotation, start.translation)
-        for turned in turns(scene.source.sample, scene.target, level, count, about):
-            self.add(turned, LONG)
+        for rotated in headings(scene.source.sample, scene.target, level, count, about):
+            self.add(rotated, LONG)
 
     def slide(
         self, pose: Pose, ways: list[np.ndarray], count: int = SLIDES, least: float = 0.0
@@ -101,11 +102,11 @@ def search_locally(scene: Scene, starts: list[Pose], schedule: Schedule) -> list
         poses.add(start, MIDDLE)
         poses.follow(scene.expand(start, schedule, LONG), MIDDLE / 2)
         poses.follow(scene.descend(start, schedule, KEEP_ALL), MIDDLE)
-        poses.turn(start, TURNS)
+        poses.rotate(start, ROTATIONS)
     if scene.polished and poses.best().score < LOST:
-        # The largest face may be a wall and not the ground, or the right turn a lesser peak.
+        # The largest face may be a wall and not the ground, or the right rotation a lesser peak.
         for about in range(3):
-            poses.turn(starts[0], MORE_TURNS, about)
+            poses.rotate(starts[0], MORE_ROTATIONS, about)
     slid: list[Pose] = []
     while len(slid) < MOST_SLID and (pose := _next_to_slide(poses, slid)):
         slid.append(pose)
@@ -119,8 +120,10 @@ def _next_to_slide(poses: Candidates, slid: list[Pose]) -> Pose | None:
     for candidate in (ranked[0], best):
         if not any(candidate.pose is pose for pose in slid):
             return candidate.pose
-    turned = (c.pose for c in ranked if all(c.pose.angle_to(pose) > TURNED for pose in slid))
-    return next(turned, None) if best.score < GOOD else None
+    rotated = (
+        c.pose for c in ranked if all(c.pose.angle_to(pose) > DISTINCT_ANGLE for pose in slid)
+    )
+    return next(rotated, None) if best.score < GOOD else None
 
 
 def _repeats_along(scene: Scene, leading: Candidate, others: list[Candidate]) -> np.ndarray | None:
@@ -132,7 +135,7 @@ def _repeats_along(scene: Scene, leading: Candidate, others: list[Candidate]) ->
         other
         for other in others
         if other.score > REPEAT * leading.score
-        and other.pose.angle_to(leading.pose) < UNTURNED
+        and other.pose.angle_to(leading.pose) < SAME_ANGLE
         and scene.distinct(other.pose, leading.pose)
     ]
     if not alike:

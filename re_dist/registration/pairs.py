@@ -128,7 +128,7 @@ def _described(cloud: Cloud) -> str:
 def _summary(result: Registration) -> str:
     angle = Pose(result.transform[:3, :3], result.transform[:3, 3]).angle_to(IDENTITY)
     text = (
-        f"turned by {math.degrees(angle):.2f} degrees; "
+        f"rotated by {math.degrees(angle):.2f} degrees; "
         f"fitness {result.fitness:.3f} (the overlap within {result.overlap_distance:.3g}); "
         f"inlier rmse {result.inlier_rmse:.4g}"
     )

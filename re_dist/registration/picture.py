@@ -22,7 +22,7 @@ def before_and_after(before: np.ndarray, after: np.ndarray, target: np.ndarray) 
         clouds = [
             c[rng.choice(len(c), min(SHOWN, len(c)), replace=False)] for c in (source, target)
         ]
-        # One scale for the three views, and no stray point decides it.
+        # One scale for the three views, and no outlier decides it.
         low, high = np.quantile(np.vstack(clouds), [0.01, 0.99], axis=0)
         span = 1.2 * (high - low).max() or 1.0
         places = (np.vstack(clouds) - (low + high) / 2) / span + 0.5

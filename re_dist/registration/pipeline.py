@@ -1,4 +1,4 @@
-"""From two checked clouds to a `Registration`: thin, search, finish, and doubt."""
+"""From two checked clouds to a `Registration`: thin, search, finish, and check."""
 
 import math
 import time
@@ -9,13 +9,13 @@ import numpy as np
 
 from re_dist.core.loop import Record
 from re_dist.registration.anywhere import search_globally
-from re_dist.registration.doubts import find_doubts
+from re_dist.registration.diagnosis import find_warnings
 from re_dist.registration.finish import finish
-from re_dist.registration.frame import Frame
 from re_dist.registration.freedom import freedom
 from re_dist.registration.goicp import Certificate
-from re_dist.registration.icp import Run
+from re_dist.registration.icp import IcpResult
 from re_dist.registration.nearby import search_locally, search_plainly
+from re_dist.registration.normalisation import Normalisation
 from re_dist.registration.pose import Pose
 from re_dist.registration.result import Registration
 from re_dist.registration.scene import Candidate, Scene
@@ -35,9 +35,9 @@ def align(
     say: Callable[[str], None] = lambda message: None,
 ) -> Registration:
     """source: (n, 3) and target: (m, 3), finite float64. init: (4, 4). `say` hears of progress."""
-    frame = Frame.around(source, target)
-    source, target = frame.enter(source, target)
-    start = frame.pose(np.eye(4) if init is None else init)
+    normalisation = Normalisation.around(source, target)
+    source, target = normalisation.apply(source, target)
+    start = normalisation.pose(np.eye(4) if init is None else init)
     scene = Scene.of(source, target, settings)
 
     starts = [start]
@@ -49,10 +49,10 @@ def align(
     swapped = scene.source_is_larger and settings.overlap is None and not plain
     if swapped:
         inverses = [pose.inverse() for pose in starts]
-        found, certificate = _search(scene.swapped(), inverses, settings, frame, say)
+        found, certificate = _search(scene.swapped(), inverses, settings, normalisation, say)
         found = [candidate.inverse() for candidate in found]
     else:
-        found, certificate = _search(scene, starts, settings, frame, say)
+        found, certificate = _search(scene, starts, settings, normalisation, say)
 
     say(f"finishing on {len(source):,} and {len(target):,} points")
     last, free = scene, freedom(scene, found[0].pose)
@@ -63,24 +63,28 @@ def align(
             last, free = finer, freedom(finer, found[0].pose)
     runs, squares = finish(last, source, target, found[0].pose)
     kept, _ = scene.trim.select(squares)
-    inliers = squares[squares <= scene.reach**2]
+    inliers = squares[squares <= scene.radius**2]
     return Registration(
-        transform=frame.matrix(runs[-1].pose),
-        rmse=math.sqrt(squares[kept].mean()) * frame.unit,
+        transform=normalisation.matrix(runs[-1].pose),
+        rmse=math.sqrt(squares[kept].mean()) * normalisation.unit,
         kept=float(kept.mean()),
         overlap=len(inliers) / len(squares),
-        overlap_distance=scene.reach * frame.unit,
+        overlap_distance=scene.radius * normalisation.unit,
         certificate=certificate,
         swapped=swapped,
-        warnings=find_doubts(scene, runs[-1].pose, found, free, certificate, frame),
-        history=_history([*found[0].runs, *runs], frame.unit),
+        warnings=find_warnings(scene, runs[-1].pose, found, free, certificate, normalisation),
+        history=_history([*found[0].runs, *runs], normalisation.unit),
         stop=runs[-1].outcome.stop,
-        inlier_rmse=math.sqrt(inliers.sum() / max(len(inliers), 1)) * frame.unit,
+        inlier_rmse=math.sqrt(inliers.sum() / max(len(inliers), 1)) * normalisation.unit,
     )
 
 
 def _search(
-    scene: Scene, starts: list[Pose], settings: Settings, frame: Frame, say: Callable[[str], None]
+    scene: Scene,
+    starts: list[Pose],
+    settings: Settings,
+    normalisation: Normalisation,
+    say: Callable[[str], None],
 ) -> tuple[list[Candidate], Certificate | None]:
     """The poses that were found, with the chosen one first."""
     if not settings.global_search:
@@ -93,11 +97,11 @@ def _search(
         scene,
         starts,
         settings.schedule(),
-        settings.tolerance and settings.tolerance / frame.unit**2,
+        settings.tolerance and settings.tolerance / normalisation.unit**2,
         settings.time_limit or TIME_LIMIT,
-        _search_observer(say, frame.unit),
+        _search_observer(say, normalisation.unit),
     )
-    return found, _in_units(certificate, frame.unit)
+    return found, _in_units(certificate, normalisation.unit)
 
 
 def _in_units(proof: Certificate, unit: float) -> Certificate:
@@ -110,7 +114,7 @@ def _in_units(proof: Certificate, unit: float) -> Certificate:
     )
 
 
-def _history(runs: list[Run], unit: float) -> tuple[Record, ...]:
+def _history(runs: list[IcpResult], unit: float) -> tuple[Record, ...]:
     history: list[Record] = []
     for run in runs:
         before = history[-1].seconds if history else 0.0

@@ -11,15 +11,15 @@ from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit, iterate
 from re_dist.core.schedule import Schedule, Step
 from re_dist.registration.gauss_newton import linearise, move
-from re_dist.registration.icp import Run
+from re_dist.registration.icp import IcpResult
 from re_dist.registration.nearest import Tree, match, no_guesses
 from re_dist.registration.planes import SPACING
 from re_dist.registration.pose import Pose
 from re_dist.registration.surface import Patches
 from re_dist.registration.trim import KEEP_ALL, ROUNDING, Trim
 
-NARROWING = 0.6  # of the reach, a step; nearer 1 recovers from rougher poses, in more steps
-NARROWEST = 0.2  # spacings; a reach below this is none
+NARROWING = 0.6  # of the radius, a step; nearer 1 recovers from rougher poses, in more steps
+NARROWEST = 0.2  # spacings; a radius below this is none
 LEAST_GRIP = 1e-4  # lower fits clean surfaces more exactly, and holds flat ones less
 # Points just past the target's rim all pull the same way, so the grip is this share of the ideal.
 PULL = 0.02
@@ -40,17 +40,17 @@ def polish(
     start: Pose,
     grip: float,
     *,
-    reach: float = 0.0,
+    radius: float = 0.0,
     trim: Trim = KEEP_ALL,
     schedule: Schedule = (),
     max_plain: int = 25,
     tol: float = 0.03,
-) -> Run:
+) -> IcpResult:
     """Gauss–Newton on across² + `grip`·along², onto `target` and the `planes` of its points.
 
     A match counts less the more the two normals differ, and fades once it is farther off the
-    surface than the noise and `reach`. The reach holds through `schedule`, whose steps are expanded
-    as in `icp`, and then narrows to nothing. A step of under `tol` spacings is the last.
+    surface than the noise and `radius`. The radius holds through `schedule`, whose steps are
+    expanded as in `icp`, and then narrows to nothing. A step of under `tol` spacings is the last.
     """
     found, kept = no_guesses(len(source.points)), np.ones(len(source.points), bool)
     matrix, system = start.matrix(), np.empty((6, 7))
@@ -58,7 +58,7 @@ def polish(
     expansion, spacing = Expansion(), source.planes[:, SPACING].mean()
 
     def advance(step: Step) -> Fit:
-        nonlocal reach, kept
+        nonlocal radius, kept
         pushed = moved - expansion.push(residual, step) if step.alpha else moved
         squares = match(target, pushed, found)
         if trim is not KEEP_ALL:
@@ -71,16 +71,16 @@ def polish(
             planes,
             found,
             kept,
-            reach,
+            radius,
             grip,
             system,
             residual,
         )
         stride = move(system, matrix, source.points, moved)
-        settled = bool(reach == 0 and stride < tol * spacing)
+        settled = bool(radius == 0 and stride < tol * spacing)
         if not step.alpha and step.mu == 1:
-            reach = reach * NARROWING if reach > NARROWEST * spacing else 0.0
+            radius = radius * NARROWING if radius > NARROWEST * spacing else 0.0
         return Fit(error, settled, len(found))
 
     outcome = iterate(advance, schedule, max_plain=max_plain, tol=0)
-    return Run(Pose(matrix[:3, :3].copy(), matrix[:3, 3].copy()), outcome)
+    return IcpResult(Pose(matrix[:3, :3].copy(), matrix[:3, 3].copy()), outcome)

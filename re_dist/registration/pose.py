@@ -20,7 +20,7 @@ class Pose:
     def inverse(self) -> "Pose":
         return Pose(self.rotation.T, -self.translation @ self.rotation)
 
-    def turned(self, rotation: np.ndarray, centre: np.ndarray) -> "Pose":
+    def rotated(self, rotation: np.ndarray, centre: np.ndarray) -> "Pose":
         """This pose, and then `rotation`, (3, 3), about `centre`, (3,)."""
         return Pose(rotation @ self.rotation, rotation @ (self.translation - centre) + centre)
 

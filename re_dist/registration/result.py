@@ -14,7 +14,7 @@ class RegistrationWarning(UserWarning):
     """A pose was found, but there is a reason not to trust it.
 
     A fit is called poor if under 15% of the smaller scan is on the other, or if their surfaces
-    agree by under 45% where they meet. So is one that only the surfaces tell from a turned one.
+    agree by under 45% where they meet. So is one that only the surfaces tell from a rotated one.
     """
 
 

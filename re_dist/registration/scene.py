@@ -8,7 +8,7 @@ import numpy as np
 
 from re_dist.core.schedule import Schedule
 from re_dist.registration.agreement import agreement
-from re_dist.registration.icp import Run, icp
+from re_dist.registration.icp import IcpResult, icp
 from re_dist.registration.nearest import match, no_guesses
 from re_dist.registration.polish import grip_for, polish
 from re_dist.registration.pose import Pose
@@ -17,14 +17,14 @@ from re_dist.registration.surface import Surface
 from re_dist.registration.thinning import surfaces
 from re_dist.registration.trim import ESTIMATED, KEEP_ALL, ROUNDING, Trim
 
-# Source points for a rough run, and for one that settles. More are surer, and slower.
-ROUGH_POINTS, SETTLING_POINTS = 250, 600
-ROUGH_TOL, ROUGH_STEPS = 1e-2, 10  # end a rough run; stricter hands over a closer pose, later
-SETTLING_TOL = 1e-3  # from point to point; lower ends nearer the minimum, in more steps
+# Source points for a coarse run, and for one that settles. More are surer, and slower.
+COARSE_POINTS, FINE_POINTS = 250, 600
+COARSE_TOL, COARSE_STEPS = 1e-2, 10  # end a coarse run; stricter hands over a closer pose, later
+FINE_TOL = 1e-3  # from point to point; lower ends nearer the minimum, in more steps
 ERROR_POWER = 0.3  # makes a score of a point-to-point error; higher lets a lower error win sooner
 LARGER = 1.4  # times the other cloud's area, from which one is a whole and the other a part
 MARKS = 100  # source points that measure the distance between two poses
-REACH = 3  # resolutions; farther counts more of the true overlap, and more that is only near
+RADIUS = 3  # resolutions; farther counts more of the true overlap, and more that is only near
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Candidate:
 
     pose: Pose
     score: float
-    runs: tuple[Run, ...]
+    runs: tuple[IcpResult, ...]
     merit: float | None = None
 
     def inverse(self) -> "Candidate":
@@ -79,9 +79,9 @@ class Scene:
         return math.hypot(self.target.spacing, self.noise)
 
     @property
-    def reach(self) -> float:
+    def radius(self) -> float:
         """A source point this near a target point is on the target."""
-        return REACH * self.resolution
+        return RADIUS * self.resolution
 
     @property
     def grip(self) -> float:
@@ -95,40 +95,40 @@ class Scene:
 
     def distinct(self, pose: Pose, other: Pose) -> bool:
         """Whether two poses are different answers, and not one answer found twice."""
-        return self.distance(pose, other) > self.reach
+        return self.distance(pose, other) > self.radius
 
-    def descend(self, pose: Pose, schedule: Schedule, trim: Trim) -> Run:
-        """A rough run from point to point."""
-        points, tree = self.source.sample.points[:ROUGH_POINTS], self.target.tree
-        return icp(points, tree, pose, schedule, trim, max_plain=ROUGH_STEPS, tol=ROUGH_TOL)
+    def descend(self, pose: Pose, schedule: Schedule, trim: Trim) -> IcpResult:
+        """A coarse run from point to point."""
+        points, tree = self.source.sample.points[:COARSE_POINTS], self.target.tree
+        return icp(points, tree, pose, schedule, trim, max_plain=COARSE_STEPS, tol=COARSE_TOL)
 
-    def expand(self, pose: Pose, schedule: Schedule, reach: float) -> Run:
-        """A rough run that heeds only the matches within about `reach`."""
+    def expand(self, pose: Pose, schedule: Schedule, radius: float) -> IcpResult:
+        """A coarse run that heeds only the matches within about `radius`."""
         if not self.polished:
             return self.descend(pose, schedule, self.trim)
-        sample, target = self.source.sample[:ROUGH_POINTS], self.target
+        sample, target = self.source.sample[:COARSE_POINTS], self.target
         return polish(
             sample,
             target.tree,
             target.planes,
             pose,
             self.grip,
-            reach=reach,
+            radius=radius,
             schedule=schedule,
             max_plain=0,
         )
 
-    def settle(self, pose: Pose, reach: float) -> Run:
-        """The minimum within about `reach` of a pose, with no expansion."""
-        sample, target = self.source.sample[:SETTLING_POINTS], self.target
+    def settle(self, pose: Pose, radius: float) -> IcpResult:
+        """The minimum within about `radius` of a pose, with no expansion."""
+        sample, target = self.source.sample[:FINE_POINTS], self.target
         if not self.polished:
-            return icp(sample.points, target.tree, pose, (), self.trim, tol=SETTLING_TOL)
-        return polish(sample, target.tree, target.planes, pose, self.grip, reach=reach)
+            return icp(sample.points, target.tree, pose, (), self.trim, tol=FINE_TOL)
+        return polish(sample, target.tree, target.planes, pose, self.grip, radius=radius)
 
-    def judge(self, *runs: Run) -> Candidate:
+    def judge(self, *runs: IcpResult) -> Candidate:
         pose = runs[-1].pose
         if self.polished:
             return Candidate(pose, agreement(self.source, self.target, pose).score, runs)
-        moved = pose.apply(self.source.sample.points[:SETTLING_POINTS])
+        moved = pose.apply(self.source.sample.points[:FINE_POINTS])
         _, error = self.trim.select(match(self.target.tree, moved, no_guesses(len(moved))))
         return Candidate(pose, (self.resolution**2 / (error + ROUNDING)) ** ERROR_POWER, runs)

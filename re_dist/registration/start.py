@@ -26,7 +26,7 @@ def load_start(source: Any) -> np.ndarray | None:
         raise InputError(f"{name}: the last row must be 0 0 0 1; is the matrix transposed?")
     rotation = matrix[:3, :3]
     if np.abs(np.linalg.svd(rotation, compute_uv=False) - 1).max() > ROUNDED:
-        raise InputError(f"{name}: scales or shears, and a starting pose may only turn and shift")
+        raise InputError(f"{name}: scales or shears, and a starting pose may only rotate and shift")
     if np.linalg.det(rotation) < 0:
-        raise InputError(f"{name}: is a reflection, and a starting pose may only turn and shift")
+        raise InputError(f"{name}: is a reflection, and a starting pose may only rotate and shift")
     return matrix

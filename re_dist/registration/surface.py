@@ -1,4 +1,4 @@
-"""A cloud as a surface: its voxels without the strays, their planes, its spacing and its noise."""
+"""A cloud as a surface: its voxels without outliers, their planes, its spacing and its noise."""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from re_dist.registration.planes import NEIGHBOURS, NORMAL, ROUGHNESS, SPACING, 
 from re_dist.registration.pose import Pose
 from re_dist.registration.voxels import FINEST, Voxels, voxelise
 
-# A stray lies on no plane, and has this many times less around it than the median point.
-STRAY, STRAY_TRUST = 6.0, 0.3
+# An outlier lies on no plane, and has this many times less around it than the median point.
+SPARSER, OUTLIER_TRUST = 6.0, 0.3
 SURFACE_TRUST = 0.22  # mean trust of a surface, at least; a solid cloud has 0.16
 FLAT, THIN = 0.02, 1e-4  # of its width, below which a cloud is flat, and was made in 2-D
 OUTLINE_CUBE = 4  # spacings; larger sees a noisier line as a line, and a narrower strip too
@@ -45,7 +45,7 @@ class Surface:
     """A cloud to match against. `planes`, (v, COLUMNS), belong to the points of `tree`.
 
     `sample` has the same points in a random order that favours those which fix the pose, so that
-    its first rows stand for the cloud. `kept` marks the voxels that were no strays. `spacing`
+    its first rows stand for the cloud. `kept` marks the voxels that were not outliers. `spacing`
     and `noise` are the usual values of the planes' spacing and roughness.
     """
 
@@ -58,7 +58,7 @@ class Surface:
 
     @classmethod
     def of(cls, voxels: Voxels, rng: np.random.Generator, clean: bool) -> Self:
-        """`clean` drops the strays, which offer a near match to any wrong pose."""
+        """`clean` drops the outliers, which offer a near match to any wrong pose."""
         tree = build_tree(voxels.centres)
         planes, patches = fit_planes(tree)
         points, counts = tree.points, voxels.counts[tree.rows]
@@ -66,7 +66,7 @@ class Surface:
             points = _smoothed(points, planes[:, NORMAL], patches, counts)
         sound, kept = np.ones((2, len(planes)), bool)
         if clean and len(planes) > 10 * NEIGHBOURS:
-            sound = ~_strays(planes, patches, counts)
+            sound = ~_outliers(planes, patches, counts)
             kept[tree.rows] = sound
         tree = build_tree(points[sound])
         planes = planes[sound].take(tree.rows, axis=0)
@@ -126,7 +126,7 @@ def extents(points: np.ndarray) -> np.ndarray:
 
 
 def levers(points: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """(n, 6): how far each point moves along its normal, for a small turn and a small shift."""
+    """(n, 6): how far each point moves along its normal, for a small rotation and a small shift."""
     (x, y, z), (a, b, c) = points.T, normals.T
     return np.array([y * c - z * b, z * a - x * c, x * b - y * a, a, b, c]).T
 
@@ -141,12 +141,12 @@ def _smoothed(
     return points + normals * np.einsum("ij,ij->i", middles - points, normals)[:, None]
 
 
-def _strays(planes: np.ndarray, patches: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _outliers(planes: np.ndarray, patches: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Far from a scanner the points are sparse too, but they still lie on planes."""
     density = counts[patches].sum(axis=1) / planes[:, SPACING] ** 2
     order = density.argsort()
     usual = density[order[np.searchsorted(counts[order].cumsum(), counts.sum() / 2)]]
-    return (STRAY * density < usual) & (planes[:, TRUST] < STRAY_TRUST)
+    return (SPARSER * density < usual) & (planes[:, TRUST] < OUTLIER_TRUST)
 
 
 def _telling_first(patches: Patches, rng: np.random.Generator) -> np.ndarray:

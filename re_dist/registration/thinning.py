@@ -13,7 +13,7 @@ MERGED = 0.8  # voxels a point, at most; lower evens out the density more, and l
 # The larger cloud's cubes shrink towards the smaller's if they are over UNLIKE times as wide, but
 # by no more than FINER. More suits a scan on a large map, and is slower.
 UNLIKE, FINER = 1.3, 3
-MANY_STRAYS = 0.25  # of the voxels; from here on the grid is sized again without them
+MANY_OUTLIERS = 0.25  # of the voxels; from here on the grid is sized again without them
 # Below this trust in the normals, cubes of twice the side are tried, which average the noise away.
 # They are kept if they raise it by CLEARER.
 NOISY, CLEARER = 0.25, 1.25
@@ -22,15 +22,15 @@ NOISY, CLEARER = 0.25, 1.25
 def surfaces(
     clouds: list[np.ndarray], rng: np.random.Generator, clean: bool, detail: int = 1
 ) -> list[Surface]:
-    """Of two clouds, each (n, 3) around the origin. `clean` drops the strays.
+    """Of two clouds, each (n, 3) around the origin. `clean` drops the outliers.
 
     `detail` multiplies the number of voxels.
     """
     shift = rng.random(3)
     grids = _grids(clouds, shift, detail)
     found = [Surface.of(grid, rng, clean) for grid in grids]
-    if min(surface.kept.mean() for surface in found) < 1 - MANY_STRAYS:
-        # Each stray took a voxel of its own, which left too few for the surface.
+    if min(surface.kept.mean() for surface in found) < 1 - MANY_OUTLIERS:
+        # Each outlier took a voxel of its own, which left too few for the surface.
         clouds = [c[s.kept[g.owners]] for c, s, g in zip(clouds, found, grids, strict=True)]
         grids = _grids(clouds, shift, detail)
         found = [Surface.of(grid, rng, clean) for grid in grids]

@@ -1,7 +1,7 @@
 """Further starts, for where a floor or walls fit at many poses.
 
 They bring ICP to the right tilt, and then let it stop anywhere along them. So the other faces vote
-for the turns and the shifts that would bring them onto one another.
+for the rotations and the shifts that would bring them onto one another.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.surface import Patches, Surface
 
 VOTERS, FACES = 300, 4_000  # source and target points; more find smaller faces, and take longer
-HEADINGS = 60  # in half a turn; more tell closer walls apart, and heed noise more
+HEADINGS = 60  # in 180 degrees; more tell closer walls apart, and heed noise more
 ALONG = 0.4  # least cosine between a voter's normal and the way; lower lets slanted faces vote
 ALIKE = 0.8  # least cosine between two normals that vote together; lower suits rougher scans
 NEARER = 3  # times as many votes are needed at the far end; higher trusts the start more
@@ -37,8 +37,10 @@ def slides(
     ]
 
 
-def turns(source: Patches, target: Surface, pose: Pose, count: int, about: int = 0) -> list[Pose]:
-    """`pose` turned in up to `count` ways about one of the target's three axes.
+def headings(
+    source: Patches, target: Surface, pose: Pose, count: int, about: int = 0
+) -> list[Pose]:
+    """`pose` rotated in up to `count` ways about one of the target's three axes.
 
     The first is the normal of its largest face.
     """
@@ -52,7 +54,7 @@ def turns(source: Patches, target: Surface, pose: Pose, count: int, about: int =
     votes = np.fft.fftshift(np.fft.irfft(spectra[0].conj() * spectra[1]))
     step = np.pi / HEADINGS * np.linalg.det(axes) * axes[:, 0]
     return [
-        pose.turned(rotation_about(peak * step), pose.translation) for peak in _peaks(votes, count)
+        pose.rotated(rotation_about(peak * step), pose.translation) for peak in _peaks(votes, count)
     ]
 
 

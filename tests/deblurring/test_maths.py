@@ -18,7 +18,7 @@ from re_dist.deblurring.latent import solve_latent
 from re_dist.deblurring.settings import named_method
 from re_dist.deblurring.shapes import fit_shapes
 from re_dist.deblurring.step import Alternation, Prior
-from re_dist.deblurring.trial import Trial, doubts, try_kernel
+from re_dist.deblurring.trial import Trial, find_warnings, try_kernel
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -195,11 +195,14 @@ def test_each_sign_of_failure_has_its_warning():
         return Trial(KERNEL, np.full((8, 8), shade), np.broadcast_to(cost, (8, 8)))
 
     none, good = trial(0, 1.0), trial(1, 0.5)
-    assert doubts(good, [good, trial(0.9, 0.5), trial(-1, 0.9)], none) == ()
-    assert "hardly better" in doubts(trial(1, 0.99), [], none)[0]
-    assert "sharp in parts" in doubts(trial(1, np.r_[2, 2, np.zeros(6)]), [], none)[0]
-    assert "different kernel" in doubts(good, [trial(-1, 0.51)], none)[0]
-    assert "in pieces" in doubts(Trial(np.diag([0.7, 0, 0.3]), good.image, good.costs), [], none)[0]
+    assert find_warnings(good, [good, trial(0.9, 0.5), trial(-1, 0.9)], none) == ()
+    assert "hardly better" in find_warnings(trial(1, 0.99), [], none)[0]
+    assert "sharp in parts" in find_warnings(trial(1, np.r_[2, 2, np.zeros(6)]), [], none)[0]
+    assert "different kernel" in find_warnings(good, [trial(-1, 0.51)], none)[0]
+    assert (
+        "in pieces"
+        in find_warnings(Trial(np.diag([0.7, 0, 0.3]), good.image, good.costs), [], none)[0]
+    )
 
 
 def test_jpegs_errors_are_measured_although_they_have_no_grain():

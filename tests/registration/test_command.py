@@ -57,7 +57,7 @@ def test_its_transform_serves_as_a_starting_pose(pair):
     np.testing.assert_allclose(np.loadtxt("b/transform.txt"), expected, atol=0.03)
 
 
-def test_a_doubt_is_shown_even_when_quiet(pair, capsys):
+def test_a_warning_is_shown_even_when_quiet(pair, capsys):
     np.save("mirror.npy", pair.target * [1, 1, -1])
     assert main(["register", "scan.xyz", "mirror.npy", "-q", "-o", "out"]) == 0
     assert "warning: the fit is poor" in capsys.readouterr().err

@@ -72,10 +72,13 @@ def test_agreement_does_not_grow_with_the_overlap_and_falls_between_steps():
 @pytest.mark.parametrize(
     ("shape", "words"),
     [
-        (plane, r"slide in the plane across \(0, 0, 1\) and to turn about an axis along \(0, 0, 1"),
+        (
+            plane,
+            r"slide in the plane across \(0, 0, 1\) and to rotate about \(0, 0, 1",
+        ),
         (corridor, r"free to slide along \(1, 0, 0\);"),
-        (pipe, r"slide along \(0, 1, 0\) and to turn about an axis along \(0, 1, 0\)"),
-        (ball, "free to turn any way"),
+        (pipe, r"slide along \(0, 1, 0\) and to rotate about \(0, 1, 0\)"),
+        (ball, "free to rotate any way"),
     ],
 )
 def test_a_free_direction_is_named_in_the_targets_frame(shape, words):

@@ -8,10 +8,10 @@ import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.registration.agreement import GOOD, POOR, agreement
-from re_dist.registration.frame import Frame
 from re_dist.registration.freedom import Freedom
 from re_dist.registration.goicp import Certificate
 from re_dist.registration.nearest import match, no_guesses
+from re_dist.registration.normalisation import Normalisation
 from re_dist.registration.polish import polish
 from re_dist.registration.pose import Pose, rotation_about
 from re_dist.registration.scene import Candidate, Scene
@@ -21,8 +21,8 @@ from re_dist.registration.trim import ROUNDING
 LINE = 0.01  # of its length, the width of a cloud that is a line
 PROBES = 300  # points that judge a fit; more are surer, and slower
 LEAST_OVERLAP = 0.15  # higher warns of more wrong poses, and of more right ones
-LIKE_CHANCE = 0.8  # of a turned source's distances; lower doubts more fits, right or wrong
-ALIKE = 0.93  # of the chosen pose's score, from which another fits alike; lower doubts more
+LIKE_CHANCE = 0.8  # of a rotated source's distances; lower warns of more fits, right or wrong
+ALIKE = 0.93  # of the chosen pose's score, from which another fits alike; lower warns more
 
 
 class Flaw(NamedTuple):
@@ -32,56 +32,56 @@ class Flaw(NamedTuple):
     baseless: bool
 
 
-def find_doubts(
+def find_warnings(
     scene: Scene,
     pose: Pose,
     found: list[Candidate],
     free: Freedom,
     certificate: Certificate | None,
-    frame: Frame,
+    normalisation: Normalisation,
 ) -> tuple[str, ...]:
     """`pose` is the finished form of the first that was `found`. Raises if it is baseless."""
-    doubts = []
+    warnings = []
     for name, surface in (("source", scene.source), ("target", scene.target)):
         _, width, length = extents(surface.tree.points)
         if width <= LINE * length:
-            doubts.append(
+            warnings.append(
                 f"the {name} points lie on a line, so the rotation about that line is arbitrary"
             )
-    if poor := flaw(scene, replace(found[0], pose=pose), ball=len(free.turns) > 1):
+    if poor := flaw(scene, replace(found[0], pose=pose), ball=len(free.rotations) > 1):
         remedy = "--init or --global" if certificate is None else "another --overlap"
         said = f"{poor.cause}; check that both scans show one thing in one unit, or try {remedy}"
         if poor.baseless:
             raise InputError(f"no pose was found: {said}")
-        doubts.append(f"the fit is poor: {said}")
+        warnings.append(f"the fit is poor: {said}")
     elif motions := _named(free):
-        doubts.append(
+        warnings.append(
             f"the geometry leaves the pose free to {motions}; the pose is not determined in those "
             f"directions, so give it with --init or scan more of the scene"
         )
-    elif not doubts and (rival := _rival(scene, found)):
+    elif not warnings and (rival := _rival(scene, found)):
         apart, degrees = (
-            scene.distance(pose, rival) * frame.unit,
+            scene.distance(pose, rival) * normalisation.unit,
             math.degrees(pose.angle_to(rival)),
         )
-        doubts.append(
-            f"the pose is ambiguous: another one, {apart:.3g} away and turned by {degrees:.0f} "
+        warnings.append(
+            f"the pose is ambiguous: another one, {apart:.3g} away and rotated by {degrees:.0f} "
             f"degrees, fits about as well, as on repeated or symmetric structure; check it, or "
             f"give a close --init"
         )
     if certificate is not None and certificate.timed_out:
-        doubts.append(
+        warnings.append(
             f"the global search reached its time limit, so the pose is not certified (gap "
             f"{certificate.gap:.3g}, tolerance {certificate.tolerance:.3g}); raise --time-limit or "
             f"--tolerance, or lower --overlap if the scans share under {certificate.share:.0%}"
         )
-    return tuple(doubts)
+    return tuple(warnings)
 
 
 def flaw(scene: Scene, found: Candidate, ball: bool = False) -> Flaw | None:
     """What is wrong with a fit. Where scans meet, a right pose has them coincide, not cross.
 
-    A `ball` fits at every turn, through no fault of the pose.
+    A `ball` fits at every rotation, through no fault of the pose.
     """
     pose, score, name, other = found.pose, found.score, "source", "target"
     if scene.source_is_larger:
@@ -93,7 +93,7 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> Flaw | None:
         return np.sqrt(np.sort(match(tree, pose.apply(probes), no_guesses(len(probes)))))
 
     apart = distances(pose)
-    near = int(np.sum(apart <= scene.reach))
+    near = int(np.sum(apart <= scene.radius))
     surfaces = scene.source.has_relief and scene.target.has_relief
     if surfaces and not scene.polished:  # point to point, even a right pose stalls off the surface
         probing = scene.source.sample[:PROBES]
@@ -107,13 +107,13 @@ def flaw(scene: Scene, found: Candidate, ball: bool = False) -> Flaw | None:
         return Flaw(f"where the scans meet, their surfaces agree by only {score:.0%}", False)
     # In a solid cloud, or one too sparse for the other, every pose finds points nearby.
     centre = pose.apply(probes.mean(axis=0))
-    turns = (pose.turned(rotation_about(axis), centre) for axis in np.eye(3) * np.pi / 4)
+    rotations = (pose.rotated(rotation_about(axis), centre) for axis in np.eye(3) * np.pi / 4)
     if not ball and all(
-        apart[near // 2] > LIKE_CHANCE * distances(turn)[near // 2] for turn in turns
+        apart[near // 2] > LIKE_CHANCE * distances(rotation)[near // 2] for rotation in rotations
     ):
         # The shallow relief of a round thing shows in its surface, and not in these distances.
         shown = surfaces and score > GOOD
-        return Flaw(f"the {name} fits about as well when it is turned by 45 degrees", not shown)
+        return Flaw(f"the {name} fits about as well when it is rotated by 45 degrees", not shown)
     return None
 
 
@@ -134,7 +134,7 @@ def _named(free: Freedom) -> str:
     motions = []
     for ways, one, two, three in (
         (free.shifts, "slide along", "slide in the plane across", "slide any way"),
-        (free.turns, "turn about an axis along", "turn about any axis across", "turn any way"),
+        (free.rotations, "rotate about", "rotate about any axis across", "rotate any way"),
     ):
         if len(ways) == 1:
             motions.append(f"{one} {_direction(ways[0])}")

@@ -1,4 +1,4 @@
-"""The frame that the solvers work in: each cloud about its own centre, in source radii.
+"""What the solvers work on: each cloud about its own centre, in source radii.
 
 It makes every threshold free of the unit, and keeps survey coordinates from cancelling.
 """
@@ -16,7 +16,7 @@ FARTHEST = 1e100
 
 
 @dataclass(frozen=True)
-class Frame:
+class Normalisation:
     source_centre: np.ndarray
     target_centre: np.ndarray
     unit: float
@@ -30,7 +30,7 @@ class Frame:
         unit = float(radius or np.abs(source - centre).max())
         return cls(centre, np.median(others, axis=0), unit)
 
-    def enter(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         source = np.subtract(source, self.source_centre, order="C")
         target = np.subtract(target, self.target_centre, order="C")
         apart = self.source_centre - self.target_centre
