@@ -1,7 +1,6 @@
 """The kernel of a grey image: candidates from the search and the spectrum, refined and compared."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter, itemgetter
 
@@ -13,7 +12,7 @@ from re_dist.deblurring import kernel as kernels
 from re_dist.deblurring.beliefs import Belief, FewShades, SparseEdges
 from re_dist.deblurring.evidence import Evidence
 from re_dist.deblurring.measures import best_crop, block_noise, contrast, is_page, noise_level
-from re_dist.deblurring.search import search
+from re_dist.deblurring.search import Estimate, search
 from re_dist.deblurring.settings import Settings
 from re_dist.deblurring.shapes import fit_shapes
 from re_dist.deblurring.trial import Trial, find_warnings, try_kernel
@@ -34,19 +33,8 @@ _SETBACK = 0.05  # of a trial's cost; a last refinement that adds more than this
 _cost = attrgetter("cost")
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """`kernel` has its centre of mass in the middle pixel, and is one pixel if there is no blur.
-
-    `objective` is the search's, for the best of its kernels. `warnings` are for the user.
-    """
-
-    kernel: np.ndarray
-    objective: float
-    warnings: tuple[str, ...] = ()
-
-
 def estimate_kernel(grey: np.ndarray, settings: Settings, observe: Observer | None) -> Estimate:
+    """The kernel has its centre of mass in the middle, and is one pixel if there is no blur."""
     part = grey[best_crop(grey, max(_SEARCH_SIDE, _SEARCH_KERNELS * settings.size))]
     found = search(part, settings, observe)
     blurred = grey / np.float32(contrast(grey))

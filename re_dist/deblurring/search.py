@@ -28,16 +28,17 @@ _ANTIALIAS = 0.4  # smoothing before a shrink; more removes aliasing, and adds a
 
 
 @dataclass(frozen=True)
-class Found:
-    """`objective` is at full scale, before any polish."""
+class Estimate:
+    """`objective` is the search's, at full scale and before any polish."""
 
     kernel: np.ndarray
     objective: float
+    warnings: tuple[str, ...] = ()
 
 
 def search(
     grey: np.ndarray, settings: Settings, observe: Observer | None, start: np.ndarray | None = None
-) -> list[Found]:
+) -> list[Estimate]:
     """Run the method for each attempt, on all threads. A `start` skips the coarse scales."""
     method, attempts = settings.method, settings.attempts
     gain = 1 / contrast(grey)  # so that one λ suits faint and strong images alike
@@ -54,7 +55,7 @@ def search(
     def above_noise(prior: Prior, scale: float = 1.0) -> Prior:
         return replace(prior, weight=max(prior.weight, _NOISE_WEIGHT * (noise * scale) ** 2))
 
-    def run(attempt: Attempt) -> Found:
+    def run(attempt: Attempt) -> Estimate:
         image, white = ink(blurred, gain) if attempt.as_ink else (blurred, gain)
         kernel = kernels.identity(math.ceil(working * scales[0]) | 1) if start is None else start
         for scale in scales:
@@ -68,7 +69,7 @@ def search(
             kernel = solver.kernel
         finest = above_noise(Prior(_POLISHED_WEIGHT, intensities=False)).weight
         _polish(solver, finest, _polish_steps(attempt), tally)
-        return Found(solver.kernel, outcome.history[-1].error)
+        return Estimate(solver.kernel, outcome.history[-1].error)
 
     return threads.each(run, attempts)
 

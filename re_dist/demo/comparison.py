@@ -8,7 +8,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from re_dist.index.evaluate.recall import TOP, Point, recalls, usual_probes
+from re_dist.index.evaluate.recall import TOP, Point, Truth, usual_probes
 from re_dist.index.model.layers import Layers
 
 GOAL = 0.9
@@ -78,7 +78,8 @@ def searched(index: Any, queries: np.ndarray, truth: np.ndarray) -> list[Point]:
         layers.core.nprobe = nprobe
         found = index.search(queries, TOP)[1]
         scanned = layers.scanned(queries, layers.settings, sizes)
-        points.append({"recall": recalls(found, truth), "scanned": float(scanned.mean())})
+        (recall,) = Truth(truth).recalls([found])
+        points.append({"recall": recall, "scanned": float(scanned.mean())})
     return points
 
 

@@ -119,7 +119,7 @@ def least_squares(
     else:
         if jac is not None or bounds is not None:
             raise InputError("jac and bounds are for SciPy's solver; leave them out with update")
-        own = _own_solver(update, regularised=regulariser is not None)
+        own = OwnSolver(update, regularised=regulariser is not None)
         penalty = None if regulariser is None else _penalty(regulariser)
         problem = LeastSquares(y, model, start, own, len(schedule), penalty)
 
@@ -191,19 +191,6 @@ def _limits(bounds: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "lower must be below upper, with the start between them (use inf for no bound)"
         )
     return lower, upper
-
-
-def _own_solver(update: Callable[..., Any], *, regularised: bool) -> OwnSolver:
-    count = 3 if regularised else 2
-    inputs.check_call(update, "update", *("parameters", "target", "mu")[:count])
-
-    def checked(*arguments: Any) -> Any:
-        theta = update(*arguments[:count])
-        if theta is None:
-            raise InputError("update returned None; it must return the new parameters")
-        return theta
-
-    return OwnSolver(checked)
 
 
 def _penalty(regulariser: Callable[[Any], float]) -> Callable[[Any], float]:

@@ -12,10 +12,10 @@ from scipy import optimize, sparse
 from re_dist.core.expansion import Expansion
 from re_dist.core.loop import Fit
 from re_dist.core.schedule import Step
+from re_dist.errors import InputError
+from re_dist.fitting.inputs import check_call
 
 Model = Callable[[Any], np.ndarray]
-Update = Callable[[Any, np.ndarray, float], Any]
-"""(θ, ŷ, μ) → θ after one round on (μ/2)‖ŷ − f(θ)‖² + R(θ)."""
 
 ROUNDING = 16 * np.finfo(np.float64).eps
 NEAR_ZERO = 1e-3  # of the start's length; higher frees θ near zero sooner, and ignores its scale
@@ -23,7 +23,7 @@ NEAR_ZERO = 1e-3  # of the start's length; higher frees θ near zero sooner, and
 
 class Solver(Protocol):
     def round(self, theta: Any, target: np.ndarray, mu: float) -> Any:
-        """θ after one round of fitting to ŷ."""
+        """θ after one round on (μ/2)‖ŷ − f(θ)‖² + R(θ)."""
 
     def plain(self, theta: Any, y: np.ndarray) -> tuple[Any, bool | None]:
         """θ after a plain step, or None if it broke down, and the `settled` of `Fit`."""
@@ -83,16 +83,20 @@ class LeastSquares:
 
 
 class OwnSolver:
-    """The user's one-round update, for expanded and plain steps alike."""
+    """The user's update, for expanded and plain steps alike. It takes μ only if `regularised`."""
 
-    def __init__(self, update: Update) -> None:
-        self._update = update
+    def __init__(self, update: Callable[..., Any], *, regularised: bool) -> None:
+        self._update, self._count = update, 3 if regularised else 2
+        check_call(update, "update", *("parameters", "target", "mu")[: self._count])
 
     def round(self, theta: Any, target: np.ndarray, mu: float) -> Any:
-        return self._update(theta, target, mu)
+        theta = self._update(*(theta, target, mu)[: self._count])
+        if theta is None:
+            raise InputError("update returned None; it must return the new parameters")
+        return theta
 
     def plain(self, theta: Any, y: np.ndarray) -> tuple[Any, None]:
-        return self._update(theta, y, 1.0), None
+        return self.round(theta, y, 1.0), None
 
 
 class TrustRegion:

@@ -22,13 +22,8 @@ class IcpResult:
 
 @dataclass(frozen=True)
 class Alignment(IcpResult):
-    """`squares`, (n,), are the squared distances to the target at `pose`.
+    """`error` is that of the trimmed distances to the target at `pose`."""
 
-    `kept`, (n,) bool, and `error` are what the trim makes of them.
-    """
-
-    squares: np.ndarray
-    kept: np.ndarray
     error: float
 
 
@@ -62,5 +57,4 @@ def icp(
         return Fit(error, settled=True if error < ROUNDING else None, rows=len(points))
 
     outcome = iterate(advance, schedule, max_plain=max_plain, tol=tol)
-    squares = match(target, moved, found)
-    return Alignment(pose, outcome, squares, *trim.select(squares))
+    return Alignment(pose, outcome, trim.select(match(target, moved, found))[1])

@@ -13,6 +13,7 @@ from pathlib import PurePath
 
 import numpy as np
 
+from re_dist.common.plurals import counted
 from re_dist.common.threads import cores
 from re_dist.engine.batch import Product
 from re_dist.engine.machine import available_cores
@@ -120,8 +121,7 @@ def run_pair(
 
 
 def _described(cloud: Cloud) -> str:
-    plural = "s" * (cloud.skipped > 1)
-    skipped = f" (left out {cloud.skipped:,} empty reading{plural})" if cloud.skipped else ""
+    skipped = f" (left out {counted(cloud.skipped, 'empty reading')})" if cloud.skipped else ""
     return f"{len(cloud.points):,} points from {cloud.name}{skipped}"
 
 

@@ -6,7 +6,7 @@ Centring cures an offset, but not tight clumps that lie far apart.
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -29,14 +29,18 @@ MATRIX_CELLS = 1 << 18
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """FAISS on the calling thread alone; the blocks are what runs in parallel."""
+def faiss_threads(count: int) -> Iterator[None]:
     before = faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(1)
+    faiss.omp_set_num_threads(count)
     try:
         yield
     finally:
         faiss.omp_set_num_threads(before)
+
+
+def one_thread() -> AbstractContextManager[None]:
+    """FAISS on the calling thread alone; the blocks are what runs in parallel."""
+    return faiss_threads(1)
 
 
 def nearest(

@@ -10,7 +10,7 @@ from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
 from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.evaluate import truth
-from re_dist.index.evaluate.recall import recalls
+from re_dist.index.evaluate.recall import Truth
 from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
 
 ROWS, QUERIES = vectors(2000), vectors(40, seed=1)
@@ -48,8 +48,8 @@ def overlap(index, nprobe):
 def test_recalls_by_hand():
     truth = np.array([range(10), range(10)])
     found = np.array([[0, 1, 2, *[-1] * 7], [50, 0, 51, 9, *range(60, 66)]])
-    assert recalls(found, truth) == {"1@1": 0.5, "1@10": 1.0, "10@10": 0.25}
-    assert recalls(found, truth[:, :1])["10@10"] is None
+    assert Truth(truth).recalls([found])[0] == {"1@1": 0.5, "1@10": 1.0, "10@10": 0.25}
+    assert Truth(truth[:, :1]).recalls([found])[0]["10@10"] is None
 
 
 def test_the_table_json_and_plot_agree_with_faiss(home, evaluate, tmp_path, capsys):

@@ -167,20 +167,12 @@ def _measured(
     """
     if not costs.size and (not base or ids.shape[1] == 1):
         return Truth(ids)
-    measure = partial(_costs, job, index, base, queries)
+
+    def measure(which: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        if isinstance(named := base[0], NamedRows):
+            ids = named.places(job, index, ids)
+        return costs_of(job, base, queries, index.report["metric"], which, ids)
+
     if not costs.size:
         costs = measure(np.indices(ids.shape)[0].ravel(), ids.ravel()).reshape(ids.shape)
     return Truth(ids, costs, index.report["metric"], measure)
-
-
-def _costs(
-    job: Job,
-    index: PinnedIndex,
-    base: list[Rows],
-    queries: np.ndarray,
-    which: np.ndarray,
-    ids: np.ndarray,
-) -> np.ndarray:
-    if isinstance(named := base[0], NamedRows):
-        ids = named.places(job, index, ids)
-    return costs_of(job, base, queries, index.report["metric"], which, ids)

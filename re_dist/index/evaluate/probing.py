@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-import faiss
 import numpy as np
 
 from re_dist.common.heartbeat import beat
@@ -19,6 +18,7 @@ from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.nearest import nearest
 from re_dist.index.write.contents import Contents, model_memory
+from re_dist.vectors.search import faiss_threads
 
 WARM_UP = 1000
 """Queries in a first search, which starts threads and reads mapped pages."""
@@ -76,9 +76,8 @@ def _search(
 ) -> list[Searched]:
     """Shards share their centroids, so one counts the scan for all, given all lists' `sizes`."""
     layers, results = index.shard(name, searched=True), list[Searched]()
-    sign, before = 1 if index.report["metric"] == "l2" else -1, faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(threads)
-    try:
+    sign = 1 if index.report["metric"] == "l2" else -1
+    with faiss_threads(threads):
         for nprobe in nprobes:
             settings = layers.settings.overridden(SearchSettings.asked(nprobe), layers.lists)
             if not results:
@@ -90,8 +89,6 @@ def _search(
                 scanned = layers.scanned(queries, settings, sizes)
             results.append(Searched(Nearest(k, sign * scores, ids), seconds, scanned))
             beat()
-    finally:
-        faiss.omp_set_num_threads(before)
     return results
 
 

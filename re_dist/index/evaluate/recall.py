@@ -16,11 +16,6 @@ Point = dict[str, Any]
 Recalls = dict[str, float | None]
 
 
-def recalls(found: np.ndarray, truth: np.ndarray) -> Recalls:
-    """Of the ids `found`, where only the ids of the true neighbours are known."""
-    return Truth(truth).recalls([found])[0]
-
-
 @dataclass(frozen=True)
 class Truth:
     """Each query's true neighbours, nearest first. With their `costs`, a tie counts as found.

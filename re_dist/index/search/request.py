@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import faiss
 import numpy as np
 import pyarrow as pa
 
@@ -17,6 +16,7 @@ from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import without
 from re_dist.vectors.metric import on_metric
+from re_dist.vectors.search import faiss_threads
 
 _VALUES_AT_ONCE = 1 << 18  # of queries or of results; more search faster, and print later
 
@@ -45,12 +45,9 @@ class Request:
             checked = on_metric(SearchableRows(rows), metric)
             invalid = [checked.invalid(span.start, span.stop) for span in spans(rows.n, size)]
             rows = without(rows, np.concatenate(invalid))
-        searcher, before = Searcher.open(self.folder).limited(self.ids), faiss.omp_get_max_threads()
-        faiss.omp_set_num_threads(threads)
-        try:
+        searcher = Searcher.open(self.folder).limited(self.ids)
+        with faiss_threads(threads):
             for span in spans(rows.n, size):
                 queries = read_queries(rows, span.start, span.stop, metric)
                 found = searcher.nearest(queries, self.k, self.asked)
                 yield searcher.as_columns(rows.ids(span.start, span.stop), *found)
-        finally:
-            faiss.omp_set_num_threads(before)
