@@ -73,8 +73,10 @@ def walks(release: str) -> Iterator[tuple[str, Callable[[], None], list[Example]
 
 
 def title(example: Example) -> str:
-    """The command, or the block's last line."""
-    return example.splitlines()[-1] if isinstance(example, str) else " ".join(example)
+    """The command, or the block's last line that is more than a bracket."""
+    if isinstance(example, list):
+        return " ".join(example)
+    return example.removesuffix("\n)\n").splitlines()[-1].strip()
 
 
 def failure_of(example: Example, names: dict, page: str) -> str | None:
