@@ -47,7 +47,7 @@ def wait_past(step: int, output: Path, job: subprocess.Popen[bytes]) -> int:
     def newest() -> int:
         if job.poll() is not None:
             sys.exit("the job ended before both faults")
-        commits = output.glob(".re-dist/checkpoints/kmeans-0/*/driver.npz")
+        commits = output.glob(".re-dist/*/checkpoints/kmeans-0/*/driver.npz")
         return max((at for file in commits if (at := int(file.parent.name)) > step), default=0)
 
     return wait_for(newest, 600, 0.05)

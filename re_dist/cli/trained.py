@@ -2,15 +2,14 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from re_dist.cli.shown import shown
 from re_dist.common.arrays import to_arrays
+from re_dist.common.plurals import counted
 from re_dist.common.sizes import size_text
-from re_dist.errors import InputError
-from re_dist.io.published import read_published
-from re_dist.io.report import REPORT, parse_report
+from re_dist.io.manifest import MANIFEST
+from re_dist.io.published import find_report, read_published
 from re_dist.io.storage import Location
 
 Facts = dict[str, Any]
@@ -18,41 +17,50 @@ Lines = list[tuple[str, str]]
 
 
 def describe_trained(names: Sequence[str], *, as_json: bool, check: bool) -> str | None:
-    """None unless `names` is one such folder. With `check`, an index's files are opened too."""
+    """None unless `names` is one such folder. With `check`, it may be any command's result."""
     folder = Location.parse(names[0])
-    if len(names) > 1 or not folder.is_folder() or (report := _report(folder)) is None:
+    if len(names) > 1 or not folder.is_folder() or (report := find_report(folder)) is None:
         return None
+    checked = _checked(folder) if check else {}
     if report.get("command") == "index":
-        facts = _index_facts(folder, check)
+        facts = _index_facts(folder, opens=bool(checked.get("without_checksum")))
         lines = _index_lines(facts)
-    elif "history" in report and any(name.endswith(".npy") for name in report["files"]):
-        if (found := _model_facts(folder, report)) is None:
-            return None
-        facts, lines = found, _model_lines(found)
+    elif "history" in report and (model := _model_facts(folder, report)):
+        facts, lines = model, _model_lines(model)
+    elif check:
+        facts = {"kind": report.get("command"), "files": report["files"]}
+        lines = [("result of", str(facts["kind"]))]
     else:
         return None
     facts["written_by"] = f"re-dist {report['versions']['re-dist']}"
     lines.append(("written by", facts["written_by"]))
+    if check:
+        facts["checked"], bare = checked, checked["without_checksum"]
+        said = f"every byte of {counted(checked['files'], 'file')}"
+        lines.append(("checked", f"only in part, as {MANIFEST} is absent" if bare else said))
     if as_json:
         return json.dumps(facts, indent=2)
     return "\n".join(f"{name:<10} {shown(text)}" for name, text in lines)
 
 
-def _report(folder: Location) -> Facts | None:
-    if (folder / REPORT).entry() is not None:
-        return parse_report(folder / REPORT)
-    with suppress(InputError):  # an edit may have been killed while it moved the report
-        return read_published(folder, lambda found: found.report)
-    return None
+def _checked(folder: Location) -> Facts:
+    """An index's evaluation is a result of its own, in a folder within."""
+    files = bare = 0
+    for each in (folder, folder / "evaluation"):
+        if each == folder or find_report(each):
+            count, known = read_published(each, lambda v: (len(v.manifest.files), v.check()))
+            files, bare = files + count, bare + count - known
+    return {"files": files, "without_checksum": bare}
 
 
-def _index_facts(folder: Location, check: bool) -> Facts:
+def _index_facts(folder: Location, *, opens: bool) -> Facts:
+    """Where files have no checksums, only a check that `opens` them shows their damage."""
     from re_dist.index.folder.stored import read_index_report
     from re_dist.index.search.searcher import SCORES, Searcher
 
-    if check and (names := Searcher.open(folder).names):
-        names.check()
     report = read_index_report(folder)
+    if opens and (names := Searcher.open(folder).names):
+        names.check()
     keys = ("factory", "metric", "rows", "dimension", "ids", "nprobe", "lists", "on_disk")
     return {
         "kind": "index",

@@ -109,14 +109,14 @@ def quantiser_of(args: argparse.Namespace, kind: type[Quantiser[Any]]) -> Quanti
 def _start(name: str, kind: type[Quantiser[Any]]) -> tuple[Any, str]:
     """The matrix, and the metric of the model that it belongs to, if it does."""
     from re_dist.io.inputs import open_rows
-    from re_dist.io.report import REPORT, parse_report
+    from re_dist.io.published import find_report
     from re_dist.io.storage import Inaccessible, Location
     from re_dist.quantisers.stored import read_model
 
     array, place, report = fields(kind.MODEL)[0].name, Location.parse(name), None
     folder = place.parent if place.name == f"{array}.npy" else place
     with suppress(Inaccessible):
-        report = parse_report(folder / REPORT)
+        report = find_report(folder)
     if report is not None and report.get("command") == kind.COMMAND:
         stored = read_model(folder)
         return getattr(stored.model, array), stored.metric
@@ -168,7 +168,7 @@ def run_training(
     with Progress(args.command, quiet=args.quiet) as progress:
         chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
         chosen |= {"labels": True} if labels else {}
-        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work, rows)
+        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work, [rows])
     summarise(args, report)
     if labels:
         print(f"the labels of {report['labels']['rows_used']:,} rows are in its part-*.parquet")

@@ -13,7 +13,7 @@ from re_dist.demo.plot import plot_builds
 from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
-from re_dist.index.build.pipeline import make_index
+from re_dist.index.build.new import build
 from re_dist.index.evaluate.job import Evaluation, evaluate_index
 from re_dist.index.evaluate.recall import TOP
 from re_dist.index.inputs.sources import Source
@@ -60,7 +60,7 @@ def _on_ray(
         say(f"building {factory} on {actors} Ray actors")
         np.save(folder / "truth.npy", truth)
         settings = IndexSettings(factory=factory, shards=actors)
-        make_index(Session(folder / "index", resources), Source(rows), settings, None, None)
+        build(Session(folder / "index", resources), Source(rows), settings, None)
         seconds = time.perf_counter() - began
         say(f"searching it for {len(queries):,} other descriptors")
         asked = Evaluation(

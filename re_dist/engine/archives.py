@@ -77,12 +77,12 @@ def read_arrays(file: Location) -> Arrays:
 
     def stream() -> Arrays:
         with file.open() as source:
-            return _unpack(source, file)
+            return unpack(source, file)
 
     try:
         data = file.read_bytes(0, _WHOLE_BYTES)
         if len(data) < _WHOLE_BYTES:
-            return _unpack(io.BytesIO(data), file)
+            return unpack(io.BytesIO(data), file)
         del data
         return file.attempt(stream)
     except Inaccessible:
@@ -91,7 +91,7 @@ def read_arrays(file: Location) -> Arrays:
         raise Damaged(str(file)) from None
 
 
-def _unpack(source: IO[bytes], file: Location) -> Arrays:
+def unpack(source: IO[bytes], file: Location) -> Arrays:
     try:
         with zipfile.ZipFile(source) as archive:
             members = archive.infolist()

@@ -7,7 +7,6 @@ The header lists the spans, so any number of workers can read what any other num
 """
 
 import functools
-import json
 import secrets
 import warnings
 from collections.abc import Mapping
@@ -43,31 +42,6 @@ class Snapshot(Generic[Parameters]):
     stop: Stop | None = None
 
 
-def require_same(before: Mapping[str, Any], now: Mapping[str, Any], where: object) -> None:
-    """Refuse to go on from work that was done with other inputs or settings."""
-    changes = _changes(before, json.loads(json.dumps(now)), "")
-    if changes:
-        more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
-        raise InputError(
-            f"{where}: cannot resume, as the job differs: {'; '.join(changes[:3])}{more}. "
-            "Undo that, or start again with --overwrite and without --resume"
-        )
-
-
-def _changes(before: Any, now: Any, name: str) -> list[str]:
-    if isinstance(before, dict) and isinstance(now, dict):
-        return [
-            change
-            for key in {**before, **now}
-            for change in _changes(before.get(key), now.get(key), f"{name} {key}".strip())
-        ]
-    was, current = ("not given" if value is None else value for value in (before, now))
-    name = name.removeprefix("settings ").removeprefix("fingerprint ")
-    if before is None and now is False:  # a switch that an earlier release did not have
-        return []
-    return [] if before == now else [f"{name} was {was} and is now {current}"]
-
-
 class Checkpoints:
     """`identity` is the JSON of all that decides the job's result: its inputs and settings."""
 
@@ -82,8 +56,18 @@ class Checkpoints:
         marker.file.write_bytes(marker.content)
         return marker
 
+    def owner(self) -> tuple[dict[str, Any], float] | None:
+        """The identity of the job that wrote them, and when, unless all of them are damaged."""
+        entries = (entry for entry in self.location.entries() if entry.location.name == _COMMIT)
+        stages = {entry: entry.location.parent.parent for entry in entries}
+        for entry in sorted(stages, key=lambda entry: (stages[entry].name != _CLAIM, entry.size)):
+            with suppress(Damaged):
+                if stages[entry].parent == self.location:
+                    return self._open(entry.location.parent)[1]["identity"], entry.modified
+        return None
+
     def claim(self) -> None:
-        """Refuse another job's checkpoints at once, whichever stages and parts they hold."""
+        """Bring them to today's format, and record whose they are."""
         claimed = self.load(_CLAIM) is not None
         # A stage names its job. Anything else, such as finished parts, can no longer be trusted.
         for child in () if claimed else self.location.list():
@@ -103,6 +87,7 @@ class Checkpoints:
         for stage in (outdated := migration.outdated(stages)):
             (self.location / stage).delete_tree()
         command = self._identity.get("command")
+        migration.seal_parts(self.location / "parts")
         for stage, value in migration.unrecorded(command, self._oldest).items():
             if stages - set(outdated) and stage not in stages:
                 self.save(stage, Snapshot({"json": json_array(value)}))
@@ -146,7 +131,7 @@ class Checkpoints:
         return None
 
     def _open(self, folder: Location) -> tuple[Arrays, dict[str, Any]]:
-        """A checkpoint's parameters and header, if it is this job's."""
+        """A checkpoint's parameters and header."""
         arrays = read_arrays(folder / _COMMIT)
         if _HEADER not in arrays:
             raise Damaged(str(folder / _COMMIT))
@@ -154,7 +139,6 @@ class Checkpoints:
         if (version := header["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
         header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded
-        require_same(header["identity"], self._identity, self.location)
         self._oldest = min(self._oldest, version)
         if version < FORMAT_VERSION:
             return migration.with_added_fields(arrays, version, folder.parent.name), header

@@ -91,6 +91,14 @@ class Job:
         finally:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - began
 
+    def account(self, began: float) -> dict[str, Any]:
+        """What a report says of the job's workers, and of its time since then."""
+        return {
+            "workers": None if isinstance(self.pool, LocalPool) else self.pool.size,
+            "workers_lost": self.pool.lost,
+            "timings": self.timings | {"total": time.perf_counter() - began},
+        }
+
     def timed(self, name: str, values: Iterator[Value]) -> Iterator[Value]:
         """The same values, timing how long they take to come."""
         while True:

@@ -9,6 +9,7 @@ import numpy as np
 
 from re_dist.common.arrays import Arrays
 from re_dist.engine.archives import Damaged, read_arrays
+from re_dist.engine.seals import write_sealed
 from re_dist.io.storage import Location
 
 _WINDOW_ROWS = {1: 1, 2: 128}
@@ -71,3 +72,15 @@ def restarts(checkpoints: Location, stages: Collection[str]) -> Iterator[tuple[s
                 start["lists"] = np.empty((0, 0), np.int32)  # so all centroids are searched
                 yield f"{run}-start", with_added_fields(start, 1, run)
                 break
+
+
+def seal_parts(folder: Location) -> None:
+    """Parquet parts had only their pages' checksums. Those that fail them are made again."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    for file in (file for file in folder.list() if file.name.endswith(".parquet")):
+        data = file.read_bytes()
+        with suppress(pa.ArrowException, OSError):
+            pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+            write_sealed(file, [data])

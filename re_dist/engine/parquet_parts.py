@@ -3,16 +3,18 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from re_dist.engine.job import Job
 from re_dist.engine.parts import encode_parts
+from re_dist.engine.seals import sealed, write_sealed
+from re_dist.io.manifest import StoredFile
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
-from re_dist.io.storage import Location
+from re_dist.io.storage import Checksum, Location
 
 FORMAT_VERSION = 1
 _KEY = b"re-dist"
@@ -33,10 +35,17 @@ def write_parts(
 ) -> list[Note]:
     """Stage the columns that `tabulate` gives for each range. `words` are `encode_parts`'s."""
     files = _Files(folder.checkpoints / "parts")
-    notes = list(encode_parts(job, rows, ranges, _AsParquet(tabulate), files, reserve, **words))
-    for file in map(files.file, range(len(ranges))):
-        folder.adopt(file, file.name)
+    notes = []
+    for kept in encode_parts(job, rows, ranges, _AsParquet(tabulate), files, reserve, **words):
+        folder.adopt(StoredFile(files.folder, kept.file.name, kept.file.name, kept.checksum))
+        notes.append(kept.note)
     return notes
+
+
+class _Kept(NamedTuple):
+    file: Location
+    checksum: Checksum
+    note: Note
 
 
 @dataclass(frozen=True)
@@ -58,17 +67,12 @@ class _Files:
     def file(self, number: int) -> Location:
         return self.folder / f"part-{number:06d}.parquet"
 
-    def find(self, number: int) -> Note | None:
-        if self.file(number).entry() is None:
+    def find(self, number: int) -> _Kept | None:
+        file = self.file(number)
+        if (checksum := sealed(file)) is None:
             return None
-        data = pa.BufferReader(self.file(number).read_bytes())
-        try:
-            table = pq.ParquetFile(data, page_checksum_verification=True).read()
-            note = json.loads(table.schema.metadata[_KEY])
-            return note if note.pop("format_version") == FORMAT_VERSION else None
-        except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
-            return None
+        note = json.loads(pq.read_schema(pa.BufferReader(file.read_bytes())).metadata[_KEY])
+        return _Kept(file, checksum, note) if note.pop("format_version") == FORMAT_VERSION else None
 
-    def keep(self, number: int, part: tuple[bytes, Note]) -> Note:
-        self.file(number).write_bytes(part[0])
-        return part[1]
+    def keep(self, number: int, part: tuple[bytes, Note]) -> _Kept:
+        return _Kept(self.file(number), write_sealed(self.file(number), [part[0]]), part[1])

@@ -2,24 +2,29 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from re_dist.common.arrays import Arrays
 from re_dist.core.loop import Observer
-from re_dist.engine.checkpoints import Checkpoints, require_same
+from re_dist.engine.checkpoints import Checkpoints
+from re_dist.engine.identity import Identity, OtherJob, other_job
 from re_dist.engine.job import Job, open_job
 from re_dist.engine.parts import pieces
 from re_dist.engine.resources import Resources
 from re_dist.engine.sizing import OutOfMemory
 from re_dist.errors import InputError, JobError
 from re_dist.io.output import OutputFolder
+from re_dist.io.places import BUILD, EDIT
+from re_dist.io.published import Published
+from re_dist.io.report import REPORT
 from re_dist.io.rows import Rows, Unreachable
-from re_dist.io.storage import Inaccessible
+from re_dist.io.storage import Changed, Inaccessible, Location, TransientError
 from re_dist.io.subset import without
 from re_dist.io.views import UnitRows
 
@@ -36,6 +41,11 @@ class Session:
     resume: bool = False
     observe: Observer | None = None
     say: Callable[[str], None] = lambda message: None
+    kind: str = BUILD
+
+    def editing(self, folder: Location) -> Self:
+        """For a job whose result takes the place of the one that it reads."""
+        return replace(self, output=folder, overwrite=True, kind=EDIT)
 
     def run(
         self,
@@ -43,41 +53,73 @@ class Session:
         settings: Mapping[str, Any],
         inputs: Mapping[str, Any],
         work: Callable[[Job, OutputFolder], Report],
-        rows: Rows | None = None,
+        reads: Sequence[Rows] = (),
     ) -> Report:
         """Publish the files and the report of `work`, unless `resume` finds them finished.
 
         `settings` and `inputs`, which holds fingerprints, must be the same for a job to resume.
-        The `rows` that it will read are fetched from the disk while a private Ray starts.
+        The rows that it `reads` must stay as they are until it ends.
         """
-        began = time.perf_counter()
-        identity = {"command": command, "settings": dict(settings), "fingerprint": dict(inputs)}
-        with OutputFolder(self.output, overwrite=self.overwrite, resume=self.resume) as folder:
+        began, identity = time.perf_counter(), Identity.of(command, settings, inputs, reads)
+        is_own = partial(self._is_own, identity)
+        with OutputFolder(
+            self.output, overwrite=self.overwrite, resume=self.resume, kind=self.kind, is_own=is_own
+        ) as folder:
             if folder.finished is not None:
-                before = {key: folder.finished.get(key) for key in identity}
-                require_same(before, identity, folder.location)
-                self.say("already finished")
-                return folder.finished
-            fresh = not folder.checkpoints.exists()
-            checkpoints = Checkpoints(folder.checkpoints, identity)
-            try:
+                return self._finished(identity, folder.finished)
+            checkpoints = Checkpoints(folder.checkpoints, identity.record)
+            with _kept_if_useful(checkpoints, identity):
                 checkpoints.claim()
-                if rows is not None and self.resources.uses_ray and not self.resources.cluster:
-                    threading.Thread(target=rows.expect, daemon=True).start()
+                for rows in reads if self.resources.uses_ray and not self.resources.cluster else ():
+                    threading.Thread(target=rows.expect, daemon=True).start()  # while Ray starts
                 with open_job(
                     self.resources, checkpoints=checkpoints, observe=self.observe, say=self.say
                 ) as job:
-                    report = {**identity, **work(job, folder)}
-                    report["workers"] = job.pool.size if self.resources.uses_ray else None
-                    report["workers_lost"] = job.pool.lost
-            except BaseException as error:
-                with suppress(InputError, JobError):
-                    if fresh and (_spoils(error) or not checkpoints.hold_work()):
-                        folder.checkpoints.delete_tree()
-                raise
-            report["timings"] = job.timings | {"total": time.perf_counter() - began}
-            folder.publish(report)
-            return report
+                    done = work(job, folder)
+                    report = {**identity.record, **job.account(began), **done}
+            return folder.publish(report)
+
+    def unchanged(self) -> Report:
+        """For an edit that has nothing to do, beyond finishing the moves of one that was killed."""
+        with OutputFolder(self.output, resume=True) as folder:
+            assert folder.finished is not None
+            return folder.finished.report
+
+    def _is_own(self, identity: Identity, checkpoints: Location) -> bool:
+        owner = Checkpoints(checkpoints, {}).owner()
+        with suppress(OtherJob) if self.overwrite else nullcontext():
+            if owner and identity.matches(*owner, Location.parse(self.output)):
+                return True
+        self.say("starting afresh, as the checkpoints are not known to be this job's")
+        return False
+
+    def _finished(self, identity: Identity, found: Published) -> Report:
+        if not identity.matches(found.report, found.file(REPORT).entry().modified, found.folder):
+            cause = "an earlier release knew the input only by a sample, and it may have changed"
+            raise other_job(cause, found.folder)
+        found.check()
+        self.say("already finished")
+        return found.report
+
+
+@contextmanager
+def _kept_if_useful(checkpoints: Checkpoints, identity: Identity) -> Iterator[None]:
+    """Around a job's work. An input that changed under it is the cause of any other failure."""
+    fresh = not checkpoints.location.exists()
+    try:
+        try:
+            yield
+        except (InputError, JobError) as error:
+            if not isinstance(error, TransientError):
+                identity.require_unchanged()
+            raise
+        identity.require_unchanged()
+    except BaseException as error:
+        with suppress(InputError, JobError):
+            useless = fresh and (_spoils(error) or not checkpoints.hold_work())
+            if useless or isinstance(error, Changed):
+                checkpoints.location.delete_tree()
+        raise
 
 
 def _spoils(error: BaseException) -> bool:

@@ -6,14 +6,9 @@ from typing import TypeVar
 
 from re_dist.engine.archives import Marker
 from re_dist.engine.job import Job
-from re_dist.errors import JobError
 from re_dist.io.storage import Inaccessible
 
 Value = TypeVar("Value")
-
-
-class OutOfSight(JobError):
-    """This process does not find a file as the driver described it."""
 
 
 def run_tasks(
@@ -32,5 +27,5 @@ def attempted(action: Callable[[], Value], marker: Marker | None) -> tuple[Value
     """The result alone, or nothing if this process lacks the driver's view of the storage."""
     try:
         return (action(),) if marker is None or marker.seen() else ()
-    except (Inaccessible, OutOfSight):  # as with credentials that only read
+    except Inaccessible:  # as with credentials that only read
         return ()

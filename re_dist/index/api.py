@@ -3,17 +3,21 @@
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace as replaced
 from typing import Any
 
 from re_dist.common.keywords import keywords_of
 from re_dist.engine.resources import Resources
-from re_dist.engine.session import Session
-from re_dist.index.build.pipeline import make_index, tune_nprobe
+from re_dist.engine.session import Report, Session
+from re_dist.errors import Arg, BadSetting
+from re_dist.index.build.new import build
+from re_dist.index.edit.add import add_rows
 from re_dist.index.edit.remove import remove_rows
-from re_dist.index.evaluate.job import require_reached
-from re_dist.index.folder.stored import read_index_report
+from re_dist.index.evaluate.job import EVALUATION, Evaluation, evaluate_index, require_reached
+from re_dist.index.folder.stored import Folder, read_index_report
 from re_dist.index.inputs.sources import Source
 from re_dist.index.settings import IndexSettings
+from re_dist.io.storage import Location
 from re_dist.quantisers.settings import Settings
 
 
@@ -31,6 +35,7 @@ def build_index(
     target_recall: float | None = None,
     add_to: str | os.PathLike[str] | None = None,
     replace: bool = False,
+    remove: Any = None,
     column: str | None = None,
     id_column: str | None = None,
     ids: Any = None,
@@ -73,13 +78,16 @@ def build_index(
         train_only: Write the trained index with no rows in it. A chosen factory is sized for `X`.
         nearest_codes: Give each row its nearest code, as FAISS's `add` does. By default a row gets
             the code that ranks it best, which decodes with a little more error.
-        target_recall: Afterwards, store the smallest `nprobe` whose 10@10 reaches this share. That
+        target_recall: Store the smallest `nprobe` whose 10@10 reaches this share. That
             is the share of the ten true neighbours among the first ten found, with indexed rows
-            held back as the queries. The index must have lists.
+            held back as the queries. The index must have lists. If no `nprobe` reaches it, nothing
+            is published.
         add_to: The folder of an index to add `X` to, without training. It may be `output` itself.
             The new ids must be of the same kind as the old.
         replace: With `add_to`, give an id that is already there its new vector. Otherwise such an
             id stops the add.
+        remove: With `add_to`, the ids of rows to take out first, in the same edit. They are given
+            as to `remove_from_index`.
         column: The column or dataset that holds the vectors, where `X` is a file or a frame. If
             `add_to` was built on a column for each dimension, those of `X` are matched by name.
         id_column: The column of `X`, or of the file `ids`, that holds integer or string ids. By
@@ -139,10 +147,7 @@ def build_index(
             X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids, row_numbers=row_numbers
         )
         session = Session(output, resources, overwrite, resume, say=_saying(verbose))
-        make_index(session, source, settings, train, add_to)
-        if tuned := tune_nprobe(session, source, settings, add_to):
-            require_reached(tuned[0])
-    return read_index_report(output)
+        return make_index(session, source, settings, train=train, add_to=add_to, remove=remove)
 
 
 def remove_from_index(
@@ -161,8 +166,7 @@ def remove_from_index(
 ) -> dict[str, Any]:
     """Take rows out of an index by their ids, without training it again.
 
-    The other rows keep their ids. If the edit fails, the folder holds the old index or the new
-    one, and never a mix.
+    The other rows keep their ids. If the edit fails, the index is as it was.
 
     Args:
         index: The folder of the index, on a disk or in a store.
@@ -191,8 +195,34 @@ def remove_from_index(
     output = index if output is None else output
     session = Session(output, resources, overwrite, resume, say=_saying(verbose))
     with keywords_of(remove_from_index):
-        missing = remove_rows(session, index, ids, id_column)["missing"]
-    return read_index_report(output) | {"missing": missing}
+        return remove_rows(session, index, ids, id_column)
+
+
+def make_index(
+    session: Session,
+    source: Source,
+    settings: IndexSettings,
+    *,
+    train: Any,
+    add_to: Folder | None,
+    remove: Any,
+) -> Report:
+    """A build or an add. One that was finished before, for no such target, is tuned now."""
+    if add_to is not None:
+        report = add_rows(session, source, settings, add_to, remove, train)
+    elif remove is not None or settings.replace:
+        edit = Arg("remove") if remove is not None else Arg("replace", True)
+        raise BadSetting(edit + " changes rows of an existing index, so it needs " + Arg("add_to"))
+    else:
+        report = build(session, source, settings, train)
+    target, tuning = settings.target_recall, report.get("tuning")
+    if target is None or (tuning and tuning["settings"]["target_recall"] == target):
+        return report
+    folder = Location.parse(session.output)
+    beside = replaced(session, output=folder / EVALUATION, overwrite=True)
+    asked = Evaluation(index=folder, queries=None, base=None if add_to else source, target=target)
+    require_reached(tuning := evaluate_index(beside, asked))
+    return read_index_report(folder) | {"tuning": tuning}
 
 
 def _saying(verbose: int) -> Callable[[str], None]:

@@ -15,7 +15,7 @@ from re_dist.index.model.assembly import model_of
 from re_dist.index.model.codecs.product import Product
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.trained import IndexModel
-from re_dist.io.output import read_report
+from re_dist.io.published import read_report
 from re_dist.quantisers.kmeans.model import Clusters
 from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.stored import read_model

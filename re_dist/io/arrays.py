@@ -5,18 +5,21 @@ from __future__ import annotations
 import copy
 import hashlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from re_dist.errors import InputError
 from re_dist.io.rows import Faults, Rows, faults_within, matrix_shape, stored_type
+from re_dist.io.storage import checksum_of
 from re_dist.io.tensors import untensored
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_HASHED_BYTES = 64 << 20  # more notice smaller changes to the input, and take longer
+_HASHED_BYTES = 64 << 20  # in a fingerprint, which stored jobs hold
+_HASHED_IDS = 1 << 17  # at once
 
 
 @dataclass(eq=False, repr=False)
@@ -53,6 +56,18 @@ class ArrayRows(Rows):
         found = {"the array": f"{self.n} × {self.d} {self.dtype}, {digest(sample)}"}
         if self.given_weights is not None:
             found["the weights"] = digest(self.given_weights)
+        return found
+
+    def stamps(self) -> dict[str, str]:
+        return self.origin.stamps() if self.origin else self._hashes
+
+    @cached_property
+    def _hashes(self) -> dict[str, str]:
+        found = {}
+        if self.values.nbytes >= _HASHED_BYTES:
+            found["the array"] = checksum_of([self.values.view(np.uint8).reshape(-1).data]).xxh3
+        if self.given_ids is not None:
+            found["the ids"] = digest_of_ids(self.given_ids)
         return found
 
     def describe(self) -> dict[str, Any]:
@@ -139,6 +154,13 @@ def as_weights(weights: Any, n: int) -> np.ndarray:
     if not array.any():
         raise InputError("the weights are all zero; at least one must be positive")
     return array
+
+
+def digest_of_ids(ids: pa.Array) -> str:
+    content = hashlib.sha256()
+    for at in range(0, len(ids), _HASHED_IDS):
+        content.update(ascii(ids[at : at + _HASHED_IDS].to_pylist()).encode())
+    return content.hexdigest()[:16]
 
 
 def digest(array: np.ndarray) -> str:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 MAX_SHIPPED_BYTES = 256 * 10**6  # more spare larger inputs a shared storage, and fill the driver
-_HASHED_BYTES = 128 << 20  # of all files; more notice smaller changes, and delay the start
+_HASHED_BYTES = 128 << 20  # of all files; more know a fresh copy for the same, and delay the start
 _SAMPLE_BYTES = 1 << 14  # in each piece of a file that is too large to hash whole
 _DISK_SAMPLES, _STORE_SAMPLES = 64, 3  # such pieces; each costs a seek or a request
 _EXPECTED_BYTES = (
@@ -103,6 +103,15 @@ class FileRows(WeighedRows):
         if self.parts[0].raw:
             found["the type of the bytes"] = self.parts[0].raw
         return found | self._weights_fingerprint()
+
+    def stamps(self) -> dict[str, str]:
+        allowance = _HASHED_BYTES // len(self.parts)
+        return {
+            str(file.location): file.stamp for file in self.files() if _sampled(file, allowance)
+        }
+
+    def files(self) -> Sequence[Entry]:
+        return [part.file for part in self.parts if not part.version]
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -205,15 +214,17 @@ def _common_dimension(parts: Sequence[Part]) -> int:
     return known[0].d
 
 
-def _summary(file: Entry, allowance: int) -> str:
-    """A file's size and a hash: of all of it if that is cheap, and else of evenly spread pieces.
+def _sampled(file: Entry, allowance: int) -> bool:
+    if file.location.is_local:
+        return file.size > max(_DISK_SAMPLES * _SAMPLE_BYTES, allowance)
+    return file.size > max(_STORE_SAMPLES * _SAMPLE_BYTES, allowance // 16)
 
-    Its date is left out, so that a fresh copy on a new machine is the same input.
-    """
-    local = file.location.is_local
-    count, size = (_DISK_SAMPLES if local else _STORE_SAMPLES), _SAMPLE_BYTES
+
+def _summary(file: Entry, allowance: int) -> str:
+    """A file's size and a hash: of all of it if that is cheap, and else of evenly spread pieces."""
+    count, size = (_DISK_SAMPLES if file.location.is_local else _STORE_SAMPLES), _SAMPLE_BYTES
     starts = [(file.size - size) * i // (count - 1) for i in range(count)]
-    if file.size <= max(count * size, allowance if local else allowance // 16):
+    if not _sampled(file, allowance):
         size = 1 << 22
         starts = list(range(0, file.size, size))
 

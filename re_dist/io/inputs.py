@@ -16,12 +16,13 @@ from re_dist.io.formats.names import find_columns, listed
 from re_dist.io.formats.part import Part, Selection, for_each_file, refuse_ids
 from re_dist.io.formats.registry import format_of, open_part
 from re_dist.io.listing import Listing, Name, is_marker, list_files
-from re_dist.io.rows import MAX_DIMENSION, Rows
+from re_dist.io.rows import MAX_DIMENSION, NoRows, Rows
 from re_dist.io.storage import Location
 from re_dist.io.tensors import untensored
 
 LOG = logging.getLogger("re_dist.input")
 """Gets one line for each set of files that is opened, which commands print."""
+_TEXT = ("csv", "json")
 
 
 def open_rows(
@@ -72,7 +73,7 @@ def open_rows(
         _refuse_columns(selection, values.shape[1], "the array")
         rows = ArrayRows(values, len(values))
     if not rows.n:
-        raise InputError("the array has no rows")
+        raise NoRows("the array has no rows")
     if weights is not None:
         rows.given_weights = as_weights(weights, rows.n)
     return rows
@@ -90,7 +91,9 @@ def _open_parts(listing: Listing, selection: Selection) -> list[Part]:
     first = next((part for file in files if (part := open_part(file, selection)).n), None)
     if first is None:
         others = ", nor do the other files" if len(named) > 1 else ""
-        raise InputError(f"holds no rows{others}", at=named[0].location)
+        # Of all formats only text is whole with no bytes.
+        whole = all(file.size or format_of(file.location) in (*_TEXT, None) for file in named)
+        raise (NoRows if whole else InputError)(f"holds no rows{others}", at=named[0].location)
     _refuse_lost_rows(listing, selection, first)
     alike = replace(
         selection, order=first.columns, settled=selection.settled or first.n >= TELLING_ROWS
@@ -117,7 +120,7 @@ def _refuse_lost_rows(listing: Listing, selection: Selection, first: Part) -> No
     for file in listing.files:
         found = not file.size and "." in file.location.name and format_of(file.location)
         # Only text can be whole with no bytes, as Spark writes it before its mark of success.
-        if found and not (found in ("csv", "json") and succeeded(file.location.parent)):
+        if found and not (found in _TEXT and succeeded(file.location.parent)):
             raise InputError(
                 "has no bytes, as after a failed copy",
                 "copy it again",

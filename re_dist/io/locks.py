@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from re_dist.errors import InputError, JobError
 from re_dist.io.storage import Inaccessible, Location
+from re_dist.io.storage.protocol import ABSENT
 
 BEAT_SECONDS = 2.0  # shorter shows a rival sooner that the folder is busy, in more requests
 LEASE_SECONDS = 30.0  # longer outlasts an outage, and delays the job after a killed one
@@ -51,7 +52,8 @@ class Lease:
     """A small object that its holder keeps rewriting. One that stays unchanged has lapsed.
 
     Each job writes its own and then looks for others, so of two that start together at least
-    one sees the other. No clocks are compared between machines.
+    one sees the other. No clocks are compared between machines. A lease only spares rivals from
+    working in vain: the manifest's conditional write decides whose result counts.
     """
 
     def __init__(self, folder: Location) -> None:
@@ -60,7 +62,7 @@ class Lease:
         self._ended = threading.Event()
         for other in self._folder.list():
             _wait_out(other)
-        self._renew()
+        self._renew(ABSENT)  # a store that refuses conditions does so now, and not at the end
         if self._folder.list() != (self._file,):
             self._file.delete()
             raise Busy
@@ -69,22 +71,22 @@ class Lease:
 
     def held(self) -> bool:
         """False once this job has been silent for so long that another took over."""
-        return self._folder.list() == (self._file,)
+        return self._file.entry() is not None
 
     def release(self) -> None:
         self._ended.set()
         self._heart.join()
         self._file.delete()
 
-    def _renew(self) -> None:
-        self._file.write_bytes(uuid.uuid4().hex.encode())
+    def _renew(self, stamp: str) -> None:
+        self._file.swap(uuid.uuid4().hex.encode(), stamp)
 
     def _beat(self) -> None:
         while not self._ended.wait(BEAT_SECONDS):
             with suppress(JobError, InputError):  # an outage: try again at the next beat
-                if self._file.entry() is None:
+                if (stamp := self._file.stamp()) == ABSENT:
                     return
-                self._renew()
+                self._renew(stamp)
 
 
 def _wait_out(lease: Location) -> None:

@@ -1,81 +1,59 @@
-"""A job's output folder, which holds one whole result or none.
+"""A job's output folder, which holds one whole version of a result, or none.
 
-Work in progress stays under `.re-dist/`. Publishing first gathers every file there, and then
-writes a journal of the moves that remain. Until the journal exists the old result is untouched;
-once it does, whoever enters the folder next can finish the moves. Meanwhile `published.py` reads
-the new result from wherever its files are.
+The job works in a place of its own (`places.py`), and its last act is to commit (`commit.py`).
 """
 
 import itertools
-import json
-import os
 import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from re_dist.errors import InputError, JobError
+from re_dist.io.commit import Committer, for_each, parents_of, remove_if_empty, stays_within
 from re_dist.io.locks import Busy, DiskLock, Lease
-from re_dist.io.report import FORMAT_VERSION, REPORT, encode_report, parse_report
+from re_dist.io.manifest import MANIFEST, WORK, Add, Manifest, StoredFile, is_inside
+from re_dist.io.places import BUILD, Place
+from re_dist.io.published import Folder, Published
+from re_dist.io.report import REPORT, encode_report, parse_report
 from re_dist.io.scratch import scratch_folder
-from re_dist.io.storage import Location, Missing, concurrently
+from re_dist.io.storage import Checksum, Entry, Location, checksum_of
 from re_dist.io.storage.disk import flush
 from re_dist.io.storage.failures import NO_SPACE, disk_full
 from re_dist.io.storage.uris import NOT_UTF8
 
-Value = TypeVar("Value")
-
-WORK = ".re-dist"
-STAGING = f"{WORK}/staging"
-_CHECKPOINTS = f"{WORK}/checkpoints"
-JOURNAL = f"{WORK}/journal.json"
 _SMALL_BYTES = 2 << 20  # such files are sent together; more saves waiting, and takes more memory
-
-
-def read_report(uri: str | os.PathLike[str] | Location) -> dict[str, Any]:
-    """The report of the finished result in a folder."""
-    folder = Location.parse(uri)
-    if (folder / REPORT).entry() is None:
-        if (folder / JOURNAL).exists():
-            raise InputError(
-                f"{folder}: a job is putting its result in place, or was stopped while it did; "
-                "running that job again completes it"
-            )
-        cause = f"has no {REPORT}, so it holds no finished result"
-        raise InputError(f"{folder}: {cause if folder.exists() else 'no such folder'}")
-    report = parse_report(folder / REPORT)
-    if report is None:
-        raise InputError(f"{folder / REPORT}: is damaged, or was not written by re-dist")
-    return report
 
 
 class OutputFolder:
     """Locks a folder, stages files, and publishes them with a report, or leaves no trace.
 
-    `finished` is the report of a result that `resume` found, and None if there is work to do,
-    as there always is with `overwrite`. `checkpoints` outlives a failed job.
+    `finished` is the result that `resume` found, and None if there is work to do, as there always
+    is with `overwrite`. `checkpoints` outlive a failed job. With `resume` they begin as those of an
+    earlier run, if `is_own` says of their folder that they are this job's.
     """
 
     def __init__(
         self,
-        uri: str | os.PathLike[str] | Location,
+        uri: Folder,
         *,
         overwrite: bool = False,
         resume: bool = False,
+        kind: str = BUILD,
+        is_own: Callable[[Location], bool] = lambda checkpoints: True,
     ) -> None:
         self.location = Location.parse(uri)
-        self.checkpoints = self.location / _CHECKPOINTS
-        self.finished: dict[str, Any] | None = None
-        self._overwrite = overwrite
-        self._resume = resume
-        self._old_files: set[str] = set()
-        self._adopted: dict[str, str] = {}
-        self._created: list[Location] = []
-        self._staging: Path | None = None
-        self._scratch = ExitStack()
+        self.finished: Published | None = None
+        self.adds: tuple[Add, ...] = ()
+        self._overwrite, self._resume, self._kind, self._is_own = overwrite, resume, kind, is_own
+        self._adopted: dict[str, StoredFile] = {}
+        self._discarded: set[str] = set()
+        self._beside: set[str] = set()
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
         if re.search(NOT_UTF8, self.location.path):
@@ -85,98 +63,181 @@ class OutputFolder:
             )
         if self.location.entry() is not None:
             raise InputError(f"{self.location}: is a file, and the output must be a folder")
-        if self.location.is_local:
-            here = Path(self.location.path)
-            absent = [path for path in (here, *here.parents) if not os.path.exists(path)]
-            self._created = list(map(Location.parse, absent))
         try:
-            self._lock = (DiskLock if self.location.is_local else Lease)(self.location / WORK)
-        except Busy as error:
-            raise Busy(f"{self.location}: {error}") from None
-        try:
-            self._take_stock()
+            self._committer = Committer(self.location, self._lock())
+            self._take_place()
         except BaseException:
-            self._leave()
+            self._exits.close()
             raise
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self._leave()
+        self._exits.close()
         if isinstance(error, OSError) and error.errno in NO_SPACE:
             disk = self.location if self.location.is_local else tempfile.gettempdir()
             raise disk_full(disk) from error
+
+    @property
+    def checkpoints(self) -> Location:
+        return self._place.checkpoints
 
     def path(self, name: str) -> Path:
         """A local path at which to write the file, or make the folder, that will be `name`."""
         self._claim(name)
         self._claim_from_user(name)
-        if self._staging is None:
-            local = self.location.is_local
-            staging = (self.location / STAGING).path if local else None
-            self._staging = Path(staging or self._scratch.enter_context(scratch_folder()))
         (self._staging / name).parent.mkdir(parents=True, exist_ok=True)
         return self._staging / name
 
-    def adopt(self, location: Location, name: str) -> None:
-        """Have `publish` move a file from under `checkpoints` to `name`, within its storage.
+    def beside(self, name: str) -> Path:
+        """As `path`, for a folder that appears with the result, and is no part of it."""
+        self._beside.add(name)
+        return self.path(name)
 
-        Given `self.location / name`, it keeps that file of the old result in the new one.
-        """
-        below = location.path.startswith(self.checkpoints.path + "/")
-        if not below and location.path != (self.location / name).path:
-            raise ValueError(f"{location} is not under {self.checkpoints}")
-        self._claim(name)
-        self._adopted[name] = location.path.removeprefix(self.location.path).lstrip("/")
+    def adopt(self, file: StoredFile) -> None:
+        """Have `publish` take a file from under `checkpoints`, or keep one of the old version."""
+        self._claim(file.name)
+        is_new = file.location.path.startswith(f"{self.checkpoints.path}/")
+        new = StoredFile.at(self.location, file.name, file.location, file.checksum)
+        self._adopted[file.name] = new if is_new else self._committer.current.files[file.name]
 
     def discard(self, names: Iterable[str]) -> None:
-        """Have `publish` delete these files too, with those of the old result."""
-        self._old_files.update(names)
+        """Have `publish` delete these files too, with those of the old version."""
+        self._discarded.update(names)
 
-    def publish(self, report: Mapping[str, Any]) -> None:
-        """Put the staged and adopted files in place, and then the report, which lists them."""
+    def publish(self, report: Mapping[str, Any]) -> dict[str, Any]:
+        """Commit the staged and adopted files and the report, and give that as it was stored."""
         if self.finished is not None:
             raise self._refusal()
-        self._check_lock()
-        moves = self._adopted | self._gather()
-        for source in set(self._adopted.values()) - self._present(self._adopted.values()):
-            raise JobError(f"{self.location / source}: has vanished; run the job again")
-        text = encode_report(report, list(moves))
-        self._check_lock()
-        self._set_aside([*moves, REPORT])
-        journal = {
-            "format_version": FORMAT_VERSION,
-            "moves": moves,
-            "remove": sorted(self._old_files - moves.keys() - {REPORT}),
-        }
-        # Everything that takes space is written first, so that a full disk spares the old result.
-        (self.location / STAGING / REPORT).write_bytes(text.encode())
-        (self.location / JOURNAL).write_bytes(json.dumps(journal).encode())
-        _complete(self.location)
+        self._committer.require_lock()
+        old, staged = self._committer.current, self._gather()
+        extras = {n: staged.pop(n) for n in list(staged) if n.partition("/")[0] in self._beside}
+        adopted = for_each(self.location, self._sealed, self._adopted.values())
+        files = {file.name: file for file in adopted} | staged
+        text = encode_report(report, list(files)).encode()
+        (self._place.staging / REPORT).write_bytes(text)
+        files[REPORT] = self._staged(REPORT, checksum_of([text]))
+        ours, names = old.files.keys() | self._discarded, files.keys() | extras.keys()
+        spares = self._set_aside(names, ours)
+        new = Manifest(
+            version=old.version + 1,
+            files=files,
+            jobs=(*old.jobs, self._place.root.name),
+            adds=self.adds,
+            extras=extras | {spare.name: spare for spare in spares.values()},
+            stale=tuple(sorted((ours | spares.keys()) - names)),
+        )
+        for file in filter(lambda file: file not in spares.values(), new.moves):
+            self._committer.permissions.apply(file.location, file.name)
+        self._committer.commit(new, self._place)
+        for name, spare in spares.items():
+            warnings.warn(
+                f"{self.location / name} was in the way, and is now {spare.name}", stacklevel=2
+            )
+        return parse_report(text, self.location) or {}
 
-    def _take_stock(self) -> None:
-        _complete(self.location)
-        (self.location / STAGING).delete_tree()
-        if (self.location / REPORT).entry() is not None:
-            report = parse_report(self.location / REPORT)
-            if report is None:
-                self._claim_from_user(REPORT)
-            elif self._overwrite:
-                self._old_files = {REPORT, *filter(is_inside, report["files"])}
-            elif self._resume:
-                self.finished = report
-            else:
+    def _lock(self) -> DiskLock | Lease:
+        folder = self.location
+        here = Path(folder.path)
+        absent = [path for path in (here, *here.parents) if folder.is_local and not path.exists()]
+        for created in (*map(Location.parse, reversed(absent)), folder / WORK):
+            self._exits.callback(remove_if_empty, created)
+        try:
+            lock = (DiskLock if folder.is_local else Lease)(folder / WORK)
+        except Busy as error:
+            raise Busy(f"{folder}: {error}") from None
+        self._exits.callback(_quietly, lock.release)
+        return lock
+
+    def _take_place(self) -> None:
+        current, earlier = self._committer.current, self._committer.earlier
+        if not current.files:
+            self._claim_from_user(REPORT)
+        elif not self._overwrite:
+            if not self._resume:
                 raise self._refusal()
-        files = self.checkpoints.list(recursive=True)
-        beside = (self.location / WORK).list() if self.location.is_local else ()
-        for file in filter(_is_cut_short, (*files, *beside)):
-            file.delete()
-        if not self._resume and not all(map(_is_cut_short, files)):
-            if not self._overwrite:
-                raise InputError(
-                    f"{self.location}: holds the checkpoints of an unfinished job; "
-                    "pass --resume to go on from them, or --overwrite to start afresh"
-                )
-            self.checkpoints.delete_tree()
+            self.finished = Published.of(self.location, current)
+            return
+        # Nothing says whether the place of an earlier release is a build's or an edit's.
+        alike = (place for place in earlier if place.kind == self._kind or not place.number)
+        last = next(filter(Place.has_checkpoints, alike), None)
+        if last and not (self._resume or self._overwrite):
+            raise InputError(
+                f"{self.location}: holds the checkpoints of an unfinished job; "
+                "pass --resume to go on from them, or --overwrite to start afresh"
+            )
+        resumed = last if last and self._resume and self._is_own(last.checkpoints) else None
+        self._place = Place.new(self.location, self._kind, earlier)
+        self._exits.callback(_quietly, self._leave_place)
+        self._place.start()
+        self._committer.permissions.apply_to_place(self._place.root)
+        if resumed:
+            self._place.take_over(resumed)
+        for place in earlier:
+            if self._kind in (BUILD, place.kind) or place == resumed:
+                place.delete()
+
+    def _leave_place(self) -> None:
+        """Only checkpoints stay, and only for as long as a later run could use them."""
+        if self._committer.may_have_committed:
+            return
+        if self._place.has_checkpoints() and self._committer.holds_lock():
+            self._place.root.abort_uploads(lambda name: True)
+            self._place.staging.delete_tree()
+        else:
+            self._place.delete()
+
+    @cached_property
+    def _staging(self) -> Path:
+        if self.location.is_local:
+            return Path(self._place.staging.path)
+        return self._exits.enter_context(scratch_folder())
+
+    def _staged(self, name: str, checksum: Checksum | None) -> StoredFile:
+        return StoredFile.at(self.location, name, self._place.staging / name, checksum)
+
+    def _gather(self) -> dict[str, StoredFile]:
+        """Make the files that were written by their `path` durable in the job's place."""
+        if "_staging" not in vars(self):
+            return {}
+
+        def keep(entry: Entry) -> StoredFile:
+            name = Path(entry.location.path).relative_to(self._staging).as_posix()
+            if self.location.is_local:
+                flush(entry.location.path)
+                flush(entry.location.parent.path)
+            else:
+                entry.location.copy_to(self._place.staging / name)
+            return self._staged(name, entry.checksum())
+
+        entries = Location.parse(self._staging).entries()
+        kept = for_each(self.location, keep, [e for e in entries if e.size <= _SMALL_BYTES])
+        kept += [keep(entry) for entry in entries if entry.size > _SMALL_BYTES]
+        return {file.name: file for file in kept}
+
+    def _sealed(self, file: StoredFile) -> StoredFile:
+        """With a checksum, which a kept file of an earlier release lacks."""
+        if file.checksum is None:
+            return StoredFile(file.folder, file.name, file.path, file.entry().checksum())
+        if file.path != file.name and file.location.entry() is None:
+            raise JobError("has vanished", "run the job again", at=file.location, kind="changed")
+        return file
+
+    def _set_aside(self, names: set[str], ours: set[str]) -> dict[str, StoredFile]:
+        """The user's own files that are in the way of `names`, each staged under a spare name."""
+        folder, spares = self.location, {}
+        for name in names if folder.is_local else ():
+            if (folder / name).is_folder():
+                raise InputError(f"{folder / name}: is a folder; move it, or choose another")
+            if not stays_within(folder, name):
+                raise InputError(f"{(folder / name).parent}: is a link out of the folder; move it")
+        new = sorted((names | parents_of(names)) - ours)
+        for name in itertools.compress(new, for_each(folder, lambda n: (folder / n).entry(), new)):
+            self._claim_from_user(name)
+            numbered = (f"{name}.{number}.bak" for number in itertools.count(1))
+            spare = next(spare for spare in numbered if not (folder / spare).exists())
+            spares[name] = self._staged(spare, None)
+            (folder / name).link_to(spares[name].location)
+        return spares
 
     def _refusal(self) -> InputError:
         return InputError(
@@ -184,12 +245,8 @@ class OutputFolder:
             "pass --overwrite to replace it, or choose another folder"
         )
 
-    def _check_lock(self) -> None:
-        if not self._lock.held():
-            raise JobError(f"{self.location}: another job took over while this one was silent")
-
     def _claim(self, name: str) -> None:
-        if name == REPORT or not is_inside(name):
+        if name in (REPORT, MANIFEST) or not is_inside(name):
             raise ValueError(f"{name!r} cannot name an output file")
         if self.finished is not None:
             raise self._refusal()
@@ -201,118 +258,8 @@ class OutputFolder:
                 "choose another folder, or pass --overwrite to have it renamed"
             )
 
-    def _present(self, names: Iterable[str]) -> set[str]:
-        """Those that are files in the folder."""
-        found = _each(self.location, lambda name: (name, (self.location / name).entry()), names)
-        return {name for name, entry in found if entry is not None}
 
-    def _set_aside(self, names: list[str]) -> None:
-        """Rename the files of the user's own that are in the way of `names`."""
-        for name in names:
-            if self.location.is_local and (self.location / name).is_folder():
-                raise InputError(f"{self.location / name}: is a folder; move it, or choose another")
-        folders = {folder.as_posix() for name in names for folder in Path(name).parents[:-1]}
-        for name in sorted(self._present({*folders, *names} - self._old_files)):
-            self._claim_from_user(name)
-            spares = (self.location / f"{name}.{number}.bak" for number in itertools.count(1))
-            spare = next(spare for spare in spares if not spare.exists())
-            (file := self.location / name).move_to(spare)
-            warnings.warn(f"{file} was in the way, and is now {spare.name}", stacklevel=2)
-
-    def _gather(self) -> dict[str, str]:
-        """Make the staged files durable beside their places; give each name's source."""
-        if (staging := self._staging) is None:
-            return {}
-        entries = Location.parse(staging).entries()
-        files = {Path(e.location.path).relative_to(staging).as_posix(): e for e in entries}
-
-        def keep(name: str) -> None:
-            file = files[name].location
-            if self.location.is_local:
-                flush(file.path)
-                flush(file.parent.path)
-            else:
-                file.copy_to(self.location / STAGING / name)
-
-        large = {name for name, entry in files.items() if entry.size > _SMALL_BYTES}
-        _each(self.location, keep, files.keys() - large)
-        for name in large:
-            keep(name)
-        return {name: f"{STAGING}/{name}" for name in files}
-
-    def _leave(self) -> None:
-        """Tidy up without hiding the job's own error. The next job clears what this cannot."""
-        self._scratch.close()
-        try:
-            with suppress(InputError, JobError):
-                if self._lock.held():
-                    _complete(self.location)
-                    (self.location / STAGING).delete_tree()
-                    (self.location / WORK).abort_uploads(lambda name: True)
-                    if self.location.is_local and not self.checkpoints.entries():
-                        self.checkpoints.delete_tree()
-        finally:
-            with suppress(InputError, JobError):
-                self._lock.release()
-                for folder in (self.location / WORK, *self._created):
-                    _remove_if_empty(folder)
-
-
-def _complete(folder: Location) -> None:
-    """Carry out the journal, if there is one. Any part of this may have been done before."""
-    if (folder / JOURNAL).entry() is None:
-        return
-    try:
-        journal = json.loads((folder / JOURNAL).read_bytes())
-        moves, stale = dict(journal["moves"]), list(journal["remove"])
-        names = [*moves, *stale, *(source.removeprefix(f"{WORK}/") for source in moves.values())]
-        sound = journal["format_version"] == FORMAT_VERSION and all(map(is_inside, names))
-    except (ValueError, KeyError, TypeError, AttributeError):
-        sound = False
-    if not sound:
-        raise InputError(f"{folder / JOURNAL}: is damaged or too new; choose another folder")
-    report = folder / STAGING / REPORT
-    if report.entry() is not None:
-        (folder / REPORT).delete()
-        _each(folder, lambda name: (folder / name).delete(), stale)
-        for parent in sorted({p for name in stale for p in Path(name).parents[:-1]}, reverse=True):
-            _remove_if_empty(folder / parent.as_posix())
-        moved = [name for name, source in moves.items() if source != name]
-        _each(folder, lambda name: _move(folder / moves[name], folder / name), moved)
-        folder.abort_uploads(moves.__contains__)  # copies that a kill cut short
-        report.move_to(folder / REPORT)
-    (folder / _CHECKPOINTS).delete_tree()
-    (folder / JOURNAL).delete()
-
-
-def _move(source: Location, target: Location) -> None:
-    """Nothing is left to do if `source` has gone."""
-    try:
-        source.move_to(target)
-    except Missing:
-        if source.entry() is not None:
-            raise
-
-
-def _each(folder: Location, act: Callable[[str], Value], names: Iterable[str]) -> list[Value]:
-    return list(map(act, names)) if folder.is_local else concurrently(act, names)
-
-
-def _remove_if_empty(folder: Location) -> None:
-    """An object store has no empty folders."""
-    if folder.is_local:
-        with suppress(OSError):
-            os.rmdir(folder.path)
-
-
-def _is_cut_short(file: Location) -> bool:
-    """Whether this is what a kill left of a write."""
-    return file.name.startswith(".") and file.name.endswith(".tmp")
-
-
-def is_inside(name: object) -> bool:
-    """Whether `name` stays within the folder. A report may have come from anywhere."""
-    if not isinstance(name, str) or "\0" in name:
-        return False
-    parts = name.replace("\\", "/").split("/")
-    return parts[0] != WORK and not {"", ".", ".."} & set(parts)
+def _quietly(tidy: Callable[[], None]) -> None:
+    """Tidying up hides no error of the job's own. The next job clears what this cannot."""
+    with suppress(InputError, JobError):
+        tidy()

@@ -1,31 +1,32 @@
 """A Ray Dataset as rows. Its blocks stay in the object store, and workers fetch their own."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from re_dist.errors import InputError
-from re_dist.io.arrays import WeighedRows, digest
+from re_dist.io.arrays import WeighedRows, digest, digest_of_ids
 from re_dist.io.formats.part import Selection
 from re_dist.io.frames import Columns
-from re_dist.io.rows import Faults
+from re_dist.io.rows import Faults, NoRows
+from re_dist.io.storage import checksum_of
 
 _WHERE = "the Ray Dataset"
-_SAMPLED_BLOCKS = 3  # more notice smaller changes to the input, and each is fetched to the driver
+_SAMPLED_BLOCKS = 3  # in a fingerprint, which stored jobs hold
 
 
 class DatasetRows(WeighedRows):
     """Rows in the Dataset's order. Only its own methods are used."""
 
     def __init__(self, dataset: Any, selection: Selection, weights: Any = None) -> None:
-        dataset = _in_order(dataset)
+        self._dataset = dataset = _in_order(dataset)
         bundles = dataset.iter_internal_ref_bundles()
         sizes = [block.num_rows for bundle in bundles for block in bundle.metadata]
         blocks = [pair for pair in zip(dataset.to_arrow_refs(), sizes, strict=True) if pair[1]]
         if not blocks:
-            raise InputError(f"{_WHERE}: has no rows")
+            raise NoRows("has no rows", at=_WHERE)
         self._refs = [ref for ref, _ in blocks]
         self._starts = np.cumsum([0, *(size for _, size in blocks)], dtype=np.int64)
         self._columns = Columns(self._block(0), selection, _WHERE)
@@ -49,6 +50,16 @@ class DatasetRows(WeighedRows):
         found = {_WHERE: f"{self.n} × {self.d} {self.dtype}, {digest(sample)}"}
         return found | self._weights_fingerprint()
 
+    def stamps(self) -> dict[str, str]:
+        return {_WHERE: self._hash}
+
+    @cached_property
+    def _hash(self) -> str:
+        """The workers hash the blocks where they lie."""
+        hashing = partial(_block_hash, self._columns)
+        hashes = self._dataset.map_batches(hashing, batch_size=None, batch_format="pyarrow")
+        return checksum_of(row["xxh3"].encode() for row in _in_order(hashes).take_all()).xxh3
+
     def describe(self) -> dict[str, Any]:
         return super().describe() | self._columns.describe()
 
@@ -60,7 +71,7 @@ class DatasetRows(WeighedRows):
 
     def portable(self, start: int, stop: int) -> Self:
         twin, held = super().portable(start, stop), self._holding(start, stop)
-        twin._refs = self._refs[held.start : held.stop]
+        twin._dataset, twin._refs = None, self._refs[held.start : held.stop]
         twin._starts = self._starts[held.start : held.stop + 1]
         return twin
 
@@ -77,6 +88,13 @@ class DatasetRows(WeighedRows):
             first = int(self._starts[index])
             low = max(start, first)
             yield low, self._block(index).slice(low - first, stop - low)
+
+
+def _block_hash(columns: Columns, table: pa.Table) -> pa.Table:
+    pieces: list[Any] = [columns.vectors(table)[0].view(np.uint8).reshape(-1).data]
+    if columns.id_name is not None:
+        pieces.append(digest_of_ids(table[columns.id_name]).encode())
+    return pa.table({"xxh3": [checksum_of(pieces).xxh3]})
 
 
 def _in_order(dataset: Any) -> Any:

@@ -1,4 +1,4 @@
-"""report.json: strict JSON with a format version. Its presence marks a finished result."""
+"""report.json: strict JSON with a format version."""
 
 import dataclasses
 import json
@@ -32,17 +32,17 @@ def encode_report(report: Mapping[str, Any], files: Sequence[str]) -> str:
     return json.dumps(_plain({**report, **stamp}), indent=2, allow_nan=False) + "\n"
 
 
-def parse_report(file: Location) -> dict[str, Any] | None:
-    """The report in `file`, or None if it is damaged or some other program's."""
+def parse_report(data: bytes, folder: Location) -> dict[str, Any] | None:
+    """A folder's report, or None if it is damaged or some other program's."""
     try:
-        report = json.loads(file.read_bytes())
+        report = json.loads(data)
         ours = "re-dist" in report["versions"] and isinstance(report["files"], list)
         version = report["format_version"]
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, RecursionError):
         return None
     if ours and version != FORMAT_VERSION:
         raise InputError(
-            f"{file}: has format version {version!r}, and this re-dist reads version "
+            f"{folder / REPORT}: has format version {version!r}, and this re-dist reads version "
             f"{FORMAT_VERSION}; upgrade re-dist"
         )
     return migrated(report) if ours else None

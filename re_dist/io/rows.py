@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from re_dist.common.bfloat16 import is_bfloat16
 from re_dist.errors import Arg, InputError, Words
-from re_dist.io.storage import concurrently
+from re_dist.io.storage import Entry, concurrently
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -27,6 +27,10 @@ _RUN_BYTES = 2 << 20  # scanned at once to pick from; more takes fewer reads, an
 
 class Unreachable(InputError):
     """A worker cannot see storage that the driver can. The engine then tries `Rows.shipped`."""
+
+
+class NoRows(InputError):
+    """An input is whole and empty, as is a file that is blank or holds only a header."""
 
 
 class Rows(ABC):
@@ -61,7 +65,15 @@ class Rows(ABC):
 
     @abstractmethod
     def fingerprint(self) -> dict[str, Any]:
-        """JSON that differs when the input has changed, keyed by names that a user knows."""
+        """JSON, keyed by names that a user knows. Of a large input it hashes only a sample."""
+
+    def stamps(self) -> dict[str, str]:
+        """What covers the rest of the input: the stamps of large files, or hashes of arrays."""
+        return {}
+
+    def files(self) -> Sequence[Entry]:
+        """The files that are read, as they were when they were opened."""
+        return ()
 
     def describe(self) -> dict[str, Any]:
         """What is read, as JSON for a report."""
@@ -134,6 +146,12 @@ class Rows(ABC):
 
         found = concurrently(take, _runs(numbers, gap // size, _RUN_BYTES // size), at_once)
         return block, {place: cause for faults in found for place, cause in faults.items()}
+
+
+def stamped_before(rows: Rows, time: float) -> bool:
+    """Whether all that has a stamp is a file that was last written before then."""
+    older = {str(file.location) for file in rows.files() if file.modified <= time}
+    return rows.stamps().keys() <= older
 
 
 def _runs(numbers: np.ndarray, gap: int, most: int) -> Iterator[slice]:

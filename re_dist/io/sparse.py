@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from re_dist.errors import InputError, Place
 from re_dist.io.arrays import WeighedRows, digest
-from re_dist.io.rows import MAX_DIMENSION, Faults, matrix_shape, stored_type
+from re_dist.io.rows import MAX_DIMENSION, Faults, NoRows, matrix_shape, stored_type
 
 _WHERE = "the sparse matrix"
 
@@ -27,7 +27,7 @@ class SparseRows(WeighedRows):
             )
         self.n, self.d = matrix_shape(matrix.shape, _WHERE)
         if not self.n:
-            raise InputError("has no rows", at=_WHERE)
+            raise NoRows("has no rows", at=_WHERE)
         self.dtype = stored_type(matrix.dtype, _WHERE)
         self.values, self._first = csr_array(matrix), 0
         self._weigh(weights)

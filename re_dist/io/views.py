@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from re_dist.common.threads import each, spans
 from re_dist.core.sharded import BLOCK
 from re_dist.io.rows import Faults, Rows
+from re_dist.io.storage import Entry
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -32,6 +33,12 @@ class View(Rows):
 
     def fingerprint(self) -> dict[str, Any]:
         return self._source.fingerprint()
+
+    def stamps(self) -> dict[str, str]:
+        return self._source.stamps()
+
+    def files(self) -> Sequence[Entry]:
+        return self._source.files()
 
     def ids(self, start: int, stop: int) -> pa.Array:
         return self._source.ids(start, stop)

@@ -1,7 +1,6 @@
 """Model folders: .npy arrays beside the report, which carries the format version."""
 
 import io
-import os
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from re_dist.common.arrays import to_arrays
 from re_dist.errors import InputError
-from re_dist.io.output import OutputFolder, read_report
+from re_dist.io.manifest import StoredFile
+from re_dist.io.output import OutputFolder
+from re_dist.io.published import Folder, Published, read_published
 from re_dist.io.report import require_keys
 from re_dist.io.rows import Rows
-from re_dist.io.storage import Location
 from re_dist.quantisers.protocol import Model, Quantiser, quantiser_for
 
 _KEYS = "settings.metric settings.seed settings.init input.dimension rows_used error history"
@@ -50,14 +50,18 @@ def write_array(folder: OutputFolder, name: str, array: np.ndarray) -> None:
     folder.path(name).write_bytes(buffer.getvalue())
 
 
-def read_model(uri: str | os.PathLike[str] | Location) -> StoredModel:
-    folder, report = Location.parse(uri), read_report(uri)
+def read_model(uri: Folder) -> StoredModel:
+    return read_published(uri, _model_of)
+
+
+def _model_of(found: Published) -> StoredModel:
+    folder, report = found.folder, found.report
     require_keys(report, "command", folder)
     if (kind := quantiser_for(report["command"])) is None:
         raise InputError(f"{folder}: holds the result of `{report['command']}`, not a model")
     require_keys(report, _KEYS, folder)
     arrays: dict[str, Any] = {
-        each.name: _read(folder / f"{each.name}.npy", axes)
+        each.name: _read(found.file(f"{each.name}.npy"), axes)
         for each, axes in zip(fields(kind.MODEL), kind.MODEL.AXES, strict=True)
         if each.default is not None or f"{each.name}.npy" in report["files"]
     }
@@ -67,8 +71,8 @@ def read_model(uri: str | os.PathLike[str] | Location) -> StoredModel:
     return StoredModel(kind, model, report)
 
 
-def _read(file: Location, axes: int) -> np.ndarray:
-    data = file.read_bytes()
+def _read(stored: StoredFile, axes: int) -> np.ndarray:
+    data, file = stored.read(), stored.folder / stored.name
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
         whole = array.ndim == axes and array.size and array.dtype in (np.float32, np.float64)

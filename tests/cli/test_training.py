@@ -30,7 +30,7 @@ def test_kmeans_writes_the_estimators_model_and_encode_its_labels(folder, capsys
     assert run("kmeans rows.npy -k 9 --steps 5 --seed 2 -o model") == 0
     assert "mu 0.500, error" in capsys.readouterr().err
     names = sorted(path.name for path in (folder / "model").iterdir())
-    assert names == ["centroids.npy", "convergence.png", "report.json"]
+    assert names == ["_manifest.json", "centroids.npy", "convergence.png", "report.json"]
     centroids = np.load("model/centroids.npy")
     expected = KMeans(9, steps=5, random_state=2).fit(ROWS).cluster_centers_
     np.testing.assert_array_equal(centroids, expected)

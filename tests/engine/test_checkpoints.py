@@ -39,14 +39,14 @@ def stage(run, tmp_path):
     """The checkpoints of a job that was interrupted after saving its fifth step."""
     with pytest.raises(KeyboardInterrupt):
         run(Steps(until=5))
-    return tmp_path / "out/.re-dist/checkpoints/churn"
+    return next(tmp_path.glob("out/.re-dist/*/checkpoints/churn"))
 
 
 def test_a_job_goes_on_from_its_last_checkpoint_and_leaves_none(run, stage, tmp_path):
     assert sorted(step.name for step in stage.iterdir()) == ["000000004", "000000005"]
     assert run(steps := Steps())["x"] == expected(values())
     assert steps == [5, 6, 7]
-    assert [file.name for file in (tmp_path / "out").iterdir()] == ["report.json"]
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {"_manifest.json", "report.json"}
     assert run(steps := Steps())["x"] == expected(values())
     assert steps == []
 
@@ -122,31 +122,32 @@ def test_no_changed_byte_of_an_archive_gives_other_arrays(tmp_path):
         np.testing.assert_equal(found, arrays)
 
 
-def test_parts_of_an_unknown_job_are_not_trusted(run, stage):
+def test_parts_of_an_unknown_job_are_not_trusted(run, stage, tmp_path):
     (stage.parent / "parts").mkdir()
     (stage.parent / "parts/part-0").touch()
     flip(stage.parent / "job/000000000/driver.npz")
     with pytest.warns(UserWarning, match="is damaged"), pytest.raises(KeyboardInterrupt):
         run(steps := Steps(until=6))
     assert steps == [5, 6]
-    assert not (stage.parent / "parts").exists()
+    assert not list(tmp_path.rglob("parts"))
 
 
 def test_a_damaged_claim_does_not_hand_the_stages_to_another_job(run, stage):
     flip(stage.parent / "job/000000000/driver.npz")
-    with pytest.warns(UserWarning), pytest.raises(InputError, match="k was 1 and is now 2"):
+    with pytest.raises(InputError, match="k was 1 and is now 2"):
         run(settings={"k": 2})
-    run(steps := Steps())
+    with pytest.warns(UserWarning, match="is damaged"):
+        run(steps := Steps())
     assert steps == [5, 6, 7]
 
 
-def test_a_later_format_is_refused_and_kept(run, stage):
+def test_a_later_format_is_refused_and_kept(run, stage, tmp_path):
     file = Location.parse(stage / "000000005/driver.npz")
     header = np.frombuffer(json.dumps({"format_version": 4}).encode(), np.uint8)
     write_arrays(file, {"__header__": header})
     with pytest.raises(InputError, match="written by a later re-dist"):
         run()
-    assert file.exists()
+    assert len(list(tmp_path.rglob("000000005/driver.npz"))) == 1
 
 
 def test_a_full_disk_is_named_and_keeps_what_was_finished(run, monkeypatch):

@@ -41,7 +41,9 @@ def result(folder):
     """The files of a result, and the errors in its report."""
     folder = Location.parse(folder)
     report = json.loads((folder / "report.json").read_bytes())
-    assert [file.name for file in folder.list()] == sorted([*report["files"], "report.json"])
+    assert [file.name for file in folder.list()] == sorted(
+        [*report["files"], "_manifest.json", "report.json"]
+    )
     files = {name: (folder / name).read_bytes() for name in report["files"]}
     files.pop("convergence.png", None)
     return files, report["error"], [step["error"] for step in report.get("history", [])]
@@ -69,7 +71,7 @@ def test_a_stopped_driver_resumes_on_other_workers(
     )
     try:
         deadline = time.monotonic() + 300
-        while not any(tmp_path.glob(".re-dist/checkpoints/kmeans-0/0000000[1-9]?")):
+        while not any(tmp_path.glob(".re-dist/*/checkpoints/kmeans-0/0000000[1-9]?")):
             assert driver.poll() is None, driver.stderr.read()
             assert time.monotonic() < deadline
             time.sleep(0.01)

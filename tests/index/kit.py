@@ -43,6 +43,18 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
 
 
+def comparable(folder):
+    """The files that are the same in every run of a job."""
+    differing = ("report.json", "_manifest.json")
+    return {name: data for name, data in contents(folder).items() if name not in differing}
+
+
+def unsealed(folder):
+    """What a user does who changes its files on purpose."""
+    Path(folder, "_manifest.json").unlink(missing_ok=True)
+    return Path(folder)
+
+
 def index_bytes(folder):
     return (folder / "index.faiss").read_bytes()
 

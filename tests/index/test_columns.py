@@ -10,7 +10,7 @@ import pytest
 
 from re_dist import InputError, KMeans, build_index, open_index
 from re_dist.index.evaluate import measure as evaluation
-from tests.index.kit import QUICK, build, index_bytes, nearest, report, run, saved
+from tests.index.kit import QUICK, build, index_bytes, nearest, report, run, saved, unsealed
 
 NAMES, SHUFFLED = ["age", "visits", "spend"], ["spend", "age", "visits"]
 ROWS = np.random.default_rng(0).normal(size=(200, 3)).round(3) * [1, 3, 9]
@@ -87,5 +87,5 @@ def test_evaluate_reads_an_input_that_release_2_took_without_asking(header, monk
     build("iris.csv", Path("index"), "IVF1,Flat", column="1-4")
     stored = report("index")
     stored["sources"][0]["options"]["column"] = None
-    Path("index/report.json").write_text(json.dumps(stored))
+    (unsealed("index") / "report.json").write_text(json.dumps(stored))
     assert run("evaluate", "index") == run("evaluate", "index", "--base", "iris.csv") == 0

@@ -11,6 +11,7 @@ from re_dist.index.write.ids import buckets
 from tests.index.kit import (
     QUICK,
     build,
+    comparable,
     contents,
     keyed,
     probe_all,
@@ -75,7 +76,7 @@ def test_repeated_ids_are_asked_for_once_and_counted_across_adds(kind, tmp_path,
     monkeypatch.setattr(ids, "BATCH", 64)
     keys, out = [*range(398), 5, 5], tmp_path / "out"
     first = keyed(tmp_path / "a.parquet", ROWS[:400], list(map(kind, keys)))
-    with pytest.raises(InputError, match=r"1 id would have several rows, .*--repeated-ids"):
+    with pytest.raises(InputError, match=r"1 id would have several rows, .*repeated_ids=True"):
         build(first, out, "IVF4,Flat", id_column="key")
     assert not out.exists()
     build(first, out, "IVF4,Flat", id_column="key", repeated_ids=True)
@@ -92,7 +93,7 @@ def test_an_add_of_ids_that_the_index_holds_stops(kind, tmp_path):
 
     build(ROWS[:50], tmp_path, "IVF1,Flat", ids=list(map(kind, range(50))))
     before = contents(tmp_path)
-    with pytest.raises(InputError, match=r"such as '?7'?; pass --replace"):
+    with pytest.raises(InputError, match=r"such as '?7'?; pass replace=True"):
         add([7, 50])
     with pytest.raises(InputError, match="give each new row its own id"):
         add([7, 7], replace=True)
@@ -197,7 +198,7 @@ def test_lists_on_disk_open_after_a_move_and_an_add(factory, tmp_path):
     first.rename(moved)
     build_index(ROWS[523:], moved, add_to=moved)
     moved.rename(first)
-    assert set(contents(first)) == {"index.faiss", "index.ivfdata", "report.json"}
+    assert set(comparable(first)) == {"index.faiss", "index.ivfdata"}
     index = faiss.read_index(str(first / "index.faiss"), faiss.IO_FLAG_ONDISK_SAME_DIR)
     lists = faiss.downcast_InvertedLists(faiss.extract_index_ivf(index).invlists)
     assert isinstance(lists, faiss.OnDiskInvertedLists)

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 from harness import writers
-from re_dist import InputError, JobError, build_index
+from re_dist import InputError, JobError, build_index, open_index
 from re_dist.core.sharded import BLOCK
 from re_dist.engine import parts
 from re_dist.index.folder import runs
 from re_dist.index.folder.layout import WholeLists
 from re_dist.index.write import encoding
-from re_dist.io import output
+from re_dist.io.storage import Location
 from tests.index.kit import (
     QUICK,
     build,
@@ -103,14 +103,18 @@ def test_a_killed_driver_resumes_to_the_same_bytes(
     assert killed.returncode == -signal.SIGKILL
     assert run(*words, "--seed", "1") == 2
     assert "seed was 0 and is now 1" in capsys.readouterr().err
-    for damaged in tmp_path.glob(".re-dist/checkpoints/runs/part-000000"):
+    for damaged in tmp_path.glob(".re-dist/*/checkpoints/runs/part-000000"):
         damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run(*words) == 0
     assert index_bytes(tmp_path) == expected
     said = capsys.readouterr().err
     if line.startswith("encoded"):
         assert "part 1/4" in said and "part 2/4" not in said and "training" not in said
-    assert set(os.listdir(tmp_path)) - {"encoder.npz"} == {"index.faiss", "report.json"}
+    assert set(os.listdir(tmp_path)) - {"encoder.npz"} == {
+        "_manifest.json",
+        "index.faiss",
+        "report.json",
+    }
     assert (tmp_path / "encoder.npz").exists() == ("encoder.npz" in report(tmp_path)["files"])
 
 
@@ -158,15 +162,14 @@ def test_a_full_disk_leaves_the_index_whole_and_the_add_happens_once(old, monkey
 
 
 def test_an_add_stopped_while_it_publishes_is_completed(old, monkeypatch):
-    def stop(folder):
-        if (folder / ".re-dist/journal.json").exists():
-            (folder / "report.json").delete()
-            raise JobError("stopped")
+    def stop(file, target):
+        raise JobError("stopped")
 
     rows = vectors(40, seed=1)
-    with monkeypatch.context() as patch, pytest.raises(JobError, match="stopped"):
-        patch.setattr(output, "_complete", stop)
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="published.*stopped"):
+        patch.setattr(Location, "link_to", stop)
         build_index(rows, old, add_to=old)
+    assert (len(open_index(old)), read(old).ntotal) == (540, 500)
     assert build_index(rows, old, add_to=old, resume=True)["rows"] == read(old).ntotal == 540
 
 

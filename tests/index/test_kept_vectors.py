@@ -5,15 +5,13 @@ import os
 import numpy as np
 import pytest
 
-from re_dist import build_index, open_index, remove_from_index
+from re_dist import InputError, build_index, open_index, remove_from_index
 from re_dist.engine import parts
-from re_dist.engine.tasks import OutOfSight
 from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.evaluate.kept import KeptRows
 from re_dist.index.folder.pinned import PinnedIndex
-from re_dist.index.folder.stored import read_index_report, rows_by_file
+from re_dist.index.folder.stored import read_index, rows_by_file
 from re_dist.io.rows import Unreachable
-from re_dist.io.storage import Location
 from tests.index.kit import keyed, report, run, saved, unit, vectors
 from tests.index.test_true_recall import HARD, NAMES, ROWS, costs, expected, measured
 
@@ -95,15 +93,15 @@ def test_workers_read_the_index_in_pieces(ray_address, monkeypatch):
 
 def test_a_worker_that_cannot_see_the_index_is_sent_its_rows():
     build(ROWS, "IVF4,Flat", shards=2)
-    built = read_index_report("index")
-    rows = KeptRows(PinnedIndex(Location.parse("index"), built), rows_by_file(built))
+    index = PinnedIndex(read_index("index"))
+    rows = KeptRows(index, rows_by_file(index.report))
     with rows:
         sent = rows.shipped().portable(500, 600)
     os.rename("index", "elsewhere")
     assert (sent.read(510, 590) == ROWS[sent.ids(510, 590).to_numpy()]).all()
     with pytest.raises(Unreachable):
         rows.portable(500, 600).read(500, 600)
-    with pytest.raises(OutOfSight):
+    with pytest.raises(InputError, match="is missing"):
         rows.shipped().portable(500, 600)
 
 

@@ -8,7 +8,7 @@ import pytest
 from re_dist import InputError, KMeans, open_index
 from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.inputs.sources import Source, digest
-from tests.index.kit import QUICK, build, report, run, saved, vectors
+from tests.index.kit import QUICK, build, report, run, saved, unsealed, vectors
 from tests.stored.inputs import QUERIES
 from tests.stored.moving import STORED
 
@@ -29,7 +29,7 @@ def without_each_key(folder, copy):
         for key in path[:-1]:
             holder = holder[key]
         del holder[path[-1]]
-        (copy / "report.json").write_text(json.dumps(damaged))
+        (unsealed(copy) / "report.json").write_text(json.dumps(damaged))
         yield path
 
 
@@ -52,7 +52,7 @@ def test_an_index(tmp_path, monkeypatch):
 def test_an_index_with_a_damaged_report_can_be_built_again(tmp_path):
     build(ROWS, tmp_path, "IVF2,Flat")
     damaged = {key: value for key, value in report(tmp_path).items() if key != "metric"}
-    (tmp_path / "report.json").write_text(json.dumps(damaged))
+    (unsealed(tmp_path) / "report.json").write_text(json.dumps(damaged))
     with pytest.raises(InputError, match=r"report\.json: lacks the key metric; .* --overwrite"):
         open_index(tmp_path)
     assert build(ROWS, tmp_path, "IVF2,Flat", overwrite=True).ntotal == 60

@@ -16,7 +16,7 @@ from re_dist.index.folder import layout, runs
 from re_dist.index.write import encoding, files
 from re_dist.index.write.placement import place
 from re_dist.io.storage import Location
-from tests.index.kit import contents, keyed, probe_all, report, run, saved, vectors
+from tests.index.kit import comparable, keyed, probe_all, report, run, saved, vectors
 
 ROWS, QUERIES = vectors(1000), vectors(20, seed=1)
 QUICK = {"preset": "fast", "steps": 2}
@@ -34,10 +34,6 @@ def shards_of(folder):
     flags = faiss.IO_FLAG_ONDISK_SAME_DIR * report(folder)["on_disk"]
     files = (folder / shard["file"] for shard in report(folder)["shards"])
     return [faiss.read_index(str(file), flags) for file in files]
-
-
-def index_files(folder):
-    return {name: data for name, data in contents(folder).items() if name != "report.json"}
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +79,7 @@ def test_runs_merged_in_several_rounds_change_no_byte(factory, trained, tmp_path
     ):
         monkeypatch.setattr(module, name, value)
     build_index(trained[1], tmp_path / "rounds", **options)
-    assert index_files(tmp_path / "rounds") == index_files(tmp_path / "at once")
+    assert comparable(tmp_path / "rounds") == comparable(tmp_path / "at once")
 
 
 @pytest.mark.parametrize("n", [4_456_447, 20_000_000, 67_000_000])
@@ -128,8 +124,9 @@ def test_workers_write_the_same_shards_though_one_is_killed(
     monkeypatch.setattr(Location, "writing", lambda at: written_here.append(at) or writing(at))
     cluster = {"workers": 2, "threads": 1, "address": ray_address}
     assert build_index(data, tmp_path / "there", **options, **cluster)["workers_lost"] == 1
-    assert index_files(tmp_path / "there") == index_files(tmp_path / "here")
-    assert not {file.parent.name for file in written_here} & {"runs", "written", "new"}
+    assert comparable(tmp_path / "there") == comparable(tmp_path / "here")
+    of_rows = (file for file in written_here if not file.name.startswith("shards.npz"))
+    assert not {file.parent.name for file in of_rows} & {"runs", "written", "new"}
 
 
 @pytest.mark.slow
@@ -140,7 +137,7 @@ def test_workers_that_cannot_see_the_storage_leave_it_to_the_driver(
     build_index(trained[1], tmp_path / "seen", **options)
     monkeypatch.setattr(Marker, "seen", lambda marker: False)
     build_index(trained[1], tmp_path / "unseen", **options)
-    assert index_files(tmp_path / "unseen") == index_files(tmp_path / "seen")
+    assert comparable(tmp_path / "unseen") == comparable(tmp_path / "seen")
 
 
 def test_a_resumed_job_keeps_the_shards_that_were_written(tmp_path, monkeypatch):
@@ -156,11 +153,11 @@ def test_a_resumed_job_keeps_the_shards_that_were_written(tmp_path, monkeypatch)
     monkeypatch.setattr(layout.Layout, "chunks", once_failing)
     with pytest.raises(JobError, match="stopped"):
         build_index(ROWS, tmp_path / "out", **options)
-    damaged = tmp_path / "out/.re-dist/checkpoints/runs/part-000002"
+    (damaged,) = tmp_path.glob("out/.re-dist/*/checkpoints/runs/part-000002")
     damaged.write_bytes(damaged.read_bytes()[:-50] + bytes(50))
     build_index(ROWS, tmp_path / "out", resume=True, **options)
     assert [name[10] for name in made] == list("0112")
-    assert index_files(tmp_path / "out") == index_files(tmp_path / "unbroken")
+    assert comparable(tmp_path / "out") == comparable(tmp_path / "unbroken")
 
 
 def test_an_add_rewrites_one_shard_and_no_more(tmp_path):

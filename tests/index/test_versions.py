@@ -8,6 +8,7 @@ import re_dist
 from re_dist.index.build.choice import shortlist
 from re_dist.index.folder.stored import open_stored
 from re_dist.index.model import versions
+from tests.index.kit import unsealed
 
 X = np.random.default_rng(0).random((50, 8), np.float32)
 
@@ -28,7 +29,9 @@ def test_a_factory_that_faiss_lacks_is_refused_before_any_work(factory, old_fais
 def test_an_index_from_a_later_faiss_is_not_called_damaged(old_faiss, tmp_path):
     re_dist.build_index(X, tmp_path, factory="IVF1,Flat")
     report = json.loads((tmp_path / "report.json").read_text())
-    (tmp_path / "report.json").write_text(json.dumps(report | {"factory": "RR,IVF1,RaBitQ"}))
+    (unsealed(tmp_path) / "report.json").write_text(
+        json.dumps(report | {"factory": "RR,IVF1,RaBitQ"})
+    )
     with pytest.raises(re_dist.InputError, match=r"RaBitQ needs FAISS 1\.15"):
         open_stored(tmp_path)
 

@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from re_dist import OPQ, InputError, KMeans
+from tests.index.kit import unsealed
 
 ROWS = np.random.default_rng(0).random((1500, 4))
 
@@ -85,7 +86,7 @@ def test_a_wrong_damaged_or_later_model_is_refused(tmp_path):
     with pytest.raises(InputError, match="damaged"):
         KMeans.load(tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())
-    (tmp_path / "report.json").write_text(json.dumps(report | {"format_version": 99}))
+    (unsealed(tmp_path) / "report.json").write_text(json.dumps(report | {"format_version": 99}))
     with pytest.raises(InputError, match="upgrade"):
         KMeans.load(tmp_path)
 

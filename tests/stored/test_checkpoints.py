@@ -31,7 +31,7 @@ def history(name, stage):
 
 def resume(run, name):
     said = run(f"{UNFINISHED[name]} -o unfinished/{name} --resume")
-    assert not Path(f"unfinished/{name}/.re-dist/checkpoints").exists()
+    assert not Path(f"unfinished/{name}/.re-dist").exists()
     return said, report_of(f"unfinished/{name}")
 
 

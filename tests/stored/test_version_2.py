@@ -108,7 +108,7 @@ def test_other_results_are_replaced_whole(name, home, command):
     copy(home, name)
     command(f"{MODELS['kmeans-small']} -o finished/{name} --overwrite")
     files = {file.name for file in Path("finished", name).iterdir()}
-    assert files == {"report.json", *report_of(f"finished/{name}")["files"]}
+    assert files == {"_manifest.json", "report.json", *report_of(f"finished/{name}")["files"]}
 
 
 def ids_in(name):

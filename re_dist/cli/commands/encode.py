@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     rows = source.open()
     source.require_ids_chosen(rows)
     stored.as_trained(rows)  # refuses another dimension before Ray starts
-    if str(output := Location.parse(args.output)) == str(Location.parse(args.model)):
+    if (output := Location.parse(args.output)).is_same(Location.parse(args.model)):
         raise BadSetting("holds the model", "write the codes to another folder", at=output)
 
     def work(job: Job, folder: OutputFolder) -> dict[str, Any]:
@@ -68,5 +68,5 @@ def run(args: argparse.Namespace) -> None:
         "distances": args.distances,
     }
     with Progress("encode", quiet=args.quiet) as progress:
-        report = session(args, progress).run("encode", settings, rows.fingerprint(), work, rows)
+        report = session(args, progress).run("encode", settings, rows.fingerprint(), work, [rows])
     summarise(args, report)

@@ -71,9 +71,8 @@ def whole_numbers(text: str) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.evaluate.job import Evaluation, evaluate_index
+    from re_dist.index.evaluate.job import EVALUATION, Evaluation, evaluate_index
     from re_dist.index.inputs.sources import Source
-    from re_dist.index.write.summary import EVALUATION
     from re_dist.io.storage import Location
 
     if args.output is None:

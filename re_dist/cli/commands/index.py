@@ -51,8 +51,8 @@ def add_parser(commands: Commands) -> Parser:
         "--target-recall",
         type=float,
         metavar="R",
-        help="afterwards, store the smallest nprobe (the lists that a query scans) that finds "
-        "this share of the ten true neighbours, such as 0.9",
+        help="store the smallest nprobe (the lists that a query scans) that finds this share "
+        "of the ten true neighbours, such as 0.9; if none does, nothing is published",
     )
     group.add_argument(
         "--train", nargs="+", metavar="FILES", help="train on these vectors, and only add INPUT"
@@ -74,6 +74,11 @@ def add_parser(commands: Commands) -> Parser:
         "otherwise such an id stops the add",
     )
     group.add_argument(
+        "--remove",
+        metavar="FILE",
+        help="with --add-to, first take out the rows with the ids in this list, in the same edit",
+    )
+    group.add_argument(
         "--repeated-ids",
         action="store_true",
         help="let an id have several rows, as a document has chunks; the index remembers it",
@@ -91,9 +96,10 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.build.pipeline import make_index, tune_nprobe
-    from re_dist.index.folder.stored import read_index_report
+    from re_dist.index.api import make_index
+    from re_dist.index.evaluate.job import EVALUATION
     from re_dist.index.settings import IndexSettings
+    from re_dist.io.storage import Location
     from re_dist.quantisers.settings import Settings
 
     settings = IndexSettings(
@@ -110,15 +116,22 @@ def run(args: argparse.Namespace) -> None:
     )
     source = source_of(args)
     with Progress("index", quiet=args.quiet) as progress:
-        make_index(session(args, progress), source, settings, args.train, args.add_to)
-        _summarise(args, read_index_report(args.output))
-        if tuned := tune_nprobe(session(args, progress), source, settings, args.add_to):
-            evaluate.summarise(*tuned)
+        report = make_index(
+            session(args, progress),
+            source,
+            settings,
+            train=args.train,
+            add_to=args.add_to,
+            remove=args.remove,
+        )
+    _summarise(args, report)
+    if args.target_recall is not None:
+        evaluate.summarise(report["tuning"], Location.parse(args.output) / EVALUATION)
 
 
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
     from re_dist.index.build.choice import as_line, size_text
-    from re_dist.index.edit.drift import as_lines
+    from re_dist.index.build.drift import as_lines
     from re_dist.io.storage import Location
 
     seen = sys.stdout.isatty() and sys.stderr.isatty() and not args.quiet  # in the progress above
@@ -138,8 +151,8 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
             f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
         )
-    if report.get("replaced"):
-        print(f"{counted(report['replaced'], 'row was', 'rows were')} replaced")
+    for done in filter(report.get, ("removed", "replaced")):
+        print(f"{counted(report[done], 'row was', 'rows were')} {done}")
     if args.add_to:
         for line in as_lines(report["drift"]):
             print(line)

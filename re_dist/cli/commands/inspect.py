@@ -42,7 +42,7 @@ def add_parser(commands: Commands) -> Parser:
         "--check",
         action="store_true",
         help="read every row and stop at the first invalid one, or with --skip-invalid count them. "
-        "For an index, open its files and not only its report",
+        "For a job's output, compare every byte with its checksum",
     )
     parser.add_argument(
         "--json", action="store_true", help="print JSON, with every file, and memory in bytes"

@@ -33,7 +33,7 @@ def add_parser(commands: Commands) -> Parser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.edit.drift import as_lines
+    from re_dist.index.build.drift import as_lines
     from re_dist.index.edit.remove import remove_rows
     from re_dist.io.storage import Location
 

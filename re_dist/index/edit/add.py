@@ -1,108 +1,180 @@
 """The job that adds rows to an index, in the place of those with the same ids if asked to."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
-from re_dist.errors import InputError
-from re_dist.index.edit.change import Change, apply, begin, in_place
-from re_dist.index.edit.drift import after_add
+from re_dist.engine.tasks import run_tasks
+from re_dist.errors import Arg, InputError
+from re_dist.index.build.drift import after_add
+from re_dist.index.build.pipeline import Delta, Trained
+from re_dist.index.build.tuning import Target
+from re_dist.index.edit.old import OldIndex, Removal
+from re_dist.index.edit.remove import apply_removal, read_removal
+from re_dist.index.edit.retries import record_add, was_added
+from re_dist.index.evaluate.base import Given, recorded_inputs
+from re_dist.index.evaluate.job import require_lists
 from re_dist.index.folder.ids import INTEGERS, ROW_NUMBERS, STRINGS, Numbering
+from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.report import repeats_ids
-from re_dist.index.folder.stored import Folder, numbering_of, rows_by_file
-from re_dist.index.inputs.sources import Source, checked, digest, record_of, require_dimension
+from re_dist.index.folder.stored import Folder, numbering_of, read_index, rows_by_file
+from re_dist.index.inputs.sources import Source, digest, record_of, require_dimension
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.queries import QUERY_ROWS, drawn
 from re_dist.index.settings import IndexSettings
-from re_dist.index.write.contents import read_contents
-from re_dist.index.write.encoding import encode_rows, require_room
-from re_dist.index.write.ids.files import collect_ids, given_ids, string_ids
-from re_dist.index.write.ids.resolving import IdResolver, ResolvedIds
-from re_dist.index.write.placement import place, stays_on_disk
-from re_dist.index.write.summary import discard_evaluation
-from re_dist.io.output import OutputFolder
-from re_dist.io.rows import Rows
+from re_dist.index.write.contents import Contents
+from re_dist.index.write.draft import Draft
+from re_dist.index.write.encoding import require_room
+from re_dist.index.write.ids.files import given_ids, string_ids
+from re_dist.index.write.placement import stays_on_disk
+from re_dist.index.write.resolving import ResolvedIds
+from re_dist.index.write.summary import with_expected_scan
+from re_dist.io.manifest import Add
+from re_dist.io.rows import NoRows, Rows
+from re_dist.io.storage import Location
+from re_dist.io.storage.location import COPIED_BYTES
 from re_dist.vectors.metric import on_metric
+
+_NOTHING_ADDED = {"added": 0, "replaced": 0}
 
 
 def add_rows(
-    session: Session, source: Source, settings: IndexSettings, index: Folder, *, trains: bool
+    session: Session,
+    source: Source,
+    settings: IndexSettings,
+    index: Folder,
+    remove: Any,
+    train: Any,
 ) -> Report:
-    """`trains` says that other rows were given to train on, which is refused."""
-    session, old = begin(session, index)
-    before, memory, replaces = old.report, settings.memory_bytes, bool(settings.replace)
-    _require_trained_settings(settings, before, trains)
-    matched, metric, d = source.as_built(before), before["metric"], before["dimension"]
-    rows, repeats = matched.open(), bool(settings.repeated_ids) or repeats_ids(before)
+    """The rows with the ids in `remove` go first. Rows to `train` on are refused."""
+    old = PinnedIndex(read_index(index))
+    before, in_place = old.report, old.folder.is_same(Location.parse(session.output))
+    _require_trained_settings(settings, before, train is not None)
+    source = source.as_built(before)
+    try:
+        rows = source.open()
+    except NoRows as error:
+        session.say(f"{error}, so none are added")
+        if remove is None and in_place:
+            return session.unchanged() | _NOTHING_ADDED
+        removal = _removal([] if remove is None else remove, before["ids"], source)
+        return apply_removal(session, old, removal, _target(settings, before)) | _NOTHING_ADDED
+    start = _addition(old, source, rows, settings, remove)
+    delta, adds = start.delta, old.version.manifest.adds
+    if session.resume and in_place and not delta.replaces:
+        distinct = delta.kind != ROW_NUMBERS and bool(delta.remedy) and remove is None
+        if was_added(adds, digest(start.known_by), rows, distinct=distinct):
+            session.say("already finished")
+            return session.unchanged()
+    chosen = {"memory": settings.memory_bytes, "replace": delta.replaces, **source.options()}
+    inputs = {"added": start.fingerprint, "added to": digest(before)} | start.removed
+    target = _target(settings, before, Given(rows, delta.kind, source.skip_invalid))
+    return start.edit(session, chosen, inputs, target)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Addition(OldIndex):
+    """The start of an edit that adds the rows of a `source`, which have this `fingerprint`."""
+
+    source: Source
+    fingerprint: Report
+
+    @property
+    def removed(self) -> Report:
+        return {"removed": self.removal.digest()} if self.removal else {}
+
+    @property
+    def known_by(self) -> Report:
+        return self.fingerprint | self.removed
+
+    def adds(self, job: Job) -> tuple[Add, ...]:
+        if self.delta.replaces:
+            return super().adds(job)
+        run = partial(run_tasks, job, reserve=COPIED_BYTES, marker=None)
+        return *super().adds(job), record_add(digest(self.known_by), self.delta.rows, run)
+
+    def contents(self, job: Job) -> Contents:
+        before = self.index.report
+        factory, shards = Factory.parse(before["factory"]), len(rows_by_file(before))
+        require_room(job, self.delta.rows, factory, shards)
+        return super().contents(job)
+
+    def describe(
+        self, job: Job, trained: Trained, rows: Rows, ids: ResolvedIds, draft: Draft
+    ) -> Report:
+        before, delta = self.index.report, self.delta
+        sample = drawn(job, on_metric(rows, delta.metric), QUERY_ROWS, 0)
+        return super().describe(job, trained, rows, ids, draft) | {
+            "lists": with_expected_scan(draft.form, draft.sizes, sample),
+            "drift": after_add(job, draft.form.model, sample, before, draft.gained, draft.sizes),
+            "added": rows.n,
+            "replaced": sum(ids.dropped.values()) - ids.removed,
+            "repeated_ids": not delta.remedy,
+            "sources": [
+                *before["sources"],
+                record_of(self.source, self.fingerprint, rows, delta.kind),
+            ],
+        }
+
+
+def _addition(
+    old: PinnedIndex, source: Source, rows: Rows, settings: IndexSettings, remove: Any
+) -> Addition:
+    before, replaces, memory = old.report, bool(settings.replace), settings.memory_bytes
+    metric, d, factory = before["metric"], before["dimension"], Factory.parse(before["factory"])
     if not before["rows_added"]:
-        matched.require_ids_chosen(rows)
+        source.require_ids_chosen(rows)
     require_dimension(rows, d, "the index has")
     kind = Numbering.of(rows, has_ids=source.has_ids).kind
     kind = STRINGS if (kind, before["ids"]) == (INTEGERS, STRINGS) else kind
     numbering = _numbering(before, kind, replaces)
-    total, factory = before["rows"] + rows.n, Factory.parse(before["factory"])
+    read = string_ids if kind == STRINGS else partial(given_ids, factory=factory)
+    renew = "pass " + Arg("replace", True) + " to give ids that the index holds their new vectors"
+    remedy = "give each new row its own id" if replaces else renew
+    removal = None if remove is None else _removal(remove, kind, source)
+    delta = Delta(
+        rows=rows,
+        metric=metric,
+        numbering=numbering,
+        kind=kind,
+        read_ids=read if kind == numbering.kind else partial(_row_numbers, numbering.seen),
+        skip_invalid=source.skip_invalid,
+        replaces=replaces,
+        removed=[removal.ids] if removal else (),
+        remedy="" if settings.repeated_ids or repeats_ids(before) else remedy,
+    )
+    total, copies = before["rows"] + rows.n, len(rows_by_file(before))
     on_disk = before["on_disk"] and memory is None
-    copies = len(rows_by_file(before))
     on_disk = on_disk or stays_on_disk(factory, total, d, metric, memory, copies)
-    added, last = rows.fingerprint(), before["fingerprint"]
-    repeated = "added to" in last and last["added"] == added
-    repeated &= replaces == bool(before["settings"].get("replace"))
-    if repeated and session.resume and in_place(old.folder, session.output):
-        session.say("already finished")  # a scheduler's second try must not add the rows again
-        return before
+    return Addition(
+        index=old,
+        delta=delta,
+        removal=removal,
+        on_disk=on_disk,
+        source=source,
+        fingerprint=rows.fingerprint(),
+    )
 
-    def work(job: Job, folder: OutputFolder) -> Report:
-        old.require_unchanged()
-        require_room(job, rows, factory, copies)
-        staging, settled = folder.checkpoints / "written", ResolvedIds()
-        found = read_contents(job, old, with_ids=kind != ROW_NUMBERS)
-        assert found.model is not None
-        used = checked(job, rows, metric, "valid", skip_invalid=source.skip_invalid)
-        if kind != ROW_NUMBERS:
-            read = string_ids if kind == STRINGS else partial(given_ids, factory=factory)
-            if kind != numbering.kind:
-                read = partial(_row_numbers, numbering.seen)
-            new, count = collect_ids(job, "new", used, read), numbering.held + used.n
-            ledger = IdResolver(kind, count, staging, new, old, found.held, new if replaces else ())
-            settled = ledger.settle(job, used.n * replaces)
-        if not repeats:
-            renew = "pass --replace to give ids that the index holds their new vectors"
-            settled.require_distinct("give each new row its own id" if replaces else renew)
-        left = {name: count - settled.dropped.get(name, 0) for name, count in found.rows.items()}
-        shares = place(used.n, left, {name for name in left if settled.dropped.get(name)})
-        own, points = replace(numbering, kind=kind), on_metric(used, metric)
-        runs = encode_rows(job, points, found.model, own, list(shares.values()))
-        # Rows that take earlier row numbers use up no new ones.
-        seen = rows.n * (kind == numbering.kind)
-        change = Change(
-            staging=staging,
-            numbering=numbering.after(used.n, seen),
-            settings=found.settings,
-            on_disk=on_disk,
-            runs=dict(zip(shares, runs, strict=True)),
-            dropped=settled.dropped,
-            by_position=own.after(used.n, seen).by_position,
-            new_map=kind == STRINGS,
-        )
-        queries = drawn(job, points, QUERY_ROWS, 0)
-        report, gained, sizes = apply(job, folder, old, found, change, queries)
-        discard_evaluation(folder)
-        return report | {
-            "drift": after_add(job, found.model, queries, before, gained, sizes),
-            "added": used.n,
-            "replaced": sum(settled.dropped.values()),
-            "duplicates": settled.duplicates,
-            "repeated_ids": repeats,
-            "sources": [*before["sources"], record_of(matched, added, used, kind)],
-        }
 
-    chosen = {"memory": memory, "replace": replaces, **source.options()}
-    with old:
-        return session.run("index", chosen, {"added": added, "added to": digest(before)}, work)
+def _removal(ids: Any, kind: str, source: Source) -> Removal:
+    """The list may have the input's column of ids among others."""
+    with suppress(InputError):
+        return read_removal(ids, kind, source.id_column)
+    return read_removal(ids, kind, None)
+
+
+def _target(settings: IndexSettings, before: Report, *added: Given) -> Target | None:
+    if settings.target_recall is None:
+        return None
+    require_lists(before)
+    rows = before["rows"] + sum(each.rows.n for each in added)
+    return Target.of(settings.target_recall, recorded_inputs(before, *added), rows)
 
 
 def _require_trained_settings(settings: IndexSettings, before: Report, trains: bool) -> None:

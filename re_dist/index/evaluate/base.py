@@ -20,12 +20,12 @@ from re_dist.errors import InputError
 from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.folder.ids import BATCH, ROW_NUMBERS, STRINGS, Numbering
 from re_dist.index.folder.pinned import PinnedIndex
-from re_dist.index.folder.stored import numbering_of
+from re_dist.index.folder.stored import numbering_of, rows_by_file
 from re_dist.index.inputs.sources import Source, checked, open_recorded
-from re_dist.index.write.contents import Contents, read_contents
+from re_dist.index.write.contents import Contents, save_held_ids
 from re_dist.index.write.ids.buckets import bucket_size, find_gone
 from re_dist.index.write.ids.files import ID_BYTES, IdFiles, collect_ids, given_ids, string_ids
-from re_dist.index.write.ids.resolving import look_up
+from re_dist.index.write.resolving import look_up
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import without
@@ -169,7 +169,7 @@ def held_rows(
 ) -> list[Rows]:
     """Those of each source's rows that the index took and still holds."""
     built, count = index.report, sum(found.rows.values())
-    if found.renumbered(built):
+    if found.renumbered:
         raise InputError(
             "FAISS renumbered this index's rows when it removed some, so they cannot be matched "
             "with its input; give --queries and their neighbours with --truth"
@@ -221,7 +221,8 @@ def _gone(job: Job, taken: Sequence[Rows], index: PinnedIndex, *, named: bool) -
     assert job.checkpoints is not None
     name, read = ("named", string_ids) if named else ("source", given_ids)
     added = [collect_ids(job, f"{name}-{i}", rows, read) for i, rows in enumerate(taken)]
-    held = index if named else list(read_contents(job, index, with_ids=True).held.values())
+    shards = list(rows_by_file(index.report))
+    held = index if named else list(save_held_ids(job, index, shards).values())
     count = sum(rows.n for rows in taken) + index.report["rows"]
     task, reserve = partial(_find_gone, added, held, count), ID_BYTES * bucket_size(count)
     (rows,) = run_tasks(job, [task], reserve, job.checkpoints.marker)

@@ -1,6 +1,5 @@
 """The job that scores an index, and stores the nprobe that reaches a target."""
 
-import os
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -9,8 +8,7 @@ from typing import Any
 from re_dist.common.checks import require_whole
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
-from re_dist.errors import InputError
-from re_dist.index.edit.nprobe import store_settings
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.evaluate.base import Given, open_base
 from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.evaluate.measure import measure, require_measurable
@@ -19,18 +17,21 @@ from re_dist.index.evaluate.truth_files import (
     read_truth,
 )
 from re_dist.index.folder.pinned import PinnedIndex
-from re_dist.index.folder.stored import read_index_report
+from re_dist.index.folder.stored import Folder, read_index
 from re_dist.index.inputs.sources import SearchableRows, Source, digest
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.queries import column_of_queries, require_dimension
 from re_dist.index.settings import check_target
+from re_dist.index.write.draft import with_nprobe
 from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.vectors.metric import on_metric
 
 MOST_QUERIES = 100_000
+_TUNING = ("settings", "index", "queries", "counts_ties", "threads", "results", "chosen_nprobe")
+EVALUATION = "evaluation"
+"""The folder within an index's own to which `evaluate` writes by default."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,7 @@ class Evaluation:
     With no `queries`, some of those rows serve, each left out of its own results.
     """
 
-    index: str | os.PathLike[str]
+    index: Folder
     queries: Source | None
     truth: str | None = None
     base: Any = None
@@ -50,7 +51,8 @@ class Evaluation:
 
 def evaluate_index(session: Session, asked: Evaluation) -> Report:
     """If there is a `target`, the index is changed only where the report has a `chosen_nprobe`."""
-    built = read_index_report(asked.index)
+    index = PinnedIndex(read_index(asked.index))
+    built = index.report
     _check(asked, built, session)
     rows = _open_queries(asked.queries, built) if asked.queries else None
     sources, needed = list[Given](), asked.truth is None or asked.base is not None
@@ -63,7 +65,6 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         )
     neighbours = truth.ids.shape[1] if truth else built["rows"] - (rows is None)
     require_measurable(neighbours, asked.target)
-    index = PinnedIndex(Location.parse(asked.index), built)
 
     def work(job: Job, folder: OutputFolder) -> Report:
         report = measure(
@@ -88,13 +89,33 @@ def evaluate_index(session: Session, asked: Evaluation) -> Report:
         else digest({"ids": truth.ids[:, :TOP].tolist()}),
     }
     with index:
-        report = session.run("evaluate", settings, inputs, work)
-        if (nprobe := report["chosen_nprobe"]) not in (None, built["nprobe"]):
-            point = next(point for point in report["results"] if point["nprobe"] == nprobe)
-            scan = {"mean": point["scanned"], "p99": point.get("scanned_p99")}
-            scan["queries"] = report["queries"]["rows"]
-            store_settings(session, index, SearchSettings(nprobe), scan)
+        reads = [some.rows for some in sources] + ([rows] if rows else [])
+        report = session.run("evaluate", settings, inputs, work, reads)
+        if report["chosen_nprobe"] not in (None, built["nprobe"]):
+            _store_nprobe(session, index, report)
     return report
+
+
+def _store_nprobe(session: Session, index: PinnedIndex, evaluation: Report) -> None:
+    """An edit, after which the report still describes the job that made the rows what they are."""
+
+    def work(job: Job, folder: OutputFolder) -> Report:
+        index.require_unchanged()
+        folder.adds, draft = index.version.manifest.adds, with_nprobe(job, index, evaluation)
+        tuning = {key: evaluation[key] for key in _TUNING if key in evaluation}
+        return draft.hand_over(folder) | {"rewritten": draft.rewritten, "tuning": tuning}
+
+    chosen, inputs = {"nprobe": evaluation["chosen_nprobe"]}, {"from": digest(index.report)}
+    session.editing(index.folder).run("index", chosen, inputs, work)
+
+
+def require_lists(built: Report) -> None:
+    if not built["lists"]:
+        raise BadSetting(
+            f"{built['factory']} has no lists, and so no nprobe to choose",
+            "leave out " + Arg("target_recall"),
+            "leave out " + Arg("nprobe"),
+        )
 
 
 def require_reached(report: Report) -> None:
@@ -108,15 +129,12 @@ def require_reached(report: Report) -> None:
 
 def _check(asked: Evaluation, built: Report, session: Session) -> None:
     index, lists = Location.parse(asked.index), Factory.parse(built["factory"]).lists
-    if Location.parse(session.output).path == index.path:
+    if index.is_same(Location.parse(session.output)):
         raise InputError(f"{index}: holds the index; write the evaluation to another folder")
     if not built["rows"]:
         raise InputError(f"{index}: is trained and empty; add rows with `re-dist index --add-to`")
-    if not lists and (asked.nprobes or asked.target is not None):
-        raise InputError(
-            f"{built['factory']} has no lists, and so no nprobe; "
-            "leave out --nprobe and --target-recall"
-        )
+    if asked.nprobes or asked.target is not None:
+        require_lists(built)
     if asked.queries is None and (asked.truth or built["rows"] < 2):
         raise InputError("--truth, or an index of one row, needs --queries")
     for nprobe in asked.nprobes or ():

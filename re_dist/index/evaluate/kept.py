@@ -9,7 +9,6 @@ import faiss
 import numpy as np
 import pyarrow as pa
 
-from re_dist.engine.tasks import OutOfSight
 from re_dist.index.folder.mapped import MappedRun, shares
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import ID, bounds_of, ids_of
@@ -90,7 +89,7 @@ class KeptRows(Rows):
         _last_opened.clear()
         try:
             layers = self._index.shard(name)
-        except (Inaccessible, OutOfSight) as error:
+        except Inaccessible as error:
             raise error if self._shipped else Unreachable(error) from None
         _last_opened[:] = [(self._index, name, layers)]
         return layers

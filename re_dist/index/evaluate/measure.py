@@ -62,11 +62,11 @@ def measure(
     built, by_ids = index.report, any(source.matched for source in sources)
     metric, lists = built["metric"], Factory.parse(built["factory"]).lists
     points = None if queries is None else widened(queries.read(0, queries.n))
-    found, searched, base = read_contents(job, index, with_ids=False), index, list[Rows]()
+    found, searched, base = read_contents(job, index), index, list[Rows]()
     # String ids are numbered in FAISS's file, and those numbers follow the recorded rows.
     told_apart = not has_duplicates(built) or (built["ids"] == STRINGS and not by_ids)
     with ExitStack() as stack:
-        if truth is None or (told_apart and not found.renumbered(built)):
+        if truth is None or (told_apart and not found.renumbered):
             if sources:
                 base = held_rows(job, sources, index, found)
             elif keeps_vectors(built):

@@ -9,12 +9,11 @@ from re_dist.index.evaluate.base import NumberedRows
 from re_dist.index.folder.ids import INTEGERS, STRINGS, Numbering
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import StoredRun
-from re_dist.index.folder.stored import read_index_report
 from re_dist.index.write.contents import Contents
+from re_dist.index.write.draft import Change, write_draft
 from re_dist.index.write.encoding import encode_rows
-from re_dist.index.write.files import Content, Form, write_shards
+from re_dist.index.write.files import Form
 from re_dist.index.write.placement import place
-from re_dist.io.report import REPORT, encode_report
 from re_dist.io.rows import Rows
 from re_dist.vectors.metric import on_metric
 
@@ -39,8 +38,7 @@ def renumbered_copy(
         for name, some in zip(runs, encoded, strict=True):
             runs[name] += some
             counts[name] += shares[name]
-    form = Form(model, found.settings, not model.factory.holds_ids, index.report["on_disk"])
-    lengths = write_shards(job, form, list(map(Content, runs, runs.values())), folder).lengths
-    text = encode_report(index.report | {"ids": INTEGERS, "bytes": lengths}, list(lengths))
-    (folder / REPORT).write_bytes(text.encode())
-    return PinnedIndex(folder, read_index_report(folder)), replace(found, rows=counts), numbered
+    form = Form(model, found.settings, index.report["on_disk"])
+    change = Change(Numbering(INTEGERS, sum(counts.values())), runs, by_position=False)
+    draft = write_draft(job, index.folder, Contents.empty(list(runs)), form, change, "renumbered")
+    return draft.index, replace(found, rows=counts), numbered

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,6 @@ import pyarrow.parquet as pq
 
 from re_dist.errors import InputError
 from re_dist.io.rows import Rows
-from re_dist.io.storage import Location
 
 ID_MAP = "ids.parquet"
 ROW_NUMBERS, INTEGERS, STRINGS = "row numbers", "integers", "strings"
@@ -59,7 +58,7 @@ def among(values: np.ndarray, ascending: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def writing_map(file: Location) -> Iterator[Callable[[pa.Array], pa.Array]]:
+def writing_map(sink: Any) -> Iterator[Callable[[pa.Array], pa.Array]]:
     """Gives a function that appends a batch of strings to the map, and returns that batch.
 
     Row i of the file holds the string for which FAISS returns i, or null if that has gone.
@@ -72,10 +71,7 @@ def writing_map(file: Location) -> Iterator[Callable[[pa.Array], pa.Array]]:
         writer.write_table(pa.table([numbers, batch], schema=_SCHEMA))
         return batch
 
-    with (
-        file.writing() as sink,
-        pq.ParquetWriter(sink, _SCHEMA, write_page_checksum=True) as writer,
-    ):
+    with pq.ParquetWriter(sink, _SCHEMA, write_page_checksum=True) as writer:
         yield append
 
 

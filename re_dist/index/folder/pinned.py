@@ -1,23 +1,27 @@
-"""One version of an index, by name, so that workers can open its files themselves."""
+"""One version of an index, by the names and checksums of its files, which workers open."""
 
+import io
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from functools import cached_property, partial
+from typing import Any, Self
 
 import pyarrow as pa
 
 from re_dist.common.arrays import Arrays
-from re_dist.engine.archives import Damaged, read_arrays
-from re_dist.engine.tasks import OutOfSight
-from re_dist.errors import InputError
+from re_dist.engine.archives import Damaged, unpack
+from re_dist.errors import InputError, JobError
 from re_dist.index.folder.ids import ID_MAP, read_map
-from re_dist.index.folder.stored import ENCODER, ENCODER_VERSION, Mapper, numbering_of
+from re_dist.index.folder.stored import Mapper, StoredShard, numbering_of, shards_of
 from re_dist.index.model.layers import Layers
-from re_dist.io.published import Published, read_published
+from re_dist.io.manifest import StoredFile
+from re_dist.io.published import Published, read_manifest
+from re_dist.io.report import REPORT
 from re_dist.io.storage import Location
 
-Value = TypeVar("Value")
+ARRAYS_VERSION = 1
+"""Of the .npz files in an index's folder."""
 
 _mappers: dict[str, Mapper] = {}
 """This process's copies of files in a store. A worker's go when it ends, with its job."""
@@ -25,63 +29,78 @@ _mappers: dict[str, Mapper] = {}
 
 @dataclass(frozen=True)
 class PinnedIndex:
-    """The index in `folder`, for as long as it has this `report`. Use it in a `with` block."""
+    """Use it in a `with` block, which blames a failure on any job that replaced it meanwhile."""
 
-    folder: Location
-    report: dict[str, Any]
+    version: Published = field(compare=False)
     _key: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *failure: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self._key in _mappers:
             _mappers.pop(self._key).close()
+        if isinstance(error, InputError) and error.kind in ("damaged", "changed", "missing"):
+            self.require_unchanged()
+
+    @property
+    def folder(self) -> Location:
+        return self.version.folder
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return self.version.report
+
+    @property
+    def files(self) -> Mapping[str, StoredFile]:
+        return self.version.manifest.files
 
     def require_unchanged(self) -> None:
-        self._read(lambda found: None)
+        """A draft has no report file, and no other job can change it."""
+        if ours := self.files.get(REPORT):
+            now = read_manifest(self.folder).files.get(REPORT)
+            if now is None or now.checksum != ours.checksum:
+                cause = "another job has just changed it"
+                raise JobError(cause, "run this one again", at=self.folder, kind="changed")
+
+    def opener(self, name: str) -> Callable[..., Layers]:
+        """Opens one shard. Its pickle is small, however many shards there are."""
+        return partial(_open, self._key, self.files.get(REPORT), self._shards[name])
 
     def shard(self, name: str, *, searched: bool = False) -> Layers:
-        return self._read(lambda found: self._mapper.shard(found, name, searched=searched))
+        return self.opener(name)(searched=searched)
 
     def strings(self) -> Iterator[pa.Array]:
         """The rows of the map to string ids, in batches."""
-        data = self._read(self._mapper.id_map)
+        data = _mapper(self._key, self.files.get(REPORT)).id_map(self.version)
         if data is not None:
             yield from read_map(data, numbering_of(self.report).held, self.folder / ID_MAP)
 
-    def encoder(self) -> Arrays:
-        """What encoding needs and FAISS's file lacks."""
-        if ENCODER not in self.report["files"]:
+    def arrays(self, name: str) -> Arrays:
+        """Those of an .npz, or none if the index has no such file."""
+        if name not in self.files:
             return {}
         try:
-            arrays = self._read(lambda found: read_arrays(found.file(ENCODER)))
+            arrays = unpack(io.BytesIO(self.files[name].read()), self.folder / name)
         except Damaged:
-            raise InputError(
-                f"{self.folder / ENCODER}: is damaged; restore it, or build the index again"
-            ) from None
-        if arrays["format_version"] > ENCODER_VERSION:
-            raise InputError(f"{ENCODER} was written by a later re-dist; upgrade to use it")
+            raise self.files[name].mismatch() from None
+        if arrays["format_version"] > ARRAYS_VERSION:
+            cause = "was written by a later re-dist"
+            raise InputError(cause, "upgrade to use it", at=self.folder / name, kind="installation")
         return arrays
 
-    @property
-    def _mapper(self) -> Mapper:
-        return _mappers.setdefault(self._key, Mapper())
+    @cached_property
+    def _shards(self) -> dict[str, StoredShard]:
+        return shards_of(self.version)
 
-    def _read(self, read: Callable[[Published], Value]) -> Value:
-        changed = OutOfSight(f"{self.folder}: another job has just changed it; run this one again")
-        seen = False
 
-        def same(found: Published) -> Value:
-            nonlocal seen
-            if found.report != self.report:
-                raise changed
-            seen = True
-            return read(found)
+def _open(
+    key: str, report: StoredFile | None, shard: StoredShard, *, searched: bool = False
+) -> Layers:
+    return _mapper(key, report).shard(shard, searched=searched)
 
-        try:
-            return read_published(self.folder, same)
-        except InputError:
-            if seen:
-                raise
-            raise changed from None
+
+def _mapper(key: str, report: StoredFile | None) -> Mapper:
+    if key not in _mappers and report:
+        report.read()  # another machine may have another index at this path
+    return _mappers.setdefault(key, Mapper())

@@ -19,6 +19,7 @@ import numpy as np
 from re_dist.common.heartbeat import beat
 from re_dist.common.threads import spans
 from re_dist.errors import JobError
+from re_dist.index.folder.spans import ANY_ID
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.trained import Encoded
 from re_dist.io.storage import Location, concurrently
@@ -103,11 +104,15 @@ class PartRun:
 
 @dataclass(frozen=True)
 class StoredRun:
-    """A file with a header, the lists' bounds, the two tables and a checksum."""
+    """A file with a header, the lists' bounds, the two tables and a checksum.
+
+    `span` is the lowest and the highest of its ids.
+    """
 
     file: Location
     shape: Shape
     rows: int
+    span: tuple[int, int] = ANY_ID
 
     def bounds(self, first: int, last: int) -> np.ndarray:
         return self._read(_HEADER.size, 8, first, last + 1).view(np.int64)[:, 0]

@@ -7,27 +7,29 @@ import copy
 import os
 import re
 import shutil
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import faiss
 import pyarrow as pa
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, JobError
 from re_dist.index.folder.ids import ID_MAP, STRINGS, Numbering
 from re_dist.index.folder.report import index_report
 from re_dist.index.model.layers import Layers
 from re_dist.index.model.versions import require_supported
+from re_dist.io.manifest import StoredFile
 from re_dist.io.published import Published, read_published
 from re_dist.io.scratch import scratch_folder
-from re_dist.io.storage import Location
+from re_dist.io.storage import Entry, Location
 from re_dist.io.storage.uris import NOT_UTF8
 
 INDEX = "index.faiss"
 ENCODER = "encoder.npz"
-ENCODER_VERSION = 1
+"""What encoding needs and FAISS's file lacks."""
 
 Folder = str | os.PathLike[str] | Location
 
@@ -66,17 +68,21 @@ def lists_name(name: str) -> str:
     return name.removesuffix(".faiss") + ".ivfdata"
 
 
+def read_index(uri: Folder) -> Published:
+    return read_published(_folder(uri), lambda found: replace(found, report=index_report(found)))
+
+
 def read_index_report(uri: Folder) -> dict[str, Any]:
-    return read_published(_folder(uri), index_report)
+    return read_index(uri).report
 
 
-def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
+def open_stored(uri: Folder, *, searched: bool = True, check: bool = True) -> StoredIndex:
     """Map an index, from a temporary copy if it is in a store."""
 
     def read(found: Published) -> StoredIndex:
         report = copy.copy(index_report(found))
-        with Mapper() as mapper:
-            shards = [mapper.shard(found, name, searched=searched) for name in rows_by_file(report)]
+        with Mapper(check=check) as mapper:
+            shards = [mapper.shard(each, searched=searched) for each in shards_of(found).values()]
             # FAISS itself may have removed rows since the report was written.
             report["rows"] = sum(shard.index.ntotal for shard in shards)
             return StoredIndex(report, shards, mapper.id_map(found))
@@ -84,82 +90,123 @@ def open_stored(uri: Folder, *, searched: bool = True) -> StoredIndex:
     return read_published(_folder(uri), read)
 
 
+@dataclass(frozen=True)
+class StoredShard:
+    """One FAISS file, the file of its `lists` if they are on disk, and what its report says."""
+
+    file: StoredFile
+    lists: StoredFile | None
+    factory: str
+    dimension: int
+    rows: int
+    lengths: list[int | None]
+    has_map: bool
+
+
+def shards_of(found: Published) -> dict[str, StoredShard]:
+    report = found.report
+    return {
+        name: StoredShard(
+            found.file(name),
+            found.file(lists_name(name)) if report["on_disk"] else None,
+            report["factory"],
+            report["dimension"],
+            rows,
+            [report["bytes"].get(each) for each in (name, lists_name(name))],
+            report["ids"] == STRINGS,
+        )
+        for name, rows in rows_by_file(report).items()
+    }
+
+
 class Mapper(ExitStack):
     """Maps the files of one version of an index. A copy that is mapped outlasts its name.
 
-    It keeps its copies of a store's files for the next use, in up to half of the free disk.
+    With `check`, it compares each file with its checksum, once. It keeps its copies of a store's
+    files for the next use, in up to half of the free disk.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, check: bool = True) -> None:
         super().__init__()
+        self._check = check
         self._scratch: Path | None = None
-        self._copies: dict[str, int] = {}
+        self._copies: dict[str, Entry] = {}
+        self._checked: set[Entry] = set()
 
-    def shard(self, found: Published, name: str, *, searched: bool) -> Layers:
-        report, names = found.report, [name]
-        require_supported(report["factory"])
+    def shard(self, stored: StoredShard, *, searched: bool) -> Layers:
+        require_supported(stored.factory)
         flags = faiss.IO_FLAG_READ_ONLY | (0 if searched else faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE)
-        flags |= faiss.IO_FLAG_SKIP_IVF_DATA if report["on_disk"] else faiss.IO_FLAG_MMAP_IFC
+        flags |= faiss.IO_FLAG_SKIP_IVF_DATA if stored.lists else faiss.IO_FLAG_MMAP_IFC
         try:
-            path, size = self._local(found, name)
-            layers, sizes = Layers(faiss.read_index(path, flags)), [size]
-            if report["on_disk"]:  # as IO_FLAG_ONDISK_SAME_DIR does, which also prints to stdout
+            with self._local(stored.file) as entry:
+                layers, sizes = Layers(faiss.read_index(entry.location.path, flags)), [entry.size]
+            if stored.lists:  # as IO_FLAG_ONDISK_SAME_DIR does, which also prints to stdout
                 lists: Any = faiss.downcast_InvertedLists(layers.core.invlists)
-                names.append(lists_name(name))
-                lists.filename, size = self._local(found, lists_name(name))
-                if size < lists.totsize:
-                    raise _not_as_reported(found, lists_name(name))
-                lists.do_mmap()
-                sizes.append(size)
+                with self._local(stored.lists) as entry:
+                    if entry.size < lists.totsize:
+                        raise stored.lists.mismatch()
+                    lists.filename = entry.location.path
+                    lists.do_mmap()
+                sizes.append(entry.size)
         except (RuntimeError, MemoryError, AttributeError) as error:
+            if isinstance(error, JobError):
+                raise
             cause = re.sub(r"^Error in .*? at \S+ ", "", str(error))
             raise InputError(
-                f"{found.folder / name}: FAISS cannot read it ({cause}); "
-                "restore it, or build the index again"
+                f"FAISS cannot read it ({cause})",
+                "restore it",
+                "build the index again",
+                at=stored.file.folder / stored.file.name,
+                kind="damaged",
             ) from None
         layers.recount()
-        # FAISS's own remove_ids is the one change from outside that leaves the report of use.
-        thinned = layers.index.ntotal < rows_by_file(report)[name]
-        for each, size in zip(names, sizes, strict=True):
-            if layers.index.d != report["dimension"] or not (
-                thinned or size == report["bytes"].get(each)
-            ):
-                raise _not_as_reported(found, each)
-        if thinned and report["ids"] == STRINGS and layers.finds_positions:
-            raise InputError(
-                f"{found.folder / name}: FAISS renumbered its rows when it removed some, so they "
-                f"no longer match {ID_MAP}; restore it, and use `re-dist remove`"
-            )
+        if stored.file.checksum is None:
+            _require_as_reported(stored, layers, sizes)
         return layers
 
     def id_map(self, found: Published) -> pa.Buffer | None:
-        if ID_MAP not in found.report["files"]:
+        if found.report["ids"] != STRINGS:
             return None
-        path = self._local(found, ID_MAP)[0]
-        return Location.parse(path).attempt(lambda: pa.memory_map(path).read_buffer())
+        with self._local(found.file(ID_MAP)) as entry:
+            return entry.location.attempt(lambda: pa.memory_map(entry.location.path).read_buffer())
 
-    def _local(self, found: Published, name: str) -> tuple[str, int]:
-        """The path of a file on this machine, and its size."""
-        if name not in self._copies:
-            file = found.file(name)
-            if (entry := file.entry()) is None:
-                raise _not_as_reported(found, name)
-            if file.is_local:
-                return file.path, entry.size
+    @contextmanager
+    def _local(self, file: StoredFile) -> Iterator[Entry]:
+        """The file on this machine, to be opened by its path within the block."""
+        entry = file.entry() if file.folder.is_local else self._copy(file)
+        if self._check and file.checksum and entry not in self._checked:
+            file.require(entry.checksum())
+            self._checked.add(entry)
+        yield entry
+        entry.check()
+
+    def _copy(self, file: StoredFile) -> Entry:
+        if file.name not in self._copies:
+            entry, held = file.entry(), sum(copy.size for copy in self._copies.values())
             self._scratch = self._scratch or self.enter_context(scratch_folder())
-            if sum(self._copies.values()) + 2 * entry.size > shutil.disk_usage(self._scratch).free:
+            if held + 2 * entry.size > shutil.disk_usage(self._scratch).free:
                 while self._copies:
-                    (self._scratch / self._copies.popitem()[0]).unlink()
-            file.copy_to(Location.parse(self._scratch / name))
-            self._copies[name] = (self._scratch / name).stat().st_size
-        return f"{self._scratch}/{name}", self._copies[name]
+                    self._copies.popitem()[1].location.delete()
+            entry.location.copy_to(Location.parse(self._scratch / file.name))
+            self._copies[file.name] = replace(
+                file, folder=Location.parse(self._scratch), path=file.name
+            ).entry()
+        return self._copies[file.name]
 
 
-def _not_as_reported(found: Published, name: str) -> InputError:
-    return InputError(
-        f"{found.folder / name}: is missing, or is not the file that its report describes; "
-        "restore it, or build the index again"
-    )
+def _require_as_reported(stored: StoredShard, layers: Layers, sizes: list[int]) -> None:
+    """For files without checksums. FAISS's own remove_ids leaves their report of use."""
+    thinned = layers.index.ntotal < stored.rows
+    for file, size, length in zip((stored.file, stored.lists), sizes, stored.lengths, strict=False):
+        if file and (layers.index.d != stored.dimension or not (thinned or size == length)):
+            raise file.mismatch()
+    if thinned and stored.has_map and layers.finds_positions:
+        raise InputError(
+            f"FAISS renumbered its rows when it removed some, so they no longer match {ID_MAP}",
+            "restore it, and use `re-dist remove`",
+            at=stored.file.folder / stored.file.name,
+            kind="damaged",
+        )
 
 
 def _folder(uri: Folder) -> Location:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import urlencode
 
+import numpy as np
+
 from re_dist.common.arrays import Arrays
 from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
@@ -16,6 +18,7 @@ from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import row_bytes
 from re_dist.errors import InputError
 from re_dist.index.inputs.searchable import SearchableRows
+from re_dist.io.arrays import ArrayRows
 from re_dist.io.columns import columns_as_built, unused_id_column
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection
@@ -131,7 +134,7 @@ class Source:
 
 def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool) -> Rows:
     """The rows to use. Where a pass is cheap, a bad row stops the job before it trains."""
-    if skip_invalid:
+    if skip_invalid and rows.n:
         return valid_rows(job, SearchableRows(rows), metric, stage)
     if not rows.reads_quickly and rows.n * row_bytes(rows) > CHECKED_BYTES:
         return SearchableRows(rows)
@@ -144,6 +147,10 @@ def checked(job: Job, rows: Rows, metric: str, stage: str, *, skip_invalid: bool
     with job.timing("reading"):
         job.once(stage, check)
     return rows
+
+
+def no_rows(d: int) -> Rows:
+    return ArrayRows(np.empty((0, d), np.float32), 0)
 
 
 def require_dimension(rows: Rows, d: int, other: str) -> None:
@@ -160,6 +167,7 @@ def record_of(
         **({"servers": servers} if (servers := source.servers()) else {}),
         "options": source.options(),
         "digest": digest(fingerprint),
+        "stamps": digest(used.stamps()),
         "ids": kind,
         "input": used.describe(),
     }
@@ -174,12 +182,17 @@ def open_recorded(record: Mapping[str, Any]) -> Rows:
     named = replace(source, column=source.column or read["column"], header=header)
     with suppress(InputError):
         rows = replace(named, data=read["files"] if listed_all else source.data).open(settled=True)
-        if digest(rows.fingerprint()) == record["digest"]:
+        if _is_recorded(rows, record):
             return rows
     rows = source.open(settled=True)
-    if digest(rows.fingerprint()) != record["digest"]:
+    if not _is_recorded(rows, record):
         raise InputError(f"{record['paths'][0]}: has changed since it was indexed")
     return rows
+
+
+def _is_recorded(rows: Rows, record: Mapping[str, Any]) -> bool:
+    stamps = digest(rows.stamps())
+    return digest(rows.fingerprint()) == record["digest"] and record.get("stamps", stamps) == stamps
 
 
 def digest(record: Mapping[str, Any]) -> str:

@@ -27,7 +27,7 @@ from re_dist.index.search.nearest import joined
 from re_dist.index.search.queries import read_queries
 from re_dist.index.search.request import Request
 from re_dist.index.search.searcher import SCORES, Searcher
-from re_dist.io.ids import digest_of_ids
+from re_dist.io.arrays import digest_of_ids
 from re_dist.io.output import OutputFolder
 from re_dist.io.published import Published, read_published
 from re_dist.io.rows import Rows
@@ -47,7 +47,7 @@ COPIES = 4  # of a string, on its way into a file
 
 def search_to_folder(session: Session, request: Request) -> Report:
     built, queries = request.report, request.queries
-    if Location.parse(session.output).path == request.folder.path:
+    if request.folder.is_same(Location.parse(session.output)):
         raise InputError(f"{request.folder}: holds the index; write the results to another folder")
 
     def work(job: Job, folder: OutputFolder) -> Report:
@@ -80,7 +80,7 @@ def search_to_folder(session: Session, request: Request) -> Report:
         "queries": queries.fingerprint(),
         "ids": None if request.ids is None else digest_of_ids(request.ids),
     }
-    return session.run("search", settings, inputs, work)
+    return session.run("search", settings, inputs, work, [queries])
 
 
 def _id_bytes(job: Job, rows: Rows, request: Request) -> int:

@@ -109,7 +109,7 @@ class Index:
         return Neighbours(scores, searcher.names.objects(numbers) if searcher.names else numbers)
 
 
-def open_index(folder: str | os.PathLike[str]) -> Index:
+def open_index(folder: str | os.PathLike[str], *, check: bool = True) -> Index:
     """Open an index for searching, in this process and without Ray.
 
     The files are mapped into memory. An index on S3 or GCS is first copied to `TMPDIR`. Shards are
@@ -117,11 +117,13 @@ def open_index(folder: str | os.PathLike[str]) -> Index:
 
     Args:
         folder: What `build_index` or `re-dist index` wrote, in this release or an earlier one.
+        check: Read every file once, and compare it with its checksum. Without that, a large index
+            opens at once, and damage may go unnoticed.
 
     Returns:
         The index, whose `search` returns your own ids.
 
     Raises:
-        InputError: If the folder holds no such index.
+        InputError: If the folder holds no such index, or a file of it is damaged.
     """
-    return Index(Searcher.open(folder))
+    return Index(Searcher.open(folder, check=check))

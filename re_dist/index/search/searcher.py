@@ -33,8 +33,8 @@ class Searcher:
     limit: Limit | None = None
 
     @classmethod
-    def open(cls, folder: Folder) -> Self:
-        stored = open_stored(folder)
+    def open(cls, folder: Folder, *, check: bool = True) -> Self:
+        stored = open_stored(folder, check=check)
         if stored.id_map is None:
             return cls(stored, None)
         count = numbering_of(stored.report).held

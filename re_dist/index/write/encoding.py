@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.job import Job
 from re_dist.engine.parts import each_block, encode_parts, part_ranges
 from re_dist.index.folder.ids import Numbering
-from re_dist.index.folder.runs import PartRun, Shape, StoredRun
+from re_dist.index.folder.runs import PartRun, Shape, StoredRun, ids_of
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.trained import Encoded, IndexModel
 from re_dist.io.rows import Rows
@@ -45,12 +46,18 @@ class PartRuns:
     def run(self, number: int) -> StoredRun:
         return StoredRun(self.folder / f"part-{number:06d}", self.shape, self.counts[number])
 
-    def find(self, number: int) -> bool | None:
-        return self.run(number).is_whole() or None
+    def find(self, number: int) -> StoredRun | None:
+        if not (run := self.run(number)).is_whole():
+            return None
+        return _with_span(run, ids_of((run.kept if run.shape.kept else run.entries)(0, run.rows)))
 
-    def keep(self, number: int, part: Encoded) -> bool:
+    def keep(self, number: int, part: Encoded) -> StoredRun:
         self.run(number).write([PartRun(part, self.shape.lists)])
-        return True
+        return _with_span(self.run(number), part.ids)
+
+
+def _with_span(run: StoredRun, ids: Any) -> StoredRun:
+    return replace(run, span=(int(ids.min()), int(ids.max())))
 
 
 def encode_rows(
@@ -67,14 +74,16 @@ def encode_rows(
     counts = [span.stop - span.start for span in ranges]
     parts = PartRuns(job.checkpoints.location / "runs", Shape.of(model.factory, model.d), counts)
     _convert_earlier_parts(job.checkpoints, parts)
-    for _ in encode_parts(job, rows, ranges, EncodePart(model, numbering), parts, reserve):
-        pass
-    runs = map(parts.run, itertools.count())
+    encoded = encode_parts(job, rows, ranges, EncodePart(model, numbering), parts, reserve)
+    kept = {run.file.name: run for run in encoded}
+    runs = (kept[parts.run(number).file.name] for number in itertools.count())
     return [list(itertools.islice(runs, len(own))) for own in cuts]
 
 
 def require_room(job: Job, rows: Rows, factory: Factory, shards: int) -> None:
     """Refuse at once a job whose encoding or writing would not fit."""
+    if not rows.n:
+        return
     model, shape = factory.working_memory(rows.d), Shape.of(factory, rows.d)
     job.require("encoding", rows, _part_size(rows.n, factory, rows.d)[1], driver=model)
     job.require("writing the index", rows, model + shape.memory(-(-rows.n // shards)))
@@ -83,7 +92,7 @@ def require_room(job: Job, rows: Rows, factory: Factory, shards: int) -> None:
 def _part_size(n: int, factory: Factory, d: int) -> tuple[int, int]:
     """The rows in a part; and the bytes for it and the model, with their copies and tables."""
     row_bytes = factory.code_size(d) + 12
-    size = part_ranges(n, PART_BYTES // row_bytes // BLOCK)[0].stop
+    size = part_ranges(max(n, 1), PART_BYTES // row_bytes // BLOCK)[0].stop
     tables = 2 * factory.codec.model_bytes(factory.width(d))
     return size, factory.working_memory(d) + tables + 4 * row_bytes * size
 

@@ -1,27 +1,27 @@
 """Having the workers write an index's files, among the job's checkpoints."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from re_dist.common.heartbeat import beat
 from re_dist.engine.archives import read_arrays
 from re_dist.engine.job import Job
 from re_dist.engine.parts import PARTS
+from re_dist.engine.seals import sealed, write_sealed
 from re_dist.engine.tasks import run_tasks
 from re_dist.index.folder.blocks import Blocks
 from re_dist.index.folder.layout import Layout, Piece
 from re_dist.index.folder.mapped import MappedRun
-from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import ID, Merged, Run, Shape, StoredRun
 from re_dist.index.folder.stored import INDEX
 from re_dist.index.model.assembly import empty_index
+from re_dist.index.model.layers import Layers
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
-from re_dist.io.storage import Location
+from re_dist.io.storage import Checksum, Location
 
 FAN_IN = PARTS * 5 // 4
 """The most runs that are merged at once, and so the requests for a piece, however many rows there
@@ -36,8 +36,8 @@ class Form:
 
     model: IndexModel
     settings: SearchSettings
-    maps_ids: bool = False
     on_disk: bool = False
+    maps_ids: bool = False
 
     @property
     def shape(self) -> Shape:
@@ -50,9 +50,9 @@ class Form:
 
 @dataclass(frozen=True)
 class OldRows:
-    """The `count` rows of the same shard of an `index`, less those with the ids in `unwanted`."""
+    """The `count` rows of the shard that is `opened`, less those with the ids in `unwanted`."""
 
-    index: PinnedIndex
+    opened: Callable[[], Layers]
     count: int
     unwanted: Location | None = None
 
@@ -70,18 +70,19 @@ class Content:
         return sum(run.rows for run in self.runs) + (self.old.count if self.old else 0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Written:
-    """The `rows` of some shards, their files' `lengths`, and the rows each list won and lost."""
+    """The `rows` of some shards, their `files`, and the rows that each list won and lost."""
 
     rows: dict[str, int]
-    lengths: dict[str, int]
+    files: dict[str, Checksum]
     gained: np.ndarray
     lost: np.ndarray | int = 0
 
-    def __add__(self, other: "Written") -> "Written":
-        rows, lengths = self.rows | other.rows, self.lengths | other.lengths
-        return Written(rows, lengths, self.gained + other.gained, self.lost + other.lost)
+    def include(self, other: "Written") -> None:
+        self.rows |= other.rows
+        self.files |= other.files
+        self.gained, self.lost = self.gained + other.gained, self.lost + other.lost
 
 
 def write_shards(job: Job, form: Form, contents: Sequence[Content], folder: Location) -> Written:
@@ -96,7 +97,7 @@ def write_shards(job: Job, form: Form, contents: Sequence[Content], folder: Loca
     reserve = room + form.model.factory.working_memory(form.model.d)
     total = Written({}, {}, np.zeros(shape.lists, np.int64))
     for written in run_tasks(job, tasks, reserve, marker):
-        total += written
+        total.include(written)
         job.say(f"wrote file {len(total.rows)}/{len(contents)}")
     return total
 
@@ -134,18 +135,18 @@ def _write_shard(form: Form, content: Content, folder: Location) -> Written:
     runs: list[Run] = [*content.runs]
     before = stayed = np.zeros(form.shape.lists, np.int64)
     if old := content.old:
-        layers = old.index.shard(content.name)
+        layers = old.opened()
         unwanted = read_arrays(old.unwanted)["ids"] if old.unwanted else np.empty(0, np.int64)
         runs, before = [MappedRun(layers, unwanted), *runs], layers.sizes()
         stayed = np.diff(runs[0].bounds(0, form.shape.lists))
     merged = Merged(runs, form.shape)
     sizes = merged.sizes()
     layout = form.layout(sizes, content.name)
-    for name, size in layout.lengths.items():
-        _write(folder / name, size, layout.chunks(name, merged))
-    return Written(
-        {content.name: int(sizes.sum())}, layout.lengths, sizes - stayed, before - stayed
-    )
+    files = {
+        name: _write(folder / name, size, layout.chunks(name, merged))
+        for name, size in layout.lengths.items()
+    }
+    return Written({content.name: int(sizes.sum())}, files, sizes - stayed, before - stayed)
 
 
 def _join_pieces(
@@ -159,12 +160,13 @@ def _join_pieces(
     render = partial(
         _render, runs, shape, model.packer() if model.factory.codec.fast_scan else None
     )
+    files = {}
     for name, pieces in layout.files.items():
         tasks = [partial(render, piece) for piece in pieces if not isinstance(piece, bytes)]
         made = run_tasks(job, tasks, room, marker)
         chunks = (piece if isinstance(piece, bytes) else next(made).data for piece in pieces)
-        _write(folder / name, layout.lengths[name], chunks)
-    return Written({INDEX: int(sizes.sum())}, layout.lengths, sizes)
+        files[name] = _write(folder / name, layout.lengths[name], chunks)
+    return Written({INDEX: int(sizes.sum())}, files, sizes)
 
 
 def _render(
@@ -175,11 +177,8 @@ def _render(
     return np.frombuffer(piece.render(Merged(runs, shape), blocks), np.uint8)
 
 
-def _write(file: Location, size: int, chunks: Iterable[bytes | memoryview]) -> None:
-    if (entry := file.entry()) is not None and entry.size == size:
-        return
-    with file.writing() as sink:
-        for chunk in chunks:
-            sink.write(chunk)
-            beat()
-        assert sink.tell() == size
+def _write(file: Location, size: int, chunks: Iterable[bytes | memoryview]) -> Checksum:
+    if (checksum := sealed(file)) is None or checksum.size != size:
+        checksum = write_sealed(file, chunks)
+    assert checksum.size == size
+    return checksum

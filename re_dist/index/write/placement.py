@@ -16,6 +16,8 @@ def place(new: int, rows: Mapping[str, int], changing: Collection[str] = ()) -> 
 
     Empty shards come first, and then those that are `changing` anyway, and then the smallest.
     """
+    if not new:
+        return dict.fromkeys(rows, 0)
     most = -(-SLACK * (sum(rows.values()) + new) // len(rows))
     chosen: list[str] = []
     room = 0.0

@@ -20,7 +20,7 @@ from re_dist.io.formats.names import as_ranges
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.streams import content_of
 from re_dist.io.formats.text.header import header_or_row
-from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
+from re_dist.io.formats.text.layout import Layout, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
 from re_dist.io.formats.text.records import WHITESPACE, as_record, is_value
 from re_dist.io.formats.text.table import (
@@ -32,7 +32,7 @@ from re_dist.io.formats.text.table import (
     set_apart,
     summary_fault,
 )
-from re_dist.io.rows import Faults, faults_within, matrix_shape
+from re_dist.io.rows import Faults, NoRows, faults_within, matrix_shape
 from re_dist.io.storage import Entry
 
 _HEAD_LINES = 24  # that the layout is found from at least, unless they are very long

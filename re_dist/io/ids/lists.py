@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 import os
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from re_dist.common.threads import spans
 from re_dist.errors import Arg, Aside, InputError, Place, Words
+from re_dist.io.arrays import digest_of_ids
 from re_dist.io.files import FileRows
 from re_dist.io.formats.part import Part, Selection, for_each_file, guarded
 from re_dist.io.formats.registry import format_of
@@ -26,7 +25,6 @@ from re_dist.io.storage import Entry, Inaccessible, Location
 from re_dist.io.views import ConvertedRows
 
 MAX_SHIPPED_IDS = 10**7  # more spare larger lists a shared storage, and fill the driver
-_HASHED_IDS = 1 << 17
 _IN_MEMORY = "the ids"
 
 
@@ -75,13 +73,6 @@ def with_ids(rows: Rows, source: Any, *, column: str | None = None) -> Rows:
     return NamedRows(rows, ids, _name(source))
 
 
-def digest_of_ids(ids: pa.Array) -> str:
-    content = hashlib.sha256()
-    for span in spans(len(ids), _HASHED_IDS):
-        content.update(ascii(ids[span].to_pylist()).encode())
-    return content.hexdigest()[:16]
-
-
 @dataclass(frozen=True)
 class _HeldIds:
     """The ids from row `first` on."""
@@ -113,6 +104,12 @@ class NamedRows(ConvertedRows):
 
     def fingerprint(self) -> dict[str, Any]:
         return self._source.fingerprint() | {"the ids": self._ids.fingerprint()}
+
+    def stamps(self) -> dict[str, str]:
+        return super().stamps() | (self._ids.stamps() if isinstance(self._ids, Rows) else {})
+
+    def files(self) -> Sequence[Entry]:
+        return [*super().files(), *(self._ids.files() if isinstance(self._ids, Rows) else ())]
 
     def describe(self) -> dict[str, Any]:
         return self._source.describe() | {"ids": str(self._name)}

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,10 +24,10 @@ def flush(path: str | Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, beside: Path | None = None) -> Iterator[Path]:
     """A path to write, which takes the place of `path` in one step if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = (beside or path).with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         yield temporary
         flush(temporary)
@@ -34,6 +35,15 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         temporary.unlink(missing_ok=True)
     flush(path.parent)
+
+
+def link(source: str, target: Path) -> None:
+    """Give a file a second name in one step, by a copy where the disk has no hard links."""
+    with replacing(target, Path(source)) as temporary:
+        try:
+            os.link(source, temporary)
+        except OSError:
+            shutil.copy(source, temporary)
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:

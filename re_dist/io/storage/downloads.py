@@ -6,7 +6,7 @@ from typing import Any
 
 from re_dist.io.storage.concurrency import concurrently
 from re_dist.io.storage.failures import changed
-from re_dist.io.storage.protocol import NO_ANSWER, Client, StoreError
+from re_dist.io.storage.protocol import NO_ANSWER, Client, Object, StoreError
 from re_dist.io.storage.store import Store
 
 Span = tuple[int, int]
@@ -22,7 +22,7 @@ _BEYOND_THE_END = 416
 def read_bytes(store: Store, path: str, start: int, stop: int | None) -> bytes:
     """As much of a range as the object holds. The first reply tells its size."""
     head = bytearray(REQUEST_BYTES if stop is None else max(0, min(stop - start, REQUEST_BYTES)))
-    size = _get(store, path, start, memoryview(head)) if head else 0
+    size, stamp = _get(store, path, start, memoryview(head)) if head else (0, "")
     count = max(0, min(size, size if stop is None else stop) - start)
     if count <= len(head):
         return bytes(memoryview(head)[:count])
@@ -31,12 +31,12 @@ def read_bytes(store: Store, path: str, start: int, stop: int | None) -> bytes:
     whole.seek(count - 1)
     whole.write(b"\0")
     with whole.getbuffer() as view:
-        read_into(store, path, size, [(start + len(head), view[len(head) :])])
+        read_into(store, Object(path, size, 0, stamp), [(start + len(head), view[len(head) :])])
     return whole.getvalue()
 
 
-def read_into(store: Store, path: str, size: int, pieces: Sequence[tuple[int, Any]]) -> None:
-    """Fill each buffer from its offset in an object of `size` bytes."""
+def read_into(store: Store, file: Object, pieces: Sequence[tuple[int, Any]]) -> None:
+    """Fill each buffer from its offset, unless the object has changed."""
     views = [(at, memoryview(buffer).cast("B")) for at, buffer in pieces if len(buffer)]
     cuts = [
         (at + cut, view[cut : cut + REQUEST_BYTES])
@@ -46,11 +46,12 @@ def read_into(store: Store, path: str, size: int, pieces: Sequence[tuple[int, An
 
     def fetch(group: list[tuple[int, memoryview]]) -> None:
         start, stop = group[0][0], max(at + len(view) for at, view in group)
-        if stop > size:
+        if stop > file.size:
             raise EOFError("it ends early")
         joint = group[0][1] if len(group) == 1 else memoryview(bytearray(stop - start))
-        if _get(store, path, start, joint) != size:
-            raise changed(store.name(path))
+        size, stamp = _get(store, file.path, start, joint)
+        if size != file.size or (stamp and file.stamp and stamp != file.stamp):
+            raise changed(store.name(file.path))
         for at, view in group if len(group) > 1 else ():
             view[:] = joint[at - start : at - start + len(view)]
 
@@ -60,8 +61,8 @@ def read_into(store: Store, path: str, size: int, pieces: Sequence[tuple[int, An
 class RemoteFile(io.RawIOBase):
     """An object of a known size as a seekable file, which fetches ahead of reads in order."""
 
-    def __init__(self, store: Store, path: str, size: int) -> None:
-        self._store, self._path, self._size = store, path, size
+    def __init__(self, store: Store, file: Object) -> None:
+        self._store, self._file, self._size = store, file, file.size
         self._at = self._ahead = 0
         self._expected: list[tuple[int, bytearray]] = []
         self._window = (-1, bytearray())
@@ -71,7 +72,7 @@ class RemoteFile(io.RawIOBase):
         self._expected = []
         inside = [(max(start, 0), min(stop, self._size)) for start, stop in spans]
         pieces = [(start, bytearray(stop - start)) for start, stop in inside if start < stop]
-        read_into(self._store, self._path, self._size, pieces)
+        read_into(self._store, self._file, pieces)
         self._expected = pieces
 
     def readable(self) -> bool:
@@ -115,7 +116,7 @@ class RemoteFile(io.RawIOBase):
         # Formats that end in an index are read backwards from there.
         start = min(self._at, max(self._size - LEAST_AHEAD, 0))
         held = bytearray(min(self._ahead, self._size - start))
-        read_into(self._store, self._path, self._size, [(start, held)])
+        read_into(self._store, self._file, [(start, held)])
         self._window = start, held
         return self._window
 
@@ -134,12 +135,12 @@ def _near(pieces: list[tuple[int, memoryview]]) -> Iterator[list[tuple[int, memo
         yield group
 
 
-def _get(store: Store, path: str, start: int, view: memoryview) -> int:
-    """Fill `view`, or as much of it as the object holds. Gives the object's size."""
+def _get(store: Store, path: str, start: int, view: memoryview) -> tuple[int, str]:
+    """Fill `view`, or as much of it as the object holds. Gives the object's size and stamp."""
 
-    def get(client: Client) -> int:
+    def get(client: Client) -> tuple[int, str]:
         try:
-            with client.get(path, start, start + len(view)) as (size, at, read):
+            with client.get(path, start, start + len(view)) as (size, stamp, at, read):
                 stop = min(size, start + len(view))
                 while at < stop:
                     end = start if at < start else stop  # a server may ignore the range
@@ -148,10 +149,10 @@ def _get(store: Store, path: str, start: int, view: memoryview) -> int:
                     if at >= start:
                         view[at - start : at - start + len(data)] = data
                     at += len(data)
-                return size
+                return size, stamp
         except StoreError as error:
             if error.status == _BEYOND_THE_END:
-                return 0
+                return 0, ""
             raise
 
     return store.ask(path, get)

@@ -28,6 +28,10 @@ class Missing(Inaccessible):
     """Nothing is at a path."""
 
 
+class Changed(Inaccessible):
+    """A file is no longer the one that was seen."""
+
+
 class TransientError(JobError):
     """The storage failed in a way that may pass, but had not after all attempts."""
 
@@ -58,8 +62,8 @@ def disk_full(where: object) -> JobError:
     return JobError(f"{where}: the disk is full; free some space and run again")
 
 
-def changed(where: object) -> Inaccessible:
-    return Inaccessible(f"{where}: has changed since the job opened it")
+def changed(where: object) -> Changed:
+    return Changed(f"{where}: has changed since the job opened it")
 
 
 def _of_store(error: StoreError, where: object, login: Login) -> Exception:
@@ -70,6 +74,8 @@ def _of_store(error: StoreError, where: object, login: Login) -> Exception:
         return TransientError(f"{where}: the store keeps failing ({cause}); run again later")
     if error.status == 404:
         return Missing(f"{where}: no such file or folder")
+    if error.status == 412:
+        return changed(where)
     if error.status in (401, 403) or error.code in _LOGIN_CODES:
         return Inaccessible(f"{where}: access denied; check the credentials ({cause})")
     if error.status == 507:

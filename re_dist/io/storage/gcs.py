@@ -68,27 +68,31 @@ class Gcs:
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "gzip"}
         reply = self.call("GET", self._url(path), headers, params={"alt": "media"}, stream=True)
         with _translated(), reply:
-            length = int(reply.headers.get("Content-Length", 0))
-            yield Download.of(reply.headers.get("Content-Range"), length, reply.raw.read)
+            said = reply.headers
+            length, stamp = int(said.get("Content-Length", 0)), said.get("x-goog-generation", "")
+            yield Download.of(said.get("Content-Range"), length, stamp, reply.raw.read)
 
     def page(self, prefix: str, token: str | None, *, recursive: bool, most: int) -> Page:
         bucket, start = split(prefix)
         asked = {"prefix": start, "maxResults": most, "pageToken": token}
         asked["delimiter"] = None if recursive else "/"
-        asked["fields"] = "items(name,size,updated),prefixes,nextPageToken"
+        asked["fields"] = "items(name,size,updated,generation),prefixes,nextPageToken"
         reply = self._json("GET", f"{self._root}/storage/v1/b/{bucket}/o", params=asked)
         objects = [_object(bucket, item) for item in reply.get("items", [])]
         folders = [f"{bucket}/{name}" for name in reply.get("prefixes", [])]
         return Page(objects, folders, reply.get("nextPageToken"))
 
-    def put(self, path: str, data: bytes) -> None:
+    def put(self, path: str, data: bytes, stamp: str | None = None) -> str:
         if data:
-            self._insert(path, "media", headers=_BINARY, data=data)
+            reply = self._insert(path, "media", stamp, headers=_BINARY, data=data)
         else:  # GCS takes an empty body, but its emulator does not
-            self.call("PUT", self.begin(path).session, {"Content-Range": "bytes */0"})
+            session = self._insert(path, "resumable", stamp, json={}).headers["Location"]
+            reply = self.call("PUT", session, {"Content-Range": "bytes */0"})
+        with _translated():
+            return str(reply.json()["generation"])
 
-    def delete(self, path: str) -> None:
-        self.call("DELETE", self._url(path))
+    def delete(self, path: str, stamp: str | None = None) -> None:
+        self.call("DELETE", self._url(path), params=_condition(stamp))
 
     def copy(self, source: str, target: str) -> None:
         url, reply = f"{self._url(source)}/rewriteTo/{_resource(target)}", dict[str, Any]()
@@ -105,10 +109,13 @@ class Gcs:
     def _url(self, path: str) -> str:
         return f"{self._root}/storage/v1/{_resource(path)}"
 
-    def _insert(self, path: str, kind: str, **arguments: Any) -> requests.Response:
+    def _insert(
+        self, path: str, kind: str, stamp: str | None = None, **arguments: Any
+    ) -> requests.Response:
         bucket, key = split(path)
         url = f"{self._root}/upload/storage/v1/b/{bucket}/o"
-        return self.call("POST", url, params={"uploadType": kind, "name": key}, **arguments)
+        asked = {"uploadType": kind, "name": key} | _condition(stamp)
+        return self.call("POST", url, params=asked, **arguments)
 
     def _json(self, method: str, url: str, **arguments: Any) -> dict[str, Any]:
         with _translated():
@@ -154,6 +161,10 @@ class Resumable:
         return held - held % _QUANTUM
 
 
+def _condition(stamp: str | None) -> dict[str, str]:
+    return {} if stamp is None else {"ifGenerationMatch": stamp or "0"}
+
+
 def _resource(path: str) -> str:
     bucket, key = split(path)
     return f"b/{bucket}/o/{quote(key, safe='')}"
@@ -161,7 +172,7 @@ def _resource(path: str) -> str:
 
 def _object(bucket: str, item: dict[str, Any]) -> Object:
     modified = datetime.fromisoformat(item["updated"]).timestamp()
-    return Object(f"{bucket}/{item['name']}", int(item["size"]), modified)
+    return Object(f"{bucket}/{item['name']}", int(item["size"]), modified, str(item["generation"]))
 
 
 def _refusal(reply: requests.Response) -> StoreError:

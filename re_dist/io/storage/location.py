@@ -8,21 +8,23 @@ import pickle
 import re
 import shutil
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
+from re_dist.common.heartbeat import beat
 from re_dist.errors import InputError
 from re_dist.io.storage import disk, downloads, uploads
+from re_dist.io.storage.checksums import Checksum, checksum_of
 from re_dist.io.storage.concurrency import concurrently
-from re_dist.io.storage.failures import Missing, changed
-from re_dist.io.storage.protocol import Object
+from re_dist.io.storage.failures import Changed, Missing, changed
+from re_dist.io.storage.protocol import ABSENT, Object
 from re_dist.io.storage.retries import retried
 from re_dist.io.storage.store import Store
-from re_dist.io.storage.uris import Login, Options, parse_uri
+from re_dist.io.storage.uris import Login, Options, endpoint_of, parse_uri
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 COPIED_BYTES = 32 << 20  # at once; more make more requests together, and take more memory
+_CACHED_BYTES = 2 << 20  # of a local file at once; more take fewer calls, and leave the CPU's cache
 _READ_AHEAD = 128 << 10  # bytes; Linux cuts a longer request short
 
 
@@ -37,12 +40,14 @@ _READ_AHEAD = 128 << 10  # bytes; Linux cuts a longer request short
 class Entry:
     """A stored file. `modified` is in seconds since the epoch, by the store's clock.
 
-    Reads through it ask nothing first, and raise `Inaccessible` if the size has changed.
+    Reads through it ask nothing first, and raise `Changed` if its size or its `stamp` has
+    changed. That is its ETag on S3, its generation on GCS, and its time on a disk.
     """
 
     location: Location
     size: int
     modified: float
+    stamp: str = ""
 
     def open(self) -> pa.NativeFile:
         """A seekable file. Open and read it inside `location.attempt`."""
@@ -51,7 +56,8 @@ class Entry:
         if not self.location.is_local:
             return pa.PythonFile(self.remote_file(), "r")
         stream = pa.OSFile(os.fsencode(self.location.path))
-        if stream.size() != self.size:
+        status = os.fstat(stream.fileno())
+        if not self._is(status.st_size, str(status.st_mtime_ns)):
             stream.close()
             raise changed(self.location)
         return stream
@@ -63,7 +69,7 @@ class Entry:
                 os.posix_fadvise(file.fileno(), at, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
 
     def remote_file(self) -> downloads.RemoteFile:
-        return downloads.RemoteFile(self.location._store, self.location.path, self.size)
+        return downloads.RemoteFile(self.location._store, self._object)
 
     def read_into(self, pieces: Sequence[tuple[int, Any]]) -> None:
         """Fill each flat buffer of bytes from its offset. Raises EOFError beyond the end."""
@@ -78,12 +84,34 @@ class Entry:
         if self.location.is_local:
             self.location.attempt(read)
         else:
-            downloads.read_into(self.location._store, self.location.path, self.size, pieces)
+            downloads.read_into(self.location._store, self._object, pieces)
+
+    def pieces(self, span: slice = slice(None)) -> Iterator[memoryview]:
+        """The file's bytes, in one buffer that is filled again and again."""
+        start, stop, _ = span.indices(self.size)
+        most = _CACHED_BYTES if self.location.is_local else COPIED_BYTES
+        buffer = memoryview(bytearray(min(stop - start, most)))
+        for at in range(start, stop, most):
+            self.read_into([(at, piece := buffer[: stop - at])])
+            beat()
+            yield piece
+
+    def checksum(self, span: slice = slice(None)) -> Checksum:
+        return checksum_of(self.pieces(span))
 
     def check(self) -> None:
-        """Raise unless the file is still there, at its size."""
-        if self.location._file().size != self.size:
+        """Raise unless the file is still there, and unchanged."""
+        if (now := self.location.entry()) is None:
+            raise Missing(f"{self.location}: no such file or folder")
+        if not self._is(now.size, now.stamp):
             raise changed(self.location)
+
+    def _is(self, size: int, stamp: str) -> bool:
+        return size == self.size and self.stamp in (stamp, "")
+
+    @property
+    def _object(self) -> Object:
+        return Object(self.location.path, self.size, self.modified, self.stamp)
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,6 +171,12 @@ class Location:
     def parent(self) -> Location:
         return replace(self, path=os.path.dirname(self.path))
 
+    def is_same(self, other: Location) -> bool:
+        """Whether both name one place. Links lead there, and buckets of one name may differ."""
+        if self.is_local and other.is_local:
+            return os.path.realpath(self.path) == os.path.realpath(other.path)
+        return len({(at.scheme, endpoint_of(at.options), at.path) for at in (self, other)}) == 1
+
     def exists(self) -> bool:
         """Whether a file or a folder is here."""
         if self.is_local:
@@ -160,7 +194,7 @@ class Location:
             return None if (found := self._store.head(self.path)) is None else self._entry(found)
         if (status := self._status()) is None or not stat.S_ISREG(status.st_mode):
             return None
-        return Entry(self, status.st_size, status.st_mtime)
+        return Entry(self, status.st_size, status.st_mtime, str(status.st_mtime_ns))
 
     def list(self, *, recursive: bool = False) -> tuple[Location, ...]:
         """This folder's files and folders, or all files below it, by name; none if it is absent."""
@@ -206,6 +240,23 @@ class Location:
             with self.writing() as sink:
                 sink.write(data)
 
+    def stamp(self) -> str:
+        return entry.stamp if (entry := self.entry()) else ABSENT
+
+    def swap(self, data: bytes, stamp: str) -> str | None:
+        """Replace the file if it still has this stamp, and give its new one; otherwise None.
+
+        A store does that in one request. On a disk, the caller must hold a lock. None may also
+        mean that the write was made, and repeated because its reply was lost.
+        """
+        if not self.is_local:
+            with suppress(Changed, Missing):
+                return self._store.ask(self.path, lambda store: store.put(self.path, data, stamp))
+        elif self.stamp() == stamp:
+            self.write_bytes(data)
+            return self.stamp()
+        return None
+
     def writing(self) -> AbstractContextManager[uploads.Sink]:
         """A file to write in order, of any size. It replaces this one if the block ends well."""
         if self.is_local:
@@ -218,30 +269,21 @@ class Location:
         if not self.is_local and self._store == target._store:
             uploads.copy_within(self._store, self.path, file.size, target.path)
             return
-        buffer = memoryview(bytearray(min(file.size, COPIED_BYTES)))
         with target.writing() as sink:
-            for at in range(0, file.size, COPIED_BYTES):
-                file.read_into([(at, piece := buffer[: file.size - at])])
+            for piece in file.pieces():
                 sink.write(piece)
 
-    def move_to(self, target: Location) -> None:
-        """Rename this file within its disk or store, replacing `target`."""
-
-        def move() -> None:
-            os.makedirs(target.parent.path, exist_ok=True)
-            os.replace(self.path, target.path)
-            disk.flush(target.parent.path)
-
+    def link_to(self, target: Location) -> None:
+        """Give this file a second name within its disk or store, replacing `target` in one step."""
         if self.is_local:
-            target.attempt(move)
+            target.attempt(lambda: disk.link(self.path, Path(target.path)))
         else:
             self.copy_to(target)
-        self.delete()
 
-    def delete(self) -> None:
-        """Remove this file, if it is there."""
+    def delete(self, stamp: str | None = None) -> None:
+        """Remove this file if it is there; in a store, only if it still has a given `stamp`."""
         if not self.is_local:
-            self._store.delete(self.path)
+            self._store.delete(self.path, stamp)
             return
         with suppress(Missing):
             self.attempt(lambda: os.unlink(self.path))
@@ -283,7 +325,7 @@ class Location:
         return entry
 
     def _entry(self, found: Object) -> Entry:
-        return Entry(replace(self, path=found.path), found.size, found.modified)
+        return Entry(replace(self, path=found.path), found.size, found.modified, found.stamp)
 
 
 def logged_out(value: T) -> T:

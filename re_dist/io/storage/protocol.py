@@ -9,6 +9,8 @@ CONNECT_SECONDS, SILENT_SECONDS = 10.0, 60.0
 CONNECTIONS = 32  # of one process; more hide more latency, and may be throttled
 NO_ANSWER = 0
 """The status of a request whose connection failed, broke off or fell silent."""
+ABSENT = ""
+"""The stamp of a file that is not there."""
 
 
 class StoreError(Exception):
@@ -20,9 +22,12 @@ class StoreError(Exception):
 
 
 class Object(NamedTuple):
+    """A `stamp` changes whenever the content does. It is S3's ETag, or GCS's generation."""
+
     path: str
     size: int
     modified: float
+    stamp: str
 
 
 class Page(NamedTuple):
@@ -34,18 +39,21 @@ class Page(NamedTuple):
 
 
 class Download(NamedTuple):
-    """The whole object's `size`, and `read(count)` for the bytes from `start` on."""
+    """The whole object's `size` and `stamp`, and `read(count)` for the bytes from `start` on."""
 
     size: int
+    stamp: str
     start: int
     read: Callable[[int], bytes]
 
     @classmethod
-    def of(cls, span: str | None, length: int, read: Callable[[int], bytes]) -> "Download":
+    def of(
+        cls, span: str | None, length: int, stamp: str, read: Callable[[int], bytes]
+    ) -> "Download":
         """From Content-Range, which a server that sends the whole object leaves out."""
         if not span:
-            return cls(length, 0, read)
-        return cls(int(span.rpartition("/")[2]), int(span.split()[1].partition("-")[0]), read)
+            return cls(length, stamp, 0, read)
+        return cls(int(span.rpartition("/")[2]), stamp, int(span.split()[1].split("-")[0]), read)
 
 
 class Part(NamedTuple):
@@ -87,9 +95,10 @@ class Client(Protocol):
 
     def page(self, prefix: str, token: str | None, *, recursive: bool, most: int) -> Page: ...
 
-    def put(self, path: str, data: bytes) -> None: ...
+    def put(self, path: str, data: bytes, stamp: str | None = None) -> str:
+        """Gives the new stamp. With a `stamp`, the object must have it, or be `ABSENT`."""
 
-    def delete(self, path: str) -> None: ...
+    def delete(self, path: str, stamp: str | None = None) -> None: ...
 
     def copy(self, source: str, target: str) -> None: ...
 

@@ -88,19 +88,27 @@ class S3:
 
     def head(self, path: str) -> Object:
         reply = self.call("head_object", path)
-        return Object(path, reply["ContentLength"], reply["LastModified"].timestamp())
+        return Object(
+            path, reply["ContentLength"], reply["LastModified"].timestamp(), reply["ETag"]
+        )
 
     @contextmanager
     def get(self, path: str, start: int, stop: int) -> Iterator[Download]:
         span = f"bytes={start}-{stop - 1}"
         if (quick := self._links.get(path, span)) and quick.status_code == _PARTIAL:
             with _translated(), closing(quick.raw) as body:
-                yield Download.of(quick.headers.get("Content-Range"), 0, body.read)
+                said = quick.headers
+                yield Download.of(said.get("Content-Range"), 0, said.get("ETag", ""), body.read)
             return
         reply = self.call("get_object", path, Range=span)
         self._links.allow(path, reply["Region"] or self._region, refused=quick is not None)
         with _translated(), closing(reply["Body"]) as body:
-            yield Download.of(reply.get("ContentRange"), reply.get("ContentLength"), body.read)
+            yield Download.of(
+                reply.get("ContentRange"),
+                reply.get("ContentLength"),
+                reply.get("ETag", ""),
+                body.read,
+            )
 
     def page(self, prefix: str, token: str | None, *, recursive: bool, most: int) -> Page:
         bucket, start = split(prefix)
@@ -109,17 +117,22 @@ class S3:
             asked["ContinuationToken"] = token
         reply = self.call("list_objects_v2", bucket, **asked)
         objects = [
-            Object(f"{bucket}/{item['Key']}", item["Size"], item["LastModified"].timestamp())
+            Object(
+                f"{bucket}/{item['Key']}",
+                item["Size"],
+                item["LastModified"].timestamp(),
+                item["ETag"],
+            )
             for item in reply.get("Contents", [])
         ]
         folders = [f"{bucket}/{item['Prefix']}" for item in reply.get("CommonPrefixes", [])]
         return Page(objects, folders, reply.get("NextContinuationToken"))
 
-    def put(self, path: str, data: bytes) -> None:
-        self.call("put_object", path, Body=data)
+    def put(self, path: str, data: bytes, stamp: str | None = None) -> str:
+        return self.call("put_object", path, Body=data, **_condition(stamp))["ETag"]
 
-    def delete(self, path: str) -> None:
-        self.call("delete_object", path)
+    def delete(self, path: str, stamp: str | None = None) -> None:
+        self.call("delete_object", path, **_condition(stamp))
 
     def copy(self, source: str, target: str) -> None:
         self.call("copy_object", target, CopySource=_named(source))
@@ -211,6 +224,10 @@ class Multipart:
 
     def _call(self, operation: str, **arguments: Any) -> Any:
         return self._store.call(operation, self._path, UploadId=self._id, **arguments)
+
+
+def _condition(stamp: str | None) -> dict[str, str]:
+    return {} if stamp is None else {"IfMatch": stamp} if stamp else {"IfNoneMatch": "*"}
 
 
 def _named(path: str) -> dict[str, str]:

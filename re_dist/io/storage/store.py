@@ -11,7 +11,7 @@ from typing import TypeVar
 from re_dist.common.heartbeat import waiting
 from re_dist.errors import JobError
 from re_dist.io.storage.concurrency import concurrently
-from re_dist.io.storage.failures import Inaccessible, Missing
+from re_dist.io.storage.failures import Changed, Inaccessible, Missing
 from re_dist.io.storage.protocol import CONNECTIONS, Client, Object, Page, Upload, split
 from re_dist.io.storage.retries import retried
 from re_dist.io.storage.uris import Login, Options
@@ -64,9 +64,9 @@ class Store:
         """All below a folder, even the empty ones by which some tools mark folders."""
         return [each for page in self._pages(path, True) for each in page.objects]
 
-    def delete(self, path: str) -> None:
-        with suppress(Missing):
-            self.ask(path, lambda client: client.delete(path))
+    def delete(self, path: str, stamp: str | None = None) -> None:
+        with suppress(Missing, Changed):
+            self.ask(path, lambda client: client.delete(path, stamp))
 
     def delete_tree(self, path: str) -> None:
         concurrently(self.delete, [each.path for each in self.objects(path)])

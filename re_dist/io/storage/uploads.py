@@ -9,7 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
+import xxhash
+
 from re_dist.io.storage import disk
+from re_dist.io.storage.checksums import Checksum
 from re_dist.io.storage.concurrency import concurrently
 from re_dist.io.storage.failures import Missing, TransientError, explain
 from re_dist.io.storage.protocol import Client, CopiedUpload, Part, Upload
@@ -25,7 +28,7 @@ class Sink(io.RawIOBase):
 
     def __init__(self, write: Callable[[memoryview], object], disk_name: object) -> None:
         self._write, self._disk_name = write, disk_name
-        self._count = 0
+        self._count, self._hash = 0, xxhash.xxh3_64()
         self.failure: Exception | None = None
 
     def writable(self) -> bool:
@@ -33,6 +36,9 @@ class Sink(io.RawIOBase):
 
     def tell(self) -> int:
         return self._count
+
+    def checksum(self) -> Checksum:
+        return Checksum(self._count, self._hash.hexdigest())
 
     def write(self, data: Any) -> int:
         if self.failure is not None:
@@ -42,6 +48,7 @@ class Sink(io.RawIOBase):
             if view.nbytes:
                 with _worded(self._disk_name):
                     self._write(view.cast("B"))
+                self._hash.update(view.cast("B"))
         except Exception as error:
             self.failure = error
             raise

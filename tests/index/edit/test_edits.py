@@ -10,13 +10,26 @@ import pytest
 
 from harness.servers import s3_server
 from re_dist import InputError, JobError, build_index, open_index, remove_from_index
-from re_dist.index.edit import remove
-from re_dist.index.edit.change import in_place
+from re_dist.index.build import pipeline
+from re_dist.index.edit import old
 from re_dist.index.evaluate import measure as evaluation
 from re_dist.index.folder.stored import Mapper
 from re_dist.index.write.ids import buckets
+from re_dist.io.published import read_manifest
 from re_dist.io.storage import Location
-from tests.index.kit import build, contents, keyed, nearest, read, report, run, saved, vectors
+from tests.index.kit import (
+    build,
+    comparable,
+    contents,
+    keyed,
+    nearest,
+    read,
+    report,
+    run,
+    saved,
+    unsealed,
+    vectors,
+)
 
 ROWS, QUERIES = vectors(400), vectors(10, seed=1)
 NAMES = [f"k{i}" for i in range(400)]
@@ -99,14 +112,16 @@ def test_the_old_evaluation_goes_with_the_old_index(edit, tmp_path, monkeypatch)
     (index / "evaluation/notes.txt").write_text("mine")
     with pytest.raises(InputError):
         build_index(QUERIES * np.nan, index, add_to=index)
-    assert len(contents(index / "evaluation")) == 4
+    assert len(contents(index / "evaluation")) == 5
     edits[edit]()
     assert contents(index / "evaluation") == {"notes.txt": b"mine"}
 
 
-def test_a_repeated_removal_that_resumes_is_not_done_again(shop):
-    first = remove_from_index(shop, ["k1"])
-    assert remove_from_index(shop, ["k1"], resume=True) == first
+def test_a_repeated_removal_rewrites_no_shard(shop):
+    remove_from_index(shop, ["k1"])
+    with pytest.warns(UserWarning, match="1 of 1: 'k1'"):
+        again = remove_from_index(shop, ["k1"], resume=True)
+    assert (again["rows"], again["removed"], again["rewritten"]) == (399, 0, [])
 
 
 @pytest.mark.parametrize(
@@ -115,7 +130,7 @@ def test_a_repeated_removal_that_resumes_is_not_done_again(shop):
         ({"ids": [1, 400]}, "row 1: has the id 400, and the index's ids are the row numbers 0 to"),
         ({"ids": ["a", "b"]}, "ids are row numbers, and those of the new rows are strings"),
         ({}, "--replace needs the new rows' ids"),
-        ({"ids": [1, 2], "add_to": None, "overwrite": True}, "it needs --add-to"),
+        ({"ids": [1, 2], "add_to": None, "overwrite": True}, "it needs `add_to`"),
     ],
 )
 def test_a_replacement_that_could_mix_up_ids_is_refused(options, message, tmp_path):
@@ -150,7 +165,9 @@ def test_a_kill_at_any_moment_leaves_the_old_index_or_the_new(shop, tmp_path, mo
     old, new = state(moments[0]), state(shop)
     is_new = [[old, new].index(state(folder)) for folder in moments]
     assert old != new and is_new == sorted(is_new) and 0 < sum(is_new) < len(moments)
-    halfway = [at for at, folder in enumerate(moments) if not (folder / "report.json").exists()]
+    halfway = [
+        at for at, folder in enumerate(moments) if read_manifest(Location.parse(folder)).moves
+    ]
     assert len(halfway) > 4
     for at in (halfway[0] - 3, *halfway[::3]):  # the next edit goes on from what a reader saw
         expected = ids_in(moments[at])
@@ -162,18 +179,18 @@ def test_a_kill_at_any_moment_leaves_the_old_index_or_the_new(shop, tmp_path, mo
 def test_a_reader_that_an_edit_overtakes_starts_again(shop, monkeypatch):
     shard = Mapper.shard
 
-    def overtaken(mapper, found, name, **options):
-        if name == "shard-00001.faiss":
+    def overtaken(mapper, stored, **options):
+        if stored.file.name == "shard-00001.faiss":
             monkeypatch.undo()
             build_index(QUERIES[:2], shop, add_to=shop, ids=["k0", "k399"], replace=True)
-        return shard(mapper, found, name, **options)
+        return shard(mapper, stored, **options)
 
     monkeypatch.setattr(Mapper, "shard", overtaken)
     assert open_index(shop).search(QUERIES[:2], 1)[1].tolist() == [["k0"], ["k399"]]
 
 
 def test_a_second_editor_is_refused(shop, monkeypatch):
-    read_contents = remove.read_contents
+    read_contents = old.read_contents
 
     def interrupted(*given, **more):
         with pytest.raises(InputError, match="another job is writing here"):
@@ -182,35 +199,35 @@ def test_a_second_editor_is_refused(shop, monkeypatch):
             remove_from_index(shop, ["k2"])
         return read_contents(*given, **more)
 
-    monkeypatch.setattr(remove, "read_contents", interrupted)
+    monkeypatch.setattr(old, "read_contents", interrupted)
     remove_from_index(shop, ["k1"])
     assert ids_in(shop) == sorted(set(NAMES) - {"k1"})
 
 
 def test_a_copy_is_not_made_of_an_index_that_changes_meanwhile(shop, tmp_path, monkeypatch):
-    apply = remove.apply
+    write = pipeline.write_draft
 
     def overtaken(*given):
         monkeypatch.undo()
         remove_from_index(shop, ["k2"])
-        return apply(*given)
+        return write(*given)
 
-    monkeypatch.setattr(remove, "apply", overtaken)
+    monkeypatch.setattr(pipeline, "write_draft", overtaken)
     with pytest.raises(JobError, match="another job has just changed it"):
         remove_from_index(shop, ["k1"], tmp_path / "copy")
 
 
 def test_a_bucket_of_the_same_name_in_another_store_is_another_place():
     index = Location.parse("s3://shop/index")
-    assert in_place(index, "s3a://shop/index/")
-    assert not in_place(index, "gs://shop/index")
-    assert not in_place(index, "s3://shop/index?endpoint_override=127.0.0.1:9000")
+    assert index.is_same(Location.parse("s3a://shop/index/"))
+    assert not index.is_same(Location.parse("gs://shop/index"))
+    assert not index.is_same(Location.parse("s3://shop/index?endpoint_override=127.0.0.1:9000"))
 
 
 def removed_by_faiss(folder, numbers):
     index = read(folder)
     index.remove_ids(np.array(numbers))  # FAISS 1.11 returns 0 for fast scan, whatever it removes
-    faiss.write_index(index, str(folder / "index.faiss"))
+    faiss.write_index(index, str(unsealed(folder) / "index.faiss"))
 
 
 @pytest.mark.filterwarnings("error")
@@ -283,5 +300,6 @@ def test_shards_in_a_store_are_edited_as_on_a_disk(shop, tmp_path):
             reader = open_index(folder)
             build_index(QUERIES[:1], folder, add_to=folder, ids=["k0"], replace=True)
             assert reader.search(ROWS[:1], 1)[1] == open_index(folder).search(QUERIES[:1], 1)[1]
-        stored = {file.name: file.read_bytes() for file in Location.parse(there).list()}
-    assert stored | {"report.json": b""} == contents(tmp_path / "here") | {"report.json": b""}
+        for file in Location.parse(there).list():
+            file.copy_to(Location.parse(tmp_path / "there" / file.name))
+    assert comparable(tmp_path / "there") == comparable(tmp_path / "here")

@@ -138,7 +138,9 @@ def test_an_index_that_changes_is_not_mixed_into_the_results(tmp_path, monkeypat
     index, plain = shutil.copytree("index", tmp_path / "index"), Searcher.open
 
     def edited(folder):
-        (index / "report.json").write_text(json.dumps(kit.report(index) | {"nprobe": 5}))
+        (kit.unsealed(index) / "report.json").write_text(
+            json.dumps(kit.report(index) | {"nprobe": 5})
+        )
         return plain(folder)
 
     monkeypatch.setattr(Searcher, "open", edited)

@@ -234,7 +234,7 @@ def test_strings_are_found_across_row_groups_with_or_without_room(monkeypatch):
 
 
 def test_a_damaged_id_map_is_named(shop, tmp_path):
-    folder = shutil.copytree(shop, tmp_path / "copy")
+    folder = kit.unsealed(shutil.copytree(shop, tmp_path / "copy"))
     data = (folder / "ids.parquet").read_bytes()
     at = pq.read_metadata(folder / "ids.parquet").row_group(0).column(1).data_page_offset - 50
     for damaged in (data[:-9] + bytes(9), data[:at] + b"\xff" * 9 + data[at + 9 :]):

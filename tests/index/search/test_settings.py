@@ -7,6 +7,7 @@ import pytest
 from re_dist import build_index
 from re_dist.index.model.layers import Layers
 from re_dist.index.model.search_settings import SearchSettings
+from tests.index.kit import unsealed
 
 STORED = SearchSettings(nprobe=10, ef_search=200, k_factor=3)
 
@@ -38,5 +39,5 @@ def test_an_add_keeps_the_settings_that_the_file_has(tmp_path):
     assert layers.settings == SearchSettings(4, 64, 4)
     layers.core.nprobe, layers.graph.hnsw.efSearch, layers.refinement.k_factor = 10, 200, 3
     faiss.write_index(layers.index, file)
-    build_index(rows[:5] + 1, tmp_path, add_to=tmp_path)
+    build_index(rows[:5] + 1, unsealed(tmp_path), add_to=tmp_path)
     assert Layers(faiss.read_index(file)).settings == STORED

@@ -15,7 +15,7 @@ from re_dist.io.storage.gcs import Gcs
 pytestmark = pytest.mark.usefixtures("impatient")
 
 
-def test_files_are_written_listed_read_moved_and_deleted(folder, tmp_path):
+def test_files_are_written_listed_read_linked_and_deleted(folder, tmp_path):
     assert not folder.exists() and folder.list() == ()
     odd = folder / "deep/é 100% #1.gz"
     odd.write_bytes(b"old")
@@ -23,7 +23,8 @@ def test_files_are_written_listed_read_moved_and_deleted(folder, tmp_path):
     assert (odd.read_bytes(2, 5), odd.read_bytes(8, 99), odd.read_bytes(20)) == (b"234", b"89", b"")
     assert folder.is_folder() and folder.list() == (folder / "deep",)
     assert [(entry.location, entry.size) for entry in folder.entries()] == [(odd, 10)]
-    odd.move_to(folder / "b")
+    odd.link_to(folder / "b")
+    odd.delete()
     (folder / "b").copy_to(Location.parse(tmp_path / "copy"))
     assert not odd.exists() and (tmp_path / "copy").read_bytes() == b"0123456789"
     with pytest.raises(Inaccessible, match="no such file"):

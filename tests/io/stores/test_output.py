@@ -10,7 +10,9 @@ import pytest
 from re_dist.errors import InputError, JobError
 from re_dist.io import locks
 from re_dist.io.locks import Busy
-from re_dist.io.output import OutputFolder, read_report
+from re_dist.io.manifest import StoredFile
+from re_dist.io.output import OutputFolder
+from re_dist.io.published import read_published, read_report
 from re_dist.io.storage import Location
 
 
@@ -23,7 +25,9 @@ def publish(folder, files, **options):
 
 def content(folder):
     names = {entry.location.path[len(folder.path) + 1 :] for entry in folder.entries()}
-    return {name: (folder / name).read_bytes() for name in names - {"report.json"}}
+    return {
+        name: (folder / name).read_bytes() for name in names - {"report.json", "_manifest.json"}
+    }
 
 
 def test_a_result_appears_whole_with_a_strict_json_report(folder):
@@ -49,7 +53,7 @@ def test_a_finished_result_is_replaced_only_when_asked(folder):
     with pytest.raises(InputError, match="--overwrite"):
         publish(folder, {"a": b"new"})
     with OutputFolder(folder, resume=True) as output:
-        assert output.finished == read_report(folder)
+        assert output.finished.report == read_report(folder)
     assert content(folder) == {"a": b"old", "b": b"old", "notes": b"mine"}
     publish(folder, {"a": b"new"}, overwrite=True)
     assert content(folder) == {"a": b"new", "notes": b"mine"}
@@ -68,6 +72,7 @@ def test_a_report_cannot_have_files_outside_its_folder_removed(tmp_path):
     publish(tmp_path / "out", {"a": b"old"})
     (tmp_path / "precious").write_text("x")
     report = read_report(tmp_path / "out") | {"files": ["../precious", str(tmp_path / "precious")]}
+    (tmp_path / "out/_manifest.json").unlink()
     (tmp_path / "out/report.json").write_text(json.dumps(report))
     publish(tmp_path / "out", {"b": b"new"}, overwrite=True)
     assert (tmp_path / "precious").exists()
@@ -80,7 +85,7 @@ def test_checkpoints_outlive_a_failure_and_not_the_result(folder):
     with pytest.raises(InputError, match="--resume"):
         publish(folder, {})
     with OutputFolder(folder, resume=True) as output:
-        output.adopt(output.checkpoints / "step", "kept")
+        output.adopt(StoredFile(output.checkpoints, "kept", "step", None))
         output.publish({})
     assert content(folder) == {"kept": b"1"}
 
@@ -120,7 +125,7 @@ def test_a_silent_job_in_a_store_loses_its_folder_and_cannot_publish(store, monk
     assert content(folder) == {"a": b"new"}
 
 
-@pytest.mark.parametrize("failing_write", range(3))
+@pytest.mark.parametrize("failing_write", range(4))
 def test_a_full_disk_is_named_and_spares_the_old_result(tmp_path, monkeypatch, failing_write):
     publish(tmp_path, {"a": b"old"})
     writes, write = iter(range(9)), Path.write_bytes
@@ -143,18 +148,17 @@ def test_publishing_that_was_cut_short_is_completed_by_the_next_job(
     tmp_path, monkeypatch, moves_done
 ):
     publish(tmp_path, {"a": b"old", "c": b"old"})
-    moves, move = iter(range(99)), Location.move_to
+    moves, move = iter(range(99)), Location.link_to
 
     def dying(source, target):
         if next(moves) >= moves_done:
             raise JobError("gone")
         move(source, target)
 
-    with monkeypatch.context() as patch, pytest.raises(JobError):
-        patch.setattr(Location, "move_to", dying)
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="is published"):
+        patch.setattr(Location, "link_to", dying)
         publish(tmp_path, {"a": b"new", "b": b"new"}, overwrite=True)
-    with pytest.raises(InputError, match="running that job again"):
-        read_report(tmp_path)
+    assert read_published(tmp_path, lambda v: v.file("a").read() + v.file("b").read()) == b"newnew"
     with OutputFolder(tmp_path, resume=True) as output:
-        assert output.finished["files"] == ["a", "b"]
+        assert output.finished.report["files"] == ["a", "b"]
     assert content(Location.parse(tmp_path)) == {"a": b"new", "b": b"new"}

@@ -7,8 +7,9 @@ import faiss
 import pytest
 
 from re_dist.errors import JobError
+from re_dist.io.manifest import StoredFile
 from re_dist.io.output import OutputFolder
-from re_dist.io.storage import Location, TransientError, uploads
+from re_dist.io.storage import Location, TransientError, checksum_of, uploads
 from re_dist.io.storage.s3 import S3, Multipart
 
 PART = 256 << 10
@@ -95,7 +96,7 @@ def test_a_large_file_is_published_without_passing_through_the_driver(store, sma
     with OutputFolder(folder) as output:
         (output.checkpoints / "shard").write_bytes(DATA)
         store.proxy.reset()
-        output.adopt(output.checkpoints / "shard", "shard")
+        output.adopt(StoredFile(output.checkpoints, "shard", "shard", checksum_of([DATA])))
         output.publish({})
     assert store.proxy.bytes_read + store.proxy.bytes_written < PART / 4
     copied_parts = [path for _, path in store.proxy.requests if "partNumber" in path]
@@ -106,12 +107,12 @@ def test_a_large_file_is_published_without_passing_through_the_driver(store, sma
 def test_the_next_job_drops_the_uploads_of_a_killed_one_and_no_others(s3, impatient, small_parts):
     folder = Location.parse(bucket := s3.bucket()) / "out"
     down = s3.proxy.failing("error", path="uploadId")  # so that nothing can be aborted
-    with pytest.raises(JobError), down, OutputFolder(folder) as output:
+    with pytest.warns(UserWarning, match="is published"), down, OutputFolder(folder) as output:
         for file in (output.checkpoints / "lost", folder / "mine"):
             with pytest.raises(JobError):
                 file.write_bytes(DATA)
         s3.put(str(output.checkpoints / "shard"), DATA)
-        output.adopt(output.checkpoints / "shard", "shard")
+        output.adopt(StoredFile(output.checkpoints, "shard", "shard", checksum_of([DATA])))
         output.publish({})
     assert {"out/mine", "out/shard"} < set(s3.unfinished_uploads(bucket))
     with OutputFolder(folder, resume=True):

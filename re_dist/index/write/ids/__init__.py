@@ -1,1 +1,1 @@
-"""Keeping account of ids on the workers: which repeat, which go, and the map to strings."""
+"""Keeping account of ids on the workers, in files and in buckets."""

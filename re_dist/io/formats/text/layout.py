@@ -25,15 +25,12 @@ from re_dist.io.formats.text.records import (
     split_records,
 )
 from re_dist.io.formats.text.separator import find_separator, first_rows, voters
+from re_dist.io.rows import NoRows
 
 _NO_ROW = re.compile(rb'(\xef\xbb\xbf)?(\s*(#|%|//|```|sep=)|[\s,;|"\x1a\xc2\xa0]*$)')
 _NO_ROW_FIRST = frozenset(b'#%/`s \t\n\r\v\f,;|"\x1a\xc2\xa0\xef')  # of a comment or a blank line
 _SAMPLE_CELLS = 20_000  # that decide the layout; more are surer, and slower
 _SAMPLE_RECORDS = (12, 400)  # the fewest and the most rows in that sample
-
-
-class NoRows(InputError):
-    """The file is blank, or holds only a header, as an empty part of a data set does."""
 
 
 @dataclass(frozen=True)

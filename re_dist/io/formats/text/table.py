@@ -15,11 +15,11 @@ from re_dist.io.formats.labels import SAMPLE_ROWS, counts_rows
 from re_dist.io.formats.loaded import Content
 from re_dist.io.formats.names import names_label, names_vector
 from re_dist.io.formats.text.decoding import unpacked
-from re_dist.io.formats.text.layout import Layout, NoRows, find_layout
+from re_dist.io.formats.text.layout import Layout, find_layout
 from re_dist.io.formats.text.parsing import read_cells, read_numbers
 from re_dist.io.formats.text.records import WHITESPACE, as_record
 from re_dist.io.formats.text.separator import glued
-from re_dist.io.rows import MAX_DIMENSION, Faults
+from re_dist.io.rows import MAX_DIMENSION, Faults, NoRows
 
 _GLUE_ROWS = 20  # that show a value joined to an id; more are surer, and slower
 _SUMMARY = re.compile(rb'[\s"]*((grand )?(totals?|sum|mean|average):?)[\s"]*[\s,;|]', re.IGNORECASE)
