@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -124,12 +125,15 @@ def _start(name: str, kind: type[Quantiser[Any]]) -> tuple[Any, str]:
     return given.read(0, given.n), "l2"
 
 
-def session(args: argparse.Namespace, progress: Progress) -> Session:
+@contextmanager
+def open_session(args: argparse.Namespace) -> Iterator[Session]:
+    """Where and how the command's job runs, with its progress on stderr."""
     from re_dist.engine.session import Session
 
-    return Session(
-        args.output, resources(args), args.overwrite, args.resume, progress, progress.say
-    )
+    with Progress(args.command, quiet=args.quiet) as progress:
+        yield Session(
+            args.output, resources(args), args.overwrite, args.resume, progress, progress.say
+        )
 
 
 def run_training(
@@ -165,10 +169,10 @@ def run_training(
             report["labels"] = encode_rows(job, folder, seen, trained.model, distances=True)
         return report
 
-    with Progress(args.command, quiet=args.quiet) as progress:
+    with open_session(args) as session:
         chosen = quantiser.as_json() | {"skip_invalid": args.skip_invalid}
         chosen |= {"labels": True} if labels else {}
-        report = session(args, progress).run(args.command, chosen, rows.fingerprint(), work, [rows])
+        report = session.run(args.command, chosen, rows.fingerprint(), work, [rows])
     summarise(args, report)
     if labels:
         print(f"the labels of {report['labels']['rows_used']:,} rows are in its part-*.parquet")

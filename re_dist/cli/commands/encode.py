@@ -6,8 +6,7 @@ from typing import Any
 
 from re_dist.cli.inputs import add_id_list, add_inputs, source_of
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.progress import Progress
-from re_dist.cli.training import session, summarise
+from re_dist.cli.training import open_session, summarise
 from re_dist.errors import BadSetting
 
 
@@ -67,6 +66,6 @@ def run(args: argparse.Namespace) -> None:
         "skip_invalid": args.skip_invalid,
         "distances": args.distances,
     }
-    with Progress("encode", quiet=args.quiet) as progress:
-        report = session(args, progress).run("encode", settings, rows.fingerprint(), work, [rows])
+    with open_session(args) as session:
+        report = session.run("encode", settings, rows.fingerprint(), work, [rows])
     summarise(args, report)

@@ -5,8 +5,7 @@ from typing import Any
 
 from re_dist.cli.inputs import add_query_column, add_text_options, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.progress import Progress
-from re_dist.cli.training import session
+from re_dist.cli.training import open_session
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -85,8 +84,8 @@ def run(args: argparse.Namespace) -> None:
         nprobes=args.nprobe and sorted({number for some in args.nprobe for number in some}),
         target=args.target_recall,
     )
-    with Progress("evaluate", quiet=args.quiet) as progress:
-        report = evaluate_index(session(args, progress), asked)
+    with open_session(args) as session:
+        report = evaluate_index(session, asked)
     summarise(report, args.output)
 
 

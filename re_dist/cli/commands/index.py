@@ -7,9 +7,9 @@ from typing import Any
 from re_dist.cli.commands import evaluate
 from re_dist.cli.inputs import add_id_list, add_inputs, source_of
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.progress import Progress
-from re_dist.cli.training import add_training, session
+from re_dist.cli.training import add_training, open_session
 from re_dist.common.plurals import counted
+from re_dist.common.sizes import size_text
 
 
 def add_parser(commands: Commands) -> Parser:
@@ -115,14 +115,9 @@ def run(args: argparse.Namespace) -> None:
         training=Settings.taken_from(args, metric="l2"),
     )
     source = source_of(args)
-    with Progress("index", quiet=args.quiet) as progress:
+    with open_session(args) as session:
         report = make_index(
-            session(args, progress),
-            source,
-            settings,
-            train=args.train,
-            add_to=args.add_to,
-            remove=args.remove,
+            session, source, settings, train=args.train, add_to=args.add_to, remove=args.remove
         )
     _summarise(args, report)
     if args.target_recall is not None:
@@ -130,7 +125,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
-    from re_dist.index.build.choice import as_line, size_text
+    from re_dist.index.build.choice import as_line
     from re_dist.index.build.drift import as_lines
     from re_dist.io.storage import Location
 
@@ -145,8 +140,8 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         f"{size_text(sum(report['bytes'].values()))}, after {report['timings']['total']:.1f} s; "
         f"see {Location.parse(args.output)}"
     )
-    lists = report["lists"] or {}
-    if (scan := lists.get("expected_scan")) and lists["largest"] < report["rows"]:
+    lists = report["lists"]
+    if lists and (scan := lists["expected_scan"]) and lists["largest"] < report["rows"]:
         print(
             f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"

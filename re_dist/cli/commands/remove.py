@@ -3,8 +3,7 @@
 import argparse
 
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources
-from re_dist.cli.progress import Progress
-from re_dist.cli.training import session
+from re_dist.cli.training import open_session
 from re_dist.common.plurals import counted
 
 
@@ -38,8 +37,8 @@ def run(args: argparse.Namespace) -> None:
     from re_dist.io.storage import Location
 
     args.output = args.index if args.output is None else args.output
-    with Progress("remove", quiet=args.quiet) as progress:
-        report = remove_rows(session(args, progress), args.index, args.ids, args.id_column)
+    with open_session(args) as session:
+        report = remove_rows(session, args.index, args.ids, args.id_column)
     print(
         f"removed {counted(report['removed'], 'row')}, "
         f"and {counted(report['rows'], 'is', 'are')} left; "

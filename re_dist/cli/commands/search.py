@@ -12,7 +12,7 @@ from re_dist.cli.inputs import add_query_column, add_text_options, text_options
 from re_dist.cli.options import Commands, Parser, add_command, add_output, add_resources, resources
 from re_dist.cli.progress import Progress
 from re_dist.cli.shown import shown
-from re_dist.cli.training import session
+from re_dist.cli.training import open_session
 from re_dist.common.plurals import counted
 from re_dist.errors import Arg, BadSetting
 
@@ -92,8 +92,8 @@ def run(args: argparse.Namespace) -> None:
         return
     from re_dist.index.search.batch import search_to_folder
 
-    with Progress("search", quiet=args.quiet) as progress:
-        report = search_to_folder(session(args, progress), request)
+    with open_session(args) as session:
+        report = search_to_folder(session, request)
     count = report["input"]["rows"]
     queries = "1 query" if count == 1 else f"each of {count:,} queries"
     print(
