@@ -25,6 +25,8 @@ Span = tuple[int, int]
 class Damaged(JobError):
     """Its message is the file."""
 
+    KIND = "damaged"
+
 
 @dataclass(frozen=True)
 class Marker:

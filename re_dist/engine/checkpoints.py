@@ -137,7 +137,12 @@ class Checkpoints:
             raise Damaged(str(folder / _COMMIT))
         header = json_of(arrays.pop(_HEADER))
         if (version := header["format_version"]) > FORMAT_VERSION:
-            raise InputError(f"{folder}: was written by a later re-dist; upgrade to resume it")
+            raise InputError(
+                "was written by a later re-dist",
+                "upgrade to resume it",
+                at=folder,
+                kind="installation",
+            )
         header["identity"].pop("the version of re-dist", None)  # which 0.1 recorded
         self._oldest = min(self._oldest, version)
         if version < FORMAT_VERSION:

@@ -58,9 +58,9 @@ class Job:
             raise need.refusal(work, pool.memory, rows.n)
         if driver > PROCESS_BYTES and PROCESS_BYTES + driver > (memory := machine_memory()):
             raise OutOfMemory(
-                f"{work} does not fit: it needs {megabytes(PROCESS_BYTES + driver)} on the machine "
-                f"that runs the command, which has {megabytes(memory)}; use a larger one, or a "
-                "smaller model"
+                f"{work} does not fit: it needs {megabytes(PROCESS_BYTES + driver)} on the "
+                f"machine that runs the command, which has {megabytes(memory)}",
+                "use a larger one, or a smaller model",
             )
 
     def load(self, rows: Rows, reserve: int = 0, state: int = STATE_BYTES) -> ShardedTable:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 DEFAULT_TIMEOUT = 120.0  # seconds; shorter finds a hung worker sooner, and may drop a slow one
 
@@ -30,16 +30,22 @@ class Resources:
         for name in ("workers", "threads", "min_workers"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
-                raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}")
+                raise BadSetting(Arg(name) + f" must be a whole number of 1 or more, not {value!r}")
         if self.worker_timeout is not None and not self.worker_timeout > 0:
-            raise InputError(f"worker_timeout must be above 0, not {self.worker_timeout!r}")
+            raise BadSetting(
+                Arg("worker_timeout") + f" must be above 0, not {self.worker_timeout!r}"
+            )
         if self.worker_memory is not None:
             parse_size(self.worker_memory)
         self.disk_bytes  # noqa: B018
         if self.min_workers is not None and not self.uses_ray:
-            raise InputError("--min-workers needs --workers, or a cluster to join")
+            raise BadSetting(
+                Arg("min_workers") + " needs " + Arg("workers") + ", or a cluster to join"
+            )
         if self.workers and (self.min_workers or 0) > self.workers:
-            raise InputError(f"--min-workers is more than the {self.workers} of --workers")
+            raise BadSetting(
+                Arg("min_workers") + f" is more than the {self.workers} of " + Arg("workers")
+            )
 
     @property
     def cluster(self) -> str | None:
@@ -74,6 +80,6 @@ def parse_size(size: int | str) -> int:
     """Bytes, from a number or from text such as "2GB" (powers of 1000) or "512MiB" (of 1024)."""
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", str(size).strip().lower())
     if match is None or float(match[1]) == 0:
-        raise InputError(f"{size!r} is not a size; write it like 500MB or 2GiB")
+        raise BadSetting(f"{size!r} is not a size", "write it like 500MB or 2GiB")
     power = "kmgt".index(match[2]) + 1 if match[2] else 0
     return math.ceil(Fraction(match[1]) * (1024 if match[3] else 1000) ** power)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from re_dist.core.sharded import BLOCK
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Words
 from re_dist.io.rows import Rows
 
 PROCESS_BYTES = 410 * 10**6
@@ -22,6 +22,8 @@ STATE_BYTES = 20
 
 class OutOfMemory(InputError):
     """A process's memory is too small for its share of the job."""
+
+    KIND = "memory"
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,22 @@ class Need:
         """For a worker that has only `memory`, in a job on `n` rows."""
         spare = memory - self.least + self.state
         if spare > 0:
-            remedy = f"or use {-(-self.state * n // (self.count * spare)):,} workers or more"
+            others: list[Words] = [
+                f"use {-(-self.state * n // (self.count * spare)):,} workers or more"
+            ]
         elif self.model > self.process:
-            remedy = "use fewer workers with more --threads or larger nodes, or a smaller model"
+            others = [
+                "use fewer workers with more " + Arg("threads") + " or larger nodes",
+                "use a smaller model",
+            ]
         else:
-            remedy = "or lower --threads"
+            others = ["lower " + Arg("threads")]
         streaming = f" even to stream its {self.count:,} rows" if self.count else ""
         return OutOfMemory(
             f"{work} does not fit: a worker has {megabytes(memory)} and needs "
-            f"{megabytes(self.least)}{streaming}, with "
-            f"{megabytes(self.model)} for the model; raise --worker-memory, {remedy}"
+            f"{megabytes(self.least)}{streaming}, with {megabytes(self.model)} for the model",
+            "raise " + Arg("worker_memory"),
+            *others,
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.folder.stored import open_stored
 from re_dist.index.model.assembly import model_of
 from re_dist.index.model.codecs.product import Product
@@ -69,8 +69,8 @@ def lance_arguments(
     bits = handed.shape[1].bit_length() - 1
     if bits not in (4, 8) or bits * len(handed) % 8:
         raise InputError(
-            f"Lance cannot take {len(handed)} codebooks of {bits} bits; "
-            "train them with 8 bits, or an even number of them with 4"
+            f"Lance cannot take {len(handed)} codebooks of {bits} bits",
+            "train them with 8 bits, or an even number of them with 4",
         )
     return arguments | {
         "index_type": "IVF_PQ",
@@ -87,8 +87,9 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
         stored = read_model(folder)
         if not isinstance(stored.model, Clusters):
             raise InputError(
-                f"Lance needs lists, and `{report['command']}` trains none; give the folder of "
-                "`re-dist index --factory IVFn,PQm --train-only`, or of `re-dist kmeans --balance`"
+                f"Lance needs lists, and `{report['command']}` trains none",
+                "give the folder of `re-dist index --factory IVFn,PQm --train-only`, or of "
+                "`re-dist kmeans --balance`",
             )
         return stored.model.centroids, stored.metric, None
     opened = open_stored(folder, searched=False)
@@ -96,12 +97,12 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
     index = model_of(opened.shards[0], factory, metric)
     if not factory.lists:
         raise InputError(
-            f"Lance needs lists, and {factory} has none; build with IVFn in the factory"
+            f"Lance needs lists, and {factory} has none", "build with IVFn in the factory"
         )
     if not factory.keeps_distances(index.d):
         raise InputError(
-            f"Lance cannot project rows, and the lists of {factory} are for projected ones; "
-            f"build with a factory that begins with {factory.coarse}"
+            f"Lance cannot project rows, and the lists of {factory} are for projected ones",
+            f"build with a factory that begins with {factory.coarse}",
         )
     centroids, centre = index.factory.coarse.centroids, index.centring.centre
     for transform, d in reversed(index.factory.with_widths(index.d)):
@@ -113,24 +114,29 @@ def _own_codebooks(index: IndexModel) -> np.ndarray:
     factory, codec = index.factory, index.factory.codec
     if not isinstance(codec, Product):
         raise InputError(
-            f"Lance takes no code like {codec} from elsewhere; build with PQm, "
-            f"{', '.join(_TYPES)}, or {_LISTS_ALONE}"
+            f"Lance takes no code like {codec} from elsewhere",
+            f"build with PQm, {', '.join(_TYPES)}",
+            _LISTS_ALONE,
         )
     if factory.transforms:
         raise InputError(
-            f"Lance cannot rotate rows, and the codebooks of {factory} are for rotated ones; "
-            f"build with the factory IVF{factory.lists},{codec}, or {_LISTS_ALONE}"
+            f"Lance cannot rotate rows, and the codebooks of {factory} are for rotated ones",
+            f"build with the factory IVF{factory.lists},{codec}",
+            _LISTS_ALONE,
         )
     if index.metric == "ip" and factory.by_residual:
         raise InputError(
-            f"under ip Lance quantises rows, and the codebooks of {factory} are for residuals; "
-            f"pass as codebooks= the folder of `re-dist opq -m {codec.m} --no-rotation`, build "
-            f"with PQ{codec.m}x4fs, or {_LISTS_ALONE}"
+            f"under ip Lance quantises rows, and the codebooks of {factory} are for residuals",
+            f"pass as codebooks= the folder of `re-dist opq -m {codec.m} --no-rotation`",
+            f"build with PQ{codec.m}x4fs",
+            _LISTS_ALONE,
         )
     if index.metric != "ip" and not factory.by_residual:
         raise InputError(
             f"under {index.metric} Lance quantises residuals, and the codebooks of {factory} are "
-            f"for rows; build with {codec}r, or {_LISTS_ALONE}"
+            "for rows",
+            f"build with {codec}r",
+            _LISTS_ALONE,
         )
     return codec.codebooks
 
@@ -141,7 +147,8 @@ def _given_codebooks(folder: Folder, metric: str, d: int) -> np.ndarray:
     if metric != "ip":
         raise InputError(
             f"under {metric} Lance quantises residuals, so its codebooks must be trained with the "
-            "lists; give the folder of `re-dist index --factory IVFn,PQm --train-only` alone"
+            "lists",
+            "give the folder of `re-dist index --factory IVFn,PQm --train-only` alone",
         )
     scaled = stored.metric == "cosine"
     if (
@@ -150,8 +157,8 @@ def _given_codebooks(folder: Folder, metric: str, d: int) -> np.ndarray:
         or not np.array_equal(model.rotation, np.eye(d))
     ):
         raise InputError(
-            f"Lance takes codebooks for {d} dimensions that are not rotated, padded or scaled; "
-            f"train them with `re-dist opq --no-rotation --metric ip` and an -m that divides {d}"
+            f"Lance takes codebooks for {d} dimensions that are not rotated, padded or scaled",
+            f"train them with `re-dist opq --no-rotation --metric ip` and an -m that divides {d}",
         )
     return model.codebooks
 
@@ -162,10 +169,10 @@ def _float_type(dtype: Any) -> np.dtype:
             return found
     except TypeError:
         pass
-    raise InputError(f"dtype must be float16, float32 or float64, not {dtype!r}")
+    raise BadSetting(Arg("dtype") + f" must be float16, float32 or float64, not {dtype!r}")
 
 
 def _as_type(array: np.ndarray, dtype: Any) -> np.ndarray:
     if np.abs(array).max() > np.finfo(dtype).max:
-        raise InputError(f"the model has values beyond {np.dtype(dtype)}; use a wider column")
+        raise InputError(f"the model has values beyond {np.dtype(dtype)}", "use a wider column")
     return np.ascontiguousarray(array, dtype)

@@ -5,7 +5,7 @@ from typing import Any
 
 from re_dist.common.checks import require_choice, require_whole
 from re_dist.engine.resources import parse_size
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.index.model.factory import Factory
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import METRICS
@@ -45,7 +45,9 @@ class IndexSettings:
         check_target(self.target_recall)
         listless = self.factory is not None and not Factory.parse(self.factory).lists
         if self.target_recall is not None and (listless or self.train_only):
-            raise InputError("--target-recall sets nprobe, so it needs an IVF with rows in it")
+            raise BadSetting(
+                Arg("target_recall") + " sets nprobe, so it needs an IVF with rows in it"
+            )
 
     @property
     def memory_bytes(self) -> int | None:
@@ -61,4 +63,4 @@ class IndexSettings:
 
 def check_target(target: float | None) -> None:
     if target is not None and not 0 < target <= 1:
-        raise InputError(f"--target-recall must be above 0 and at most 1, not {target}")
+        raise BadSetting(Arg("target_recall") + f" must be above 0 and at most 1, not {target}")

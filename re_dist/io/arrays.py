@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place
 from re_dist.io.rows import Faults, Rows, faults_within, matrix_shape, stored_type
 from re_dist.io.storage import checksum_of
 from re_dist.io.tensors import untensored
@@ -47,7 +47,7 @@ class ArrayRows(Rows):
         return self.values[held], faults_within(self.faults, held.start, held.stop)
 
     def locate(self, row: int) -> str:
-        return self.origin.locate(row) if self.origin else f"the array, row {row}"
+        return self.origin.locate(row) if self.origin else Place("the array", row=row)
 
     def fingerprint(self) -> dict[str, Any]:
         if self.origin:
@@ -128,13 +128,13 @@ class WeighedRows(Rows):
 def as_matrix(source: Any, where: str = "the array") -> np.ndarray:
     """`source` as rows in a stored type. It is copied only if its type or layout demands it."""
     if hasattr(source := untensored(source), "toarray"):
-        raise InputError(f"{where}: is sparse, and rows must be dense; call .toarray() on it")
+        raise InputError("is sparse, and rows must be dense", "call .toarray() on it", at=where)
     try:
         array = np.asarray(source)
         if array.dtype == object:
             array = (np.array(array.tolist()) if array.ndim == 1 else array).astype(np.float64)
     except (ValueError, TypeError) as error:
-        raise InputError(f"{where}: is not rows of numbers of one length ({error})") from None
+        raise InputError(f"is not rows of numbers of one length ({error})", at=where) from None
     matrix_shape(array.shape, where)
     return np.ascontiguousarray(array, stored_type(array.dtype, where))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Words
 from re_dist.io.files import FileRows
 from re_dist.io.formats.labels import SAMPLE_ROWS
 from re_dist.io.formats.names import find_columns, listed
@@ -18,6 +18,8 @@ from re_dist.io.ids.columns import names_ids
 from re_dist.io.inputs import is_stored
 from re_dist.io.listing import is_marker, list_files
 from re_dist.io.rows import Rows
+
+_NAME_THEM = "name the matching columns, in that order, with " + Arg("column")
 
 
 def built_columns(report: Mapping[str, Any]) -> list[str]:
@@ -37,7 +39,7 @@ def columns_as_built(
     header: bool | None = None,
     decimal: str | None = None,
     usual: str | None = None,
-    remedy: str = "name the matching columns, in that order, with --column",
+    remedy: Words = _NAME_THEM,
 ) -> str | None:
     """The `column` with which `open_rows` gives `data` the dimensions of the report's rows.
 
@@ -53,7 +55,8 @@ def columns_as_built(
     if column is None and len(own := _taken(data, plain, len(built))) > 1 and own != built:
         raise InputError(
             f"the input has the columns {listed(own)}, and the index or model was built on "
-            f"{listed(built)}; {remedy}"
+            f"{listed(built)}",
+            remedy,
         )
     return column or usual
 

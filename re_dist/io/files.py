@@ -172,10 +172,11 @@ class FileRows(WeighedRows):
         size = self.n * self.d * self.dtype.itemsize
         if size > MAX_SHIPPED_BYTES:
             raise Inaccessible(
-                f"{self.parts[0].file.location}: a worker cannot read the input, and at "
-                f"{size / 1e6:,.0f} MB it is too large to send (the limit is "
-                f"{MAX_SHIPPED_BYTES / 1e6:,.0f} MB); put it on S3, GCS or a disk that all nodes "
-                "share, and check that the workers have access"
+                f"a worker cannot read the input, and at {size / 1000000.0:,.0f} MB it is too "
+                f"large to send (the limit is {MAX_SHIPPED_BYTES / 1000000.0:,.0f} MB)",
+                "put it on S3, GCS or a disk that all nodes share, and check that the workers "
+                "have access",
+                at=self.parts[0].file.location,
             )
         values, faults = self.scan(0, self.n)
         ids = None if self._id_column is None else self.ids(0, self.n)
@@ -204,12 +205,13 @@ def columns_left_out(names: Sequence[str]) -> list[str]:
 def _common_dimension(parts: Sequence[Part]) -> int:
     known = [part for part in parts if part.d]
     if not known:
-        raise InputError(f"{parts[0].file.location}: every vector is null or empty")
+        raise InputError("every vector is null or empty", at=parts[0].file.location)
     for part in known:
         if part.d != known[0].d:
             raise InputError(
-                f"{part.file.location}: has dimension {part.d}, and {known[0].file.location} has "
-                f"{known[0].d}; all input must have one dimension"
+                f"has dimension {part.d}, and {known[0].file.location} has {known[0].d}; all "
+                "input must have one dimension",
+                at=part.file.location,
             )
     return known[0].d
 

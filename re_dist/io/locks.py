@@ -17,8 +17,10 @@ LEASE_SECONDS = 30.0  # longer outlasts an outage, and delays the job after a ki
 class Busy(InputError):
     """Another job holds the folder."""
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(message or "another job is writing here; wait, or choose another folder")
+    KIND = "busy"
+
+
+_HELD = "another job is writing here", "wait", "choose another folder"
 
 
 class DiskLock:
@@ -35,7 +37,7 @@ class DiskLock:
             try:
                 self._lock.acquire(timeout=0)
             except Timeout:
-                raise Busy from None
+                raise Busy(*_HELD) from None
 
         folder.parent.attempt(acquire)
 
@@ -65,7 +67,7 @@ class Lease:
         self._renew(ABSENT)  # a store that refuses conditions does so now, and not at the end
         if self._folder.list() != (self._file,):
             self._file.delete()
-            raise Busy
+            raise Busy(*_HELD)
         self._heart = threading.Thread(target=self._beat, name="re-dist lease", daemon=True)
         self._heart.start()
 
@@ -97,5 +99,5 @@ def _wait_out(lease: Location) -> None:
         while time.monotonic() < deadline:
             time.sleep(BEAT_SECONDS / 4)
             if lease.read_bytes() != seen:
-                raise Busy
+                raise Busy(*_HELD)
         lease.delete()

@@ -39,7 +39,9 @@ def unrecorded_manifest(folder: Location) -> Manifest:
     except InputError:
         raise
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{folder / JOURNAL}: is damaged; choose another folder") from None
+        raise InputError(
+            "is damaged", "choose another folder", at=folder / JOURNAL, kind="damaged"
+        ) from None
 
 
 def clear_journal(folder: Location) -> None:

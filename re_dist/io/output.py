@@ -13,9 +13,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from re_dist.errors import InputError, JobError
+from re_dist.errors import Arg, BadSetting, InputError, JobError, located
 from re_dist.io.commit import Committer, for_each, parents_of, remove_if_empty, stays_within
-from re_dist.io.locks import Busy, DiskLock, Lease
+from re_dist.io.locks import DiskLock, Lease
 from re_dist.io.manifest import MANIFEST, WORK, Add, Manifest, StoredFile, is_inside
 from re_dist.io.places import BUILD, Place
 from re_dist.io.published import Folder, Published
@@ -57,12 +57,14 @@ class OutputFolder:
 
     def __enter__(self) -> Self:
         if re.search(NOT_UTF8, self.location.path):
-            raise InputError(
+            raise BadSetting(
                 f"{str(self.location)!r}: is not UTF-8, so FAISS and Arrow could not open what is "
-                "written there; rename that folder, or choose another"
+                "written there",
+                "rename that folder",
+                "choose another",
             )
         if self.location.entry() is not None:
-            raise InputError(f"{self.location}: is a file, and the output must be a folder")
+            raise BadSetting("is a file, and the output must be a folder", at=self.location)
         try:
             self._committer = Committer(self.location, self._lock())
             self._take_place()
@@ -141,10 +143,8 @@ class OutputFolder:
         absent = [path for path in (here, *here.parents) if folder.is_local and not path.exists()]
         for created in (*map(Location.parse, reversed(absent)), folder / WORK):
             self._exits.callback(remove_if_empty, created)
-        try:
+        with located(folder):
             lock = (DiskLock if folder.is_local else Lease)(folder / WORK)
-        except Busy as error:
-            raise Busy(f"{folder}: {error}") from None
         self._exits.callback(_quietly, lock.release)
         return lock
 
@@ -162,8 +162,14 @@ class OutputFolder:
         last = next(filter(Place.has_checkpoints, alike), None)
         if last and not (self._resume or self._overwrite):
             raise InputError(
-                f"{self.location}: holds the checkpoints of an unfinished job; "
-                "pass --resume to go on from them, or --overwrite to start afresh"
+                "holds the checkpoints of an unfinished job",
+                "pass "
+                + Arg("resume", True)
+                + " to go on from them, or "
+                + Arg("overwrite", True)
+                + " to start afresh",
+                at=self.location,
+                kind="exists",
             )
         resumed = last if last and self._resume and self._is_own(last.checkpoints) else None
         self._place = Place.new(self.location, self._kind, earlier)
@@ -227,9 +233,13 @@ class OutputFolder:
         folder, spares = self.location, {}
         for name in names if folder.is_local else ():
             if (folder / name).is_folder():
-                raise InputError(f"{folder / name}: is a folder; move it, or choose another")
+                raise InputError(
+                    "is a folder", "move it", "choose another", at=folder / name, kind="exists"
+                )
             if not stays_within(folder, name):
-                raise InputError(f"{(folder / name).parent}: is a link out of the folder; move it")
+                raise InputError(
+                    "is a link out of the folder", "move it", at=(folder / name).parent
+                )
         new = sorted((names | parents_of(names)) - ours)
         for name in itertools.compress(new, for_each(folder, lambda n: (folder / n).entry(), new)):
             self._claim_from_user(name)
@@ -241,8 +251,11 @@ class OutputFolder:
 
     def _refusal(self) -> InputError:
         return InputError(
-            f"{self.location}: holds a finished result; "
-            "pass --overwrite to replace it, or choose another folder"
+            "holds a finished result",
+            "pass " + Arg("overwrite", True) + " to replace it",
+            "choose another folder",
+            at=self.location,
+            kind="exists",
         )
 
     def _claim(self, name: str) -> None:
@@ -254,8 +267,11 @@ class OutputFolder:
     def _claim_from_user(self, name: str) -> None:
         if not self._overwrite and (self.location / name).entry() is not None:
             raise InputError(
-                f"{self.location / name}: exists, and belongs to no result of re-dist; "
-                "choose another folder, or pass --overwrite to have it renamed"
+                "exists, and belongs to no result of re-dist",
+                "choose another folder",
+                "pass " + Arg("overwrite", True) + " to have it renamed",
+                at=self.location / name,
+                kind="exists",
             )
 
 

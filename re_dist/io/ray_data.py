@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from re_dist.errors import Place
 from re_dist.io.arrays import WeighedRows, digest, digest_of_ids
 from re_dist.io.formats.part import Selection
 from re_dist.io.frames import Columns
@@ -42,7 +43,7 @@ class DatasetRows(WeighedRows):
         return block, faults
 
     def locate(self, row: int) -> str:
-        return f"{_WHERE}, row {row}"
+        return Place(_WHERE, row=row)
 
     def fingerprint(self) -> dict[str, Any]:
         rows = np.linspace(0, self.n - 1, _SAMPLED_BLOCKS, dtype=np.int64).tolist()

@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from re_dist import __version__
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError
 from re_dist.io.migration import migrated
 from re_dist.io.storage import Location
 
@@ -42,8 +42,10 @@ def parse_report(data: bytes, folder: Location) -> dict[str, Any] | None:
         return None
     if ours and version != FORMAT_VERSION:
         raise InputError(
-            f"{folder / REPORT}: has format version {version!r}, and this re-dist reads version "
-            f"{FORMAT_VERSION}; upgrade re-dist"
+            f"has format version {version!r}, and this re-dist reads version {FORMAT_VERSION}",
+            "upgrade re-dist",
+            at=folder / REPORT,
+            kind="installation",
         )
     return migrated(report) if ours else None
 
@@ -53,8 +55,11 @@ def require_keys(report: Mapping[str, Any], keys: str, folder: Location) -> None
     for key in keys.split():
         if not _has(report, key.split(".")):
             raise InputError(
-                f"{folder / REPORT}: lacks the key {key}; restore it, or run its job again with "
-                "--overwrite"
+                f"lacks the key {key}",
+                "restore it",
+                "run its job again with " + Arg("overwrite", True),
+                at=folder / REPORT,
+                kind="damaged",
             )
 
 

@@ -170,7 +170,7 @@ def stored_type(dtype: np.dtype, where: object) -> np.dtype:
         return dtype
     if dtype.kind not in "biuf":
         kind = {"c": "complex numbers", "U": "text", "S": "text", "V": "records"}
-        raise InputError(f"{where}: holds {kind.get(dtype.kind, dtype.name)}, not real numbers")
+        raise InputError(f"holds {kind.get(dtype.kind, dtype.name)}, not real numbers", at=where)
     if dtype.kind == "f":
         return np.dtype(f"f{min(dtype.itemsize, 8)}")
     if dtype.itemsize == 1:
@@ -182,12 +182,13 @@ def matrix_shape(shape: tuple[int, ...], where: object) -> tuple[int, int]:
     """(n, d), if this is a shape that rows can have."""
     if len(shape) != 2 or min(shape) < 0:
         raise InputError(
-            f"{where}: has shape {shape}, and vectors must be a 2-D array with one in each row; "
-            "reshape it"
+            f"has shape {shape}, and vectors must be a 2-D array with one in each row",
+            "reshape it",
+            at=where,
         )
     if shape[0] and not 1 <= shape[1] <= MAX_DIMENSION:
         raise InputError(
-            f"{where}: has {shape[1]:,} values a row, and the limits are 1 and {MAX_DIMENSION:,}"
+            f"has {shape[1]:,} values a row, and the limits are 1 and {MAX_DIMENSION:,}", at=where
         )
     return int(shape[0]), int(shape[1])
 

@@ -24,9 +24,8 @@ def test_an_error_names_the_keyword_only_to_a_caller_from_python(table, capsys):
 
 
 def test_an_error_names_the_keywords_that_its_function_has(tmp_path):
-    with pytest.raises(re_dist.InputError) as raised:
+    with pytest.raises(re_dist.InputError, match=r"^replace=True changes .* it needs `add_to`$"):
         re_dist.build_index(ROWS, tmp_path, replace=True)
-    assert raised.value.__notes__ == ["In Python, --replace is replace=, and --add-to is add_to="]
 
 
 def test_advice_names_only_what_the_caller_has(tmp_path):

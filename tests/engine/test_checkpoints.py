@@ -52,7 +52,7 @@ def test_a_job_goes_on_from_its_last_checkpoint_and_leaves_none(run, stage, tmp_
 
 
 def test_unfinished_work_is_not_thrown_away_unasked(run, stage):
-    with pytest.raises(InputError, match="pass --resume"):
+    with pytest.raises(InputError, match="pass resume=True"):
         run(resume=False)
     run(steps := Steps(), resume=False, overwrite=True)
     assert steps == list(range(STEPS))
@@ -167,7 +167,7 @@ def test_a_full_disk_is_named_and_keeps_what_was_finished(run, monkeypatch):
 
 
 def test_a_job_that_did_no_work_leaves_no_folder(run, tmp_path):
-    with pytest.raises(InputError, match=r"has 1 MB and needs .* raise --worker-memory"):
+    with pytest.raises(InputError, match=r"has 1 MB and needs .* raise `worker_memory`"):
         run(resources=Resources(worker_memory="1MB"))
     assert not (tmp_path / "out").exists()
 

@@ -109,7 +109,7 @@ def test_the_next_chunk_is_fetched_while_this_one_is_computed():
 @pytest.mark.parametrize(
     ("reserve", "state", "driver", "remedy"),
     [
-        (10**9, 0, 0, "fewer workers with more --threads or larger nodes, or a smaller model"),
+        (10**9, 0, 0, "fewer workers with more `threads` or larger nodes, or use a smaller model"),
         (0, 4000, 0, "or use 4 workers or more"),
         (0, 0, 10**15, "on the machine that runs the command"),
     ],
@@ -151,7 +151,7 @@ def test_a_map_keeps_to_the_memory_too():
         assert list(job.map(lambda *_: 1, rows, first, reserve=X.nbytes + 8 * len(X) - 10**5))
         table.run(lambda chunk: 0)
         assert rows.count == 2 * len(X)  # the table had to give up its cache
-        with pytest.raises(InputError, match="raise --worker-memory"):
+        with pytest.raises(InputError, match="raise `worker_memory`"):
             list(job.map(lambda *_: 1, rows, first, reserve=10**9))
 
 

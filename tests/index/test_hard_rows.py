@@ -135,7 +135,7 @@ def test_fast_scan_whose_sums_would_overflow_is_refused(factory, rng, tmp_path):
 
 def test_fast_scan_whose_labels_would_overflow_is_refused():
     listless, listed = map(Factory.parse, ["PQ4x4fs", "IVF4,PQ4x4fs"])
-    with pytest.raises(InputError, match="--shards 4"):
+    with pytest.raises(InputError, match="shards=4"):
         stays_on_disk(listless, 2**31, 8, "l2", None, 1)
     assert not stays_on_disk(listless, 2**31, 8, "l2", None, 4)
     assert not stays_on_disk(listed, 2**31, 8, "l2", None, 1)

@@ -123,7 +123,7 @@ def test_a_column_of_ids_is_not_passed_over_for_row_numbers(form, tmp_path):
         "index": table.set_index("id"),
         "arrow": pa.table(table),
     }.get(form, tmp_path / f"a.{form}")
-    with pytest.raises(InputError, match="pass --id-column id to use it, or --row-numbers"):
+    with pytest.raises(InputError, match="pass id_column='id' to use it, or row_numbers=True"):
         build(data, out, "IVF1,Flat")
     build(data, out, "IVF1,Flat", id_column="id")
     remove_from_index(out, [5])
@@ -131,7 +131,7 @@ def test_a_column_of_ids_is_not_passed_over_for_row_numbers(form, tmp_path):
     build(data, out, "IVF1,Flat", row_numbers=True, overwrite=True)
     assert build_index(data, out, add_to=out)["rows"] == 200  # its ids are known by now
     build(data, out, "IVF1,Flat", train_only=True, overwrite=True)
-    with pytest.raises(InputError, match="--row-numbers"):
+    with pytest.raises(InputError, match="row_numbers=True"):
         build_index(data, out, add_to=out)
 
 
@@ -212,5 +212,5 @@ def test_an_index_beyond_this_machines_memory_stays_on_disk(tmp_path, monkeypatc
 
 
 def test_an_index_that_can_neither_fit_nor_stay_on_disk_is_refused(tmp_path):
-    with pytest.raises(InputError, match="raise --memory"):
+    with pytest.raises(InputError, match="raise `memory`"):
         build(ROWS, tmp_path, "PQ4", memory="1kB")

@@ -119,7 +119,7 @@ def test_a_killed_driver_resumes_to_the_same_bytes(
 
 
 def test_too_little_worker_memory_is_refused(data, tmp_path):
-    with pytest.raises(InputError, match="--worker-memory"):
+    with pytest.raises(InputError, match="raise `worker_memory`"):
         build(data, tmp_path, FACTORY, worker_memory="50MB")
 
 

@@ -53,7 +53,7 @@ def test_an_index_with_a_damaged_report_can_be_built_again(tmp_path):
     build(ROWS, tmp_path, "IVF2,Flat")
     damaged = {key: value for key, value in report(tmp_path).items() if key != "metric"}
     (unsealed(tmp_path) / "report.json").write_text(json.dumps(damaged))
-    with pytest.raises(InputError, match=r"report\.json: lacks the key metric; .* --overwrite"):
+    with pytest.raises(InputError, match=r"report\.json: lacks the key metric; .* overwrite=True"):
         open_index(tmp_path)
     assert build(ROWS, tmp_path, "IVF2,Flat", overwrite=True).ntotal == 60
 

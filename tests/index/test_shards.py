@@ -208,5 +208,5 @@ def test_shards_evaluate_as_one_file_does_and_store_an_nprobe(metric, tmp_path, 
 
 def test_a_job_that_could_not_encode_is_refused_before_it_reads(trained, tmp_path, monkeypatch):
     monkeypatch.delattr("re_dist.index.build.pipeline.checked")
-    with pytest.raises(InputError, match="--worker-memory"):
+    with pytest.raises(InputError, match="raise `worker_memory`"):
         build_index(trained[1], tmp_path, factory="IVF9,SQ4", worker_memory="50MB")

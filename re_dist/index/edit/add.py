@@ -11,7 +11,7 @@ import pyarrow as pa
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.engine.tasks import run_tasks
-from re_dist.errors import Arg, InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.build.drift import after_add
 from re_dist.index.build.pipeline import Delta, Trained
 from re_dist.index.build.tuning import Target
@@ -184,9 +184,10 @@ def _require_trained_settings(settings: IndexSettings, before: Report, trains: b
     for name, value in (settings.as_json() | {"train": trains}).items():
         if value != usual[name] and value != own.get(name):  # repeating its own does no harm
             shards = f", in {own['shards']:,} shards" * bool(own["shards"])
-            raise InputError(
-                f"{name.replace('_', '-')} cannot be chosen when adding: {before['factory']} with "
-                f"the metric {before['metric']} is already trained{shards}; leave it out"
+            raise BadSetting(
+                Arg(name) + f" cannot be chosen when adding: {before['factory']} with "
+                f"the metric {before['metric']} is already trained{shards}",
+                "leave it out",
             )
 
 
@@ -194,15 +195,18 @@ def _numbering(before: Report, kind: str, replaces: bool) -> Numbering:
     """That of the index, once it takes rows with ids of this `kind`."""
     numbering = numbering_of(before)
     if replaces and kind == ROW_NUMBERS:
-        raise InputError("--replace needs the new rows' ids; give them with --id-column or --ids")
+        raise BadSetting(
+            Arg("replace", True) + " needs the new rows' ids",
+            "give them with " + Arg("id_column") + " or " + Arg("ids"),
+        )
     if not numbering.held:
         return replace(numbering, kind=kind)
     if kind != numbering.kind and not (
         replaces and (numbering.kind, kind) == (ROW_NUMBERS, INTEGERS)
     ):
         raise InputError(
-            f"the index's ids are {numbering.kind}, and those of the new rows are {kind}; "
-            "use --id-column as when it was built"
+            f"the index's ids are {numbering.kind}, and those of the new rows are {kind}",
+            "use " + Arg("id_column") + " as when it was built",
         )
     return numbering
 
@@ -213,7 +217,8 @@ def _row_numbers(seen: int, rows: Rows, start: int, stop: int) -> pa.Array:
     numbers = ids.to_numpy()
     for at in np.flatnonzero((numbers < 0) | (numbers >= seen))[:1].tolist():
         raise InputError(
-            f"{rows.locate(start + at)}: has the id {numbers[at]}, and the index's ids are the row "
-            f"numbers 0 to {seen - 1}; add new rows without ids"
+            f"has the id {numbers[at]}, and the index's ids are the row numbers 0 to {seen - 1}",
+            "add new rows without ids",
+            at=rows.locate(start + at),
         )
     return ids

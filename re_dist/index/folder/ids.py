@@ -79,8 +79,10 @@ def read_map(data: pa.Buffer, count: int, where: object) -> Iterator[pa.Array]:
     try:
         with pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True) as file:
             if file.metadata.num_rows != count or not file.schema_arrow.equals(_SCHEMA):
-                raise InputError(f"{where}: is not the map of this index's {count:,} ids")
+                raise InputError(
+                    f"is not the map of this index's {count:,} ids", at=where, kind="damaged"
+                )
             for batch in file.iter_batches(BATCH, columns=["id"]):
                 yield batch["id"]
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{where}: is damaged ({error})") from None
+        raise InputError(f"is damaged ({error})", at=where, kind="damaged") from None

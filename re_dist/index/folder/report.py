@@ -25,10 +25,12 @@ def index_report(found: Published) -> dict[str, Any]:
     folder, report = found.folder, found.report
     require_keys(report, "command", folder)
     if report["command"] != "index":
-        raise InputError(f"{folder}: holds the result of `{report['command']}`, not an index")
+        raise InputError(f"holds the result of `{report['command']}`, not an index", at=folder)
     require_keys(report, "index_version", folder)
     if report["index_version"] > INDEX_VERSION:
-        raise InputError(f"{folder}: was written by a later re-dist; upgrade to use it")
+        raise InputError(
+            "was written by a later re-dist", "upgrade to use it", at=folder, kind="installation"
+        )
     require_keys(report, _KEYS, folder)
     files = [source for source in report["sources"] if source["paths"]]
     require_keys({"sources": files}, _KEYS_OF_FILES, folder)

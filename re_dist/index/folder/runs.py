@@ -18,7 +18,7 @@ import numpy as np
 
 from re_dist.common.heartbeat import beat
 from re_dist.common.threads import spans
-from re_dist.errors import JobError
+from re_dist.errors import Arg, JobError
 from re_dist.index.folder.spans import ANY_ID
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.trained import Encoded
@@ -157,7 +157,12 @@ class StoredRun:
     def _read(self, at: int, width: int, start: int, stop: int) -> np.ndarray:
         data = self.file.read_bytes(at + start * width, at + stop * width)
         if len(data) != (stop - start) * width:
-            raise JobError(f"{self.file}: has been cut short; run again with --resume")
+            raise JobError(
+                "has been cut short",
+                "run again with " + Arg("resume", True),
+                at=self.file,
+                kind="damaged",
+            )
         beat()
         return np.frombuffer(data, np.uint8).reshape(-1, width)
 

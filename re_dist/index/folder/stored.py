@@ -211,7 +211,7 @@ def _require_as_reported(stored: StoredShard, layers: Layers, sizes: list[int]) 
 
 def _folder(uri: Folder) -> Location:
     if (folder := Location.parse(uri)).entry() is not None:
-        raise InputError(f"{folder}: is a file; give the folder that `re-dist index` wrote")
+        raise InputError("is a file", "give the folder that `re-dist index` wrote", at=folder)
     if re.search(NOT_UTF8, folder.path):
-        raise InputError(f"{str(folder)!r}: is not UTF-8, so FAISS cannot open it; rename it")
+        raise InputError(f"{str(folder)!r}: is not UTF-8, so FAISS cannot open it", "rename it")
     return folder

@@ -16,7 +16,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.session import valid_rows
 from re_dist.engine.shard import row_bytes
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.inputs.searchable import SearchableRows
 from re_dist.io.arrays import ArrayRows
 from re_dist.io.columns import columns_as_built, unused_id_column
@@ -93,14 +93,21 @@ class Source:
     def require_ids_chosen(self, rows: Rows) -> None:
         """Row numbers would pass for the ids in a column of whole numbers that was left out."""
         if self.row_numbers and self.has_ids:
-            raise InputError("--row-numbers cannot be combined with --id-column or --ids")
+            raise BadSetting(
+                Arg("row_numbers", True)
+                + " cannot be combined with "
+                + Arg("id_column")
+                + " or "
+                + Arg("ids")
+            )
         if self.row_numbers or self.has_ids:
             return
         selection = Selection(self.column, None, True, self.header, self.decimal)
         if name := unused_id_column(self.data, rows, selection):
             raise InputError(
                 f"the input's column {listed([name])} looks like ids, and row numbers could be "
-                f"taken for them; pass --id-column {listed([name])} to use it, or --row-numbers"
+                "taken for them",
+                "pass " + Arg("id_column", name) + " to use it, or " + Arg("row_numbers", True),
             )
 
     def options(self) -> dict[str, Any]:
@@ -155,7 +162,7 @@ def no_rows(d: int) -> Rows:
 
 def require_dimension(rows: Rows, d: int, other: str) -> None:
     if rows.d != d:
-        raise InputError(f"{rows.locate(0)}: has {rows.d} dimensions, and {other} {d}")
+        raise InputError(f"has {rows.d} dimensions, and {other} {d}", at=rows.locate(0))
 
 
 def record_of(
@@ -186,7 +193,11 @@ def open_recorded(record: Mapping[str, Any]) -> Rows:
             return rows
     rows = source.open(settled=True)
     if not _is_recorded(rows, record):
-        raise InputError(f"{record['paths'][0]}: has changed since it was indexed")
+        raise InputError(
+            "has changed since it was indexed",
+            at=Location.parse(record["paths"][0]),
+            kind="changed",
+        )
     return rows
 
 

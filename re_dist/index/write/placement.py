@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from re_dist.common.sizes import size_text
 from re_dist.engine.machine import usable_memory
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.index.model.factory import MOST_SCANNED_ROWS, Factory
 
 SLACK = 1.25
@@ -39,15 +39,20 @@ def stays_on_disk(
 ) -> bool:
     """Whether the lists must, beside so many `copies` of the model: one for each shard."""
     if factory.scans_without_lists and n > MOST_SCANNED_ROWS * max(1, copies // 2):
-        raise InputError(
-            f"{factory}: without lists, FAISS's fast scan takes {MOST_SCANNED_ROWS:,} rows a file, "
-            f"and there are {n:,}; add lists, or give --shards {2 * -(-n // MOST_SCANNED_ROWS)}"
+        raise BadSetting(
+            f"{factory}: without lists, FAISS's fast scan takes {MOST_SCANNED_ROWS:,} rows a "
+            f"file, and there are {n:,}",
+            "add lists",
+            "give " + Arg("shards", 2 * -(-n // MOST_SCANNED_ROWS)),
         )
     need = factory.memory(n, d, metric) + (copies - 1) * factory.memory(0, d, metric)
     if memory is not None and need > memory and not factory.can_stay_on_disk:
-        raise InputError(
-            f"{factory}: needs {size_text(need)} for {n:,} rows, over the {size_text(memory)} of "
-            "--memory, and only an IVF without fast scan or refining can stay on disk; "
-            "raise --memory, or choose another factory"
+        raise BadSetting(
+            f"{factory}: needs {size_text(need)} for {n:,} rows, over the {size_text(memory)} "
+            "of "
+            + Arg("memory")
+            + ", and only an IVF without fast scan or refining can stay on disk",
+            "raise " + Arg("memory"),
+            "choose another factory",
         )
     return factory.can_stay_on_disk and need > (memory or usable_memory())

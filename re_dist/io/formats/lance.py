@@ -10,7 +10,7 @@ import pyarrow as pa
 from re_dist.errors import import_extra
 from re_dist.io.formats.batches import BatchedPart
 from re_dist.io.formats.part import Selection
-from re_dist.io.storage import Entry, Inaccessible, Location
+from re_dist.io.storage import Entry, Location, Missing
 from re_dist.io.storage.uris import endpoint_of, is_anonymous, redact
 
 _GROUP_ROWS = 1 << 14  # Lance can start at any row; fewer skip less, and open the table more often
@@ -38,7 +38,7 @@ class LancePart(BatchedPart):
 
     def _require_folder(self) -> None:
         if not (self.file.location / "_versions").is_folder():
-            raise Inaccessible("no such table", kind="missing")
+            raise Missing("no such table")
 
     @contextmanager
     def _table(self) -> Iterator[Any]:

@@ -3,7 +3,7 @@
 import errno
 import os
 
-from re_dist.errors import InputError, JobError
+from re_dist.errors import InputError, JobError, Kind
 from re_dist.io.storage.protocol import NO_ANSWER, StoreError
 from re_dist.io.storage.uris import Login, redact
 
@@ -23,17 +23,25 @@ _LOGIN_CODES = {"ExpiredToken", "InvalidToken", "TokenRefreshRequired", "400"}
 class Inaccessible(InputError):
     """A path does not exist on this machine, or may not be used."""
 
+    KIND: Kind = "denied"
+
 
 class Missing(Inaccessible):
     """Nothing is at a path."""
+
+    KIND = "missing"
 
 
 class Changed(Inaccessible):
     """A file is no longer the one that was seen."""
 
+    KIND = "changed"
+
 
 class TransientError(JobError):
     """The storage failed in a way that may pass, but had not after all attempts."""
+
+    KIND = "storage"
 
 
 def is_storage_error(error: BaseException) -> bool:
@@ -50,20 +58,21 @@ def explain(error: OSError | StoreError, where: object, login: Login = ()) -> Ex
     if error.errno in NO_SPACE:
         return disk_full(where)
     if isinstance(error, FileNotFoundError):
-        return Missing(f"{where}: no such file or folder")
+        return Missing("no such file or folder", at=where)
     cause = os.strerror(error.errno or errno.EIO).lower()
     wrong_path = (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
     if isinstance(error, wrong_path) or error.errno in (errno.EROFS, errno.ENAMETOOLONG):
-        return Inaccessible(f"{where}: {cause}")
-    return (TransientError if error.errno in _TRANSIENT_ERRNOS else JobError)(f"{where}: {cause}")
+        return Inaccessible(cause, at=where)
+    failure = TransientError if error.errno in _TRANSIENT_ERRNOS else JobError
+    return failure(cause, at=where, kind="storage")
 
 
 def disk_full(where: object) -> JobError:
-    return JobError(f"{where}: the disk is full; free some space and run again")
+    return JobError("the disk is full", "free some space and run again", at=where, kind="storage")
 
 
 def changed(where: object) -> Changed:
-    return Changed(f"{where}: has changed since the job opened it")
+    return Changed("has changed since the job opened it", at=where)
 
 
 def _of_store(error: StoreError, where: object, login: Login) -> Exception:
@@ -71,14 +80,16 @@ def _of_store(error: StoreError, where: object, login: Login) -> Exception:
     said = " ".join(redact(error.message, login).split())[:200]
     cause = ", ".join(filter(None, (status, error.code, said)))
     if error.status in _TRANSIENT_STATUSES or error.code in _TRANSIENT_CODES:
-        return TransientError(f"{where}: the store keeps failing ({cause}); run again later")
+        return TransientError(f"the store keeps failing ({cause})", "run again later", at=where)
     if error.status == 404:
-        return Missing(f"{where}: no such file or folder")
+        return Missing("no such file or folder", at=where)
     if error.status == 412:
         return changed(where)
     if error.status in (401, 403) or error.code in _LOGIN_CODES:
-        return Inaccessible(f"{where}: access denied; check the credentials ({cause})")
+        return Inaccessible("access denied", f"check the credentials ({cause})", at=where)
     if error.status == 507:
         return disk_full(where)
-    kind = Inaccessible if error.status in (301, 400) else JobError
-    return kind(f"{where}: the store refused a request ({cause}); check the URI and the bucket")
+    refusal = f"the store refused a request ({cause})", "check the URI and the bucket"
+    if error.status in (301, 400):
+        return Inaccessible(*refusal, at=where)
+    return JobError(*refusal, at=where, kind="storage")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
 from re_dist.common.heartbeat import beat
-from re_dist.errors import InputError
+from re_dist.errors import BadSetting
 from re_dist.io.storage import disk, downloads, uploads
 from re_dist.io.storage.checksums import Checksum, checksum_of
 from re_dist.io.storage.concurrency import concurrently
@@ -102,7 +102,7 @@ class Entry:
     def check(self) -> None:
         """Raise unless the file is still there, and unchanged."""
         if (now := self.location.entry()) is None:
-            raise Missing(f"{self.location}: no such file or folder")
+            raise Missing("no such file or folder", at=self.location)
         if not self._is(now.size, now.stamp):
             raise changed(self.location)
 
@@ -134,20 +134,21 @@ class Location:
             return uri
         text = os.fsdecode(uri)
         if not text or "\0" in text:
-            raise InputError(f"{text!r} is not a path")
+            raise BadSetting(f"{text!r} is not a path")
         match = re.match(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", text, re.DOTALL)
         if match is None:
             if collapsed := re.search(r"(?:^|/)(s3a?|gs|gcs):(?:/|$)", text, re.IGNORECASE):
-                raise InputError(
+                raise BadSetting(
                     f"a path with a folder named {collapsed[1]}: is what pathlib and os.path make "
-                    f"of a URL; give {collapsed[1]}://bucket/path as a string"
+                    "of a URL",
+                    f"give {collapsed[1]}://bucket/path as a string",
                 )
             return cls("file", os.path.abspath(os.path.expanduser(text)))
         scheme = {"s3a": "s3", "gcs": "gs"}.get(match[1].lower(), match[1].lower())
         if scheme == "file":
             return cls("file", os.path.abspath(unquote(match[2].removeprefix("localhost"))))
         if scheme not in ("s3", "gs"):
-            raise InputError(f"{scheme}:// is not supported; give a path, s3:// or gs://")
+            raise BadSetting(f"{scheme}:// is not supported", "give a path, s3:// or gs://")
         return cls(scheme, *parse_uri(scheme, match[2]))
 
     def __str__(self) -> str:
@@ -321,7 +322,7 @@ class Location:
 
     def _file(self) -> Entry:
         if (entry := self.entry()) is None:
-            raise Missing(f"{self}: no such file or folder")
+            raise Missing("no such file or folder", at=self)
         return entry
 
     def _entry(self, found: Object) -> Entry:

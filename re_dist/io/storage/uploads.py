@@ -177,7 +177,7 @@ def _upload(store: Store, path: str, size: Callable[[], int]) -> Iterator[Upload
     except BaseException as error:
         store.abort(path, upload)
         if isinstance(error, Missing):
-            raise TransientError(f"{store.name(path)}: the store dropped its upload") from None
+            raise TransientError("the store dropped its upload", at=store.name(path)) from None
         raise
 
 

@@ -4,7 +4,7 @@ import os
 import re
 from urllib.parse import parse_qsl, quote, unquote
 
-from re_dist.errors import InputError
+from re_dist.errors import BadSetting
 
 Options = tuple[tuple[str, str], ...]
 Login = tuple[str, ...]
@@ -35,11 +35,11 @@ def parse_uri(scheme: str, rest: str) -> tuple[str, Options, Login]:
     path, *query = re.split(r"\?(?=[\w-]+=)", rest, maxsplit=1)  # a bare ? is a wildcard
     options.update(parse_qsl("".join(query)))
     if not options.keys() <= _URI_OPTIONS:
-        raise InputError(f"a {scheme}:// URI takes only {', '.join(sorted(_URI_OPTIONS))} after ?")
+        raise BadSetting(f"a {scheme}:// URI takes only {', '.join(sorted(_URI_OPTIONS))} after ?")
     if not re.fullmatch(r"[\w.-]+", path.split("/")[0]):
-        raise InputError(f"a {scheme}:// URI must begin with a bucket: {scheme}://bucket/path")
+        raise BadSetting(f"a {scheme}:// URI must begin with a bucket: {scheme}://bucket/path")
     if re.search(NOT_UTF8, path):
-        raise InputError(f"a {scheme}:// URI must be in UTF-8")
+        raise BadSetting(f"a {scheme}:// URI must be in UTF-8")
     # Read here, so that workers reach the same store as the driver.
     for option, names in _VARIABLES[scheme].items():
         if value := next(filter(None, map(os.environ.get, names)), None):

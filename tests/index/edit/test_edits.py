@@ -129,7 +129,7 @@ def test_a_repeated_removal_rewrites_no_shard(shop):
     [
         ({"ids": [1, 400]}, "row 1: has the id 400, and the index's ids are the row numbers 0 to"),
         ({"ids": ["a", "b"]}, "ids are row numbers, and those of the new rows are strings"),
-        ({}, "--replace needs the new rows' ids"),
+        ({}, "replace=True needs the new rows' ids"),
         ({"ids": [1, 2], "add_to": None, "overwrite": True}, "it needs `add_to`"),
     ],
 )

@@ -50,7 +50,7 @@ def test_a_failed_job_leaves_nothing(folder):
 def test_a_finished_result_is_replaced_only_when_asked(folder):
     publish(folder, {"a": b"old", "b": b"old"})
     (folder / "notes").write_bytes(b"mine")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         publish(folder, {"a": b"new"})
     with OutputFolder(folder, resume=True) as output:
         assert output.finished.report == read_report(folder)
@@ -82,7 +82,7 @@ def test_checkpoints_outlive_a_failure_and_not_the_result(folder):
     with pytest.raises(JobError), OutputFolder(folder) as output:
         (output.checkpoints / "step").write_bytes(b"1")
         raise JobError
-    with pytest.raises(InputError, match="--resume"):
+    with pytest.raises(InputError, match="resume=True"):
         publish(folder, {})
     with OutputFolder(folder, resume=True) as output:
         output.adopt(StoredFile(output.checkpoints, "kept", "step", None))

@@ -82,14 +82,17 @@ def given_ids(rows: Rows, start: int, stop: int, factory: Factory | None = None)
     found = rows.ids(start, stop)
     if pa.types.is_integer(found.type) and (at := pc.index(found, -1).as_py()) >= 0:
         raise InputError(
-            f"{rows.locate(start + at)}: has the id -1, which FAISS returns for no result; "
-            "give it another"
+            "has the id -1, which FAISS returns for no result",
+            "give it another",
+            at=rows.locate(start + at),
         )
     if pa.types.is_integer(found.type) and factory and not factory.takes_negative_ids:
         for at in np.flatnonzero(found.to_numpy() < 0)[:1].tolist():
             raise InputError(
-                f"{rows.locate(start + at)}: has the id {found[at]}, and FAISS finds no row with a "
-                f"negative id in {factory}; give other ids, or choose RaBitQ without fast scan"
+                f"has the id {found[at]}, and FAISS finds no row with a negative id in {factory}",
+                "give other ids",
+                "choose RaBitQ without fast scan",
+                at=rows.locate(start + at),
             )
     return found.take(np.arange(len(found)))  # a slice would pickle with its whole buffer
 
