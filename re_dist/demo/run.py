@@ -60,7 +60,7 @@ def _on_ray(
         say(f"building {factory} on {actors} Ray actors")
         np.save(folder / "truth.npy", truth)
         settings = IndexSettings(factory=factory, shards=actors)
-        build(Session(folder / "index", resources), Source(rows), settings, None)
+        build(Session(folder / "index", resources), Source(rows), settings, None, None)
         seconds = time.perf_counter() - began
         say(f"searching it for {len(queries):,} other descriptors")
         asked = Evaluation(

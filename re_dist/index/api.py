@@ -10,6 +10,7 @@ from re_dist.common.keywords import keywords_of
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Report, Session
 from re_dist.errors import Arg, BadSetting
+from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.new import build
 from re_dist.index.edit.add import add_rows
 from re_dist.index.edit.remove import remove_rows
@@ -30,6 +31,7 @@ def build_index(
     memory: int | str | None = None,
     shards: int | None = None,
     train: Any = None,
+    queries: Any = None,
     train_only: bool = False,
     nearest_codes: bool = False,
     target_recall: float | None = None,
@@ -75,13 +77,16 @@ def build_index(
         shards: Write this many FAISS files, up to 10,000, which share one trained model and divide
             the rows in order. One worker writes each. The number cannot be changed afterwards.
         train: Rows to train on in place of `X`, which is then only added.
+        queries: At least 100 real queries, in any form that `X` may have. The index is trained for
+            them. A quarter, and at most 2,000, are held back to tune it and to measure its recall.
+            With `add_to`, they serve only `target_recall`.
         train_only: Write the trained index with no rows in it. A chosen factory is sized for `X`.
         nearest_codes: Give each row its nearest code, as FAISS's `add` does. By default a row gets
             the code that ranks it best, which decodes with a little more error.
         target_recall: Store the smallest `nprobe` whose 10@10 reaches this share. That
-            is the share of the ten true neighbours among the first ten found, with indexed rows
-            held back as the queries. The index must have lists. If no `nprobe` reaches it, nothing
-            is published.
+            is the share of the ten true neighbours among the first ten found, for the `queries`
+            that were held back, or else for indexed rows. The index must have lists. If no `nprobe`
+            reaches it, nothing is published.
         add_to: The folder of an index to add `X` to, without training. It may be `output` itself.
             The new ids must be of the same kind as the old.
         replace: With `add_to`, give an id that is already there its new vector. Otherwise such an
@@ -147,7 +152,9 @@ def build_index(
             X, column, id_column, skip_invalid=bool(skip_invalid), ids=ids, row_numbers=row_numbers
         )
         session = Session(output, resources, overwrite, resume, say=_saying(verbose))
-        return make_index(session, source, settings, train=train, add_to=add_to, remove=remove)
+        return make_index(
+            session, source, settings, train=train, queries=queries, add_to=add_to, remove=remove
+        )
 
 
 def remove_from_index(
@@ -204,23 +211,27 @@ def make_index(
     settings: IndexSettings,
     *,
     train: Any,
+    queries: Any,
     add_to: Folder | None,
     remove: Any,
 ) -> Report:
     """A build or an add. One that was finished before, for no such target, is tuned now."""
     if add_to is not None:
-        report = add_rows(session, source, settings, add_to, remove, train)
+        report = add_rows(session, source, settings, add_to, remove, train, queries)
     elif remove is not None or settings.replace:
         edit = Arg("remove") if remove is not None else Arg("replace", True)
         raise BadSetting(edit + " changes rows of an existing index, so it needs " + Arg("add_to"))
     else:
-        report = build(session, source, settings, train)
+        report = build(session, source, settings, train, queries)
     target, tuning = settings.target_recall, report.get("tuning")
     if target is None or (tuning and tuning["settings"]["target_recall"] == target):
         return report
     folder = Location.parse(session.output)
     beside = replaced(session, output=folder / EVALUATION, overwrite=True)
-    asked = Evaluation(index=folder, queries=None, base=None if add_to else source, target=target)
+    held = None
+    if queries is not None:
+        held = Source(GivenQueries.read(queries, source, report, settings.training.seed).held_back)
+    asked = Evaluation(index=folder, queries=held, base=None if add_to else source, target=target)
     require_reached(tuning := evaluate_index(beside, asked))
     return read_index_report(folder) | {"tuning": tuning}
 

@@ -99,6 +99,8 @@ def summarise(report: dict[str, Any], folder: Any) -> None:
             f"the queries are {report['queries']['rows']:,} rows of the index, each held back from "
             "its own search; real queries may differ"
         )
+    else:
+        print(f"the queries are {report['queries']['rows']:,} of those given")
     if not report["counts_ties"]:
         print("only ids were compared, so a tie counts as a miss; --base gives the true distances")
     print(as_table(report["results"]))

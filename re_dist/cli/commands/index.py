@@ -58,6 +58,13 @@ def add_parser(commands: Commands) -> Parser:
         "--train", nargs="+", metavar="FILES", help="train on these vectors, and only add INPUT"
     )
     group.add_argument(
+        "--queries",
+        nargs="+",
+        metavar="FILES",
+        help="train for these real queries, at least 100, of which a quarter and at most 2,000 are "
+        "held back to tune the index and to measure its recall; with --add-to, they only tune it",
+    )
+    group.add_argument(
         "--train-only",
         action="store_true",
         help="write the trained index with no rows in it; a chosen factory is sized for INPUT",
@@ -117,7 +124,13 @@ def run(args: argparse.Namespace) -> None:
     source = source_of(args)
     with open_session(args) as session:
         report = make_index(
-            session, source, settings, train=args.train, add_to=args.add_to, remove=args.remove
+            session,
+            source,
+            settings,
+            train=args.train,
+            queries=args.queries,
+            add_to=args.add_to,
+            remove=args.remove,
         )
     _summarise(args, report)
     if args.target_recall is not None:

@@ -9,6 +9,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.index.build.choice import DEFAULT_MEMORY, measured, merit, shortlist
 from re_dist.index.build.drift import at_training
+from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.migration import restore_choice
 from re_dist.index.build.pipeline import Delta, Trained, make_version
 from re_dist.index.build.training import require_training, train_index
@@ -34,18 +35,27 @@ from re_dist.io.rows import Rows
 from re_dist.vectors.metric import on_metric
 
 
-def build(session: Session, source: Source, settings: IndexSettings, train: Any) -> Report:
-    """`train` is other data to train on, which is read as `source` is."""
+def build(
+    session: Session, source: Source, settings: IndexSettings, train: Any, queries: Any
+) -> Report:
+    """`train` is other data to train on, which is read as `source` is. So are `queries`."""
     metric, adds = settings.metric or "l2", not settings.train_only
     rows = source.open(need_ids=adds)
     if adds:
         source.require_ids_chosen(rows)
-    inputs, training_rows = {"added": rows.fingerprint()}, rows
+    inputs, training_rows, reads = {"added": rows.fingerprint()}, rows, [rows]
     if train is not None:
         alike = replace(source, data=train).as_built({"input": rows.describe()})
         training_rows = alike.open(need_ids=False)
         require_dimension(training_rows, rows.d, "the rows to add have")
         inputs["trained on"] = training_rows.fingerprint()
+        reads.append(training_rows)
+    real = None
+    if queries is not None:
+        index = {"input": rows.describe(), "dimension": rows.d, "metric": metric}
+        real = GivenQueries.read(queries, source, index, settings.training.seed)
+        inputs["queries"] = real.rows.fingerprint()
+        reads.append(real.rows)
     given = None if settings.factory is None else Factory.parse(settings.factory)
     numbering = Numbering.of(rows, has_ids=source.has_ids and adds)
     delta = Delta(
@@ -57,14 +67,13 @@ def build(session: Session, source: Source, settings: IndexSettings, train: Any)
         skip_invalid=source.skip_invalid,
         remedy="" if settings.repeated_ids else "give each row its own id",
     )
-    start = NewIndex(source, settings, delta, given, rows.n, training_rows, inputs["added"])
+    start = NewIndex(source, settings, delta, given, rows.n, training_rows, inputs["added"], real)
     target = None
     if settings.target_recall is not None:
         added = Given(rows, numbering.kind, source.skip_invalid)
-        target = Target.of(settings.target_recall, [added], rows.n)
+        target = Target.of(settings.target_recall, [added], rows.n, real)
     chosen = settings.as_json() | {"metric": metric} | source.options()
-    work, reads = partial(make_version, start, delta, target), [rows, training_rows]
-    return session.run("index", chosen, inputs, work, reads[: len(inputs)])
+    return session.run("index", chosen, inputs, partial(make_version, start, delta, target), reads)
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,7 @@ class NewIndex:
     n: int
     training_rows: Rows
     fingerprint: Report
+    queries: GivenQueries | None
 
     def __post_init__(self) -> None:
         if self.given:
@@ -98,6 +108,8 @@ class NewIndex:
                 job, self.training_rows, delta.metric, "valid-training", skip_invalid=skips
             )
         queries = QuerySource(delta.metric, self.settings.training.seed)
+        if real := self.queries:
+            queries = replace(queries, training=real.training, held_back=real.held_back)
         choice: Report = {"reason": None, "candidates": None}
         if factory is None:
             choice = _choose(job, rows, self.n, self._training_count, self.settings, queries)
@@ -106,7 +118,8 @@ class NewIndex:
         on_disk = self._on_disk(factory)
         model, training = _train_once(job, rows, factory, self.settings, queries)
         form = Form(model, SearchSettings.usual(factory.lists), on_disk)
-        return Trained(form, choice | {"training": {"input": rows.describe(), **training}}, rows)
+        training = {"input": rows.describe(), "queries": real and real.describe(), **training}
+        return Trained(form, choice | {"training": training}, rows)
 
     def describe(
         self, job: Job, trained: Trained, rows: Rows, ids: ResolvedIds, draft: Draft
@@ -120,7 +133,8 @@ class NewIndex:
         }
         if rows.n:
             report["sources"] = [record_of(self.source, self.fingerprint, rows, self.delta.kind)]
-            report["lists"] = with_expected_scan(draft.form, draft.sizes, sample)
+            queries = self.queries.held_back if self.queries else sample
+            report["lists"] = with_expected_scan(draft.form, draft.sizes, queries)
         return report
 
     @property

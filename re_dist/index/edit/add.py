@@ -13,6 +13,7 @@ from re_dist.engine.session import Report, Session
 from re_dist.engine.tasks import run_tasks
 from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.build.drift import after_add
+from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.pipeline import Delta, Trained
 from re_dist.index.build.tuning import Target
 from re_dist.index.edit.old import OldIndex, Removal
@@ -51,12 +52,21 @@ def add_rows(
     index: Folder,
     remove: Any,
     train: Any,
+    queries: Any,
 ) -> Report:
     """The rows with the ids in `remove` go first. Rows to `train` on are refused."""
     old = PinnedIndex(read_index(index))
     before, in_place = old.report, old.folder.is_same(Location.parse(session.output))
     _require_trained_settings(settings, before, train is not None)
-    source = source.as_built(before)
+    if queries is not None and settings.target_recall is None:
+        raise BadSetting(
+            "an add trains nothing, so " + Arg("queries") + " can only tune it",
+            "give " + Arg("target_recall"),
+            "leave them out",
+        )
+    source, real = source.as_built(before), None
+    if queries is not None:
+        real = GivenQueries.read(queries, source, before, settings.training.seed)
     try:
         rows = source.open()
     except NoRows as error:
@@ -64,7 +74,9 @@ def add_rows(
         if remove is None and in_place:
             return session.unchanged() | _NOTHING_ADDED
         removal = _removal([] if remove is None else remove, before["ids"], source)
-        return apply_removal(session, old, removal, _target(settings, before)) | _NOTHING_ADDED
+        return (
+            apply_removal(session, old, removal, _target(settings, before, real)) | _NOTHING_ADDED
+        )
     start = _addition(old, source, rows, settings, remove)
     delta, adds = start.delta, old.version.manifest.adds
     if session.resume and in_place and not delta.replaces:
@@ -74,7 +86,8 @@ def add_rows(
             return session.unchanged()
     chosen = {"memory": settings.memory_bytes, "replace": delta.replaces, **source.options()}
     inputs = {"added": start.fingerprint, "added to": digest(before)} | start.removed
-    target = _target(settings, before, Given(rows, delta.kind, source.skip_invalid))
+    inputs |= {"queries": real.rows.fingerprint()} if real else {}
+    target = _target(settings, before, real, Given(rows, delta.kind, source.skip_invalid))
     return start.edit(session, chosen, inputs, target)
 
 
@@ -169,12 +182,14 @@ def _removal(ids: Any, kind: str, source: Source) -> Removal:
     return read_removal(ids, kind, None)
 
 
-def _target(settings: IndexSettings, before: Report, *added: Given) -> Target | None:
+def _target(
+    settings: IndexSettings, before: Report, real: GivenQueries | None, *added: Given
+) -> Target | None:
     if settings.target_recall is None:
         return None
     require_lists(before)
     rows = before["rows"] + sum(each.rows.n for each in added)
-    return Target.of(settings.target_recall, recorded_inputs(before, *added), rows)
+    return Target.of(settings.target_recall, recorded_inputs(before, *added), rows, real)
 
 
 def _require_trained_settings(settings: IndexSettings, before: Report, trains: bool) -> None:

@@ -29,7 +29,16 @@ from re_dist.io.storage import Location
 from re_dist.vectors.metric import on_metric
 
 MOST_QUERIES = 100_000
-_TUNING = ("settings", "index", "queries", "counts_ties", "threads", "results", "chosen_nprobe")
+_TUNING = (
+    "settings",
+    "index",
+    "queries",
+    "rests_on",
+    "counts_ties",
+    "threads",
+    "results",
+    "chosen_nprobe",
+)
 EVALUATION = "evaluation"
 """The folder within an index's own to which `evaluate` writes by default."""
 

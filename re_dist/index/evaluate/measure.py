@@ -98,6 +98,7 @@ def measure(
     return {
         "index": {key: built[key] for key in ("factory", "metric", "rows", "dimension")},
         "queries": queries.describe() if queries else {"rows": len(points), "held_back": True},
+        "rests_on": "queries" if queries else "rows",
         "counts_ties": true.costs is not None,
         "threads": job.pool.threads,
         "results": curve.in_order(),

@@ -87,10 +87,16 @@ class QuerySample:
 
 @dataclass(frozen=True)
 class QuerySource:
-    """Where every query sample of an index comes from. Rows stand in for queries."""
+    """Where every query sample of an index comes from.
+
+    The user's queries are those for `training` and those `held_back`, in random order. With none,
+    rows stand in for them.
+    """
 
     metric: str
     seed: int
+    training: np.ndarray | None = None
+    held_back: np.ndarray | None = None
 
     def sample(
         self,
@@ -98,13 +104,18 @@ class QuerySource:
         most: int = QUERY_ROWS,
         transforms: tuple[RowMap, RowMap] = (np.asarray, np.asarray),
     ) -> QuerySample:
-        """Random rows are held back. `transforms` are that of rows and that of queries."""
+        """With `most` queries among `rows`. `transforms` are that of rows and that of queries."""
+        if self.training is not None and self.held_back is not None:
+            held, training = (transforms[1](x[:most]) for x in (self.held_back, self.training))
+            return QuerySample(transforms[0](rows), held, self.metric, training)
         order = np.random.default_rng(self.seed).permutation(len(rows))
         held, base = np.split(order, [min(most, len(rows) // 4)])
         return self.split(transforms[0](rows)[base], transforms[1](rows)[held])
 
     def split(self, base: np.ndarray, held_back: np.ndarray) -> QuerySample:
-        """For a caller that has chosen the rows to hold back."""
+        """For a caller that has chosen the rows to hold back. As many real queries replace them."""
+        if self.training is not None:
+            return self.sample(base, len(held_back))
         return QuerySample(base, held_back, self.metric)
 
 
