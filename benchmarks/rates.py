@@ -10,15 +10,16 @@ import re_dist
 from benchmarks.support.vectors import arguments, print_table, read, timed
 from re_dist.core.schedule import Step
 from re_dist.core.sharded import Chunk
-from re_dist.quantisers.kmeans.candidates import lists_of
+from re_dist.quantisers.kmeans.candidates import closest
 from re_dist.quantisers.kmeans.model import Clusters
+from re_dist.quantisers.kmeans.parameters import Candidates
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.opq.codebooks import seed_codebooks
 from re_dist.quantisers.opq.step import OPQProblem, Parameters
 from re_dist.quantisers.score import Measure
 from re_dist.vectors.rotations import random_rotation
-from re_dist.vectors.statistics import Extent, data_statistics
+from re_dist.vectors.statistics import data_statistics
 
 K, PUSH = 1024, Step(0.5, 0.4)
 
@@ -28,12 +29,12 @@ def passes(x: np.ndarray, m: int):
     (n, d), chunk = x.shape, Chunk(0, x)
     stats = data_statistics(chunk, 0)
     centroids = re_dist.KMeans(K, preset="fast", random_state=0).fit(x).cluster_centers_
-    yield "first look", Extent(stats.centre, stats.unit, False), 1
+    yield "data statistics", lambda rows: data_statistics(rows, 0), 1
     kmeans = KMeansProblem(KMeansQuantiser(k=K).plan(n, d), stats, n, 0)
     start = kmeans.start(stats.normalisation.apply(centroids))
     yield None, kmeans.sweep(start, Step()), 0  # gives the rows their labels
     for width in (24, 64, 256):
-        listed = replace(start, lists=lists_of(start.centroids, width), entries=None)
+        listed = replace(start, candidates=Candidates(closest(start.centroids, width)))
         yield (
             f"k-means, {width} candidates",
             kmeans.sweep(kmeans.prepare(listed, PUSH), PUSH),

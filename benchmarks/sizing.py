@@ -99,7 +99,8 @@ def timed_steps(rows: np.ndarray, k: int, workers: int = 0) -> tuple[Shape, floa
         def watched(key: int, task: Any, shards: int) -> Any:
             began, sums = time.process_time(), reduce(key, task, shards)
             if isinstance(task, Sweep):
-                lists.append((task.now.lists.shape[1] or k, hash(pickle.dumps(task.now.lists))))
+                near = task.now.candidates.neighbours
+                lists.append((near.shape[1] or k, hash(pickle.dumps(near))))
                 swept.append(0 if workers else time.process_time() - began)
             return sums
 
