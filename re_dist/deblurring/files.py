@@ -85,7 +85,7 @@ def list_images(folder: Location) -> dict[str, Location]:
     files = [file for file in folder.list() if file.name[0] != "." and not file.is_folder()]
     found = [file for file in files if _is_image(file.name)]
     if not found:
-        raise InputError(f"{folder}: holds no PNG, JPEG or TIFF files; subfolders are not searched")
+        raise InputError("holds no PNG, JPEG or TIFF files; subfolders are not searched", at=folder)
     if others := [file.name for file in files if not _is_image(file.name)]:
         warnings.warn(
             f"{folder}: left out {len(others)} not named as images, such as {others[0]}",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from re_dist.deblurring import images
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place
 from re_dist.io.formats.part import guarded
 from re_dist.io.formats.text import TextTable
 from re_dist.io.storage import Location
@@ -20,28 +20,31 @@ def given_kernel(source: ArrayLike | str | os.PathLike[str]) -> np.ndarray:
     name = "kernel"
     if isinstance(source, str | os.PathLike):
         location = Location.parse(source)
-        name, source = str(location), _read(location)
+        name, source = Place(location), _read(location)
     try:
         values = np.asarray(source).astype(np.float64, casting="same_kind")
     except (ValueError, TypeError):
-        raise InputError(f"{name}: must be a table of real numbers") from None
+        raise InputError("must be a table of real numbers", at=name) from None
     if values.ndim != 2 or values.size == 0:
-        raise InputError(f"{name}: has shape {values.shape}; a kernel has rows and columns")
+        raise InputError(f"has shape {values.shape}; a kernel has rows and columns", at=name)
     if max(values.shape) > MAX_KERNEL_SIZE:
         raise InputError(
-            f"{name}: is {values.shape[1]} x {values.shape[0]}, and the limit for a kernel is "
-            f"{MAX_KERNEL_SIZE} a side; crop it"
+            f"is {values.shape[1]} x {values.shape[0]}, and the limit for a kernel is "
+            f"{MAX_KERNEL_SIZE} a side",
+            "crop it",
+            at=name,
         )
     # A kernel that came out of an FFT has negative values of rounding size.
     wrong = ~np.isfinite(values) | (values < -1e-6 * np.abs(values).max())
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
         raise InputError(
-            f"{name}: row {row + 1}, column {column + 1} is {values[row, column]:g}; "
-            "a kernel's values are finite and not negative"
+            f"row {row + 1}, column {column + 1} is {values[row, column]:g}; a kernel's values "
+            "are finite and not negative",
+            at=name,
         )
     if not values.any():
-        raise InputError(f"{name}: is all zero; a kernel is bright where the light went")
+        raise InputError("is all zero; a kernel is bright where the light went", at=name)
     half = max(values.shape) // 2
     margins = [(half - n // 2, half - (n - 1) // 2) for n in values.shape]
     values = np.pad(np.maximum(values, 0), margins)
@@ -51,11 +54,13 @@ def given_kernel(source: ArrayLike | str | os.PathLike[str]) -> np.ndarray:
 def _read(location: Location) -> np.ndarray:
     name, data = location.name.lower(), images.read_file(location)
     if name.endswith(images.SUFFIXES):
-        colour, alpha = images.split_alpha(images.decode(data, str(location)).pixels)
+        colour, alpha = images.split_alpha(images.decode(data, Place(location)).pixels)
         return colour.mean(axis=0) * (1 if alpha is None else alpha)
     if name.endswith(".npy"):
         try:
             return np.load(io.BytesIO(data), allow_pickle=False)
         except (ValueError, EOFError):
-            raise InputError(f"{location}: is not a .npy file of numbers; save it again") from None
+            raise InputError(
+                "is not a .npy file of numbers", "save it again", at=location
+            ) from None
     return guarded(location, lambda: TextTable(data).matrix())

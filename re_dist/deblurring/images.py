@@ -15,7 +15,7 @@ import tifffile
 from numpy.typing import ArrayLike
 from PIL import Image, UnidentifiedImageError
 
-from re_dist.errors import InputError
+from re_dist.errors import InputError, Place
 from re_dist.io.inputs import LOG
 from re_dist.io.storage import Location
 
@@ -52,35 +52,40 @@ def from_array(array: ArrayLike, name: str) -> Raster:
     try:
         pixels = np.asarray(array)
     except ValueError:
-        raise InputError(f"{name}: its rows differ in length") from None
+        raise InputError("its rows differ in length", at=name) from None
     if pixels.ndim != 2 and not (pixels.ndim == 3 and 1 <= pixels.shape[2] <= 4):
         raise InputError(
-            f"{name}: has shape {pixels.shape}; an image is (height, width) or "
-            "(height, width, channels) with 1 to 4 channels"
+            f"has shape {pixels.shape}; an image is (height, width) or (height, width, channels) "
+            "with 1 to 4 channels",
+            at=name,
         )
     _check_size(name, pixels.shape[1], pixels.shape[0])
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     if pixels.dtype.kind == "f":
         if not np.isfinite(pixels).all():
             row, column = np.argwhere(~np.isfinite(pixels))[0][:2]
-            raise InputError(f"{name}: row {row}, column {column} is NaN or infinite; fill it in")
+            raise InputError(
+                f"row {row}, column {column} is NaN or infinite", "fill it in", at=name
+            )
         # Noise may carry a little past either end; values from 0 to 255 are another matter.
         if pixels.min(initial=0) < -0.25 or pixels.max(initial=0) > 1.25:
             raise InputError(
-                f"{name}: has floats from {pixels.min():g} to {pixels.max():g}; "
-                "scale them to lie from 0 to 1"
+                f"has floats from {pixels.min():g} to {pixels.max():g}",
+                "scale them to lie from 0 to 1",
+                at=name,
             )
     elif pixels.dtype not in (np.uint8, np.uint16):
         raise InputError(
-            f"{name}: has pixels of type {pixels.dtype}; "
-            "convert them to uint8, uint16, or floats from 0 to 1"
+            f"has pixels of type {pixels.dtype}",
+            "convert them to uint8, uint16, or floats from 0 to 1",
+            at=name,
         )
     return Raster(pixels, name)
 
 
 def open_image(location: Location) -> Raster:
     """The image in a file. Logs one line of what was read, as `open_rows` does."""
-    raster = decode(read_file(location), str(location))
+    raster = decode(read_file(location), Place(location))
     height, width, channels = np.atleast_3d(raster.pixels).shape
     depth = f"{8 * raster.pixels.itemsize}-bit {_CHANNELS[channels - 1]}"
     LOG.info(f"read {width} x {height} pixels of {depth} from {location}")
@@ -90,9 +95,11 @@ def open_image(location: Location) -> Raster:
 def read_file(location: Location) -> bytes:
     entry = location.entry()
     if entry is None:
-        raise InputError(f"{location}: {'is not a file' if location.exists() else 'no such file'}")
+        raise InputError("is not a file" if location.exists() else "no such file", at=location)
     if entry.size > MAX_FILE_BYTES:
-        raise InputError(f"{location}: has {entry.size:,} bytes, and the limit is 1 GiB; crop it")
+        raise InputError(
+            f"has {entry.size:,} bytes, and the limit is 1 GiB", "crop it", at=location
+        )
     return location.read_bytes()
 
 
@@ -105,12 +112,14 @@ def decode(data: bytes, name: str) -> Raster:
     except (InputError, MemoryError):
         raise
     except Image.DecompressionBombError:
-        raise InputError(f"{name}: {_too_large('more')}") from None
+        raise InputError(_too_large("more"), at=name) from None
     except UnidentifiedImageError:
         cause = "is not a readable PNG, JPEG or TIFF image" if data else "is empty"
-        raise InputError(f"{name}: {cause}; save it in one of those formats") from None
+        raise InputError(cause, "save it in one of those formats", at=name) from None
     except Exception as error:  # each decoder has its own ways to fail on a damaged file
-        raise InputError(f"{name}: is damaged or cut short ({error}); copy it again") from error
+        raise InputError(
+            f"is damaged or cut short ({error})", "copy it again", at=name, kind="damaged"
+        ) from error
 
 
 def encode_png(pixels: np.ndarray, profile: bytes | None = None) -> bytes:
@@ -170,7 +179,7 @@ def _decode_tiff(data: bytes, name: str) -> Raster:
         kinds = tifffile.PHOTOMETRIC
         known = page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB)
         if not known or page.samplesperpixel > 4:
-            raise InputError(f"{name}: is a deep TIFF that is neither grey nor RGB; convert it")
+            raise InputError("is a deep TIFF that is neither grey nor RGB", "convert it", at=name)
         stored = page.asarray()
         pixels = from_array(
             np.moveaxis(stored, 0, 2) if page.axes == "SYX" else stored, name
@@ -191,13 +200,13 @@ def _upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
 
 def _check_size(name: str, width: int, height: int) -> None:
     if width * height > MAX_PIXELS:
-        raise InputError(f"{name}: {_too_large(f'{width:,} x {height:,}')}")
+        raise InputError(_too_large(f"{width:,} x {height:,}"), at=name)
 
 
 def _check_single(name: str, pages: int) -> None:
     if pages > 1:
         raise InputError(
-            f"{name}: has {pages:,} pages or frames; save each as a file, and deblur those"
+            f"has {pages:,} pages or frames", "save each as a file, and deblur those", at=name
         )
 
 

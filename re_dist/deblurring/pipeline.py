@@ -61,7 +61,7 @@ def run_pipeline(raster: Raster, settings: Settings, observe: Observer | None = 
     rows, columns = best_crop(grey, max(_CROP_SIDE, _CROP_KERNELS * size))
     grey = grey[rows, columns].copy()
     if not shown.any() or is_blank(grey):
-        raise InputError(f"{raster.name}: is blank, so there is nothing to sharpen")
+        raise InputError("is blank, so there is nothing to sharpen", at=raster.name)
     notes, objective = list[str](), None
     with threads.cores(available_cores()):
         if kernel is None:
@@ -96,14 +96,16 @@ def _check_fit(raster: Raster, size: int, *, blind: bool) -> None:
     shorter = min(height, width)
     if shorter < _MIN_SIDE:
         raise InputError(
-            f"{raster.name}: is {width} x {height} pixels, and each side needs at least {_MIN_SIDE}"
+            f"is {width} x {height} pixels, and each side needs at least {_MIN_SIDE}",
+            at=raster.name,
         )
     largest = ((shorter // 2 if blind else shorter) - 1) | 1
     if size > largest:
         relation = "larger than" if size > shorter else "too large to be estimated from"
         raise InputError(
-            f"{raster.name}: a kernel of {size} x {size} is {relation} this image of "
-            f"{width} x {height} pixels; the most that it allows is {largest}"
+            f"a kernel of {size} x {size} is {relation} this image of {width} x {height} pixels; "
+            f"the most that it allows is {largest}",
+            at=raster.name,
         )
 
 

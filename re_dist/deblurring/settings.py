@@ -12,7 +12,7 @@ from re_dist.common.checks import require_choice
 from re_dist.core.schedule import PLAIN, Schedule, algorithm1, algorithm2
 from re_dist.deblurring.given_kernel import MAX_KERNEL_SIZE, given_kernel
 from re_dist.deblurring.step import Prior
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def named_method(name: str, steps: int | None = None, mu0: float | None = None) 
     schedule, pyramid, usual_steps, usual_mu0 = METHODS[name]
     mu0 = usual_mu0 if mu0 is None else mu0
     if not _LEAST_MU <= mu0 <= 1:
-        raise InputError(f"mu0 must be from {_LEAST_MU} to 1 for deblurring, not {mu0!r}")
+        raise BadSetting(Arg("mu0") + f" must be from {_LEAST_MU} to 1 for deblurring, not {mu0!r}")
     if steps == 0:  # the plain solver, with as many rounds as the method would take
         return Method(_unexpanded(usual_steps, mu0), pyramid)
     return Method(schedule(usual_steps if steps is None else steps, mu0), pyramid)
@@ -105,16 +105,20 @@ def checked_settings(
     require_choice("prior", prior, PRIORS)
     chosen = named_method(method, steps, mu0)
     if (kernel is None) == (kernel_size is None):
-        raise InputError(
-            "give either a kernel size (--kernel-size), a little more than the length of the blur "
-            "in pixels, or a known kernel (--kernel)"
+        raise BadSetting(
+            "give either a kernel size ("
+            + Arg("kernel_size")
+            + "), a little more than the length of the blur in pixels, or a known kernel ("
+            + Arg("kernel")
+            + ")"
         )
     if kernel is not None:
         known = given_kernel(kernel)
         return Settings(len(known), known, chosen, ())
     if not isinstance(kernel_size, Integral) or not 3 <= int(kernel_size) <= MAX_KERNEL_SIZE:
-        raise InputError(
-            f"the kernel size must be a whole number from 3 to {MAX_KERNEL_SIZE}, not "
-            f"{kernel_size!r}; for a longer blur, scale the image down"
+        raise BadSetting(
+            Arg("kernel_size")
+            + f" must be a whole number from 3 to {MAX_KERNEL_SIZE}, not {kernel_size!r}",
+            "for a longer blur, scale the image down",
         )
     return Settings(int(kernel_size) | 1, None, chosen, PRIORS[prior], refined=prior != "pan")

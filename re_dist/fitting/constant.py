@@ -61,7 +61,7 @@ def re_constant(
             "call re_constant(y, f, parameters) with a function f, or re_constant(rows, centroids)"
         )
     if hasattr(model, "fit") and not hasattr(model, "cluster_centers_"):
-        raise InputError(f"this {type(model).__name__} has no cluster_centers_; fit it first")
+        raise InputError(f"this {type(model).__name__} has no cluster_centers_", "fit it first")
     return _kmeans(y, getattr(model, "cluster_centers_", model))
 
 

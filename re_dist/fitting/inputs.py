@@ -16,9 +16,9 @@ MAX_MAGNITUDE = 1e150
 def numbers(values: Any, name: str, kinds: str = "biuf") -> np.ndarray:
     """`values` as an array of one of the NumPy `kinds`, not copied if it is one already."""
     if sparse.issparse(values):
-        raise InputError(f"{name} is a sparse matrix; give a dense array")
+        raise InputError(f"{name} is a sparse matrix", "give a dense array")
     if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries; give only the observed ones")
+        raise InputError(f"{name} has masked entries", "give only the observed ones")
     try:
         array = np.asarray(values)
         if array.dtype == object and values is not None:
@@ -38,7 +38,7 @@ def finite(array: np.ndarray, name: str, remedy: str) -> np.ndarray:
     if not good.all():
         at = np.unravel_index(good.argmin(), array.shape)
         where = f"[{', '.join(map(str, at))}]" if at else ""
-        raise InputError(f"{name}{where} is {array[at]}; {remedy}")
+        raise InputError(f"{name}{where} is {array[at]}", remedy)
     return array
 
 
@@ -49,7 +49,9 @@ def double(array: np.ndarray) -> np.ndarray:
 
 def check_magnitude(largest: float, name: str) -> None:
     if largest and not 1 / MAX_MAGNITUDE <= largest <= MAX_MAGNITUDE:
-        raise InputError(f"the largest value in {name}, {largest:g}, cannot be squared; rescale it")
+        raise InputError(
+            f"the largest value in {name}, {largest:g}, cannot be squared", "rescale it"
+        )
 
 
 def observations(y: Any) -> np.ndarray:
@@ -93,7 +95,7 @@ class Model:
                 f"f returned shape {values.shape}, but y has shape {self._y.shape}; they must match"
             )
         if np.iscomplexobj(values) and not np.iscomplexobj(self._y):
-            raise InputError("f returned complex values, but y is real; make y complex too")
+            raise InputError("f returned complex values, but y is real", "make y complex too")
         self.coarse |= values.dtype.kind in "fc" and np.finfo(values.dtype).bits < 64
         return values.astype(self._y.dtype)  # a copy, since f may reuse its buffer
 
@@ -109,7 +111,7 @@ class FlatModel:
             check_call(jac, "jac", "parameters")
             matrix = self.jac(theta.ravel())
             if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
-                raise InputError(f"jac({name}) has entries that are not finite; {remedy}")
+                raise InputError(f"jac({name}) has entries that are not finite", remedy)
 
     def f(self, x: np.ndarray) -> np.ndarray:
         return self._model(x.reshape(self._shape).copy())
@@ -129,5 +131,5 @@ class FlatModel:
                 "with a row for each entry of y and a column for each parameter"
             )
         if np.iscomplexobj(matrix) and not np.iscomplexobj(self._y):
-            raise InputError("jac returned complex values, but y is real; make y complex too")
+            raise InputError("jac returned complex values, but y is real", "make y complex too")
         return matrix.reshape(shape).astype(self._y.dtype)

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 
 from re_dist.core.loop import Record, Stop, iterate
 from re_dist.core.schedule import Schedule, algorithm1, algorithm2, require_steps
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.fitting import inputs
 from re_dist.fitting.step import LeastSquares, OwnSolver, TrustRegion
 
@@ -105,11 +105,11 @@ def least_squares(
         max_plain = MAX_PLAIN_SOLVES if update is None else MAX_PLAIN_ROUNDS
     require_steps("max_plain", max_plain, 0 if schedule else 1)
     if not (isinstance(tol, Real) and 0 <= float(tol) < 1):
-        raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}")
+        raise BadSetting(Arg("tol") + f" must be a number from 0 to below 1, not {tol!r}")
 
     if update is None:
         if regulariser is not None:
-            raise InputError(
+            raise BadSetting(
                 "SciPy's solver takes no regulariser: give your own update, or write the penalty "
                 "as further entries of f, with zeros for them in y"
             )
@@ -118,7 +118,7 @@ def least_squares(
         problem = LeastSquares(y, solver.f, start.ravel(), solver, len(schedule))
     else:
         if jac is not None or bounds is not None:
-            raise InputError("jac and bounds are for SciPy's solver; leave them out with update")
+            raise BadSetting("jac and bounds are for SciPy's solver", "leave them out with update")
         own = OwnSolver(update, regularised=regulariser is not None)
         penalty = None if regulariser is None else _penalty(regulariser)
         problem = LeastSquares(y, model, start, own, len(schedule), penalty)
@@ -135,18 +135,19 @@ def _schedule(steps: int | None, mu0: float | None, alpha: Any, p: Any) -> Sched
         require_steps("steps", steps)
     if alpha is None and p is None:
         if not isinstance(mu0, Real | None):
-            raise InputError(f"mu0 must be a number, not {mu0!r}")
+            raise BadSetting(Arg("mu0") + f" must be a number, not {mu0!r}")
         return algorithm2(STEPS if steps is None else steps, MU0 if mu0 is None else mu0)
     if alpha is None or p is None or mu0 is not None:
-        raise InputError("give both alpha and p for Algorithm 1, or only mu0 for Algorithm 2")
+        raise BadSetting("give both alpha and p for Algorithm 1, or only mu0 for Algorithm 2")
 
     alphas, ps = inputs.numbers(alpha, "alpha"), inputs.numbers(p, "p")
     if steps is None:
         steps = next((len(values) for values in (alphas, ps) if values.ndim), STEPS)
     for name, values in (("alpha", alphas), ("p", ps)):
         if values.shape not in ((), (steps,)):
-            raise InputError(
-                f"{name} has shape {values.shape}; give a number, or one for each of {steps} steps"
+            raise BadSetting(
+                f"{name} has shape {values.shape}",
+                f"give a number, or one for each of {steps} steps",
             )
     if alphas.ndim == 0:
         alphas = alphas * np.linspace(1, 0, steps, endpoint=False)
@@ -179,16 +180,16 @@ def _limits(bounds: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         lower, upper = (np.broadcast_to(np.asarray(b, float), start.shape).ravel() for b in bounds)
     except (TypeError, ValueError) as error:
-        raise InputError(
+        raise BadSetting(
             f"bounds must be (lower, upper), each a number or an array of shape {start.shape}"
         ) from error
     x = start.ravel()
     held = (lower <= x) & (x <= upper) & (lower < upper)
     if not held.all():
         i = held.argmin()
-        raise InputError(
-            f"parameter {i} starts at {x[i]:g} with bounds {lower[i]:g} and {upper[i]:g}; "
-            "lower must be below upper, with the start between them (use inf for no bound)"
+        raise BadSetting(
+            f"parameter {i} starts at {x[i]:g} with bounds {lower[i]:g} and {upper[i]:g}",
+            "lower must be below upper, with the start between them (use inf for no bound)",
         )
     return lower, upper
 
@@ -199,7 +200,7 @@ def _penalty(regulariser: Callable[[Any], float]) -> Callable[[Any], float]:
     def checked(theta: Any) -> float:
         value = inputs.numbers(regulariser(theta), "the result of regulariser")
         if value.size != 1:
-            raise InputError(f"regulariser returned shape {value.shape}; sum it to one number")
+            raise InputError(f"regulariser returned shape {value.shape}", "sum it to one number")
         return float(value.item())
 
     return checked

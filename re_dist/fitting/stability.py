@@ -79,8 +79,8 @@ def smooth_constant(y: np.ndarray, f: Function, theta: np.ndarray, jac: Function
     values, vectors = linalg.eigh(gram - s)
     if values[0] <= 0:
         raise InputError(
-            "the parameters are at a saddle or a maximum, and only a minimum has an RE constant; "
-            "move them a little and fit again"
+            "the parameters are at a saddle or a maximum, and only a minimum has an RE constant",
+            "move them a little and fit again",
         )
     whiten = vectors / np.sqrt(values)
     largest = float(linalg.eigvalsh(whiten.T @ s @ whiten)[-1])
@@ -98,7 +98,8 @@ def _stationary(residual: np.ndarray, j: np.ndarray, s: np.ndarray, size: float)
     if np.linalg.norm(held_by_j * unfitted) > SLACK * np.linalg.norm(residual) + 1e-6 * size:
         raise InputError(
             "the objective still falls from these parameters, and only an unconstrained minimum "
-            "has an RE constant; fit them first with least_squares(y, f, parameters, steps=0)"
+            "has an RE constant",
+            "fit them first with least_squares(y, f, parameters, steps=0)",
         )
     return residual - u @ np.where(held_by_j > SLACK, unfitted, 0)
 

@@ -5,7 +5,7 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from re_dist.common.keywords import keywords_of, with_keywords
+from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import cores
 from re_dist.engine.machine import available_cores
 from re_dist.engine.resources import Resources
@@ -90,5 +90,5 @@ def register(
         with cores(threads):
             result = align(moving.points, fixed.points, start, settings)
         for warning in result.warnings:
-            warnings.warn(with_keywords(warning), RegistrationWarning, stacklevel=2)
+            warnings.warn(warning, RegistrationWarning, stacklevel=2)
     return result

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from re_dist.errors import Arg, InputError
+from re_dist.errors import Arg, InputError, Place
 from re_dist.io.formats.columns import choose_columns
 from re_dist.io.formats.names import listed
 from re_dist.io.formats.part import Selection, guarded, read_whole
@@ -52,12 +52,13 @@ def load_cloud(source: Any, role: str, selection: Selection) -> Cloud:
     kept = points.compress(valid, axis=0)
     if len(kept) < 3:
         raise InputError(
-            f"{name}: has {len(kept)} usable points of {len(points):,}, and a pose takes at least 3"
+            f"has {len(kept)} usable points of {len(points):,}, and a pose takes at least 3",
+            at=name,
         )
     if all((axis == axis[0]).all() for axis in kept.T):
-        raise InputError(f"{name}: all its points are the same, so they fix no pose")
+        raise InputError("all its points are the same, so they fix no pose", at=name)
     if np.abs(kept).max() > LARGEST:
-        raise InputError(f"{name}: has coordinates beyond {LARGEST:g}; it is probably damaged")
+        raise InputError(f"has coordinates beyond {LARGEST:g}; it is probably damaged", at=name)
     return Cloud(name, kept, len(points) - len(kept))
 
 
@@ -65,24 +66,26 @@ def load_array(source: Any, role: str, selection: Selection | None) -> tuple[str
     """A name for messages, and the numbers. With no `selection`, a table gives all its columns."""
     if isinstance(source, str | os.PathLike | Location):
         location = Location.parse(source)
-        return str(location), guarded(location, lambda: _read(location, selection))
+        return Place(location), guarded(location, lambda: _read(location, selection))
     try:
         if hasattr(source, "columns") and (found := _named_axes(list(map(str, source.columns)))):
             source = source[[source.columns[j] for j in found]]
         return role, np.asarray(untensored(source))
     except ValueError as error:
-        raise InputError(f"{role}: is not an array of numbers ({error})") from None
+        raise InputError(f"is not an array of numbers ({error})", at=role) from None
 
 
 def _read(location: Location, selection: Selection | None) -> np.ndarray:
     suffix = PurePath(location.name.lower().removesuffix(".gz")).suffix
     if suffix in _OTHER_FORMATS:
-        raise InputError(f"{location}: {suffix} is not read; save it as PLY, PCD, XYZ, CSV or .npy")
+        raise InputError(
+            f"{suffix} is not read", "save it as PLY, PCD, XYZ, CSV or .npy", at=location
+        )
     if location.is_folder():
-        raise InputError(f"{location}: is a folder; name one file")
+        raise InputError("is a folder", "name one file")
     data = read_whole(location)
     if not data:
-        raise InputError(f"{location}: is empty")
+        raise InputError("is empty")
     if suffix == ".npy" or data.startswith(b"\x93NUMPY"):
         header = npy_header(data, len(data))
         header.refuse_pickle()
@@ -154,15 +157,17 @@ def _coordinates(values: np.ndarray, name: str) -> np.ndarray:
     """(n, 3) float64, from (n, 3 or more), an image of points, or records with x, y and z."""
     if fields := values.dtype.names:
         if not (found := _named_axes(fields)):
-            raise InputError(f"{name}: has no fields x, y and z; it has {listed(fields)}")
+            raise InputError(f"has no fields x, y and z; it has {listed(fields)}", at=name)
         values = np.stack([values[fields[j]].ravel() for j in found], axis=1)
     if values.dtype.kind not in "fiu":
-        raise InputError(f"{name}: holds {values.dtype.name} values, and points are real numbers")
+        raise InputError(f"holds {values.dtype.name} values, and points are real numbers", at=name)
     if values.ndim not in (2, 3) or values.shape[-1] < 3:
-        raise InputError(f"{name}: has shape {values.shape}, and points have shape (n, 3)")
+        raise InputError(f"has shape {values.shape}, and points have shape (n, 3)", at=name)
     if values.ndim == 2 and len(values) <= 4 and values.shape[1] >= 10:
-        raise InputError(f"{name}: has shape {values.shape}; transpose it to one point a row")
+        raise InputError(f"has shape {values.shape}", "transpose it to one point a row", at=name)
     if values[..., 0].size > MAX_POINTS:
-        raise InputError(f"{name}: has more than {MAX_POINTS:,} points, the limit; thin it first")
+        raise InputError(
+            f"has more than {MAX_POINTS:,} points, the limit", "thin it first", at=name
+        )
     with np.errstate(invalid="ignore", over="ignore"):  # of signalling NaNs
         return values[..., :3].reshape(-1, 3).astype(np.float64)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, message
 from re_dist.registration.agreement import GOOD, POOR, agreement
 from re_dist.registration.freedom import Freedom
 from re_dist.registration.goicp import Certificate
@@ -49,32 +49,36 @@ def find_warnings(
                 f"the {name} points lie on a line, so the rotation about that line is arbitrary"
             )
     if poor := flaw(scene, replace(found[0], pose=pose), ball=len(free.rotations) > 1):
-        remedy = "--init or --global" if certificate is None else "another --overlap"
-        said = f"{poor.cause}; check that both scans show one thing in one unit, or try {remedy}"
+        start = Arg("init") + " or " + Arg("global_search", True)
+        retry = "try " + ("another " + Arg("overlap") if certificate else start)
+        check = "check that both scans show one thing in one unit"
         if poor.baseless:
-            raise InputError(f"no pose was found: {said}")
-        warnings.append(f"the fit is poor: {said}")
+            raise InputError(f"no pose was found: {poor.cause}", check, retry)
+        warnings.append(message(f"the fit is poor: {poor.cause}", check, retry))
     elif motions := _named(free):
-        warnings.append(
+        cause = (
             f"the geometry leaves the pose free to {motions}; the pose is not determined in those "
-            f"directions, so give it with --init or scan more of the scene"
+            "directions"
         )
+        warnings.append(message(cause, "give it with " + Arg("init"), "scan more of the scene"))
     elif not warnings and (rival := _rival(scene, found)):
         apart, degrees = (
             scene.distance(pose, rival) * normalisation.unit,
             math.degrees(pose.angle_to(rival)),
         )
-        warnings.append(
+        cause = (
             f"the pose is ambiguous: another one, {apart:.3g} away and rotated by {degrees:.0f} "
-            f"degrees, fits about as well, as on repeated or symmetric structure; check it, or "
-            f"give a close --init"
+            "degrees, fits about as well, as on repeated or symmetric structure"
         )
+        warnings.append(message(cause, "check it", "give a close " + Arg("init")))
     if certificate is not None and certificate.timed_out:
-        warnings.append(
-            f"the global search reached its time limit, so the pose is not certified (gap "
-            f"{certificate.gap:.3g}, tolerance {certificate.tolerance:.3g}); raise --time-limit or "
-            f"--tolerance, or lower --overlap if the scans share under {certificate.share:.0%}"
+        cause = (
+            "the global search reached its time limit, so the pose is not certified (gap "
+            f"{certificate.gap:.3g}, tolerance {certificate.tolerance:.3g})"
         )
+        overlap = "lower " + Arg("overlap") + f" if the scans share under {certificate.share:.0%}"
+        limits = "raise " + Arg("time_limit") + " or " + Arg("tolerance")
+        warnings.append(message(cause, limits, overlap))
     return tuple(warnings)
 
 

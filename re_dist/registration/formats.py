@@ -32,7 +32,9 @@ def read_ply(data: bytes, where: object) -> np.ndarray:
     lines = [line for line in lines if not line.startswith(("comment", "obj_info"))]
     counts = {m[1]: int(m[2]) for m in map(_ELEMENT.fullmatch, lines) if m}
     if "vertex" not in counts or sum(line.startswith("element") for line in lines) != len(counts):
-        raise InputError(f"{where}: its header gives no count of vertices, or is damaged")
+        raise InputError(
+            "its header gives no count of vertices, or is damaged", at=where, kind="damaged"
+        )
 
     def parse(wanted: dict[str, int], rows: bytes) -> Any:
         header = "\n".join([*lines, ""])
@@ -69,13 +71,14 @@ def read_pcd(data: bytes, where: object) -> np.ndarray:
         sizes = [size * count for size, count in zip(meta.size, meta.count, strict=True)]
     except (KeyError, IndexError, ValueError):
         raise InputError(
-            f"{where}: its header is damaged; FIELDS, SIZE, TYPE, COUNT, WIDTH or DATA is "
-            "missing or wrong"
+            "its header is damaged; FIELDS, SIZE, TYPE, COUNT, WIDTH or DATA is missing or wrong",
+            at=where,
+            kind="damaged",
         ) from None
     if sum(meta.count) > MAX_FIELDS:
-        raise InputError(f"{where}: has more than {MAX_FIELDS:,} values a point, the limit")
+        raise InputError(f"has more than {MAX_FIELDS:,} values a point, the limit", at=where)
     if meta.points != n:
-        raise InputError(f"{where}: its header claims both {meta.points:,} points and {n:,}")
+        raise InputError(f"its header claims both {meta.points:,} points and {n:,}", at=where)
     names = meta.build_dtype().names
     axes = _axes(names, where)
     if meta.data == pypcd4.Encoding.ASCII:
@@ -103,8 +106,10 @@ def _split(data: bytes, last_line: bytes, where: object) -> tuple[list[str], mem
     end = re.search(rb"(?m)^" + last_line + rb"[ \t]*\r?\n", data[:MAX_HEADER])
     if end is None:
         raise InputError(
-            f"{where}: has no end to its header in the first {MAX_HEADER:,} bytes; it is cut off, "
-            "or not what its name says"
+            f"has no end to its header in the first {MAX_HEADER:,} bytes; it is cut off, or not "
+            "what its name says",
+            at=where,
+            kind="damaged",
         )
     header = data[: end.end()].removeprefix(codecs.BOM_UTF8)
     lines = [line.decode("ascii", "replace").strip() for line in header.splitlines()]
@@ -114,7 +119,7 @@ def _split(data: bytes, last_line: bytes, where: object) -> tuple[list[str], mem
 def _axes(names: Sequence[str], where: object) -> list[int]:
     lower = [name.lower() for name in names]
     if not {"x", "y", "z"} <= set(lower):
-        raise InputError(f"{where}: its points have no x, y and z; they have {listed(names)}")
+        raise InputError(f"its points have no x, y and z; they have {listed(names)}", at=where)
     return [lower.index(axis) for axis in "xyz"]
 
 
@@ -129,7 +134,7 @@ def _text_rows(
         if count := len(line.split()):
             if count != width:
                 raise InputError(
-                    f"{where}, line {number}: has {count} values, and the header says {width}"
+                    f"has {count} values, and the header says {width}", at=where, line=number
                 )
             rows.append(line)
     if len(rows) < n:
@@ -144,6 +149,8 @@ def _check_claim(n: int, size: int, held: int, where: object) -> None:
 
 def _cut_off(n: int, where: object) -> InputError:
     return InputError(
-        f"{where}: its header claims {n:,} points, and it does not hold them; it is cut off or "
-        "damaged, so copy or write it again"
+        f"its header claims {n:,} points, and it does not hold them; it is cut off or damaged, so "
+        "copy or write it again",
+        at=where,
+        kind="damaged",
     )

@@ -49,7 +49,9 @@ def read_pairs(path: str) -> list[Pair]:
     where = Location.parse(path)
     data = guarded(where, lambda: unpacked(read_whole(where)))
     if not decode(data)[1]:
-        raise InputError(f"{where}: is not UTF-8, so its file names are uncertain; save it as that")
+        raise InputError(
+            "is not UTF-8, so its file names are uncertain", "save it as that", at=where
+        )
     for separator in ("\t", ";", ",", WHITESPACE):
         rows = [row for row in guarded(where, partial(records, data, separator)) if not row.comment]
         if rows and len(rows[0].cells) > 1:
@@ -61,10 +63,10 @@ def read_pairs(path: str) -> list[Pair]:
     for line, cells, _ in rows:
         given = {name: cell.strip() for name, cell in zip(order, cells, strict=False)}
         if not (given.get("source") and given.get("target")) or "".join(cells[len(order) :]):
-            raise InputError(f"{where}, line {line}: should be SOURCE,TARGET or SOURCE,TARGET,INIT")
+            raise InputError("should be SOURCE,TARGET or SOURCE,TARGET,INIT", at=where, line=line)
         pairs.append(Pair(*(_beside(where, given[name]) for name in COLUMNS if given.get(name))))
     if not pairs:
-        raise InputError(f"{where}: lists no pairs")
+        raise InputError("lists no pairs", at=where)
     return pairs
 
 

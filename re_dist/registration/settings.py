@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from re_dist.core.schedule import Schedule, algorithm2
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 
 STEPS = 30  # more escape more local minima, and take longer
 MU0 = 0.1  # lower escapes more local minima, and may leave a good start
@@ -36,13 +36,16 @@ class Settings:
             if value is None and name != "mu0":
                 continue
             if not (isinstance(value, Real) and 0 < float(value) <= most):
-                raise InputError(f"{name} must be {meaning}, not {value!r}")
+                raise BadSetting(Arg(name) + f" must be {meaning}, not {value!r}")
         if not (isinstance(self.seed, Integral) and self.seed >= 0):
-            raise InputError(f"seed must be a whole number of 0 or more, not {self.seed!r}")
+            raise BadSetting(
+                Arg("seed") + f" must be a whole number of 0 or more, not {self.seed!r}"
+            )
         if not self.global_search and (self.tolerance, self.time_limit) != (None, None):
-            raise InputError(
-                "a tolerance and a time limit belong to the global search; "
-                "add --global, or leave them out"
+            raise BadSetting(
+                "a tolerance and a time limit belong to the global search",
+                "add " + Arg("global_search", True),
+                "leave them out",
             )
         self.schedule()
 

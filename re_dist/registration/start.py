@@ -17,16 +17,16 @@ def load_start(source: Any) -> np.ndarray | None:
         return None
     name, values = load_array(source, "init", None)
     if values.shape not in ((3, 4), (4, 4)) or values.dtype.kind not in "fiu":
-        raise InputError(f"{name}: a starting pose is 4 x 4 numbers, and this is {values.shape}")
+        raise InputError(f"a starting pose is 4 x 4 numbers, and this is {values.shape}", at=name)
     matrix = np.eye(4)
     matrix[: len(values)] = values
     if not (np.abs(matrix) <= LARGEST).all():
-        raise InputError(f"{name}: a starting pose must be finite")
+        raise InputError("a starting pose must be finite", at=name)
     if not np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-6):
-        raise InputError(f"{name}: the last row must be 0 0 0 1; is the matrix transposed?")
+        raise InputError("the last row must be 0 0 0 1; is the matrix transposed?", at=name)
     rotation = matrix[:3, :3]
     if np.abs(np.linalg.svd(rotation, compute_uv=False) - 1).max() > ROUNDED:
-        raise InputError(f"{name}: scales or shears, and a starting pose may only rotate and shift")
+        raise InputError("scales or shears, and a starting pose may only rotate and shift", at=name)
     if np.linalg.det(rotation) < 0:
-        raise InputError(f"{name}: is a reflection, and a starting pose may only rotate and shift")
+        raise InputError("is a reflection, and a starting pose may only rotate and shift", at=name)
     return matrix

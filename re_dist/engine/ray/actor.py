@@ -92,6 +92,8 @@ def _for_driver(error: Exception) -> Exception:
     kind = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
     words = f"{kind}: {' '.join(str(error).split())[:300]}".removesuffix(": ")
     if isinstance(error, MemoryError | OSError | ray.exceptions.RayError):
-        return TransientError(words)
+        return TransientError(words, kind="cluster")
     place = traceback.extract_tb(error.__traceback__)[-1]
-    return JobError(f"a worker failed: {words} ({place.filename}, line {place.lineno})")
+    return JobError(
+        f"a worker failed: {words} ({place.filename}, line {place.lineno})", kind="internal"
+    )

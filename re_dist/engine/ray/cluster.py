@@ -19,7 +19,7 @@ from re_dist.caches import temporary_places
 from re_dist.engine.machine import available_cores
 from re_dist.engine.ray import reaper
 from re_dist.engine.resources import Resources
-from re_dist.errors import InputError, JobError
+from re_dist.errors import Arg, BadSetting, InputError, JobError
 from re_dist.io.scratch import scratch_folder, start_detached
 
 QUIET = {
@@ -33,10 +33,7 @@ CONNECT_SECONDS = 10.0  # longer waits for a head that is starting, and for a mi
 LONGEST_PLACE = 16  # bytes; what Ray's own names leave of the hundred or so in a socket's path
 START_ATTEMPTS = 3
 """Ray gives its node 30 s to start, which a busy machine may miss."""
-NO_TOKENS = (
-    "a private Ray needs Ray 2.52 or later, whose token keeps the machine's other users out; "
-    "upgrade Ray, or join a cluster with --address"
-)
+NO_TOKENS = "a private Ray needs Ray 2.52 or later, whose token keeps the machine's other users out"
 
 
 @contextmanager
@@ -48,7 +45,8 @@ def connect(resources: Resources) -> Iterator[Any]:
         with _joined(resources.cluster, min(resources.timeout, CONNECT_SECONDS)) as ray:
             yield ray
     elif not has_tokens():
-        raise InputError(NO_TOKENS)
+        join = "join a cluster with " + Arg("address")
+        raise InputError(NO_TOKENS, "upgrade Ray", join, kind="installation")
     else:
         workers = resources.workers or 1
         with private_ray(max(available_cores(), workers * (resources.threads or 1))) as ray:
@@ -115,7 +113,9 @@ def _place_for_sockets() -> str:
             return place
     raise JobError(
         f"a private Ray needs a writable folder whose path has at most {LONGEST_PLACE} bytes, for "
-        "its sockets; mount one at /tmp, or name it in TMPDIR"
+        "its sockets",
+        "mount one at /tmp",
+        "name it in TMPDIR",
     )
 
 
@@ -152,8 +152,10 @@ def cause_of(error: BaseException) -> str:
     if "No module named" in text:
         module = text.rpartition("No module named")[2].split()[0]
         raise JobError(
-            f"a worker cannot import {module}; install this version of re-dist on every node of "
-            "the cluster, or send it with the job as jobs/submit.sh does"
+            f"a worker cannot import {module}",
+            "install this version of re-dist on every node of the cluster",
+            "send it with the job as jobs/submit.sh does",
+            kind="installation",
         ) from None
     if "Worker unexpectedly exits" in text:
         return "its process was killed, perhaps for want of memory, or it crashed"
@@ -168,7 +170,7 @@ def cause_of(error: BaseException) -> str:
 @contextmanager
 def _joined(address: str, seconds: float) -> Iterator[Any]:
     if "://" in address:
-        raise InputError(
+        raise BadSetting(
             f"the address of a cluster is HOST:6379 or auto, not {address.split('://')[0]}://…; "
             "from outside the cluster, send the job with `ray job submit`"
         )
@@ -190,7 +192,7 @@ def _require_listening(address: str, seconds: float) -> None:
     if address == "auto":
         return
     if not (host and port.isdecimal() and 0 < int(port) < 1 << 16):
-        raise InputError(f"the address of a cluster is HOST:PORT or auto, not {address!r}")
+        raise BadSetting(f"the address of a cluster is HOST:PORT or auto, not {address!r}")
     deadline = time.monotonic() + seconds
     while True:
         try:

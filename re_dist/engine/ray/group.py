@@ -12,7 +12,7 @@ from re_dist.engine.pool import MAX_ATTEMPTS, WorkerLost
 from re_dist.engine.ray.cluster import free_cpus, node_cpus
 from re_dist.engine.ray.handle import POLL_SECONDS, WorkerHandle, remote_class
 from re_dist.engine.resources import Resources
-from re_dist.errors import JobError
+from re_dist.errors import Arg, JobError
 
 LEAST_START_SECONDS = 20.0
 """An actor that has a place may take this long to start, however short the timeout."""
@@ -59,9 +59,11 @@ class WorkerGroup:
         if not self._wait_for(self._least):
             raise JobError(
                 f"the cluster has {sum(node_cpus(ray))} CPUs, and started {self.size} of "
-                f"{self._least} workers of {self.threads} CPU each within {self.timeout:g} s; "
-                "ask for fewer, start sooner with --min-workers, add nodes, "
-                "or raise --worker-timeout"
+                f"{self._least} workers of {self.threads} CPU each within {self.timeout:g} s",
+                "ask for fewer",
+                "start sooner with " + Arg("min_workers"),
+                "add nodes",
+                "raise " + Arg("worker_timeout"),
             )
 
     def close(self) -> None:
@@ -78,7 +80,8 @@ class WorkerGroup:
         if not self._wait_for(self.size + 1):
             raise JobError(
                 f"the {self.size} of {self.wanted} workers that are there have too little memory "
-                f"for the job, and no other came within {self.timeout:g} s; add nodes and resume"
+                f"for the job, and no other came within {self.timeout:g} s",
+                "add nodes and resume",
             )
         return True
 

@@ -71,8 +71,9 @@ class WorkerHandle:
                 return cause_of(error)
             if heartbeat.version != __version__:
                 raise JobError(
-                    f"a worker has re-dist {heartbeat.version}, and the driver has {__version__}; "
-                    "install one version on every node"
+                    f"a worker has re-dist {heartbeat.version}, and the driver has {__version__}",
+                    "install one version on every node",
+                    kind="installation",
                 )
             waited = max(now - self.alive_at, POLL_SECONDS)
             busy = heartbeat.seconds - self.last.seconds > BUSY_SHARE * waited

@@ -16,7 +16,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.session import Report
 from re_dist.engine.tasks import run_tasks
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.evaluate.kept import keeps_vectors
 from re_dist.index.folder.ids import BATCH, ROW_NUMBERS, STRINGS, Numbering
 from re_dist.index.folder.pinned import PinnedIndex
@@ -124,9 +124,12 @@ def recorded_inputs(built: Report, *added: Given) -> list[Given]:
     if in_memory:
         faults.append(f"{in_memory:,} of its rows came from memory, and not from a file")
     raise InputError(
-        f"{built['factory']} does not keep the vectors as they were, and its inputs cannot be read "
-        f"again: {'; '.join(dict.fromkeys(faults))}. Restore them, or give `re-dist evaluate` the "
-        "indexed vectors with --base, or --queries and their neighbours with --truth"
+        f"{built['factory']} does not keep the vectors as they were, and its inputs cannot be "
+        f"read again: {'; '.join(dict.fromkeys(faults))}",
+        "restore them",
+        "give the indexed vectors to `re-dist evaluate --base`",
+        "give queries and their neighbours to `re-dist evaluate --queries FILE --truth FILE`",
+        kind="missing",
     )
 
 
@@ -142,15 +145,17 @@ def open_base(base: Any, built: Report) -> list[Given]:
         return recorded_inputs(built)
     if any(record["ids"] != kind for record in records):
         raise InputError(
-            "rows of this index were replaced, and --base cannot say which; leave it out, "
-            "or give the neighbours with --truth"
+            "rows of this index were replaced, and " + Arg("base") + " cannot say which",
+            "leave it out",
+            "give the neighbours with " + Arg("truth"),
         )
     source = Source.recorded(records[0], _in_recorded_order(base, records))
     rows, numbered = source.as_built(built).open(settled=True), kind == ROW_NUMBERS
     if rows.d != built["dimension"] or (numbered and rows.n != built["rows_seen"]):
-        raise InputError(
-            f"--base has {rows.n:,} rows of {rows.d} dimensions, and the index was given "
-            f"{built['rows_seen']:,} of {built['dimension']}; name the same files in that order"
+        raise BadSetting(
+            Arg("base") + f" has {rows.n:,} rows of {rows.d} dimensions, and the index was given "
+            f"{built['rows_seen']:,} of {built['dimension']}",
+            "name the same files in that order",
         )
     skipped = any(record["options"]["skip_invalid"] for record in records)
     return [Given(rows, kind, skipped, matched=not numbered)]
@@ -172,7 +177,8 @@ def held_rows(
     if found.renumbered:
         raise InputError(
             "FAISS renumbered this index's rows when it removed some, so they cannot be matched "
-            "with its input; give --queries and their neighbours with --truth"
+            "with its input",
+            "give " + Arg("queries") + " and their neighbours with " + Arg("truth"),
         )
     metric, numbering, taken = built["metric"], Numbering(built["ids"]), list[Rows]()
     named = sources[0].matched and numbering.kind == STRINGS
@@ -185,8 +191,9 @@ def held_rows(
     stage = "unmatched" if sources[0].matched else "gone"
     gone = job.once(stage, partial(_gone, job, taken, index, named=named))["rows"]
     if (kept := sum(rows.n for rows in taken) - len(gone)) < count:
-        raise InputError(
-            f"--base has the ids of {kept:,} of the index's {count:,} rows; name the indexed files"
+        raise BadSetting(
+            Arg("base") + f" has the ids of {kept:,} of the index's {count:,} rows",
+            "name the indexed files",
         )
     held, first = [], 0
     for rows in taken:

@@ -131,21 +131,23 @@ def require_reached(report: Report) -> None:
     if (target := report["settings"]["target_recall"]) is not None and not report["chosen_nprobe"]:
         best = max(point["recall"]["10@10"] for point in report["results"])
         raise InputError(
-            f"no nprobe reaches a 10@10 of {target:g}: the best is {best:.4f}, and the index "
-            "is unchanged; lower the target, or build with longer codes or RFlat"
+            f"no nprobe reaches a 10@10 of {target:g}: the best is {best:.4f}, and the index is "
+            "unchanged",
+            "lower the target",
+            "build with longer codes or RFlat",
         )
 
 
 def _check(asked: Evaluation, built: Report, session: Session) -> None:
     index, lists = Location.parse(asked.index), Factory.parse(built["factory"]).lists
     if index.is_same(Location.parse(session.output)):
-        raise InputError(f"{index}: holds the index; write the evaluation to another folder")
+        raise BadSetting("holds the index", "write the evaluation to another folder", at=index)
     if not built["rows"]:
-        raise InputError(f"{index}: is trained and empty; add rows with `re-dist index --add-to`")
+        raise InputError("is trained and empty", "add rows with `re-dist index --add-to`", at=index)
     if asked.nprobes or asked.target is not None:
         require_lists(built)
     if asked.queries is None and (asked.truth or built["rows"] < 2):
-        raise InputError("--truth, or an index of one row, needs --queries")
+        raise BadSetting(Arg("truth") + ", or an index of one row, needs " + Arg("queries"))
     for nprobe in asked.nprobes or ():
         require_whole("nprobe", nprobe, 1, lists)
     check_target(asked.target)
@@ -156,6 +158,8 @@ def _open_queries(source: Source, built: Report) -> Rows:
     rows = SearchableRows(source.as_built(built).open(need_ids=False))
     require_dimension(rows, built["dimension"])
     if rows.n > MOST_QUERIES:
-        raise InputError(f"--queries has {rows.n:,} rows, and the limit is {MOST_QUERIES:,}")
+        raise BadSetting(
+            Arg("queries") + f" has {rows.n:,} rows, and the limit is {MOST_QUERIES:,}"
+        )
     on_metric(rows, built["metric"]).read(0, rows.n)  # which refuses an invalid row
     return rows

@@ -9,6 +9,7 @@ import faiss
 import numpy as np
 import pyarrow as pa
 
+from re_dist.errors import Place
 from re_dist.index.folder.mapped import MappedRun, shares
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.runs import ID, bounds_of, ids_of
@@ -59,7 +60,7 @@ class KeptRows(Rows):
         return pa.array(np.concatenate([ids_of(table) for _, table in self._tables(start, stop)]))
 
     def locate(self, row: int) -> str:
-        return f"{self._index.folder}, row {row}"
+        return Place(self._index.folder, row=row)
 
     def fingerprint(self) -> dict[str, Any]:
         return self._index.report["fingerprint"]

@@ -11,7 +11,7 @@ from re_dist.common.arrays import Arrays
 from re_dist.common.bfloat16 import widened
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.index.evaluate.base import Given, NamedRows, held_rows, ranges_with, within
 from re_dist.index.evaluate.kept import KeptRows, keeps_vectors
 from re_dist.index.evaluate.plot import plot_recall
@@ -109,7 +109,9 @@ def measure(
 def require_measurable(neighbours: int, target: float | None) -> None:
     """Refuse a `target` that cannot be measured, where a query has so many true `neighbours`."""
     if target is not None and neighbours < TOP:
-        raise InputError(f"--target-recall is for 10@10, which needs {TOP} true neighbours a query")
+        raise BadSetting(
+            Arg("target_recall") + f" is for 10@10, which needs {TOP} true neighbours a query"
+        )
 
 
 def _held_back(job: Job, used: list[Rows]) -> Arrays:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
-from re_dist.errors import InputError
+from re_dist.errors import Arg, InputError, Place
 from re_dist.index.evaluate.base import numbers_of, strings_of
 from re_dist.index.evaluate.probing import which_held
 from re_dist.index.evaluate.recall import TOP
@@ -26,7 +26,7 @@ from re_dist.io.storage import Location
 DISORDER = 0.25
 """Of the range of a query's costs. Whoever computed the truth may have rounded, but not by this."""
 DISORDERED_QUERIES = 0.1  # more than this share of them, and the truth is that of other rows
-_REMEDY = "leave out --truth to have it computed"
+_REMEDY = "leave out " + Arg("truth") + " to have it computed"
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,18 @@ def read_truth(name: str, queries: int, built: Report, *, has_rows: bool) -> Tru
     named = truth.dtype == object
     if len(truth) != queries:
         raise InputError(
-            f"{where}: has the neighbours of {len(truth):,} queries, and there are {queries:,}"
+            f"has the neighbours of {len(truth):,} queries, and there are {queries:,}", at=where
         )
     if named and not strings:
-        raise InputError(f"{where}: has strings, and the index's ids are {built['ids']}; {_REMEDY}")
+        raise InputError(f"has strings, and the index's ids are {built['ids']}", _REMEDY, at=where)
     if named == strings and has_duplicates(built):
-        raise InputError(f"{where}: cannot say which of an id's several rows it means; {_REMEDY}")
+        raise InputError("cannot say which of an id's several rows it means", _REMEDY, at=where)
     if strings and not named and (not has_rows or built["rows_added"] < built["rows_seen"]):
         raise InputError(
-            f"{where}: has numbers, which may stand for other rows in this index of string ids; "
-            f"give the strings, as in {NAMED_TRUTH}, or {_REMEDY}"
+            "has numbers, which may stand for other rows in this index of string ids",
+            f"give the strings, as in {NAMED_TRUTH}",
+            _REMEDY,
+            at=where,
         )
     return TruthFile(name, truth)
 
@@ -68,8 +70,9 @@ def in_index(
     held = np.isin(ids, ascending[which_held(job, index, found, ascending)])
     for query, place in np.argwhere(~held[:, :TOP])[:1]:
         raise InputError(
-            f"{Location.parse(name)}, row {query}: has the id {truth[query].tolist()[place]!r}, "
-            f"which is not in the index; {_REMEDY}"
+            f"has the id {truth[query].tolist()[place]!r}, which is not in the index",
+            _REMEDY,
+            at=Place(Location.parse(name), row=query),
         )
     return ids[:, np.logical_and.accumulate(held.all(axis=0))]
 
@@ -80,8 +83,10 @@ def require_nearest_first(costs: np.ndarray, metric: str, name: str) -> None:
     allowed = DISORDER * np.ptp(costs, axis=1) + tolerance(costs, metric)[:, 0]
     if (fall > allowed).mean() > DISORDERED_QUERIES:
         raise InputError(
-            f"{Location.parse(name)}: its neighbours are not nearest first under {metric}, so it "
-            f"is for other queries, or for rows that were numbered otherwise; {_REMEDY}"
+            f"its neighbours are not nearest first under {metric}, so it is for other queries, or "
+            "for rows that were numbered otherwise",
+            _REMEDY,
+            at=Location.parse(name),
         )
 
 

@@ -16,7 +16,7 @@ from re_dist.engine.parts import PARTS, pieces
 from re_dist.engine.session import Report, Session, valid_rows
 from re_dist.engine.shard import READ_BYTES
 from re_dist.engine.sizing import process_memory
-from re_dist.errors import InputError, JobError
+from re_dist.errors import Arg, BadSetting, InputError, JobError
 from re_dist.index.folder.ids import ID_MAP, STRINGS
 from re_dist.index.folder.stored import Mapper, numbering_of
 from re_dist.index.inputs.searchable import SearchableRows
@@ -48,7 +48,9 @@ COPIES = 4  # of a string, on its way into a file
 def search_to_folder(session: Session, request: Request) -> Report:
     built, queries = request.report, request.queries
     if request.folder.is_same(Location.parse(session.output)):
-        raise InputError(f"{request.folder}: holds the index; write the results to another folder")
+        raise BadSetting(
+            "holds the index", "write the results to another folder", at=request.folder
+        )
 
     def work(job: Job, folder: OutputFolder) -> Report:
         used = queries
@@ -112,8 +114,8 @@ def _on_a_worker(folder: Location) -> Iterator[None]:
         if folder.exists():
             raise
         raise Inaccessible(
-            f"{error}; a worker cannot read the index, so put it on S3, GCS or a disk that "
-            "all nodes share"
+            error + "; a worker cannot read the index, so put it on S3, GCS or a disk that all "
+            "nodes share"
         ) from None
 
 
@@ -155,7 +157,10 @@ class SearchPart:
             searcher = Searcher.open(self.folder)
         if digest(searcher.stored.report) != self.version:
             raise JobError(
-                f"{self.folder}: has changed during the search; search it again, with --overwrite"
+                "has changed during the search",
+                "search it again, with " + Arg("overwrite", True),
+                at=self.folder,
+                kind="changed",
             )
         if searcher.names:
             searcher.names.room = self.cached

@@ -125,7 +125,11 @@ class Names:
 
     def _damaged(self, cause: object) -> InputError:
         return InputError(
-            f"{self._where}: is damaged ({cause}); restore it, or build the index again"
+            f"is damaged ({cause})",
+            "restore it",
+            "build the index again",
+            at=self._where,
+            kind="damaged",
         )
 
 

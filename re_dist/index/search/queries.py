@@ -52,8 +52,9 @@ def open_queries(data: Any, d: int, column: str | None) -> Rows:
 def require_dimension(rows: Rows, d: int) -> None:
     if rows.d != d:
         raise InputError(
-            f"{rows.locate(0)}: has {rows.d} dimensions, and the index has {d}; "
-            "make the queries as the indexed vectors were made"
+            f"has {rows.d} dimensions, and the index has {d}",
+            "make the queries as the indexed vectors were made",
+            at=rows.locate(0),
         )
 
 

@@ -112,7 +112,7 @@ def test_a_ray_without_tokens_may_only_join_a_cluster(monkeypatch):
     monkeypatch.delattr(ray._raylet, "AuthenticationTokenLoader", raising=False)
     monkeypatch.setattr("re_dist.engine.ray.cluster.private_ray", mock.Mock(side_effect=KeyError))
     monkeypatch.setattr("re_dist.engine.ray.cluster._joined", lambda *_: nullcontext("joined"))
-    with pytest.raises(InputError, match=r"Ray 2\.52 or later.*--address"):
+    with pytest.raises(InputError, match=r"Ray 2\.52 or later.*`address`"):
         connect(Resources(workers=2)).__enter__()
     with connect(Resources(address="auto")) as cluster:
         assert cluster == "joined"
