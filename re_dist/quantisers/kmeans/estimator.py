@@ -162,7 +162,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         if score.rows == rows.n:
             self._note(score)
         if self._unlabelled and isinstance(rows, FileRows):
-            self._unlabelled = FittedFiles.of(rows, self.column, rows.fingerprint())
+            self._unlabelled = FittedFiles.of(rows, self.column).known_as(rows)
         self._weights = self._shares(rows, score)
         idle = np.count_nonzero(self._weights == 0)
         if idle and len(distinct(self.cluster_centers_)) == self.n_clusters:  # else it has warned
@@ -301,7 +301,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         if isinstance(rows := state.get("_unlabelled"), FileRows):
             names = rows.parts[0].columns  # the default choice of columns may have changed
             named = None if "," in "".join(names) else ",".join(names) or None
-            self._unlabelled = FittedFiles.of(rows, self.column or named, None)
+            self._unlabelled = FittedFiles.of(rows, self.column or named)
         labels = self.__dict__.pop("_labels", None)
         if labels is not None and self._unlabelled is None:
             self.labels_ = labels

@@ -1,7 +1,7 @@
 """Labels that are found only when their values are used."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
@@ -24,18 +24,21 @@ class FittedFiles:
     weights: np.ndarray | None
     n: int
     size: int  # of all the files, in bytes
-    fingerprint: dict[str, Any] | None
+    identity: tuple[dict[str, Any], dict[str, str]] | None  # their fingerprint and their stamps
 
     @classmethod
-    def of(cls, rows: FileRows, column: str | None, fingerprint: dict[str, Any] | None) -> Self:
+    def of(cls, rows: FileRows, column: str | None) -> Self:
         files, weights = [part.file for part in rows.parts], rows.weights(0, rows.n)
         size = sum(file.size for file in files)
-        return cls([file.location for file in files], column, weights, rows.n, size, fingerprint)
+        return cls([file.location for file in files], column, weights, rows.n, size, None)
+
+    def known_as(self, rows: Rows) -> Self:
+        return replace(self, identity=(rows.fingerprint(), rows.stamps()))
 
     def open(self) -> Rows:
         rows = open_rows(self.paths, column=self.column, weights=self.weights, settled=True)
         changed = (rows.n, rows.describe()["bytes"]) != (self.n, self.size)
-        if changed or self.fingerprint not in (None, rows.fingerprint()):
+        if changed or self.identity not in (None, self.known_as(rows).identity):
             raise InputError("the files have changed since the fit; call `predict` on them")
         return rows
 

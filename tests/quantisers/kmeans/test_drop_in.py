@@ -13,7 +13,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from re_dist import InputError, KMeans
 from re_dist.cli.main import main
+from re_dist.io import files
 from re_dist.io.files import FileRows
+from re_dist.io.inputs import open_rows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
 
 ROWS = np.random.default_rng(0).random((2100, 6))
@@ -143,6 +145,17 @@ def test_looking_at_an_estimator_reads_no_file(sample, kept, file, monkeypatch):
     assert isinstance(model.labels_, np.ndarray) == (not sample and kept > len(ROWS))
     np.testing.assert_array_equal(model.labels_, nearest(ROWS, model.cluster_centers_))
     assert isinstance(model.labels_, np.ndarray)
+
+
+def test_late_labels_refuse_a_large_file_that_changed_where_no_sample_looks(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_HASHED_BYTES", 0)
+    monkeypatch.setattr(files, "_SAMPLE_BYTES", 1)
+    np.save(file := tmp_path / "rows.npy", ROWS)
+    model, before = KMeans(3, steps=2, sample=500).fit(file), open_rows(file).fingerprint()
+    np.save(file, np.concatenate([ROWS[1::-1], ROWS[2:]]))
+    assert open_rows(file).fingerprint() == before
+    with pytest.raises(InputError, match="have changed"):
+        np.asarray(model.labels_)
 
 
 def test_a_pickle_keeps_no_reader_and_refuses_files_that_changed(tmp_path):
