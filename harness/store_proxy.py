@@ -8,7 +8,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
@@ -31,12 +31,13 @@ class StoreProxy:
     Threads decide which request gets which draw, so no seed ensures that a rare kind is drawn.
     While the rate is above zero, each kind therefore also strikes the first request that it can.
     `rule(method, path, headers)` may return a fault's name, or (status, code, message, headers).
+    So may `gate`, which takes the same and gives a context around the request, and may hold it up.
     """
 
     def __init__(self, upstream, *, latency=0.0, fault_rate=0.0, seed=0, faults=FAULTS):
         self.upstream = urlsplit(upstream).netloc
         self.latency, self.fault_rate, self.faults = latency, fault_rate, faults
-        self.rule = None
+        self.rule, self.gate = None, lambda method, path, headers: nullcontext()
         self.lock = threading.Lock()
         self.reset(seed)
 
@@ -126,7 +127,13 @@ class _Relay(BaseHTTPRequestHandler):
 
     def relay(self):
         self.body, size = self._request_body()
-        fault = self.proxy.fault_for(self.command, self.path, self.headers, size)
+        asked = self.command, self.path, self.headers
+        with self.proxy.gate(*asked) as fault:
+            self._answer(size, fault or self.proxy.fault_for(*asked, size))
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def _answer(self, size, fault):
         self.proxy.count(running=1)
         try:
             time.sleep(self.proxy.latency)
@@ -140,8 +147,6 @@ class _Relay(BaseHTTPRequestHandler):
                 self._pass_reply(self._ask(size), cut=fault == "cut")
         finally:
             self.proxy.count(running=-1)
-
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 
     def _request_body(self):
         if self.headers.get("Transfer-Encoding") != "chunked":
