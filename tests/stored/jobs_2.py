@@ -94,6 +94,12 @@ UNFINISHED = [
 MID_EDIT = "index new.csv --id-column name --add-to {0} -o {0}"
 """Of a copy of finished/shards, killed `before` it moved its first file and `amid` its moves."""
 
+ADD = "index new.npy --add-to {0} -o {0}"
+ADDS = ("last", "earlier", "array", "committed", "uncommitted")
+"""Copies of finished/flat, whose ids are row numbers, with NEW added: as the last edit; before an
+add of the queries and the removal of a row; from memory; and by jobs that were killed just after
+and just before their commits."""
+
 
 def write_inputs(folder):
     inputs.write_inputs(folder)

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from re_dist import OPQ, RQ, KMeans
+from re_dist import OPQ, RQ, KMeans, build_index, remove_from_index
 from re_dist.cli.main import main
 from re_dist.engine import job
 from re_dist.engine.checkpoints import Checkpoints
@@ -84,6 +84,22 @@ def write_mid_edit(name, moves):
     assert Path(folder, output.JOURNAL).exists()
 
 
+def write_adds():
+    for name in jobs_2.ADDS:
+        shutil.copytree("finished/flat", f"adds/{name}")
+    for name in ("last", "earlier"):
+        assert main(jobs_2.ADD.format(f"adds/{name}").split()) == 0
+    build_index("queries.npy", "adds/earlier", add_to="adds/earlier")
+    remove_from_index("adds/earlier", [3])
+    build_index(NEW, "adds/array", add_to="adds/array")
+    for name, owner, step in (
+        ("committed", output, "_move"),
+        ("uncommitted", output.OutputFolder, "publish"),
+    ):
+        with mock.patch.object(owner, step, side_effect=Killed), contextlib.suppress(Killed):
+            main(jobs_2.ADD.format(f"adds/{name}").split())
+
+
 def write_pickles():
     shared = {"steps": 4, "max_iter": 2, "random_state": 1}
     makers = {
@@ -136,8 +152,9 @@ def write_all():
             write_job(name, command)
         write_mid_edit("before", 0)
         write_mid_edit("amid", 1)
+        write_adds()
     write_pickles()
-    for part in ("finished", "unfinished", "mid-edit", "saved", "pickles"):
+    for part in ("finished", "unfinished", "mid-edit", "adds", "saved", "pickles"):
         shutil.copytree(part, STORED / part, ignore=shutil.ignore_patterns("*.png"))
 
 
