@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
+from inspect import signature
 from types import ModuleType
 from typing import Any, Literal, Self, TypeAlias
 
@@ -134,6 +135,11 @@ class Keywords:
         return name and Arg(name, argument.value).as_keyword()
 
 
+def keywords_of(called: Callable[..., Any]) -> AbstractContextManager[None]:
+    """Around the work of a public function or estimator, whose messages then name its keywords."""
+    return worded_by(Keywords(frozenset(signature(called).parameters)))
+
+
 def message(cause: Words, *remedies: Words) -> str:
     """Such as "is null; mend it, or skip it", for the present reader. Warnings are made of this."""
     usable = [str(remedy) for remedy in _usable(remedies)]
@@ -206,7 +212,7 @@ def located(where: object) -> Iterator[None]:
     try:
         yield
     except Failure as error:
-        if error._at is None and error.file is None and not str(error).startswith(str(where)):
+        if error._at is None and error.file is None:
             error._put(Place(where, line=error.line))
         raise
 

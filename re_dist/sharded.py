@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from re_dist.common.arrays import Arrays
-from re_dist.common.keywords import keywords_of
 from re_dist.core.loop import Fit, Record, Stop
 from re_dist.core.schedule import Step, algorithm2, require_steps
 from re_dist.core.sharded import Chunk, Task
 from re_dist.engine.checkpoints import Snapshot
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
+from re_dist.errors import keywords_of
 from re_dist.io.inputs import open_rows
 
 Statistics = Callable[[Arrays, Step, Chunk], Any]

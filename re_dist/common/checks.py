@@ -8,10 +8,10 @@ from re_dist.errors import Arg, BadSetting
 
 
 def require_whole(name: str, value: Any, least: int, most: int) -> None:
+    """`name` is an argument's, or else it describes a part of one."""
     if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise BadSetting(
-            Arg(name) + f" must be a whole number from {least} to {most:,}, not {value!r}"
-        )
+        what = Arg(name) if name.isidentifier() else name
+        raise BadSetting(what + f" must be a whole number from {least} to {most:,}, not {value!r}")
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace as replaced
 from typing import Any
 
-from re_dist.common.keywords import keywords_of
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Report, Session
-from re_dist.errors import Arg, BadSetting
+from re_dist.errors import Arg, BadSetting, keywords_of
 from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.new import build
 from re_dist.index.edit.add import add_rows

@@ -15,11 +15,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from re_dist.common.bfloat16 import is_bfloat16
-from re_dist.common.keywords import keywords_of
 from re_dist.core.loop import Record
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
-from re_dist.errors import InputError
+from re_dist.errors import InputError, keywords_of
 from re_dist.io.columns import built_columns, columns_as_built
 from re_dist.io.inputs import is_stored, open_rows
 from re_dist.io.output import OutputFolder
@@ -93,7 +92,9 @@ class Estimator(BaseEstimator):
         stored = read_model(folder)
         report = stored.report
         if report["command"] != cls._QUANTISER.COMMAND:
-            raise InputError(f"{folder}: holds a `{report['command']}` model, not a {cls.__name__}")
+            raise InputError(
+                f"holds a `{report['command']}` model, not a {cls.__name__}", at=folder
+            )
         settings = {cls._RENAMED.get(key, key): value for key, value in report["settings"].items()}
         if settings["init"].startswith("given"):
             settings["init"] = "auto"
@@ -114,7 +115,8 @@ class Estimator(BaseEstimator):
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         own.setdefault("init", dense_start(self.init))
-        return self._QUANTISER.taken_from(self, seed=int(seed), **own)
+        with keywords_of(type(self)):
+            return self._QUANTISER.taken_from(self, seed=int(seed), **own)
 
     def _full_report(self) -> dict[str, Any]:
         names = getattr(self, "feature_names_in_", None)
@@ -171,8 +173,9 @@ class Estimator(BaseEstimator):
         self, quantisers: Sequence[Quantiser[Any]], rows: Rows, *, keep_codes: bool = False
     ) -> Trained:
         """Adopt the model of whichever quantiser ends lowest."""
-        for quantiser in quantisers:
-            quantiser.check(rows.n, rows.d)  # before Ray starts
+        with keywords_of(type(self)):
+            for quantiser in quantisers:
+                quantiser.check(rows.n, rows.d)  # before Ray starts
         resources = self._resources().for_arrays() if is_held(rows) else self._resources()
         observe = _log if self.verbose else None
         with keywords_of(type(self)), open_job(resources, observe=observe) as job:

@@ -17,7 +17,7 @@ from re_dist.core.schedule import Schedule, algorithm2
 from re_dist.core.sharded import Problem
 from re_dist.engine.job import Job
 from re_dist.engine.table import ShardedTable
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.io.rows import Rows
 from re_dist.quantisers.settings import Settings
 from re_dist.vectors.metric import on_metric
@@ -205,5 +205,7 @@ def _given_start(init: Any, names: tuple[str, ...]) -> np.ndarray:
     except (TypeError, ValueError):
         start = np.empty(0)
     if start.ndim != 2 or not np.isfinite(start).all():
-        raise InputError(f"init must be one of {', '.join(names)}, or a matrix of finite numbers")
+        raise BadSetting(
+            Arg("init") + f" must be one of {', '.join(names)}, or a matrix of finite numbers"
+        )
     return start

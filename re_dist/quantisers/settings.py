@@ -8,7 +8,7 @@ import numpy as np
 
 from re_dist.common.checks import require_choice, require_whole
 from re_dist.core.schedule import require_steps
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.vectors.metric import METRICS
 
 PRESETS = ("fast", "balanced", "best")
@@ -40,13 +40,13 @@ class Settings:
         require_choice("search", self.search, SEARCHES)
         require_choice("metric", self.metric, METRICS)
         if self.mu0 is not None and not (isinstance(self.mu0, Real) and LEAST_MU0 <= self.mu0 <= 1):
-            raise InputError(f"mu0 must be from {LEAST_MU0:g} to 1, not {self.mu0!r}")
+            raise BadSetting(Arg("mu0") + f" must be from {LEAST_MU0:g} to 1, not {self.mu0!r}")
         if self.steps is not None:
             require_steps("steps", self.steps)
         if self.max_iter is not None:
             require_steps("max_iter", self.max_iter)
         if self.tol is not None and not (isinstance(self.tol, Real) and self.tol >= 0):
-            raise InputError(f"tol must be 0 or more, not {self.tol!r}")
+            raise BadSetting(Arg("tol") + f" must be 0 or more, not {self.tol!r}")
         if self.sample is not None:
             require_whole("sample", self.sample, 1, 2**31)
 

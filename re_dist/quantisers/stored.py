@@ -32,8 +32,8 @@ class StoredModel:
         """Rows as the model saw them in training."""
         if rows.d != self.model.d:
             raise InputError(
-                f"the input has {rows.d} dimensions, and the model has {self.model.d}; "
-                "give vectors like those that it was trained on"
+                f"the input has {rows.d} dimensions, and the model has {self.model.d}",
+                "give vectors like those that it was trained on",
             )
         return self.kind.on_metric(rows, self.metric)
 
@@ -58,7 +58,7 @@ def _model_of(found: Published) -> StoredModel:
     folder, report = found.folder, found.report
     require_keys(report, "command", folder)
     if (kind := quantiser_for(report["command"])) is None:
-        raise InputError(f"{folder}: holds the result of `{report['command']}`, not a model")
+        raise InputError(f"holds the result of `{report['command']}`, not a model", at=folder)
     require_keys(report, _KEYS, folder)
     arrays: dict[str, Any] = {
         each.name: _read(found.file(f"{each.name}.npy"), axes)
@@ -67,7 +67,9 @@ def _model_of(found: Published) -> StoredModel:
     }
     model, names = kind.MODEL(**arrays), [f"{name}.npy" for name in arrays]
     if not model.is_whole():
-        raise InputError(f"{folder}: {' and '.join(names)} are not of the same model")
+        raise InputError(
+            f"{' and '.join(names)} are not of the same model", at=folder, kind="damaged"
+        )
     return StoredModel(kind, model, report)
 
 
@@ -79,5 +81,7 @@ def _read(stored: StoredFile, axes: int) -> np.ndarray:
     except Exception:  # NumPy's header parser fails in many ways
         whole = False
     if not whole or not np.isfinite(array).all():
-        raise InputError(f"{file}: is damaged; it should hold a {axes}-D array of finite floats")
+        raise InputError(
+            f"is damaged; it should hold a {axes}-D array of finite floats", at=file, kind="damaged"
+        )
     return array

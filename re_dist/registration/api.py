@@ -5,10 +5,10 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import cores
 from re_dist.engine.machine import available_cores
 from re_dist.engine.resources import Resources
+from re_dist.errors import keywords_of
 from re_dist.io.formats.part import Selection
 from re_dist.registration.clouds import load_cloud
 from re_dist.registration.pipeline import align

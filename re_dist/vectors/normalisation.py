@@ -87,7 +87,7 @@ def scale_for(extent: float, dtype: np.dtype) -> float:
     limit = LIMITS[np.dtype(dtype)]
     if not extent < limit:
         raise InputError(
-            f"values lie {extent:.3g} apart, and the limit for {dtype} is {limit:g}; rescale them"
+            f"values lie {extent:.3g} apart, and the limit for {dtype} is {limit:g}", "rescale them"
         )
     return 2.0 ** -math.frexp(max(extent, 1 / limit))[1] if extent else 1.0
 

@@ -94,7 +94,7 @@ def test_a_wrong_damaged_or_later_model_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        (KMeans(0), "number of clusters"),
+        (KMeans(0), "^n_clusters must be a whole number"),
         (KMeans(1501), "more than the rows"),
         (KMeans(2, init=ROWS[:3]), "shape"),
         (KMeans(2, init="best"), "init must be"),

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import spans
+from re_dist.errors import keywords_of
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.search.nearest import joined
 from re_dist.index.search.queries import open_queries, read_queries

@@ -13,13 +13,12 @@ from sklearn.utils import check_random_state
 
 from re_dist.common.bfloat16 import widened
 from re_dist.common.checks import require_choice
-from re_dist.common.keywords import keywords_of
 from re_dist.common.threads import spans
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
 from re_dist.engine.shard import READ_BYTES, read_chunk, whole_blocks
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, keywords_of
 from re_dist.io.arrays import ArrayRows
 from re_dist.io.files import FileRows
 from re_dist.io.rows import Rows
@@ -166,8 +165,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
         self._weights = self._shares(rows, score)
         idle = np.count_nonzero(self._weights == 0)
         if idle and len(distinct(self.cluster_centers_)) == self.n_clusters:  # else it has warned
-            said = f"{idle:,} of the {self.n_clusters:,} clusters ended with no rows; lower k"
-            warnings.warn(said, ConvergenceWarning, stacklevel=2)
+            said = f"{idle:,} of the {self.n_clusters:,} clusters ended with no rows"
+            warnings.warn(f"{said}; lower n_clusters", ConvergenceWarning, stacklevel=2)
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -191,7 +190,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             This estimator, updated.
         """
         if self.balance:
-            raise InputError("balance needs all the rows at once; call `fit`, or leave it out")
+            raise BadSetting(
+                Arg("balance") + " needs all the rows at once", "call `fit`", "leave it out"
+            )
         if not hasattr(self, "cluster_centers_"):
             self.fit(X, y, sample_weight)._labelled()  # the caller may reuse its buffer
             return self
@@ -324,7 +325,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Es
             return [quantiser]
         runs = CALLED_STARTS if self.n_init == "auto" else self.n_init
         quantiser = self._quantiser(k=self.n_clusters, n_init=runs, init="auto")
-        quantiser.check(rows.n, rows.d)
+        with keywords_of(type(self)):
+            quantiser.check(rows.n, rows.d)
         if isinstance(rows, ArrayRows | SparseRows):
             seen = rows.values
         else:

@@ -39,7 +39,9 @@ class FittedFiles:
         rows = open_rows(self.paths, column=self.column, weights=self.weights, settled=True)
         changed = (rows.n, rows.describe()["bytes"]) != (self.n, self.size)
         if changed or self.identity not in (None, self.known_as(rows).identity):
-            raise InputError("the files have changed since the fit; call `predict` on them")
+            raise InputError(
+                "the files have changed since the fit", "call `predict` on them", kind="changed"
+            )
         return rows
 
 

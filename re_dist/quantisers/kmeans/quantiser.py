@@ -9,7 +9,7 @@ import numpy as np
 from re_dist.common.bfloat16 import widened
 from re_dist.common.checks import require_whole
 from re_dist.engine.sizing import STATE_BYTES
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.io.inputs import open_rows
 from re_dist.io.rows import Rows
 from re_dist.io.views import UnitRows
@@ -49,12 +49,16 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
     balance: bool = False
 
     def __post_init__(self) -> None:
-        require_whole("k, the number of clusters,", self.k, 1, MAX_CLUSTERS)
+        require_whole("k", self.k, 1, MAX_CLUSTERS)
         require_whole("n_init", self.n_init, 1, 10_000)
         object.__setattr__(self, "balance", bool(self.balance))
         if self.balance and (self.pure or self.n_init > 1):
-            raise InputError(
-                "balance does not minimise squared error, so it takes neither pure nor n_init"
+            raise BadSetting(
+                Arg("balance")
+                + " does not minimise squared error, so it takes neither "
+                + Arg("pure")
+                + " nor "
+                + Arg("n_init")
             )
         super().__post_init__()
 
@@ -62,14 +66,19 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         k, used = self.k, self.rows_used(n)
         if k > used:
             where = "the sample has" if used < n else "the input has"
-            raise InputError(
-                f"k = {k:,} is more than the rows: {where} {used:,} (n_samples={used}); lower k"
+            raise BadSetting(
+                Arg("k", k) + f" is more than the rows: {where} {used:,} (n_samples={used})",
+                "lower " + Arg("k"),
             )
         if not isinstance(self.init, str):
             if self.init.shape != (k, d):
-                raise InputError(f"init has shape {self.init.shape}, and must have {(k, d)}")
+                raise BadSetting(
+                    Arg("init") + f" has shape {self.init.shape}, and must have {(k, d)}"
+                )
         elif "++" in self.init and k > MAX_PLUS_PLUS:
-            raise InputError(f"k-means++ takes k up to {MAX_PLUS_PLUS:,}; leave init at auto")
+            raise BadSetting(
+                f"k-means++ takes k up to {MAX_PLUS_PLUS:,}", "leave " + Arg("init") + " at auto"
+            )
 
     def plan(self, n: int, d: int) -> KMeansPlan:
         plan = self._scheduled(n, d)

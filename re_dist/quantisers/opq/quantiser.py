@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.common.checks import require_whole
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.io.rows import Rows
 from re_dist.quantisers.opq.model import ProductQuantiser
 from re_dist.quantisers.opq.plan import OPQPlan, plan_for
@@ -38,12 +38,12 @@ class OPQQuantiser(Quantiser[OPQPlan]):
     dims: int | None = None
 
     def __post_init__(self) -> None:
-        require_whole("m, the number of subspaces,", self.m, 1, MAX_ROTATED_DIMENSION)
+        require_whole("m", self.m, 1, MAX_ROTATED_DIMENSION)
         require_whole("bits", self.bits, 4, 8)
         if self.dims is not None:
-            require_whole("dims", self.dims, self.m, MAX_ROTATED_DIMENSION)
+            require_whole("the rotated dimension", self.dims, self.m, MAX_ROTATED_DIMENSION)
             if self.dims % self.m:
-                raise InputError(f"m = {self.m} does not divide the {self.dims} dimensions")
+                raise BadSetting(Arg("m", self.m) + f" does not divide the {self.dims} dimensions")
         object.__setattr__(self, "rotate", bool(self.rotate))
         super().__post_init__()
 
@@ -51,12 +51,16 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         require_codebooks_fit(self, 2**self.bits, n, d)
         shape = d, self.plan(n, d).dims
         if self.m > max(d, self.dims or 0):
-            raise InputError(f"m = {self.m} is more than the {d} dimensions; lower m")
+            raise BadSetting(
+                Arg("m", self.m) + f" is more than the {d} dimensions", "lower " + Arg("m")
+            )
         if not isinstance(self.init, str):
             if self.init.shape != shape:
-                raise InputError(f"init has shape {self.init.shape}, and must have {shape}")
+                raise BadSetting(
+                    Arg("init") + f" has shape {self.init.shape}, and must have {shape}"
+                )
             if not np.allclose(self.init, nearest_rotation(self.init), atol=1e-3):
-                raise InputError("init is not a rotation: its rows must be orthonormal")
+                raise BadSetting(Arg("init") + " is not a rotation: its rows must be orthonormal")
 
     def plan(self, n: int, d: int) -> OPQPlan:
         return plan_for(self, 2**self.bits, self.dims or padded(d, self.m), n)
@@ -102,7 +106,9 @@ def require_codebooks_fit(quantiser: Quantiser[Any], size: int, n: int, d: int) 
     """For codebooks of `size` codewords, and rows that may be rotated."""
     if (used := quantiser.rows_used(n)) < size:
         raise InputError(
-            f"{size} codewords need as many rows, and there are {used}; add rows or lower bits"
+            f"{size} codewords need as many rows, and there are {used}",
+            "add rows",
+            "lower " + Arg("bits"),
         )
     if d > (most := MAX_ROTATED_DIMENSION):
         raise InputError(f"{quantiser.COMMAND} takes up to {most:,} dimensions, not {d:,}")

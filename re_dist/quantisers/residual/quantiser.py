@@ -8,7 +8,7 @@ import numpy as np
 
 from re_dist.common.checks import require_whole
 from re_dist.engine.table import ShardedTable
-from re_dist.errors import InputError
+from re_dist.errors import Arg, BadSetting
 from re_dist.io.rows import Rows
 from re_dist.quantisers.opq.quantiser import require_codebooks_fit
 from re_dist.quantisers.opq.start import Trials
@@ -42,31 +42,39 @@ class RQQuantiser(Quantiser[RQPlan]):
     dims: int | None = None
 
     def __post_init__(self) -> None:
-        require_whole("m, the number of codebooks,", self.m, 1, MOST_CODEBOOKS)
+        require_whole("m", self.m, 1, MOST_CODEBOOKS)
         require_whole("bits", self.bits, 4, 8)
         object.__setattr__(self, "ordered", bool(self.ordered))
         if self.splits is not None:
             require_whole("splits", self.splits, 1, self.m)
             if self.m % self.splits:
-                raise InputError(f"splits = {self.splits} does not divide the {self.m} codebooks")
+                raise BadSetting(
+                    Arg("splits", self.splits) + f" does not divide the {self.m} codebooks"
+                )
             if self.ordered and self.splits > 1:
-                raise InputError("ordered codebooks each see the whole row; leave out splits")
+                raise BadSetting(
+                    "ordered codebooks each see the whole row", "leave out " + Arg("splits")
+                )
         if not isinstance(self.init, str):
-            raise InputError("rq always starts greedily; leave init at auto")
+            raise BadSetting("rq always starts greedily", "leave " + Arg("init") + " at auto")
         super().__post_init__()
 
     def check(self, n: int, d: int) -> None:
         size, splits = 2**self.bits, self._splits(d)
         require_codebooks_fit(self, size, n, d)
         if splits > max(d, self.dims or 0):
-            raise InputError(f"splits = {splits} is more than the {d} dimensions; lower it")
+            raise BadSetting(
+                Arg("splits", splits) + f" is more than the {d} dimensions", "lower it"
+            )
         if not plans.fits(self.m, size, splits):
             more = [s for s in plans.splits_that_fit(self.m, size, d) if s > splits]
-            remedy = f"use --splits {more[0]}" if more and not self.ordered else "lower m or bits"
-            raise InputError(
+            lower = "lower " + Arg("m") + " or " + Arg("bits")
+            remedy = "use " + Arg("splits", more[0]) if more and not self.ordered else lower
+            raise BadSetting(
                 f"{self.m // splits} codebooks of {size} codewords in each of {splits} parts are "
                 f"too many to fit together: the limits are {plans.MOST_CODEWORDS:,} codewords a "
-                f"part and {plans.MOST_PAIRS:,} pairs of codewords in all; {remedy}"
+                f"part and {plans.MOST_PAIRS:,} pairs of codewords in all",
+                remedy,
             )
 
     def plan(self, n: int, d: int) -> RQPlan:

@@ -137,10 +137,10 @@ def test_the_splits_follow_the_dimension_and_the_bytes(m, d, splits):
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        (RQ(64, splits=1), "8,192 codewords a part.*use --splits 2"),
-        (RQ(64, ordered=True), "lower m or bits"),
+        (RQ(64, splits=1), "8,192 codewords a part.*use splits=2"),
+        (RQ(64, ordered=True), "lower `m` or `bits`"),
         (RQ(4, splits=3), "does not divide"),
-        (RQ(4, splits=2, ordered=True), "leave out splits"),
+        (RQ(4, splits=2, ordered=True), "leave out `splits`"),
         (RQ(16, splits=16), "more than the 12 dimensions"),
         (RQ(2, bits=9), "bits"),
         (RQ(2, sample=100), "256 codewords need as many rows"),
