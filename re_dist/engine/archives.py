@@ -30,7 +30,7 @@ class Damaged(JobError):
 
 @dataclass(frozen=True)
 class Marker:
-    """A file with random content. Whoever reads it there has the driver's storage, not a twin."""
+    """A file with random content. Whoever reads it there has the driver's storage, not a copy."""
 
     file: Location
     content: bytes

@@ -114,9 +114,9 @@ class WeighedRows(Rows):
         return self._weights[start - self._first_weight : stop - self._first_weight]
 
     def portable(self, start: int, stop: int) -> Self:
-        twin = copy.copy(self)
-        twin._weights, twin._first_weight = self.weights(start, stop), start
-        return twin
+        view = copy.copy(self)
+        view._weights, view._first_weight = self.weights(start, stop), start
+        return view
 
     def _weigh(self, weights: Any) -> None:
         self._weights = None if weights is None else as_weights(weights, self.n)

@@ -162,9 +162,9 @@ class FileRows(WeighedRows):
         return pa.concat_arrays(pieces)
 
     def portable(self, start: int, stop: int) -> Self:
-        twin, spans = super().portable(start, stop), list(self._spans(start, stop))
-        twin.parts, twin._starts = [span[0] for span in spans], [span[1] for span in spans]
-        return twin
+        view, spans = super().portable(start, stop), list(self._spans(start, stop))
+        view.parts, view._starts = [span[0] for span in spans], [span[1] for span in spans]
+        return view
 
     def shipped(self) -> Rows:
         for part in self.parts:
@@ -172,8 +172,8 @@ class FileRows(WeighedRows):
         size = self.n * self.d * self.dtype.itemsize
         if size > MAX_SHIPPED_BYTES:
             raise Inaccessible(
-                f"a worker cannot read the input, and at {size / 1000000.0:,.0f} MB it is too "
-                f"large to send (the limit is {MAX_SHIPPED_BYTES / 1000000.0:,.0f} MB)",
+                f"a worker cannot read the input, and at {size / 1e6:,.0f} MB it is too "
+                f"large to send (the limit is {MAX_SHIPPED_BYTES / 1e6:,.0f} MB)",
                 "put it on S3, GCS or a disk that all nodes share, and check that the workers "
                 "have access",
                 at=self.parts[0].file.location,

@@ -71,10 +71,10 @@ class DatasetRows(WeighedRows):
         return pa.concat_arrays([self._columns.ids(table, self.locate, at) for at, table in pieces])
 
     def portable(self, start: int, stop: int) -> Self:
-        twin, held = super().portable(start, stop), self._holding(start, stop)
-        twin._dataset, twin._refs = None, self._refs[held.start : held.stop]
-        twin._starts = self._starts[held.start : held.stop + 1]
-        return twin
+        view, held = super().portable(start, stop), self._holding(start, stop)
+        view._dataset, view._refs = None, self._refs[held.start : held.stop]
+        view._starts = self._starts[held.start : held.stop + 1]
+        return view
 
     def _block(self, index: int) -> pa.Table:
         return self._refs[index].future().result()

@@ -53,9 +53,9 @@ class View(Rows):
         return self._over(self._source.shipped())
 
     def _over(self, source: Rows) -> Rows:
-        twin = copy.copy(self)
-        twin._source = source
-        return twin
+        view = copy.copy(self)
+        view._source = source
+        return view
 
 
 class ConvertedRows(View):

@@ -3,7 +3,8 @@ import os
 from re_dist.engine.archives import Marker
 from re_dist.engine.job import open_job
 from re_dist.engine.resources import Resources
-from re_dist.engine.tasks import OutOfSight, run_tasks
+from re_dist.engine.tasks import run_tasks
+from re_dist.io.manifest import Mismatch
 from re_dist.io.storage import Inaccessible, Location
 
 
@@ -18,7 +19,7 @@ def test_the_driver_runs_only_what_a_worker_cannot(ray_address, tmp_path):
 
         return run
 
-    tasks = list(map(task, (None, Inaccessible, OutOfSight)))
+    tasks = list(map(task, (None, Inaccessible, Mismatch)))
     unseen = Marker(Location.parse(tmp_path / "absent"), b"sign")
     with open_job(Resources(workers=1, threads=1, address=ray_address)) as job:
         assert list(run_tasks(job, tasks, 0, None)) == [False, True, True]
