@@ -1,13 +1,17 @@
 """What `open_index` costs beside FAISS on the same file, and how soon a large index opens.
 
-The indexes are built once and kept in --work. `build` does only that.
+The indexes are built once and kept in --work. `build` does only that. `single` sends one query at
+a time, with and without a filter and from several threads, and needs no data.
 """
 
 import functools
+import itertools
 import json
 import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import faiss
@@ -18,6 +22,7 @@ import pyarrow.parquet as pq
 
 import re_dist
 from benchmarks.support.vectors import arguments, print_table, read
+from re_dist.vectors.search import faiss_threads
 
 QUERIES, K = 10_000, 10
 LEAST_ROUNDS, LEAST_SECONDS = 7, 12
@@ -26,6 +31,13 @@ CASES = {
     "SIFT, a million": ("IVF1024,PQ16", "IVF1024,PQ32x4fs"),
 }
 LARGE_ROWS, LARGE_FACTORY = 10**7, "IVF1024,SQ4"
+SINGLES = {
+    "OPQ96_192,IVF512,PQ96x4fsr,Refine(SQ8)": (50_000, 768, {}),
+    "IVF4096,PQ64x4fs,Refine(SQ8)": (200_000, 128, {}),
+    "IVF256,SQ8": (50_000, 128, {"memory": "1MB"}),
+}
+"""By factory: the rows, their dimension, and options. The last keeps its lists on disk."""
+SINGLE_NPROBE, TURNS, TURN_SECONDS = 16, 7, 0.04
 OPENING = """
 import json, sys, time
 began = time.perf_counter()
@@ -119,17 +131,106 @@ def opening(args):
     print_table(head, [[f"{each:.3f} s" for each in seconds]])
 
 
+def single(args):
+    cases = list(single_indexes(args))
+    head = ["factory", "ids", "FAISS, µs", "re-dist, µs", "ratio", "a subset, µs", "ratio"]
+    head += ["`ids=` a third, µs", "FAISS making a selector, µs", "`ids=` 100, µs"]
+    print_table(head, (single_costs(*case) for case in cases))
+    head = ["factory", "ids", *(f"answers a second, {count} sending" for count in args.threads)]
+    print_table(head, (single_rates(*case[:3], args.threads) for case in cases))
+
+
+def single_indexes(args):
+    """Rows of 32 hidden dimensions, and a short training, since only times are compared."""
+    for factory, (n, d, options) in SINGLES.items():
+        if factory not in (args.factories or [factory]):
+            continue
+        rng = np.random.default_rng(0)
+        rows = rng.standard_normal((n + 500, 32), "f") @ rng.standard_normal((32, d), "f")
+        if not ((model := args.work / f"single {factory}") / "report.json").exists():
+            quick = {"preset": "fast", "steps": 0, "sample": 8192, "nearest_codes": True}
+            re_dist.build_index(rows, model, factory=factory, train_only=True, **quick, **options)
+        for kind in ("integers", "strings"):
+            table, folder = keyed(rows[:n], kind), args.work / f"single {factory} {kind}"
+            if not (folder / "report.json").exists():
+                re_dist.build_index(table, folder, add_to=model, id_column="id", **options)
+            keys = rng.permutation(table["id"].to_numpy())[: n // 3]
+            yield folder, re_dist.open_index(folder), np.split(rows[n:], 500), keys
+
+
+def single_costs(folder, index, queries, keys):
+    """CPU time on one thread. The sides take turns, and the first turn is set apart."""
+    on_disk = index.report["on_disk"]
+    plain = faiss.read_index(str(folder / "index.faiss"), faiss.IO_FLAG_SKIP_IVF_DATA * on_disk)
+    core = faiss.extract_index_ivf(plain)
+    core.nprobe = SINGLE_NPROBE
+    if on_disk:  # at FAISS's best, and without the line that IO_FLAG_ONDISK_SAME_DIR prints
+        lists = faiss.downcast_InvertedLists(core.invlists)
+        lists.filename, lists.prefetch_nthread = str(folder / "index.ivfdata"), 0
+        lists.do_mmap()
+    # With the stored nprobe a subset scans more lists, so it is compared at that nprobe.
+    subset, places = index.subset(keys), np.arange(0, len(index), 3)
+    sides = [
+        lambda query: plain.search(query, K),
+        lambda query: index.search(query, K, SINGLE_NPROBE),
+        lambda query: index.search(query, K),
+        lambda query: subset.search(query, K),
+        lambda query: index.search(query, K, ids=keys),
+        lambda query: faiss.IDSelectorBatch(places),
+        lambda query: index.search(query, K, ids=keys[:100]),
+    ]
+    with faiss_threads(1):
+        turns = [[cost(side, queries) for side in sides] for _ in range(1 + TURNS)]
+    theirs, ours, whole, part, *filters = np.median(turns[1:], axis=0)
+    cells = [f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.2f}", f"{part:,.0f}"]
+    return [*described(index), *cells, f"{part / whole:.2f}", *(f"{us:,.0f}" for us in filters)]
+
+
+def cost(search, queries):
+    """In microseconds for a query."""
+    began = time.process_time()
+    count = answered(search, queries, time.perf_counter() + TURN_SECONDS)
+    return 1e6 * (time.process_time() - began) / count
+
+
+def answered(search, queries, until):
+    for count, query in enumerate(itertools.cycle(queries), 1):
+        search(query)
+        if time.perf_counter() > until:
+            return count
+
+
+def single_rates(folder, index, queries, threads):
+    search = functools.partial(index.search, k=K, nprobe=SINGLE_NPROBE)
+
+    def rate(count):
+        with ThreadPoolExecutor(count) as pool:
+            until = (began := time.perf_counter()) + 5 * TURN_SECONDS
+            total = sum(pool.map(lambda _: answered(search, queries, until), range(count)))
+        return total / (time.perf_counter() - began)
+
+    rates = np.median([list(map(rate, threads)) for _ in range(3)], axis=0)
+    return [*described(index), *(f"{each:,.0f}" for each in rates)]
+
+
+def described(index):
+    return index.report["factory"] + ", on disk" * index.report["on_disk"], index.report["ids"]
+
+
 def build(args):
     list(indexes(args))
     large(args)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (overhead, opening, build)}
+    parts = {part.__name__: part for part in (overhead, opening, single, build)}
     parser = arguments(__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--work", type=Path, required=True, help="where the indexes are kept")
+    parser.add_argument("--work", type=Path, help="where to keep the indexes for another run")
     parser.add_argument("--factories", nargs="+", help="measure only these")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 8], help="for `single`")
     args = parser.parse_args()
-    args.work.mkdir(parents=True, exist_ok=True)
-    parts[args.part](args)
+    with tempfile.TemporaryDirectory() as scratch:
+        args.work = args.work or Path(scratch)
+        args.work.mkdir(parents=True, exist_ok=True)
+        parts[args.part](args)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # type checkers and editors cannot follow `__getattr__`
     from re_dist.fitting import least_squares as least_squares
     from re_dist.fitting import re_constant as re_constant
     from re_dist.index import build_index as build_index
+    from re_dist.index import evaluate_index as evaluate_index
     from re_dist.index import remove_from_index as remove_from_index
     from re_dist.index.lance import lance_arguments as lance_arguments
     from re_dist.index.search.opened import open_index as open_index
@@ -38,6 +39,7 @@ _HOMES = {
     "RQ": "re_dist.quantisers.residual.estimator",
     "build_index": "re_dist.index",
     "deblur": "re_dist.deblurring",
+    "evaluate_index": "re_dist.index",
     "lance_arguments": "re_dist.index.lance",
     "least_squares": "re_dist.fitting",
     "open_index": "re_dist.index.search.opened",

@@ -14,7 +14,7 @@ from re_dist.engine.ray.cluster import connect
 from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.index.build.new import build
-from re_dist.index.evaluate.job import Evaluation, evaluate_index
+from re_dist.index.evaluate.job import Evaluation, run_evaluation
 from re_dist.index.evaluate.recall import TOP
 from re_dist.index.inputs.sources import Source
 from re_dist.index.model.factory import Factory
@@ -69,7 +69,7 @@ def _on_ray(
             truth=str(folder / "truth.npy"),
             nprobes=probes(Factory.parse(factory).lists),
         )
-        report = evaluate_index(Session(folder / "evaluation", resources), asked)
+        report = run_evaluation(Session(folder / "evaluation", resources), asked)
     return Build("re-dist", seconds, report["results"])
 
 

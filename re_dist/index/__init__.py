@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from re_dist.index.api import build_index, remove_from_index
+    from re_dist.index.api import build_index, evaluate_index, remove_from_index
 
-__all__ = ["build_index", "remove_from_index"]
+__all__ = ["build_index", "evaluate_index", "remove_from_index"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,8 @@
-"""`re_dist.build_index` and `re_dist.remove_from_index`."""
+"""`re_dist.build_index`, `re_dist.remove_from_index` and `re_dist.evaluate_index`."""
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace as replaced
 from typing import Any
 
@@ -13,9 +13,10 @@ from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.new import build
 from re_dist.index.edit.add import add_rows
 from re_dist.index.edit.remove import remove_rows
-from re_dist.index.evaluate.job import EVALUATION, Evaluation, evaluate_index, require_reached
+from re_dist.index.evaluate.job import EVALUATION, Evaluation, require_reached, run_evaluation
 from re_dist.index.folder.stored import Folder, read_index_report
 from re_dist.index.inputs.sources import Source
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.settings import IndexSettings
 from re_dist.io.storage import Location
 from re_dist.quantisers.settings import Settings
@@ -204,6 +205,77 @@ def remove_from_index(
         return remove_rows(session, index, ids, id_column)
 
 
+def evaluate_index(
+    index: str | os.PathLike[str],
+    queries: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    column: str | None = None,
+    truth: str | os.PathLike[str] | None = None,
+    base: Any = None,
+    nprobe: int | Iterable[int] | None = None,
+    target_recall: float | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int | None = None,
+    address: str | None = None,
+    threads: int | None = None,
+    worker_memory: int | str | None = None,
+    verbose: int = 0,
+) -> dict[str, Any]:
+    """Measure an index's recall and speed, as `re-dist evaluate` does.
+
+    Args:
+        index: The folder of the index, on a disk or in a store.
+        queries: Up to 100,000 vectors, in any form that `build_index` takes. The default is 2,000
+            indexed rows, each held back from its own search.
+        output: The folder for the report and its plot. By default that is `evaluation` in the
+            index's folder, which is replaced.
+        column: The column or dataset that holds the queries, if there are several.
+        truth: The path of a file with each query's true neighbours, nearest first. By default they
+            are found by a full search.
+        base: The indexed rows, if their files have moved or the index was built from memory. An
+            index that keeps its vectors, with `Flat` or `RFlat`, does without.
+        nprobe: The numbers of lists to scan. The default is 1, 2, 4 and so on to 256, and the
+            stored one.
+        target_recall: Store in the index the settings that reach this recall with the least work.
+        overwrite: Replace a finished result that is already in `output`.
+        resume: Go on from the last checkpoint in `output`, or start afresh if there is none.
+        workers: As in `build_index`.
+        address: As in `build_index`.
+        threads: As in `build_index`.
+        worker_memory: As in `build_index`.
+        verbose: As in `build_index`.
+
+    Returns:
+        The evaluation's `report.json`. Its `results` have the `recall` and the speed at each
+            `nprobe`.
+
+    Raises:
+        InputError: If a setting or a query cannot be used, or `target_recall` is out of reach.
+        JobError: If the cluster or a store fails beyond recovery.
+    """
+    with keywords_of(evaluate_index):
+        if not isinstance(truth, str | os.PathLike | None):
+            raise BadSetting(Arg("truth") + " must be the path of a file", "save it with np.save")
+        if nprobe is not None:
+            several = nprobe if isinstance(nprobe, Iterable) else [nprobe]
+            nprobe = sorted({SearchSettings.asked(each).nprobe for each in several})
+        asked = Evaluation(
+            index=index,
+            queries=None if queries is None else Source(queries, column),
+            truth=None if truth is None else os.fspath(truth),
+            base=base,
+            nprobes=nprobe or None,
+            target=target_recall,
+        )
+        folder = Location.parse(index) / EVALUATION if output is None else output
+        resources, say = Resources(workers, address, threads, worker_memory), _saying(verbose)
+        session = Session(folder, resources, overwrite or output is None, resume, say=say)
+        require_reached(report := run_evaluation(session, asked))
+        return report
+
+
 def make_index(
     session: Session,
     source: Source,
@@ -231,7 +303,7 @@ def make_index(
     if queries is not None:
         held = Source(GivenQueries.read(queries, source, report, settings.training.seed).held_back)
     asked = Evaluation(index=folder, queries=held, base=None if add_to else source, target=target)
-    require_reached(tuning := evaluate_index(beside, asked))
+    require_reached(tuning := run_evaluation(beside, asked))
     return read_index_report(folder) | {"tuning": tuning}
 
 

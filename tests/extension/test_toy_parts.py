@@ -66,6 +66,10 @@ def test_edits_leave_the_right_rows_to_search_and_evaluate(factory, metric, tmp_
     truth = nearest(QUERIES, rows[:4500], metric)
     found = open_index(folder).search(QUERIES, 10, nprobe=16)[1]
     assert (found == truth).mean() > 0.99
+    lengths = np.linalg.norm(rows[:4500], axis=1, keepdims=True) if metric == "cosine" else 1
+    np.testing.assert_allclose(
+        open_index(folder).vectors(ids[:4500]), rows[:4500] / lengths, atol=1e-4
+    )
     files = saved(tmp_path / "queries.npy", QUERIES), saved(tmp_path / "truth.npy", truth)
     words = "--queries", files[0], "--truth", files[1], "--target-recall", 0.95
     assert run("evaluate", folder, *words) == 0

@@ -70,7 +70,7 @@ def whole_numbers(text: str) -> list[int]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from re_dist.index.evaluate.job import EVALUATION, Evaluation, evaluate_index
+    from re_dist.index.evaluate.job import EVALUATION, Evaluation, run_evaluation
     from re_dist.index.inputs.sources import Source
     from re_dist.io.storage import Location
 
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
         target=args.target_recall,
     )
     with open_session(args) as session:
-        report = evaluate_index(session, asked)
+        report = run_evaluation(session, asked)
     summarise(report, args.output)
 
 

@@ -65,6 +65,13 @@ def add_parser(commands: Commands) -> Parser:
         help="the lists to scan; more are slower and find more (default: the stored number)",
     )
     group.add_argument(
+        "--k-factor",
+        type=float,
+        metavar="F",
+        help="in an index that refines, the candidates to re-rank for each neighbour; more are "
+        "slower and find more (default: the stored number)",
+    )
+    group.add_argument(
         "--ids",
         metavar="FILE",
         help="find only the rows whose ids are in this list; unless --nprobe is given, more lists "
@@ -121,7 +128,7 @@ def _request(args: argparse.Namespace) -> Request:
     source = Source(args.queries, column, args.id_column, ids=args.query_ids, **text_options(args))
     folder, ids = Location.parse(args.index), wanted_ids(args.ids, report)
     queries = source.as_built(report).open()
-    asked = SearchSettings.asked(args.nprobe)
+    asked = SearchSettings.asked(args.nprobe, args.k_factor)
     return Request(folder, report, queries, args.k, asked, ids, args.skip_invalid)
 
 

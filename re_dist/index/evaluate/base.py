@@ -26,6 +26,7 @@ from re_dist.index.write.contents import Contents, save_held_ids
 from re_dist.index.write.ids.buckets import bucket_size, find_gone
 from re_dist.index.write.ids.files import ID_BYTES, IdFiles, collect_ids, given_ids, string_ids
 from re_dist.index.write.resolving import look_up
+from re_dist.io.ids import is_named
 from re_dist.io.rows import Rows
 from re_dist.io.storage import Location
 from re_dist.io.subset import without
@@ -136,7 +137,7 @@ def recorded_inputs(built: Report, *added: Given) -> list[Given]:
 def open_base(base: Any, built: Report) -> list[Given]:
     """The rows that were given to the index, read as they were then.
 
-    `base` may name other files that hold them, or be the `Source` that the index was built from.
+    `base` may be those rows, other files that hold them, or the `Source` of the index's build.
     """
     records, kind = built["sources"], built["ids"]
     if isinstance(base, Source):
@@ -161,8 +162,10 @@ def open_base(base: Any, built: Report) -> list[Given]:
     return [Given(rows, kind, skipped, matched=not numbered)]
 
 
-def _in_recorded_order(base: Sequence[Any], records: Sequence[Report]) -> Sequence[Any]:
+def _in_recorded_order(base: Any, records: Sequence[Report]) -> Any:
     """Files that have only moved. Their order decides row numbers, and which row replaced which."""
+    if not isinstance(base, list | tuple) or not all(map(is_named, base)):
+        return base
     recorded = [os.path.basename(path) for record in records for path in record["paths"] or ()]
     files = {Location.parse(file).name: file for file in base}
     same = len(files) == len(base) and sorted(files) == sorted(recorded)

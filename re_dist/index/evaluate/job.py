@@ -58,7 +58,7 @@ class Evaluation:
     target: float | None = None
 
 
-def evaluate_index(session: Session, asked: Evaluation) -> Report:
+def run_evaluation(session: Session, asked: Evaluation) -> Report:
     """If there is a `target`, the index is changed only where the report has a `chosen_nprobe`."""
     index = PinnedIndex(read_index(asked.index))
     built = index.report

@@ -26,12 +26,12 @@ _last_opened: list[tuple[PinnedIndex, str, Layers]] = []
 def keeps_vectors(report: Mapping[str, Any]) -> bool:
     """Whether the index holds the rows as they were given, in float32 and but for their centre.
 
-    Rotated rows do not count: they may have lost dimensions, and their rounding breaks ties.
+    Transformed rows do not count: they may have lost dimensions, and their rounding breaks ties.
     """
     factory = Factory.parse(report["factory"])
     if factory.refine:
         return factory.refine.LOSSLESS
-    return factory.codec.LOSSLESS and not factory.rotation
+    return factory.codec.LOSSLESS and not factory.transforms
 
 
 class KeptRows(Rows):

@@ -44,6 +44,7 @@ class StoredIndex:
     report: dict[str, Any]
     shards: list[Layers]
     id_map: pa.Buffer | None
+    version: Published
 
 
 def shard_names(count: int | None) -> list[str]:
@@ -85,7 +86,7 @@ def open_stored(uri: Folder, *, searched: bool = True, check: bool = True) -> St
             shards = [mapper.shard(each, searched=searched) for each in shards_of(found).values()]
             # FAISS itself may have removed rows since the report was written.
             report["rows"] = sum(shard.index.ntotal for shard in shards)
-            return StoredIndex(report, shards, mapper.id_map(found))
+            return StoredIndex(report, shards, mapper.id_map(found), found)
 
     return read_published(_folder(uri), read)
 

@@ -62,7 +62,7 @@ class Source:
             return f"{path}?{server}" if server else path
 
         options = record["options"] | {"ids": named(record["options"].get("ids"))}
-        return cls(data or list(map(named, record["paths"])), **options)
+        return cls(list(map(named, record["paths"])) if data is None else data, **options)
 
     @property
     def has_ids(self) -> bool:

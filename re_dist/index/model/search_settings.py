@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Self
 
 from re_dist.common.checks import require_whole
+from re_dist.errors import Arg, BadSetting
 
 EF_SEARCH = 64
 """HNSW's least efSearch. At FAISS's 16, many rows go to a list that is not their nearest."""
 K_FACTOR = 4
 """Refining re-ranks this many candidates for each result. At FAISS's 1 it only reorders them."""
+MOST_K_FACTOR = 1024
+"""FAISS holds all candidates at once, so this bounds its memory at the largest k."""
 
 
 @dataclass(frozen=True)
@@ -29,11 +33,16 @@ class SearchSettings:
         return cls(0, EF_SEARCH, K_FACTOR).with_nprobe(round(math.sqrt(lists)))
 
     @classmethod
-    def asked(cls, nprobe: int | None) -> Self:
+    def asked(cls, nprobe: int | None, k_factor: float | None = None) -> Self:
         """A user's overrides, checked."""
         if nprobe is not None:
             require_whole("nprobe", nprobe, 1, 2**31 - 1)
-        return cls(int(nprobe or 0))
+        number = isinstance(k_factor, Real) and not isinstance(k_factor, bool)
+        if k_factor is not None and not (number and 1 <= k_factor <= MOST_K_FACTOR):
+            raise BadSetting(
+                Arg("k_factor") + f" must be a number from 1 to {MOST_K_FACTOR:,}, not {k_factor!r}"
+            )
+        return cls(int(nprobe or 0), k_factor=float(k_factor or 0))
 
     def with_nprobe(self, nprobe: int) -> Self:
         """With an efSearch below `nprobe`, a graph would find fewer lists than it is asked for."""

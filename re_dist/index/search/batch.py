@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -76,7 +77,13 @@ def search_to_folder(session: Session, request: Request) -> Report:
         }
 
     nprobe = request.asked.nprobe or None
-    settings = {"k": request.k, "nprobe": nprobe, "skip_invalid": request.skip_invalid}
+    settings: dict[str, Any] = {
+        "k": request.k,
+        "nprobe": nprobe,
+        "skip_invalid": request.skip_invalid,
+    }
+    if request.asked.k_factor:  # left out otherwise, so that a job of 0.2 is still the same job
+        settings["k_factor"] = request.asked.k_factor
     inputs = {
         "index": digest(built),
         "queries": queries.fingerprint(),
@@ -149,7 +156,7 @@ class SearchPart:
     def _block(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         beat()
         with one_thread():
-            return self._searcher.nearest(queries, self.k, self.asked)
+            return self._searcher.prepared(self.asked).nearest(queries, self.k)
 
     @cached_property
     def _searcher(self) -> Searcher:

@@ -1,19 +1,23 @@
 """`re_dist.open_index`."""
 
 import os
+from collections.abc import Iterator
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from re_dist.common.threads import spans
-from re_dist.errors import keywords_of
+from re_dist.errors import Arg, BadSetting, keywords_of
 from re_dist.index.model.search_settings import SearchSettings
-from re_dist.index.search.nearest import joined
-from re_dist.index.search.queries import open_queries, read_queries
-from re_dist.index.search.searcher import SCORES, Searcher, check_k, wanted_ids
+from re_dist.index.search.nearest import Search, joined
+from re_dist.index.search.queries import open_queries, plain_query, read_queries
+from re_dist.index.search.searcher import MOST_NEIGHBOURS, SCORES, Searcher, check_k, wanted_ids
 from re_dist.io.columns import columns_as_built
 
 _QUERY_VALUES = 1 << 24  # read at once; more take fewer calls, and more memory
+_KEPT_SETTINGS = 32  # a search is prepared once for each of so many recent settings
 
 
 class Neighbours(NamedTuple):
@@ -37,8 +41,8 @@ class Index:
     """An open index, as `open_index` returns it. `len(index)` is its number of rows.
 
     It is one version of the index, so open the folder again to see later edits. Several threads
-    may search it at once, each with its own settings. In a forked process, the thread that forked
-    searches on one core.
+    may search it at once, each with its own settings. A single query is searched on one core, and
+    so are all queries of the thread that forked a process.
 
     Attributes:
         dimension: The dimension of the rows and the queries.
@@ -49,6 +53,7 @@ class Index:
 
     def __init__(self, searcher: Searcher) -> None:
         self._searcher = searcher
+        self._prepared = lru_cache(_KEPT_SETTINGS, typed=True)(partial(_prepared, searcher))
         self.report: dict[str, Any] = searcher.stored.report
         self.metric: str = self.report["metric"]
         self.dimension: int = self.report["dimension"]
@@ -60,7 +65,7 @@ class Index:
         return self._searcher.stored.shards[0].settings.nprobe or None
 
     def __len__(self) -> int:
-        return self.report["rows"]
+        return self._searcher.rows
 
     def __repr__(self) -> str:
         return (
@@ -75,6 +80,7 @@ class Index:
         nprobe: int | None = None,
         *,
         ids: Any = None,
+        k_factor: float | None = None,
         column: str | None = None,
     ) -> Neighbours:
         """Find the nearest rows to each query.
@@ -87,7 +93,10 @@ class Index:
             ids: Find only the rows with these ids, given as a sequence, a set or the path of a
                 list. Unknown ids are ignored. Unless `nprobe` is given, it grows as the limit
                 narrows, and a query that still lacks neighbours is searched again in every list.
-                Each call prepares the limit anew, so send many queries at once.
+                Each call prepares the limit anew, and `subset` does so once.
+            k_factor: The candidates that a refinement re-ranks for each neighbour, from 1 to 1,024.
+                More are slower and find more. The default is the stored number. An index with no
+                refinement ignores it.
             column: The column or dataset that holds the queries, if there are several. If the index
                 was built on a column for each dimension, a table's columns are matched by name.
 
@@ -97,16 +106,78 @@ class Index:
         Raises:
             InputError: If a setting or a query cannot be used, as with the wrong dimension.
         """
-        check_k(k)
-        asked = SearchSettings.asked(nprobe)
+        if type(k) is not int or not 0 < k <= MOST_NEIGHBOURS:
+            check_k(k)
+            k = int(k)
+        if ids is not None:
+            return self.subset(ids).search(queries, k, nprobe, k_factor=k_factor, column=column)
+        try:
+            search = self._prepared(nprobe, k_factor)
+        except TypeError:  # a setting that has no hash is no number, and is refused here
+            search = _prepared(self._searcher, nprobe, k_factor)
+        if column is None and (query := plain_query(queries, self.dimension)) is not None:
+            scores, numbers = search.nearest(query, k)
+        else:
+            scores, numbers = joined([search.nearest(q, k) for q in self._read(queries, column)], k)
+        names = self._searcher.names
+        return Neighbours(scores, numbers if names is None else names.objects(numbers))
+
+    def subset(self, ids: Any) -> "Index":
+        """A view that finds only the rows with these ids, prepared once for many searches.
+
+        It gives what `search` gives with `ids`, and shares this index's memory. Its `report` is
+        that of the whole index.
+
+        Args:
+            ids: A sequence, a set, an array or the path of a list. Unknown ids are ignored.
+
+        Returns:
+            An index to `search`, from any number of threads.
+
+        Raises:
+            InputError: If the ids cannot be read.
+        """
+        return Index(self._searcher.limited(self._wanted(ids)))
+
+    def vectors(self, ids: Any) -> np.ndarray:
+        """The stored vectors of some rows, decoded, in the space of the rows that were indexed.
+
+        They are as exact as the index's finest code, and lack any dimensions that it dropped. Under
+        `cosine` they are the rows scaled to length 1. The first call may make a table of the ids,
+        which takes 16 bytes a row.
+
+        Args:
+            ids: A sequence, an array or the path of a list. An id may be asked for twice.
+
+        Returns:
+            An (ids, d) array of float32, in the order of `ids`.
+
+        Raises:
+            InputError: If an id is not in the index, or has several rows there.
+        """
+        return self._vectors.of(self._wanted(ids))
+
+    @cached_property
+    def _vectors(self) -> Any:
+        from re_dist.index.search.vectors import Vectors  # which loads more than a search needs
+
+        return Vectors(self._searcher)
+
+    def _wanted(self, ids: Any) -> pa.Array:
+        if ids is None:
+            raise BadSetting(Arg("ids") + " must be a sequence of ids, not None")
+        return wanted_ids(ids, self.report)
+
+    def _read(self, queries: Any, column: str | None) -> Iterator[np.ndarray]:
         with keywords_of(Index.search):
             column = columns_as_built(self.report, queries, column)
             rows = open_queries(queries, self.dimension, column)
-        searcher = self._searcher.limited(wanted_ids(ids, self.report))
-        ranges = spans(rows.n, _QUERY_VALUES // rows.d)
-        blocks = (read_queries(rows, span.start, span.stop, self.metric) for span in ranges)
-        scores, numbers = joined([searcher.nearest(block, k, asked) for block in blocks], k)
-        return Neighbours(scores, searcher.names.objects(numbers) if searcher.names else numbers)
+        for span in spans(rows.n, _QUERY_VALUES // rows.d):
+            yield read_queries(rows, span.start, span.stop, self.metric)
+
+
+def _prepared(searcher: Searcher, nprobe: int | None, k_factor: float | None) -> Search:
+    return searcher.prepared(SearchSettings.asked(nprobe, k_factor))
 
 
 def open_index(folder: str | os.PathLike[str], *, check: bool = True) -> Index:

@@ -9,7 +9,7 @@ import numpy as np
 
 from re_dist.common.bfloat16 import widened
 from re_dist.errors import InputError, Words
-from re_dist.index.inputs.searchable import SearchableRows
+from re_dist.index.inputs.searchable import LARGEST_VALUE, SearchableRows
 from re_dist.io.arrays import ArrayRows, as_matrix
 from re_dist.io.formats.part import Selection
 from re_dist.io.formats.registry import format_of, open_part
@@ -20,6 +20,7 @@ from re_dist.io.tensors import untensored
 
 _LEAST_SQUARE = 1e-30
 """A shorter query's length would underflow in FAISS's float32, so it is scaled first."""
+_MOST_SQUARE = LARGEST_VALUE**2 / 2  # clear of the sum's rounding
 
 
 def column_of_queries(data: Any, column: str | None) -> str | None:
@@ -31,6 +32,20 @@ def column_of_queries(data: Any, column: str | None) -> str | None:
         return None
     with suppress(InputError):
         return open_part(file, Selection("test")).columns[0]
+    return None
+
+
+def plain_query(data: Any, d: int) -> np.ndarray | None:
+    """One sound vector of floats as (1, d) float32, quickly. Anything else needs `open_queries`."""
+    if type(data) is list and len(data) == d and set(map(type, data)) == {float}:
+        data = np.array(data)
+    if type(data) is not np.ndarray or data.dtype.char not in "fd":
+        return None
+    if data.shape == (d,):
+        data = data[None]
+    # A NaN, an infinity, a value too large for FAISS and a query of no length all fail this.
+    if data.shape == (1, d) and _LEAST_SQUARE < float(np.vdot(data, data)) < _MOST_SQUARE:
+        return np.ascontiguousarray(data, np.float32)
     return None
 
 

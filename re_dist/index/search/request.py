@@ -46,8 +46,9 @@ class Request:
             invalid = [checked.invalid(span.start, span.stop) for span in spans(rows.n, size)]
             rows = without(rows, np.concatenate(invalid))
         searcher = Searcher.open(self.folder).limited(self.ids)
+        search = searcher.prepared(self.asked)
         with faiss_threads(threads):
             for span in spans(rows.n, size):
                 queries = read_queries(rows, span.start, span.stop, metric)
-                found = searcher.nearest(queries, self.k, self.asked)
+                found = search.nearest(queries, self.k)
                 yield searcher.as_columns(rows.ids(span.start, span.stop), *found)

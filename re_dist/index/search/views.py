@@ -58,14 +58,15 @@ def holding(layers: Layers, labels: np.ndarray) -> Any:
     if hasattr(core, "invlists"):
         for number in range(core.nlist):
             ids = layers.list_ids(number)
-            if len(places := places_of(ids, labels)):
-                ids, codes = ids[places], _picked(blocks, core.invlists.get_codes(number), places)
+            if len(places := _places_of(ids, labels)):
+                codes = blocks.pack(picked(blocks, core.invlists.get_codes(number), places))
+                ids = ids[places]
                 other.invlists.add_entries(number, len(ids), *map(faiss.swig_ptr, (ids, codes)))
                 other.ntotal += len(ids)
         return other
     labelled = faiss.IndexIDMap(other)
     if len(labels := labels[(labels >= 0) & (labels < core.ntotal)]):
-        codes = _picked(blocks, core.codes.data(), labels)
+        codes = blocks.pack(picked(blocks, core.codes.data(), labels))
         other.codes.resize(len(codes))
         view(other.codes.data(), len(codes))[:] = codes
         faiss.copy_array_to_vector(labels, labelled.id_map)
@@ -75,9 +76,22 @@ def holding(layers: Layers, labels: np.ndarray) -> Any:
     return labelled
 
 
-def around(index: Any, shard: Layers) -> Any:
-    """The shard's transforms and refinement, borrowed, with `index` for their core."""
-    for layer in reversed(shard.nested):
+def refining(layers: Layers, places: np.ndarray) -> Any:
+    """An index of the refinement's vectors at these places, which has no first stage."""
+    vectors = layers.vectors
+    if isinstance(vectors, faiss.IndexFlat):
+        other: Any = faiss.IndexFlat(vectors.d, vectors.metric_type)
+    else:
+        other = faiss.IndexScalarQuantizer(vectors.d, vectors.sq.qtype, vectors.metric_type)
+        other.sq, other.is_trained = vectors.sq, True
+    codes = view(vectors.codes.data(), vectors.codes.size()).reshape(-1, vectors.code_size)
+    other.add_sa_codes(codes[places])
+    return around(other, layers.nested[: layers.nested.index(layers.refinement)])
+
+
+def around(index: Any, nested: list[Any]) -> Any:
+    """The transforms and refinement among some layers, borrowed, with `index` for their core."""
+    for layer in reversed(nested):
         if isinstance(layer, faiss.IndexPreTransform):
             index = faiss.IndexPreTransform(index)
             for step in reversed(range(layer.chain.size())):
@@ -88,7 +102,7 @@ def around(index: Any, shard: Layers) -> Any:
     return index
 
 
-def places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _places_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where `ids` holds one of the `wanted`, which ascend."""
     found = [np.empty(0, np.int64)]
     for span in spans(len(ids) if len(wanted) else 0, _ROWS_AT_ONCE):
@@ -107,12 +121,12 @@ def _empty(core: Any) -> Any:
     return other
 
 
-def _picked(blocks: Blocks, pointer: Any, places: np.ndarray) -> np.ndarray:
-    """The stored bytes of some rows, from those of all. Only their own blocks are unpacked."""
+def picked(blocks: Blocks, pointer: Any, places: np.ndarray) -> np.ndarray:
+    """The codes at ascending places, from the stored bytes. Only their own blocks are unpacked."""
     stored = view(pointer, blocks.bytes_for(places[-1] + 1)).reshape(-1, blocks.size)
-    picked = []
+    found = []
     for span in spans(len(places), _ROWS_AT_ONCE // blocks.rows):
         needed, which = np.unique(places[span] // blocks.rows, return_inverse=True)
         codes = blocks.unpack(stored[needed].reshape(-1), len(needed) * blocks.rows)
-        picked.append(codes[which * blocks.rows + places[span] % blocks.rows])
-    return blocks.pack(np.concatenate(picked))
+        found.append(codes[which * blocks.rows + places[span] % blocks.rows])
+    return np.concatenate(found)

@@ -107,6 +107,14 @@ class Codec(Part):
             core.encode_vectors(len(lists), *map(faiss.swig_ptr, (block.points, lists, codes)))
         return codes
 
+    def decode(self, codes: np.ndarray, core: Any, number: int) -> np.ndarray:
+        """The points that codes stand for, in the list with this `number` of a stored IVF."""
+        if self.fast_scan:  # whose own decoding crashes once it has been stored
+            targets = (core.pq if hasattr(core, "pq") else core.aq).decode(codes)
+            return targets + core.quantizer.reconstruct(number) if core.by_residual else targets
+        named = np.frombuffer(number.to_bytes(core.coarse_code_size(), "little"), np.uint8)
+        return core.sa_decode(np.hstack([np.tile(named, (len(codes), 1)), codes]))
+
     def nearest_values(self, block: Block) -> np.ndarray | None:
         """What the targets' nearest codes decode to, if training has any bearing on that."""
         return None

@@ -60,6 +60,19 @@ class RaBitQ(Codec):
             return super().encode(block)
         return _encode(block, self.bits, metric == faiss.METRIC_L2)
 
+    def decode(self, codes: np.ndarray, core: Any, number: int) -> np.ndarray:
+        """FAISS's own reads only the signs, and in fast scan misreads those."""
+        d, size, more = core.d, -(-core.d // 8), self.bits - 1
+        signs = np.unpackbits(codes, axis=1, count=d, bitorder="little")
+        levels = (signs - 1.0) * 2**more + 0.5
+        if more:
+            extra = np.unpackbits(codes[:, size + 12 :], axis=1, count=d * more, bitorder="little")
+            levels += extra.reshape(-1, d, more) @ 2 ** np.arange(more)
+        # The second factor is √d ‖r‖² / ‖r‖₁, under either metric and for any number of bits.
+        ratio = codes[:, size + 4 : size + 8].copy().view(np.float32) / d**0.5
+        ratio *= np.abs(levels).sum(1, keepdims=True) / np.square(levels).sum(1, keepdims=True)
+        return ratio * levels + core.quantizer.reconstruct(number)
+
     def to_faiss(self, d: int, metric: int, quantiser: Any) -> Any:
         if self.scan:
             return faiss.IndexIVFRaBitQFastScan(

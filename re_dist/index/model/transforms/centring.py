@@ -32,6 +32,9 @@ class Centring(Transform):
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.centre is None else rows - self.centre
 
+    def restored(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors if self.centre is None else vectors + self.centre
+
     def to_faiss(self, d: int) -> Any:
         """FAISS cannot clone its own centring, so it is a matrix wherever one is small enough."""
         if self.centre is None:
