@@ -134,7 +134,7 @@ def opening(args):
 def single(args):
     cases = list(single_indexes(args))
     head = ["factory", "ids", "FAISS, µs", "re-dist, µs", "ratio", "a subset, µs", "ratio"]
-    head += ["`ids=` a third, µs", "FAISS making a selector, µs", "`ids=` 100, µs"]
+    head += ["`ids=` 100, µs", "`ids=` a third, µs", "FAISS making that selector, µs"]
     print_table(head, (single_costs(*case) for case in cases))
     head = ["factory", "ids", *(f"answers a second, {count} sending" for count in args.threads)]
     print_table(head, (single_rates(*case[:3], args.threads) for case in cases))
@@ -159,7 +159,7 @@ def single_indexes(args):
 
 
 def single_costs(folder, index, queries, keys):
-    """CPU time on one thread. The sides take turns, and the first turn is set apart."""
+    """On one thread. The sides take turns, and the first turn is set apart."""
     on_disk = index.report["on_disk"]
     plain = faiss.read_index(str(folder / "index.faiss"), faiss.IO_FLAG_SKIP_IVF_DATA * on_disk)
     core = faiss.extract_index_ivf(plain)
@@ -175,29 +175,46 @@ def single_costs(folder, index, queries, keys):
         lambda query: index.search(query, K, SINGLE_NPROBE),
         lambda query: index.search(query, K),
         lambda query: subset.search(query, K),
+        lambda query: index.search(query, K, ids=keys[:100]),
+    ]
+    slow = [
         lambda query: index.search(query, K, ids=keys),
         lambda query: faiss.IDSelectorBatch(places),
-        lambda query: index.search(query, K, ids=keys[:100]),
     ]
     with faiss_threads(1):
         turns = [[cost(side, queries) for side in sides] for _ in range(1 + TURNS)]
-    theirs, ours, whole, part, *filters = np.median(turns[1:], axis=0)
+        filters = [cpu_cost(side, queries[:TURNS]) for side in slow]
+    theirs, ours, whole, part, few = np.median(turns[1:], axis=0)
     cells = [f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.2f}", f"{part:,.0f}"]
-    return [*described(index), *cells, f"{part / whole:.2f}", *(f"{us:,.0f}" for us in filters)]
+    return [
+        *described(index),
+        *cells,
+        f"{part / whole:.2f}",
+        *(f"{us:,.0f}" for us in (few, *filters)),
+    ]
 
 
 def cost(search, queries):
-    """In microseconds for a query."""
+    """The median microseconds of a query, which other work on the machine hardly moves."""
+    return 1e6 * np.median(np.diff(answered(search, queries, time.perf_counter() + TURN_SECONDS)))
+
+
+def cpu_cost(search, queries):
+    """For calls so long that other work interrupts most of them."""
     began = time.process_time()
-    count = answered(search, queries, time.perf_counter() + TURN_SECONDS)
-    return 1e6 * (time.process_time() - began) / count
+    for query in queries:
+        search(query)
+    return 1e6 * (time.process_time() - began) / len(queries)
 
 
 def answered(search, queries, until):
-    for count, query in enumerate(itertools.cycle(queries), 1):
+    """The time at the start, and after each answer."""
+    times = [time.perf_counter()]
+    for query in itertools.cycle(queries):
         search(query)
-        if time.perf_counter() > until:
-            return count
+        times.append(time.perf_counter())
+        if times[-1] > until:
+            return times
 
 
 def single_rates(folder, index, queries, threads):
@@ -206,7 +223,8 @@ def single_rates(folder, index, queries, threads):
     def rate(count):
         with ThreadPoolExecutor(count) as pool:
             until = (began := time.perf_counter()) + 5 * TURN_SECONDS
-            total = sum(pool.map(lambda _: answered(search, queries, until), range(count)))
+            runs = pool.map(lambda _: answered(search, queries, until), range(count))
+            total = sum(len(times) - 1 for times in runs)
         return total / (time.perf_counter() - began)
 
     rates = np.median([list(map(rate, threads)) for _ in range(3)], axis=0)

@@ -24,6 +24,7 @@ Each takes some 70 bytes, and as many again once ids have been looked up twice."
 PIECE = 4096  # strings decoded at once; more take fewer calls, and more memory
 _SCANNED_IN_A_LOOKUP = 16  # strings that Arrow scans while a dictionary finds one
 _FEW = 256  # up to so many strings are made one by one, sooner than by Arrow's kernels
+_IN_BULK = 16  # strings that Arrow makes, when it makes all, in the time of one such
 
 
 class Names:
@@ -51,9 +52,9 @@ class Names:
     def objects(self, numbers: np.ndarray) -> np.ndarray:
         """Python's strings for FAISS's ids of any shape. −1 gives None.
 
-        All are made and kept once as many have been made singly, so a few searches do not pay.
+        All are made and kept once that would have been as cheap, so a few searches do not pay.
         """
-        self._handed_out += numbers.size
+        self._handed_out += numbers.size * (_IN_BULK if numbers.size <= _FEW else 1)
         if self._count <= min(self._handed_out, MOST_OBJECTS):
             return self._objects.take(numbers)
         if numbers.size <= _FEW:

@@ -229,7 +229,7 @@ def test_strings_are_found_across_row_groups_with_or_without_room(monkeypatch):
         monkeypatch.setattr(names, "CACHED_BYTES", room)
         table = names.Names(content, 999, "ids.parquet")
         # They are made in bulk, then one by one, and then all kept.
-        for some in (numbers[:600], numbers[:200], np.array([-1, 3]), numbers, numbers[:0]):
+        for some in (numbers[:600], numbers[:20], np.array([-1, 3]), numbers, numbers[:0]):
             assert table.objects(some).tolist() == [[*strings, None][i] for i in some]
         for _ in range(2):  # by a scan, and then by a dictionary
             assert sorted(table.numbers(pa.array(["s998", "s3", "x", "s0"]))) == [0, 998]
