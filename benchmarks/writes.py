@@ -31,12 +31,12 @@ from re_dist.io.storage import Entry
 spent, inside, Hash = [], threading.local(), xxhash.xxh3_64
 
 def timed(function):
-    def call(*arguments):
+    def call(*arguments, **options):
         if getattr(inside, "timing", False):
-            return function(*arguments)
+            return function(*arguments, **options)
         inside.timing, began = True, time.perf_counter()
         try:
-            return function(*arguments)
+            return function(*arguments, **options)
         finally:
             inside.timing = False
             spent.append(time.perf_counter() - began)
@@ -122,7 +122,7 @@ def shards(args):
 
         def line(count):
             seconds = printed(args, OPEN_AND_REMOVE, rows, count, f"{folder}/{count}")
-            return f"{count:,}", *(f"{float(each):.2f}" for each in seconds)
+            return f"{count:,}", *(f"{float(each):.3f}" for each in seconds)
 
         print_table([f"shards of {ROWS:,} rows", "open, s", "remove a row, s"], map(line, SHARDS))
 
