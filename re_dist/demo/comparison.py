@@ -8,8 +8,9 @@ from typing import Any
 import faiss
 import numpy as np
 
-from re_dist.index.evaluate.recall import TOP, Point, Truth, usual_probes
+from re_dist.index.evaluate.recall import Point, Truth, usual_probes
 from re_dist.index.model.layers import Layers
+from re_dist.index.model.queries import TOP
 
 GOAL = 0.9
 """Scans are compared at this share of FAISS's best recall, where the curves are still steep."""

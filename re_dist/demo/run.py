@@ -15,9 +15,9 @@ from re_dist.engine.resources import Resources
 from re_dist.engine.session import Session
 from re_dist.index.build.new import build
 from re_dist.index.evaluate.job import Evaluation, run_evaluation
-from re_dist.index.evaluate.recall import TOP
 from re_dist.index.inputs.sources import Source
 from re_dist.index.model.factory import Factory
+from re_dist.index.model.queries import TOP
 from re_dist.index.settings import IndexSettings
 from re_dist.io.plots import prepare_plotting
 from re_dist.io.scratch import scratch_folder

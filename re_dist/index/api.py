@@ -13,9 +13,16 @@ from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.new import build
 from re_dist.index.edit.add import add_rows
 from re_dist.index.edit.remove import remove_rows
-from re_dist.index.evaluate.job import EVALUATION, Evaluation, require_reached, run_evaluation
+from re_dist.index.evaluate.job import (
+    EVALUATION,
+    Evaluation,
+    depth_of,
+    require_reached,
+    run_evaluation,
+)
 from re_dist.index.folder.stored import Folder, read_index_report
 from re_dist.index.inputs.sources import Source
+from re_dist.index.model.queries import TOP
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.settings import IndexSettings
 from re_dist.io.storage import Location
@@ -35,6 +42,8 @@ def build_index(
     train_only: bool = False,
     nearest_codes: bool = False,
     target_recall: float | None = None,
+    k: int | None = None,
+    oldest_faiss: str | None = None,
     add_to: str | os.PathLike[str] | None = None,
     replace: bool = False,
     remove: Any = None,
@@ -66,8 +75,8 @@ def build_index(
         X: The (n, d) rows, in any form that `KMeans` takes, with values up to 10¹⁶ in size.
         output: A folder on a disk, or an `s3://` or `gs://` prefix.
         factory: A FAISS factory string, such as `"OPQ16,IVF1024,PQ16"`. By default re-dist picks
-            the most accurate index that fits in `memory`. It may have up to 1,048,576 lists, and up
-            to 8,192 dimensions if it has a rotation or codebooks.
+            the index in `memory` that answers soonest at `target_recall`. It may have up to
+            1,048,576 lists, and up to 8,192 dimensions if it has a rotation or codebooks.
         metric: `"l2"`, `"ip"` (inner product) or `"cosine"`. The default is `"l2"`, or the metric
             of `add_to`. Under `"cosine"` the index scales rows and queries itself, and a zero row
             is invalid.
@@ -83,10 +92,13 @@ def build_index(
         train_only: Write the trained index with no rows in it. A chosen factory is sized for `X`.
         nearest_codes: Give each row its nearest code, as FAISS's `add` does. By default a row gets
             the code that ranks it best, which decodes with a little more error.
-        target_recall: Store the smallest `nprobe` whose 10@10 reaches this share. That
-            is the share of the ten true neighbours among the first ten found, for the `queries`
-            that were held back, or else for indexed rows. The index must have lists. If no `nprobe`
-            reaches it, nothing is published.
+        target_recall: Store the cheapest `nprobe`, `efSearch` and `k_factor` that find this share
+            of the `k` true neighbours, for the `queries` that were held back, or else for indexed
+            rows. The index must have lists. If none do, nothing is published. With no `factory`
+            the default is 0.95, and missing that gives only a warning.
+        k: The number of neighbours for which that recall counts, up to 1,000. The default is 10.
+        oldest_faiss: The oldest FAISS that must read the index, such as `"1.15"`. The default is
+            1.8 for a chosen factory, and any that a given `factory` needs.
         add_to: The folder of an index to add `X` to, without training. It may be `output` itself.
             The new ids must be of the same kind as the old.
         replace: With `add_to`, give an id that is already there its new vector. Otherwise such an
@@ -130,7 +142,7 @@ def build_index(
             `added`, `replaced` and `drift`, which says whether a new build would pay.
 
     Raises:
-        InputError: If a setting or a row cannot be used, or no `nprobe` reaches `target_recall`.
+        InputError: If a setting or a row cannot be used, or `target_recall` is out of reach.
         JobError: If the cluster or a store fails beyond recovery.
     """
     with keywords_of(build_index):
@@ -145,6 +157,8 @@ def build_index(
             repeated_ids=repeated_ids,
             nearest_codes=nearest_codes,
             target_recall=target_recall,
+            k=k,
+            oldest_faiss=oldest_faiss,
             training=training,
         )
         resources = Resources(workers, address, threads, worker_memory)
@@ -215,6 +229,7 @@ def evaluate_index(
     base: Any = None,
     nprobe: int | Iterable[int] | None = None,
     target_recall: float | None = None,
+    k: int | None = None,
     overwrite: bool = False,
     resume: bool = False,
     workers: int | None = None,
@@ -235,10 +250,12 @@ def evaluate_index(
         truth: The path of a file with each query's true neighbours, nearest first. By default they
             are found by a full search.
         base: The indexed rows, if their files have moved or the index was built from memory. An
-            index that keeps its vectors, with `Flat` or `RFlat`, does without.
+            index that keeps its vectors, with `Flat`, `RFlat` or `Refine(SQ8)`, does without.
         nprobe: The numbers of lists to scan. The default is 1, 2, 4 and so on to 256, and the
             stored one.
         target_recall: Store in the index the settings that reach this recall with the least work.
+        k: The number of neighbours to search for, at which the recall counts. The default is that
+            of the index's target, or else 10.
         overwrite: Replace a finished result that is already in `output`.
         resume: Go on from the last checkpoint in `output`, or start afresh if there is none.
         workers: As in `build_index`.
@@ -268,6 +285,7 @@ def evaluate_index(
             base=base,
             nprobes=nprobe or None,
             target=target_recall,
+            k=k,
         )
         folder = Location.parse(index) / EVALUATION if output is None else output
         resources, say = Resources(workers, address, threads, worker_memory), _saying(verbose)
@@ -295,14 +313,18 @@ def make_index(
     else:
         report = build(session, source, settings, train, queries)
     target, tuning = settings.target_recall, report.get("tuning")
-    if target is None or (tuning and tuning["settings"]["target_recall"] == target):
+    k, stored = depth_of(report, settings.k), report.get("target") or {}
+    done = tuning and (tuning["settings"]["target_recall"], tuning.get("k", TOP)) == (target, k)
+    if target is None or (done and stored.get("reached", True)):
         return report
     folder = Location.parse(session.output)
     beside = replaced(session, output=folder / EVALUATION, overwrite=True)
     held = None
     if queries is not None:
         held = Source(GivenQueries.read(queries, source, report, settings.training.seed).held_back)
-    asked = Evaluation(index=folder, queries=held, base=None if add_to else source, target=target)
+    asked = Evaluation(
+        index=folder, queries=held, base=None if add_to else source, target=target, k=k
+    )
     require_reached(tuning := run_evaluation(beside, asked))
     return read_index_report(folder) | {"tuning": tuning}
 

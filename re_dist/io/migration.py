@@ -1,4 +1,4 @@
-"""The one migration of reports: those of release 0.1 gain the keys that 0.2 added."""
+"""The one migration of reports: those of earlier releases gain the keys that were added since."""
 
 import re
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ def as_stored(report: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     if stored.get("command") == "evaluate":
-        return {"counts_ties": False} | stored
+        return _evaluation(stored)
     if stored.get("command") != "index":
         return stored
     report = Migrated(stored)
@@ -32,6 +32,20 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
         report["sources"] = [{"ids": report["ids"]} | source for source in report["sources"]]
         report["drift"] = report["drift"] or {"at_training": _from_training(report)}
     return stored if report == stored else report
+
+
+def _evaluation(stored: dict[str, Any]) -> dict[str, Any]:
+    """Earlier releases measured 10@10 alone, and chose only an nprobe."""
+    unknown = dict.fromkeys(("ef_search", "k_factor", "scanned_p99"))
+    points = (unknown | point for point in stored.get("results", ()))
+    nprobe, rows = stored.get("chosen_nprobe"), stored.get("queries", {}).get("held_back")
+    return {
+        "counts_ties": False,
+        "k": 10,
+        "rests_on": "rows" if rows else "queries",
+        "other_settings": [],
+        "chosen": next((point for point in points if nprobe and point["nprobe"] == nprobe), None),
+    } | stored
 
 
 def _from_training(report: dict[str, Any]) -> dict[str, Any]:

@@ -9,20 +9,13 @@ import pytest
 
 from re_dist import InputError, build_index
 from re_dist.index.build import parts
-from re_dist.index.build.choice import shortlist
-from re_dist.index.model.factory import Factory
-from re_dist.index.model.versions import require_supported
 from tests.index.kit import (
-    QUICK,
     build,
     index_bytes,
     nearest,
     probe_all,
     read,
-    recall,
     report,
-    run,
-    saved,
     unit,
     vectors,
 )
@@ -258,41 +251,3 @@ def test_a_factory_that_does_not_suit_the_rows_is_refused(factory, message, tmp_
     with pytest.raises(InputError, match=message):
         build(ROWS, tmp_path / "out", factory)
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize("d", [1, 7, 100, 128, 1536, 6144, 20_000])
-@pytest.mark.parametrize("n", [1, 255, 10**4, 10**6, 10**9])
-def test_a_chosen_factory_can_be_trained_and_fits_or_stays_on_disk(n, d):
-    sizes = []
-    for memory in (10**5, 10**8, 2 * 10**9, 10**12):
-        for factory in reversed(shortlist(n, n, d, "l2", memory).factories):
-            assert Factory.parse(str(factory)) == factory and factory.can_stay_on_disk
-            factory.check(n, d)
-        if factory.memory(n, d, "l2") <= memory:
-            sizes.append(factory.code_size(d))
-    assert sizes == sorted(sizes)
-
-
-@pytest.mark.parametrize(("memory", "codec"), [(None, "Flat"), (500_000, "SQ8"), (200_000, "SQ4")])
-def test_the_chosen_index_keeps_to_the_memory(memory, codec, tmp_path):
-    build(vectors(6000, 32), tmp_path, None, memory=memory)
-    made = report(tmp_path)
-    assert codec in made["factory"].split(",")[-1] and "6,000 rows" in made["reason"]
-    assert len(index_bytes(tmp_path)) <= (memory or 2e9) and not made["on_disk"]
-
-
-@pytest.mark.slow
-def test_the_choice_is_the_candidate_that_finds_most_for_its_time_and_says_so(tmp_path, capsys):
-    require_supported("RaBitQ")  # the third candidate
-    file = saved(tmp_path / "rows.npy", vectors(6000, 64))
-    assert run("index", file, "--memory", "360kB", *QUICK, "-o", tmp_path / "index") == 0
-    made, said = report(tmp_path / "index"), capsys.readouterr().out
-    assert len({trial["factory"][:2] for trial in made["candidates"]}) == 3
-    best = max(
-        made["candidates"], key=lambda one: one["recall"] - 0.015 * np.log2(one["search_time"])
-    )
-    assert made["factory"] == best["factory"]
-    assert f"{best['bytes']} bytes a row, and a 10@10 of {best['recall']:.3f}" in said
-    queries = vectors(200, 64, seed=1)
-    found = probe_all(read(tmp_path / "index")).search(queries, 10)[1]
-    assert recall(found, queries, np.load(file)) == pytest.approx(best["recall"], abs=0.08)

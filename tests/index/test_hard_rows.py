@@ -74,7 +74,9 @@ def test_a_projection_keeps_the_mean_that_inner_products_need(rng, tmp_path):
     assert recall(index.search(x[3000:], 10)[1], x[3000:], x[:3000], "ip") > 0.9
 
 
-@pytest.mark.parametrize("options", [{"memory": "400kB"}, {"factory": "IVF128,SQ8"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"memory": "400kB", "target_recall": 0.985}, {"factory": "IVF128,SQ8"}], ids=str
+)
 def test_mostly_zero_rows_get_sound_centroids(options, rng, tmp_path):
     rows, queries = rng.standard_normal((10_000, 16), "f"), rng.standard_normal((200, 16), "f")
     rows[rng.random(len(rows)) < 0.6] = 0

@@ -105,7 +105,7 @@ def test_a_worker_that_cannot_see_the_index_is_sent_its_rows():
         rows.shipped().portable(500, 600)
 
 
-@pytest.mark.parametrize("factory", ["IVF4,SQ8", "IVF4,SQ4,Refine(SQ8)", "RR8,IVF4,Flat"])
+@pytest.mark.parametrize("factory", ["IVF4,SQ8", "IVF4,SQ4,Refine(SQ6)", "RR8,IVF4,Flat"])
 def test_any_other_index_names_each_input_that_it_lacks(factory, capsys):
     build(saved("gone.npy", ROWS[:500]), factory)
     for rows in (saved("kept.npy", ROWS[500:600]), saved("day.npy", ROWS[600:700]), ROWS[700:701]):

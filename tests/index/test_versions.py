@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import re_dist
-from re_dist.index.build.choice import shortlist
+from re_dist.index.build.options import Wish, options
 from re_dist.index.folder.stored import open_stored
 from re_dist.index.model import versions
 from tests.index.kit import unsealed
@@ -36,9 +36,32 @@ def test_an_index_from_a_later_faiss_is_not_called_damaged(old_faiss, tmp_path):
         open_stored(tmp_path)
 
 
-@pytest.mark.parametrize(("version", "offered"), [("1.14.3", False), ("1.15.0", True)])
-def test_the_automatic_choice_offers_only_what_faiss_has(version, offered, monkeypatch):
+@pytest.mark.parametrize(
+    ("version", "oldest", "offered"),
+    [("1.14.3", (1, 15), False), ("1.15.0", (1, 15), True), ("1.15.0", (1, 8), False)],
+)
+def test_the_automatic_choice_offers_only_what_both_sides_have(
+    version, oldest, offered, monkeypatch
+):
     monkeypatch.setattr(faiss, "__version__", version)
-    factories = shortlist(10**6, 10**5, 128, "l2", 10**8).factories
+    factories = options(Wish(10**6, 10**5, 128, oldest_faiss=oldest))
     assert factories
     assert any("RaBitQ" in str(factory) for factory in factories) == offered
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"oldest_faiss": 1.1}, "must be a version from '1.8' on"),
+        ({"oldest_faiss": "1.7.4"}, "must be a version from '1.8' on"),
+        ({"oldest_faiss": "1.10", "factory": "RR,IVF1,RaBitQ"}, r"needs FAISS 1\.15 or later"),
+    ],
+)
+def test_an_oldest_faiss_that_cannot_be_served_is_refused(options, message, tmp_path):
+    with pytest.raises(re_dist.InputError, match=message):
+        re_dist.build_index(X, tmp_path / "index", **options)
+
+
+@pytest.mark.parametrize(("factory", "oldest"), [(None, "1.8"), ("RR,IVF1,RaBitQ", "1.15")])
+def test_the_report_names_the_oldest_faiss_that_reads_the_file(factory, oldest, tmp_path):
+    assert re_dist.build_index(X, tmp_path, factory=factory)["oldest_faiss"] == oldest

@@ -57,8 +57,13 @@ def add_parser(commands: Commands) -> Parser:
         "--target-recall",
         type=float,
         metavar="R",
-        help="store in the index the smallest nprobe whose 10@10 recall reaches R, such as 0.9. "
-        "If none does, leave the index alone and exit with 2",
+        help="store in the index the cheapest nprobe, efSearch and k_factor whose k@k recall "
+        "reaches R, such as 0.9. If none do, leave the index alone and exit with 2",
+    )
+    group.add_argument(
+        "-k",
+        type=int,
+        help="the number of neighbours to search for (default: that of the index's target, or 10)",
     )
     add_output(parser, resumable=True, otherwise="INDEX_DIR/evaluation, which is replaced")
     add_resources(parser, sharded=True)
@@ -83,6 +88,7 @@ def run(args: argparse.Namespace) -> None:
         base=args.base,
         nprobes=args.nprobe and sorted({number for some in args.nprobe for number in some}),
         target=args.target_recall,
+        k=args.k,
     )
     with open_session(args) as session:
         report = run_evaluation(session, asked)
@@ -92,6 +98,7 @@ def run(args: argparse.Namespace) -> None:
 def summarise(report: dict[str, Any], folder: Any) -> None:
     from re_dist.index.evaluate.job import require_reached
     from re_dist.index.evaluate.recall import as_table
+    from re_dist.index.model.search_settings import SearchSettings
     from re_dist.io.storage import Location
 
     if report["queries"].get("held_back"):
@@ -106,5 +113,5 @@ def summarise(report: dict[str, Any], folder: Any) -> None:
     print(as_table(report["results"]))
     print(f"see {Location.parse(folder)}")
     require_reached(report)
-    if report["chosen_nprobe"]:
-        print(f"stored nprobe {report['chosen_nprobe']} in the index")
+    if chosen := report.get("chosen"):
+        print(f"stored {SearchSettings.from_json(chosen).as_text()} in the index")

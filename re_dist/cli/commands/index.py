@@ -26,7 +26,7 @@ def add_parser(commands: Commands) -> Parser:
         "--factory",
         metavar="STRING",
         help="the kind of index, as a FAISS factory string such as OPQ16,IVF1024,PQ16 "
-        "(default: the most accurate index that fits in --memory)",
+        "(default: the index in --memory that answers soonest at --target-recall)",
     )
     group.add_argument(
         "--memory",
@@ -51,8 +51,16 @@ def add_parser(commands: Commands) -> Parser:
         "--target-recall",
         type=float,
         metavar="R",
-        help="store the smallest nprobe (the lists that a query scans) that finds this share "
-        "of the ten true neighbours, such as 0.9; if none does, nothing is published",
+        help="store the cheapest search settings that find this share of the true neighbours; if "
+        "none do, nothing is published (default, with no --factory: 0.95, which only warns)",
+    )
+    group.add_argument(
+        "-k", type=int, help="the number of neighbours for which that recall counts (default: 10)"
+    )
+    group.add_argument(
+        "--oldest-faiss",
+        metavar="VERSION",
+        help="the oldest FAISS that must read the index (default: 1.8, or what --factory needs)",
     )
     group.add_argument(
         "--train", nargs="+", metavar="FILES", help="train on these vectors, and only add INPUT"
@@ -119,6 +127,8 @@ def run(args: argparse.Namespace) -> None:
         repeated_ids=args.repeated_ids,
         nearest_codes=args.nearest_codes,
         target_recall=args.target_recall,
+        k=args.k,
+        oldest_faiss=args.oldest_faiss,
         training=Settings.taken_from(args, metric="l2"),
     )
     source = source_of(args)
@@ -140,6 +150,7 @@ def run(args: argparse.Namespace) -> None:
 def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
     from re_dist.index.build.choice import as_line
     from re_dist.index.build.drift import as_lines
+    from re_dist.index.model.search_settings import SearchSettings
     from re_dist.io.storage import Location
 
     seen = sys.stdout.isatty() and sys.stderr.isatty() and not args.quiet  # in the progress above
@@ -158,6 +169,14 @@ def _summarise(args: argparse.Namespace, report: dict[str, Any]) -> None:
         print(
             f"lists hold {lists['smallest']:,} to {lists['largest']:,} rows; at nprobe "
             f"{report['nprobe']}, a query scans about {scan['mean']:,.0f}"
+        )
+    if (target := report.get("target")) and "not_measured" in target:
+        print(f"the recall was not measured again: {target['not_measured']}")
+    elif target and "tuning" in report:
+        print(
+            "with {}, its {k}@{k} is {measured:.3f}; FAISS {} or later reads it".format(
+                SearchSettings.from_json(report).as_text(), report["oldest_faiss"], **target
+            )
         )
     for done in filter(report.get, ("removed", "replaced")):
         print(f"{counted(report[done], 'row was', 'rows were')} {done}")

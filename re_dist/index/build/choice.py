@@ -1,157 +1,193 @@
-"""Choosing a factory: of the longest codes of each kind that fit, the one that finds most."""
+"""Choosing a factory: the least modelled time a query at the target recall, within the memory."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from re_dist.common.sizes import size_text
-from re_dist.common.threads import thread_count
 from re_dist.engine.job import Job
-from re_dist.engine.machine import usable_memory
-from re_dist.engine.pool import LocalPool
-from re_dist.index.build.training import train_index
-from re_dist.index.build.trial import SmallIndex
-from re_dist.index.model.coarse.flat import FlatLists
-from re_dist.index.model.coarse.protocol import Coarse
-from re_dist.index.model.codecs.protocol import Codec
+from re_dist.engine.session import Report
+from re_dist.errors import Arg, InputError
+from re_dist.index.build.forecast import CANDIDATES, Forecast
+from re_dist.index.build.options import FEW_ROWS, Wish, allowed, options, with_lists
+from re_dist.index.evaluate.cheapest import K_FACTORS, LEAST_EF, SHORTFALL
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.part import kinds
-from re_dist.index.model.queries import BASE_ROWS, QUERY_ROWS, QuerySource, drawn
-from re_dist.index.model.versions import lacking
-from re_dist.io.inputs import open_rows
+from re_dist.index.model.queries import QuerySource
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.io.rows import Rows
-from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
-from re_dist.quantisers.settings import Settings
 
-DEFAULT_MEMORY = 2 * 10**9
-FEW_ROWS = 5000
-"""Below this, a full scan takes about as long as finding the lists."""
-ROWS_A_LIST = 40
-"""The fewest training rows that place a centroid well."""
-LEAST_SHARE = 0.6
-"""A code this much shorter than the longest that fits is not worth a trial."""
+MEMORY_POWER, LISTS_POWER = 0.15, 0.05
+"""Twice the memory must save 11% of a query's time, and twice the lists, which slow a build, 3%."""
+HEADROOM = 0.7
+"""With every list probed, a sketch may miss so much of what the target allows."""
+STEP = 1.6  # between the widths, and between the sizes, of codes that are tried one after another
+MOST_TRIALS, GAIN = 7, 0.03
+"""Trials move on from a code that gains so much of a doubling in speed, until there are so many."""
 RECALL_A_DOUBLING = 0.015
-"""What a code must gain to be worth twice the search time."""
-TRIAL_LISTS, TRIAL_QUERIES = 64, 512
-"""A trial probes every list, and its time grows with both."""
+"""Short of the target, what a code must gain to be worth twice the search time."""
+DOUBT = 0.03  # of recall; a stated target fails before training only if sketches miss it by more
 
 
 @dataclass(frozen=True)
-class Shortlist:
-    """`factories`, the longest codes first, and the reason why they are these."""
+class Plan:
+    """A factory's `work` with these `settings`, and its `recall` with every list probed.
 
-    factories: list[Factory]
-    reason: str
-
-
-def shortlist(n: int, training_rows: int, d: int, metric: str, memory: int) -> Shortlist:
-    wanted, options = _options(n, training_rows, d, metric, memory)
-    fitting = [option for option in options if option.memory(n, d, metric) <= memory]
-    why = f"within {size_text(memory)}"
-    if not fitting:
-        # On a disk, size matters less: a byte for four dimensions keeps most of the recall.
-        fitting = [option for option in options if option.code_size(d) <= -(-d // 4)]
-        fitting = fitting or [option for option in options if str(option.codec) == "SQ8"]
-        least = min(option.memory(n, d, metric) for option in options)
-        why = f"on disk, as even the shortest need {size_text(least)}, over {size_text(memory)}"
-    longest = {type(option.codec): option for option in reversed(fitting)}.values()
-    size = fitting[0].code_size(d)
-    rivals = [one for one in fitting if one in longest and one.code_size(d) >= LEAST_SHARE * size]
-    if fitting[0].lists < wanted:
-        lists = "the memory or the training rows allow no more lists"
-    else:
-        lists = "so few rows are best scanned in full" if wanted == 1 else "lists are about 2√rows"
-    exact = fitting[0].codec.LOSSLESS
-    what = "exact vectors fit" if exact else f"codes of up to {size} bytes fit"
-    reason = f"for {n:,} rows of {d} dimensions, {what} {why}; {lists}"
-    return Shortlist(fitting[:1] if exact else rivals, reason)
-
-
-def measured(
-    job: Job,
-    rows: Rows,
-    n: int,
-    factories: list[Factory],
-    queries: QuerySource,
-    nearest_codes: bool,
-) -> list[dict[str, Any]]:
-    """Each factory's bytes a row, its 10@10 in a small index with every list probed, and the
-    time that it would take to search `n` rows, beside the quickest.
+    If that does not reach the target, the settings are for nearly that recall.
     """
-    pool = drawn(job, rows, 2 * BASE_ROWS + QUERY_ROWS, queries.seed + 3)
-    pool = np.random.default_rng(queries.seed).permutation(pool)
-    # Codes suit the rows that they were trained on too well, so those are others if there are any.
-    training_rows, held = pool[-BASE_ROWS:], queries.sample(pool[: BASE_ROWS + QUERY_ROWS])
-    held = replace(held, queries=held.queries[:TRIAL_QUERIES])
 
-    def recall_of(factory: Factory) -> float:
-        if not len(held.queries):
-            return 1.0
-        lists = max(1, min(factory.lists, TRIAL_LISTS, len(training_rows) // ROWS_A_LIST))
-        model, _ = train_index(
-            Job(LocalPool(usable_memory(), thread_count())),
-            open_rows(training_rows),
-            replace(factory, coarse=FlatLists(lists)),
-            Settings(preset="fast", seed=queries.seed),
-            queries,
-            nearest_codes=nearest_codes,
-            names_outliers=False,
+    factory: Factory
+    settings: SearchSettings
+    work: float
+    memory: int
+    recall: float
+    reaches: bool
+
+    @property
+    def cost(self) -> tuple[bool, float]:
+        if self.reaches:
+            price = self.work * self.memory**MEMORY_POWER * self.factory.lists**LISTS_POWER
+            return False, math.log2(price)
+        return True, RECALL_A_DOUBLING * math.log2(self.work) - self.recall
+
+
+def choose(job: Job, rows: Rows, wish: Wish, queries: QuerySource) -> Report:
+    """The `factory`, its `reason`, and the `candidates`, of which it is the first."""
+    codes, within = allowed(wish), f"within {size_text(wish.memory)}"
+    if not wish.fits(codes[0]):
+        least = min(map(wish.need, options(wish)))
+        within = (
+            f"on disk, as even the shortest need {size_text(least)}, over {size_text(wish.memory)}"
         )
-        return held.recall(SmallIndex(model, held.base).search(held.queries, lists))
-
-    trials, works = [], [factory.search_work(n, rows.d, queries.metric) for factory in factories]
-    for factory, work in zip(factories, works, strict=True):
-        with job.timing("choosing"):
-            recall = recall_of(factory)
-        size = factory.code_size(rows.d)
-        trials.append(
-            {
-                "factory": str(factory),
-                "bytes": size,
-                "recall": recall,
-                "search_time": work / min(works),
-            }
+    reason = f"for {wish.n:,} rows of {wish.d} dimensions"
+    with job.timing("choosing"):
+        few = wish.n <= FEW_ROWS and codes[0].codec.LOSSLESS
+        if few or not (forecast := Forecast.of(job, rows, wish, queries)):
+            reason += f", a full scan is quick enough {within}"
+            return {"factory": str(codes[0]), "reason": reason, "candidates": None}
+        planner = Planner(wish, forecast, job.say)
+        plans = planner.explore(codes)
+        enough = None if plans[0].reaches else planner.least_memory()
+    target = f"a {wish.k}@{wish.k} of {wish.recall:g}"
+    if not enough:
+        reason += f", it should answer soonest at {target} {within}"
+    elif wish.stated and (best := max(plan.recall for plan in plans)) < wish.recall - DOUBT:
+        raise InputError(
+            f"no index {within} reaches {target}: the best finds about {best:.2f}",
+            "raise " + Arg("memory") + f" to about {size_text(enough)}",
+            "lower " + Arg("target_recall"),
         )
-        job.say(as_line(trials[-1]))
-    return trials
-
-
-def merit(trial: dict[str, Any]) -> float:
-    return trial["recall"] - RECALL_A_DOUBLING * math.log2(trial["search_time"])
-
-
-def as_line(trial: dict[str, Any]) -> str:
-    found = "{factory}: {bytes} bytes a row, and a 10@10 of {recall:.3f} on a sample".format(
-        **trial
-    )
-    return f"{found}; about {trial['search_time']:.1f} times the least search time"
-
-
-def _options(
-    n: int, training_rows: int, d: int, metric: str, memory: int
-) -> tuple[int, list[Factory]]:
-    """The lists that `n` rows should have; and every code, the longest first, with its lists."""
-    texts = [
-        text.format("IVF1")
-        for kind in kinds(Codec)
-        for text in kind.choices(d, training_rows, metric)
+    else:
+        reason += f", it finds most {within}; {target} may take about {size_text(enough)}"
+    quickest = min(plan.work for plan in plans)
+    candidates = [
+        {
+            "factory": str(plan.factory),
+            "bytes": plan.factory.code_size(wish.d),
+            "memory": plan.memory,
+            "recall": plan.recall,
+            "search_time": plan.work / quickest,
+            "work": plan.work if plan.reaches else None,
+        }
+        for plan in plans
     ]
-    texts = [text for text in texts if not lacking(text)]
-    codes = sorted(
-        map(Factory.parse, texts), key=lambda code: (not code.codec.LOSSLESS, -code.code_size(d))
-    )
-    wanted = 1 if n < FEW_ROWS else 2 ** round(math.log2(2 * math.sqrt(n)))
-    return wanted, [_with_lists(code, wanted, training_rows, d, metric, memory) for code in codes]
+    choice = {"factory": str(plans[0].factory), "reason": reason, "candidates": candidates}
+    return choice | {"memory_for_target": enough}
 
 
-def _with_lists(
-    code: Factory, wanted: int, training_rows: int, d: int, metric: str, memory: int
-) -> Factory:
-    """Centroids and their tables may take a quarter of the memory."""
-    affordable = memory // 4 // code.list_bytes(d, metric)
-    most = max(1, min(wanted, training_rows // ROWS_A_LIST, affordable, MAX_CLUSTERS))
-    lists = 1 << (most.bit_length() - 1)
-    suited = (kind for kind in kinds(Coarse) if lists >= kind.CHOSEN_FROM)
-    return replace(code, coarse=max(suited, key=lambda kind: kind.CHOSEN_FROM)(lists))
+def as_line(trial: Report) -> str:
+    found = "{factory}: {bytes} bytes a row, and a recall of up to {recall:.3f} on a sample"
+    return (found + "; about {search_time:.1f} times the least search time").format(**trial)
+
+
+@dataclass
+class Planner:
+    """Plans for a `wish`. A code's first plan takes a trial, and its others are almost free."""
+
+    wish: Wish
+    forecast: Forecast
+    say: Callable[[str], None]
+
+    def explore(self, codes: Sequence[Factory]) -> list[Plan]:
+        """The best plan for each first stage that was tried, the best first.
+
+        From a likely code it moves to better ones nearby, and then tries the longest of each other
+        kind. It skips any that would lose even if it were exact.
+        """
+        d, stages = self.wish.d, dict[Factory, list[Factory]]()
+        for code in codes:
+            stages.setdefault(replace(code, refine=None), []).append(code)
+        longest = {(type(one.codec), one.codec.fast_scan): one for one in reversed(stages)}
+
+        def apart(one: Factory, width: float, size: float) -> float:
+            ratios = one.width(d) / width, one.code_size(d) / size
+            return max(abs(math.log(ratio)) for ratio in ratios)
+
+        scans = [one for one in stages if one.codec.fast_scan]
+        refined = any(code.refine for code in codes)
+        likely = min(scans, key=lambda one: apart(one, d / 2, d / 8)) if scans and refined else None
+        plans: dict[Factory, Plan] = {}
+
+        def gains(stage: Factory) -> bool:
+            """Try it, unless it must lose. Whether it beats the others by enough to go on from."""
+            best = min((plan.cost for plan in plans.values()), default=(True, math.inf))
+            if stage in plans or (
+                not stage.codec.LOSSLESS and self.plan(stages[stage][-1], exact=True).cost >= best
+            ):
+                return False
+            plans[stage] = min(map(self.plan, stages[stage]), key=lambda plan: plan.cost)
+            self.say(f"tried {plans[stage].factory}")
+            short, cost = plans[stage].cost
+            return (short, cost + GAIN * (RECALL_A_DOUBLING if short else 1)) < best
+
+        for start in (*filter(None, [likely]), *longest.values()):
+            waiting = [start]
+            while waiting and (waiting == [start] or len(plans) < MOST_TRIALS):
+                if gains(stage := waiting.pop(0)):
+                    own = stage.width(d), stage.code_size(d)
+                    near = [one for one in stages if apart(one, *own) <= math.log(STEP)]
+                    waiting = sorted(near, key=lambda one: apart(one, *own)) + waiting
+        return sorted(plans.values(), key=lambda plan: plan.cost)
+
+    def least_memory(self) -> int:
+        """That of the shortest scalar code that reaches the target, or else of the vectors."""
+        roomy = replace(self, wish=replace(self.wish, memory=1 << 62))
+        plans = (roomy.plan(code) for code in reversed(options(self.wish)) if not code.rotation)
+        return next(plan.memory for plan in plans if plan.reaches)
+
+    def plan(self, code: Factory, *, exact: bool = False) -> Plan:
+        """The best over the lists and the k_factor; or what it would be with `exact` codes."""
+        wish, forecast = self.wish, self.forecast
+        stand_in = Factory.parse("IVF1,Flat") if exact else code
+        most = CANDIDATES * max(1, 4 // forecast.depth) if code.refine and not exact else 1
+        probes = {each: forecast.probes(stand_in, each) for each in K_FACTORS if each <= most}
+        recall = float(np.isfinite(probes[most]).mean())
+        # A sample cannot show that a code loses less than one of its neighbours.
+        missed = 1 - recall + 1 / len(probes[most])
+        reaches = stand_in.codec.LOSSLESS or missed <= HEADROOM * (1 - wish.recall)
+        aim = min(wish.recall, recall if reaches else recall - SHORTFALL)
+        factories = with_lists(wish, code)
+        factories = [each for each in factories if wish.fits(each) or not wish.fits(factories[0])]
+        plans, needs = [], [*map(wish.need, factories)]
+        for k_factor, ascending in probes.items():
+            found = np.searchsorted(ascending, np.arange(1, forecast.lists + 1), "right") / len(
+                ascending
+            )
+            if found[-1] >= aim:
+                first = int(np.searchsorted(found, aim))
+                rank = first + (aim - found[first - 1]) / np.diff(found)[first - 1] if first else 1
+                for factory, need in zip(factories, needs, strict=True):
+                    settings, work = self._work(factory, rank, k_factor)
+                    plans.append(Plan(factory, settings, work, need, recall, reaches))
+        return min(plans, key=lambda plan: plan.cost)
+
+    def _work(self, factory: Factory, rank: float, k_factor: float) -> tuple[SearchSettings, float]:
+        """For a search as wide as one to this `rank` among the sample's lists."""
+        wish, lists = self.wish, factory.lists
+        nprobe = max(rank, 1.5) ** math.log(lists, self.forecast.lists)
+        share = min(1, nprobe / lists * self.forecast.skew[int(rank) - 1]) if lists > 1 else 1
+        settings = SearchSettings(round(nprobe), round(2 * max(LEAST_EF, nprobe)), k_factor)
+        scanned = share * wish.n / wish.shards
+        work = factory.search_work(wish.d, wish.metric, settings, wish.k, scanned)
+        return settings, float(wish.shards * work)

@@ -9,10 +9,16 @@ from re_dist.engine.job import Job
 from re_dist.engine.session import Report
 from re_dist.engine.tasks import run_tasks
 from re_dist.index.model.coarse.flat import as_compared
+from re_dist.index.model.codecs.protocol import Block
 from re_dist.index.model.trained import IndexModel
 from re_dist.vectors.search import squared_norms
 
-ERRORS = {"list_error": "list error", "code_error": "code error"}
+ERRORS = {
+    "list_error": "list error",
+    "code_error": "code error",
+    "refine_error": "refinement error",
+}
+"""The last is there only for a refinement that rounds, and that clips rows outside its ranges."""
 ERROR_RATIO = 1.25
 """Rows that training never saw have a somewhat larger error, even if they are of the same kind."""
 ERROR_GAIN = 0.1
@@ -83,7 +89,7 @@ def as_lines(drift: Report) -> list[str]:
     pairs = [
         f"{label} {new[name]:.4g} (at training, {first[name]:.4g})"
         for name, label in names.items()
-        if new and new[name] is not None and first[name] is not None
+        if new and new.get(name) is not None and first.get(name) is not None
     ]
     lines = [f"new rows: {'; '.join(pairs)}"] if pairs else []
     return lines + [f"retraining would pay: {reason}" for reason in drift.get("retrain", ())]
@@ -92,7 +98,7 @@ def as_lines(drift: Report) -> list[str]:
 def _reasons(first: Report, since: Report, now: Report, lists: int) -> list[str]:
     reasons, share = [], min(1.0, since["rows"] / now["rows"])
     for name, label in ERRORS.items():
-        if first[name] is None or not since[name] or (name == "list_error" and lists == 1):
+        if first.get(name) is None or not since.get(name) or (name == "list_error" and lists == 1):
             continue
         rise = since[name] - first[name]
         if since[name] > ERROR_RATIO * first[name] and share * rise > ERROR_GAIN * first[name]:
@@ -123,13 +129,16 @@ def _measured(job: Job, model: IndexModel, sample: np.ndarray) -> tuple[Report, 
 def _measure(model: IndexModel, sample: np.ndarray) -> tuple[Report, np.ndarray]:
     """The mean squared errors, None for a part that is not trained; and the rows in each list."""
     vectors, factory = model.vectors(sample), model.factory
-    block, errors = model.block(model.points(sample)), dict.fromkeys(ERRORS)
+    block, errors = model.block(model.points(sample)), dict.fromkeys(("list_error", "code_error"))
     if factory.lists:
         points, centroids = block.points, factory.coarse.centroids[block.lists]
         gaps = as_compared(points, model.metric) - as_compared(centroids, model.metric)
         errors["list_error"] = _mean(gaps)
     if (decoded := factory.codec.nearest_values(block)) is not None:
         errors["code_error"] = _mean(block.targets - decoded)
+    whole = Block(vectors, block.lists, None, model.new_refiner)
+    if factory.refine and (decoded := factory.refine.nearest_values(whole)) is not None:
+        errors["refine_error"] = _mean(vectors - decoded)
     for transform in factory.transforms:
         if (dropped := transform.dropped(vectors)) is not None:
             errors["code_error"] = (errors["code_error"] or 0) + _mean(dropped)

@@ -1,5 +1,6 @@
 """Release 0.1 did not checkpoint its choice of factory. The arrays that it had trained show it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from re_dist.index.model.factory import Factory
 _STAGES = ("centroids-0-start", "trial", "codebooks-early", "codebooks", "trained")
 
 
-def restore_choice(checkpoints: Checkpoints | None, longest: Factory) -> None:
+def restore_choice(checkpoints: Checkpoints | None, longest: Callable[[], Factory]) -> None:
     """Add the stage "choice" if training began without it. A code not yet begun is `longest`'s."""
     if checkpoints is None or checkpoints.hold("choice"):
         return
@@ -24,7 +25,7 @@ def restore_choice(checkpoints: Checkpoints | None, longest: Factory) -> None:
         return
     lists = len(arrays["centroids"])
     ivf = f"IVF{lists}_HNSW32" if lists >= 1 << 15 else f"IVF{lists}"
-    factory = str(replace(longest, coarse=Factory.parse(f"{ivf},Flat").coarse))
+    factory = str(replace(longest(), coarse=Factory.parse(f"{ivf},Flat").coarse))
     if "codebooks" in arrays:
         m, _, length = arrays["codebooks"].shape
         factory = f"OPQ{m}_{m * length},{ivf},PQ{m}"

@@ -7,19 +7,22 @@ from typing import Any
 from re_dist.common.arrays import Arrays, json_array, json_of
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
-from re_dist.index.build.choice import DEFAULT_MEMORY, measured, merit, shortlist
+from re_dist.errors import Arg, BadSetting
+from re_dist.index.build.choice import choose
 from re_dist.index.build.drift import at_training
 from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.migration import restore_choice
+from re_dist.index.build.options import DEFAULT_MEMORY, Wish, longest
 from re_dist.index.build.pipeline import Delta, Trained, make_version
 from re_dist.index.build.training import require_training, train_index
-from re_dist.index.build.tuning import Target
+from re_dist.index.build.tuning import StandingTarget, Target, held_back, unmeasured
 from re_dist.index.evaluate.base import Given
+from re_dist.index.evaluate.measure import require_measurable
 from re_dist.index.folder.ids import Numbering
 from re_dist.index.folder.stored import shard_names
 from re_dist.index.inputs.sources import Source, checked, no_rows, record_of, require_dimension
 from re_dist.index.model.factory import Factory
-from re_dist.index.model.queries import QUERY_ROWS, QuerySource, drawn
+from re_dist.index.model.queries import QUERY_ROWS, TOP, QuerySource, drawn
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.settings import IndexSettings
@@ -68,10 +71,13 @@ def build(
         remedy="" if settings.repeated_ids else "give each row its own id",
     )
     start = NewIndex(source, settings, delta, given, rows.n, training_rows, inputs["added"], real)
-    target = None
+    added, k = Given(rows, numbering.kind, source.skip_invalid), settings.k or TOP
+    target: Target | StandingTarget = StandingTarget(lambda: [added], held_back(real))
     if settings.target_recall is not None:
-        added = Given(rows, numbering.kind, source.skip_invalid)
-        target = Target.of(settings.target_recall, [added], rows.n, real)
+        require_measurable(rows.n - 1, settings.target_recall, k)
+        target = Target(settings.target_recall, k, [added], held_back(real))
+    elif given and settings.k:
+        raise BadSetting(Arg("k") + " is the depth of a target", "give " + Arg("target_recall"))
     chosen = settings.as_json() | {"metric": metric} | source.options()
     return session.run("index", chosen, inputs, partial(make_version, start, delta, target), reads)
 
@@ -112,8 +118,11 @@ class NewIndex:
             queries = replace(queries, training=real.training, held_back=real.held_back)
         choice: Report = {"reason": None, "candidates": None}
         if factory is None:
-            choice = _choose(job, rows, self.n, self._training_count, self.settings, queries)
+            wish = Wish.of(self.settings, self.n, self._training_count, rows.d)
+            choice = _choose(job, rows, wish, queries)
             factory = Factory.parse(choice.pop("factory"))
+            if factory.lists > 1 or not factory.codec.LOSSLESS:
+                choice["target"] = unmeasured(wish.recall, wish.k)
             require_room(job, delta.rows, factory, len(old.rows))
         on_disk = self._on_disk(factory)
         model, training = _train_once(job, rows, factory, self.settings, queries)
@@ -150,23 +159,12 @@ class NewIndex:
         )
 
 
-def _choose(
-    job: Job, rows: Rows, n: int, training_count: int, settings: IndexSettings, queries: QuerySource
-) -> Report:
-    """The `factory` for `n` rows, its `reason`, and the `candidates` that were measured."""
-    metric = queries.metric
-    short = shortlist(n, training_count, rows.d, metric, settings.memory_bytes or DEFAULT_MEMORY)
-    restore_choice(job.checkpoints, short.factories[0])
-
-    def choose() -> Report:
-        if short.factories[0].codec.LOSSLESS:
-            return {"factory": str(short.factories[0]), "reason": short.reason, "candidates": None}
-        points = on_metric(rows, metric)
-        trials = measured(job, points, n, short.factories, queries, settings.nearest_codes)
-        factory = max(trials, key=merit)["factory"]
-        return {"factory": factory, "reason": short.reason, "candidates": trials}
-
-    choice = job.once_json("choice", choose)
+def _choose(job: Job, rows: Rows, wish: Wish, queries: QuerySource) -> Report:
+    """The `factory`, and what the report says of its choice."""
+    restore_choice(job.checkpoints, lambda: longest(wish))
+    choice = job.once_json(
+        "choice", lambda: choose(job, on_metric(rows, wish.metric), wish, queries)
+    )
     job.say(f"chose {choice['factory']}: {choice['reason']}")
     return choice
 

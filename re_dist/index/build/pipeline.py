@@ -9,7 +9,7 @@ import pyarrow as pa
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
 from re_dist.errors import Words
-from re_dist.index.build.tuning import Target, discard_evaluation, tune
+from re_dist.index.build.tuning import StandingTarget, Target, discard_evaluation
 from re_dist.index.folder.ids import ROW_NUMBERS, Numbering
 from re_dist.index.inputs.sources import checked
 from re_dist.index.write.contents import Contents
@@ -66,7 +66,7 @@ class Start(Protocol):
 
 
 def make_version(
-    start: Start, delta: Delta, target: Target | None, job: Job, folder: OutputFolder
+    start: Start, delta: Delta, target: Target | StandingTarget, job: Job, folder: OutputFolder
 ) -> Report:
     """Hand `folder` the files of the next version, and give its report."""
     old = start.contents(job)
@@ -78,9 +78,7 @@ def make_version(
     report = trained.report | start.describe(job, trained, rows, ids, draft)
     draft = draft.with_report(report | {"duplicates": ids.duplicates})
     discard_evaluation(folder)
-    if target:
-        draft = tune(job, folder, draft, target)
-    return draft.hand_over(folder)
+    return target.tune(job, folder, draft).hand_over(folder)
 
 
 def _resolve_ids(job: Job, old: Contents, delta: Delta, rows: Rows) -> ResolvedIds:

@@ -15,12 +15,13 @@ from re_dist.errors import Arg, BadSetting, InputError
 from re_dist.index.build.drift import after_add
 from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.pipeline import Delta, Trained
-from re_dist.index.build.tuning import Target
-from re_dist.index.edit.old import OldIndex, Removal
+from re_dist.index.build.tuning import StandingTarget, Target, held_back
+from re_dist.index.edit.old import OldIndex, Removal, standing_target
 from re_dist.index.edit.remove import apply_removal, read_removal
 from re_dist.index.edit.retries import record_add, was_added
 from re_dist.index.evaluate.base import Given, recorded_inputs
-from re_dist.index.evaluate.job import require_lists
+from re_dist.index.evaluate.job import depth_of, require_lists
+from re_dist.index.evaluate.measure import require_measurable
 from re_dist.index.folder.ids import INTEGERS, ROW_NUMBERS, STRINGS, Numbering
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.report import repeats_ids
@@ -58,12 +59,14 @@ def add_rows(
     old = PinnedIndex(read_index(index))
     before, in_place = old.report, old.folder.is_same(Location.parse(session.output))
     _require_trained_settings(settings, before, train is not None)
-    if queries is not None and settings.target_recall is None:
+    if queries is not None and settings.target_recall is None and not before.get("target"):
         raise BadSetting(
             "an add trains nothing, so " + Arg("queries") + " can only tune it",
             "give " + Arg("target_recall"),
             "leave them out",
         )
+    if settings.target_recall is None and depth_of(before, settings.k) != depth_of(before, None):
+        raise BadSetting(Arg("k") + " is the depth of a target", "give " + Arg("target_recall"))
     source, real = source.as_built(before), None
     if queries is not None:
         real = GivenQueries.read(queries, source, before, settings.training.seed)
@@ -184,12 +187,13 @@ def _removal(ids: Any, kind: str, source: Source) -> Removal:
 
 def _target(
     settings: IndexSettings, before: Report, real: GivenQueries | None, *added: Given
-) -> Target | None:
+) -> Target | StandingTarget:
     if settings.target_recall is None:
-        return None
+        return standing_target(before, held_back(real), *added)
     require_lists(before)
-    rows = before["rows"] + sum(each.rows.n for each in added)
-    return Target.of(settings.target_recall, recorded_inputs(before, *added), rows, real)
+    rows, k = before["rows"] + sum(each.rows.n for each in added), depth_of(before, settings.k)
+    require_measurable(rows - 1, settings.target_recall, k)
+    return Target(settings.target_recall, k, recorded_inputs(before, *added), held_back(real))
 
 
 def _require_trained_settings(settings: IndexSettings, before: Report, trains: bool) -> None:
@@ -197,7 +201,7 @@ def _require_trained_settings(settings: IndexSettings, before: Report, trains: b
     own = {name: before[name] for name in ("metric", "factory")}
     own["shards"] = len(before["shards"] or ())
     for name, value in (settings.as_json() | {"train": trains}).items():
-        if value != usual[name] and value != own.get(name):  # repeating its own does no harm
+        if value != usual.get(name) and value != own.get(name):  # repeating its own does no harm
             shards = f", in {own['shards']:,} shards" * bool(own["shards"])
             raise BadSetting(
                 Arg(name) + f" cannot be chosen when adding: {before['factory']} with "

@@ -13,7 +13,8 @@ from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.index.build.drift import after_removal
 from re_dist.index.build.pipeline import Delta, Trained, make_version
-from re_dist.index.build.tuning import Target
+from re_dist.index.build.tuning import StandingTarget, Target
+from re_dist.index.evaluate.base import Given, recorded_inputs
 from re_dist.index.folder.ids import BATCH
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.report import repeats_ids
@@ -68,6 +69,10 @@ class Removal:
         return report | {"missing": {"ids": count, "examples": self.missing}}
 
 
+def standing_target(before: Report, queries: Rows | None, *added: Given) -> StandingTarget:
+    return StandingTarget(lambda: recorded_inputs(before, *added), queries)
+
+
 @dataclass(frozen=True, kw_only=True)
 class OldIndex:
     """The start of an edit that adds nothing."""
@@ -78,7 +83,7 @@ class OldIndex:
     on_disk: bool
 
     def edit(
-        self, session: Session, settings: Report, inputs: Report, target: Target | None
+        self, session: Session, settings: Report, inputs: Report, target: Target | StandingTarget
     ) -> Report:
         def work(job: Job, folder: OutputFolder) -> Report:
             self.index.require_unchanged()
@@ -107,7 +112,9 @@ class OldIndex:
     def describe(
         self, job: Job, trained: Trained, rows: Rows, ids: ResolvedIds, draft: Draft
     ) -> Report:
+        target, changed = self.index.report.get("target"), rows.n + sum(ids.dropped.values())
         return {
+            "target": target and target | {"changed": target["changed"] + changed},
             "drift": after_removal(self.index.report, draft.sizes),
             "repeated_ids": repeats_ids(self.index.report),
             "rewritten": draft.rewritten,

@@ -4,8 +4,8 @@ from typing import Any
 
 from re_dist.engine.session import Report, Session
 from re_dist.index.build.pipeline import Delta
-from re_dist.index.build.tuning import Target
-from re_dist.index.edit.old import OldIndex, Removal
+from re_dist.index.build.tuning import StandingTarget, Target
+from re_dist.index.edit.old import OldIndex, Removal, standing_target
 from re_dist.index.folder.ids import STRINGS
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.folder.stored import Folder, numbering_of, read_index
@@ -16,7 +16,8 @@ from re_dist.io.ids import is_named, read_ids
 def remove_rows(session: Session, index: Folder, ids: Any, column: str | None) -> Report:
     """`ids` is a list, or its file, of which `column` may name a column."""
     old = PinnedIndex(read_index(index))
-    return apply_removal(session, old, read_removal(ids, old.report["ids"], column), None)
+    removal = read_removal(ids, old.report["ids"], column)
+    return apply_removal(session, old, removal, standing_target(old.report, None))
 
 
 def read_removal(ids: Any, kind: str, column: str | None) -> Removal:
@@ -24,7 +25,7 @@ def read_removal(ids: Any, kind: str, column: str | None) -> Removal:
 
 
 def apply_removal(
-    session: Session, old: PinnedIndex, removal: Removal, target: Target | None
+    session: Session, old: PinnedIndex, removal: Removal, target: Target | StandingTarget
 ) -> Report:
     before = old.report
     delta = Delta(

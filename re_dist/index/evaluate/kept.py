@@ -24,14 +24,7 @@ _last_opened: list[tuple[PinnedIndex, str, Layers]] = []
 
 
 def keeps_vectors(report: Mapping[str, Any]) -> bool:
-    """Whether the index holds the rows as they were given, in float32 and but for their centre.
-
-    Transformed rows do not count: they may have lost dimensions, and their rounding breaks ties.
-    """
-    factory = Factory.parse(report["factory"])
-    if factory.refine:
-        return factory.refine.LOSSLESS
-    return factory.codec.LOSSLESS and not factory.transforms
+    return Factory.parse(report["factory"]).keeps_vectors
 
 
 class KeptRows(Rows):
@@ -98,9 +91,21 @@ class KeptRows(Rows):
 
 def _restored(layers: Layers, table: np.ndarray) -> np.ndarray:
     """The vectors of a table, taken back through the transforms that come before them."""
-    vectors = table[:, ID:].copy().view(np.float32)
+    codes, rounds = table[:, ID:].copy(), isinstance(layers.vectors, faiss.IndexScalarQuantizer)
+    vectors = _unrounded(layers.vectors, codes) if rounds else codes.view(np.float32)
     outer = itertools.takewhile(lambda each: not isinstance(each, faiss.IndexRefine), layers.nested)
     count = sum(each.chain.size() for each in outer if isinstance(each, faiss.IndexPreTransform))
     for transform in reversed(layers.transforms[:count]):
         vectors = transform.reverse_transform(vectors)
     return vectors
+
+
+def _unrounded(refiner: Any, codes: np.ndarray) -> np.ndarray:
+    """Rows that round to these bytes, spread evenly, so that a recall includes the rounding's loss.
+
+    The spread depends on the code alone, so copies of a row stay tied.
+    """
+    first, second = np.random.default_rng(0).integers(2**64, size=(2, refiner.d), dtype=np.uint64)
+    spread = ((codes @ first)[:, None] * second >> np.uint64(40)).astype(np.float32) / 2**24
+    least, span = faiss.vector_to_array(refiner.sq.trained).reshape(2, -1)
+    return least + (codes + spread) * (span / 255)

@@ -2,31 +2,49 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from re_dist.index.evaluate.recall import Point
+from re_dist.engine.session import Report
+from re_dist.index.evaluate.recall import recall_of
 
 
-def plot_recall(path: Path, points: Sequence[Point], title: str) -> None:
+def plot_recall(path: Path, evaluation: Report, candidates: Sequence[Report]) -> None:
+    """Beside the recalls, it has the `candidates` from which the factory was chosen, if any."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    work, speed = figure.subplots(1, 2, sharey=True)
-    for axes, key, label in (
-        (work, "scanned", "vectors scanned a query"),
-        (speed, "queries_per_second", "queries a second"),
-    ):
-        across = [point[key] for point in points]
+    points, index = evaluation["results"], evaluation["index"]
+    rivals = sorted((each for each in candidates if each.get("work")), key=lambda one: one["work"])
+    figure = Figure(figsize=(12, 4 + 2.5 * bool(rivals)), layout="constrained")
+    panels = [["scanned", "work", "queries_per_second"], *[["rivals"] * 3] * bool(rivals)]
+    axes: Any = figure.subplot_mosaic(panels, height_ratios=[3, 2][: len(panels)])  # type: ignore[arg-type]
+    labels = "vectors scanned a query", "modelled microseconds a query", "queries a second"
+    for key, label in zip(panels[0], labels, strict=True):
         for name in points[0]["recall"]:
             shares = [point["recall"][name] for point in points]
             if shares[0] is not None:
-                axes.plot(across, shares, marker=".", label=name if axes is work else None)
-        axes.set(xlabel=label, xscale="log", ylim=(0, 1.03))
-        axes.grid(alpha=0.3)
+                across = [point[key] for point in points]
+                axes[key].plot(across, shares, marker=".", label=name if key == "work" else None)
+        axes[key].set(xlabel=label, xscale="log", ylim=(0, 1.03))
+        axes[key].tick_params(which="minor", labelbottom=False)
+        axes[key].grid(alpha=0.3)
     for point in points:
         if (nprobe := point["nprobe"]) and nprobe.bit_count() == 1:
-            place = point["scanned"], point["recall"]["1@1"]
-            work.annotate(str(nprobe), place, (2, -11), textcoords="offset points", fontsize=8)
-    work.set(ylabel="recall")
-    figure.suptitle(title + ("; points are marked with nprobe" if points[0]["nprobe"] else ""))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+            place, scan = (point["scanned"], point["recall"]["1@1"]), axes["scanned"]
+            scan.annotate(str(nprobe), place, (2, -11), textcoords="offset points", fontsize=8)
+    chosen = [evaluation["chosen"]] if evaluation["chosen"] else []
+    for some, mark, name in (
+        (evaluation["other_settings"], "x", "also tried"),
+        (chosen, "o", "chosen"),
+    ):
+        if some:
+            works, recalls = [point["work"] for point in some], [*map(recall_of, some)]
+            axes["work"].plot(works, recalls, f"k{mark}", ms=5, mfc="none", label=name)
+    if rivals:
+        names, works = ([each[key] for each in rivals[7::-1]] for key in ("factory", "work"))
+        axes["rivals"].barh(names, works, color=[f"C{7 * (n != index['factory'])}" for n in names])
+        axes["rivals"].set(xlabel="microseconds a query that the choice predicted for its target")
+    axes["scanned"].set(ylabel="recall")
+    axes["work"].legend(loc="lower right", frameon=False)
+    marks = "; points are marked with nprobe" if points[0]["nprobe"] else ""
+    figure.suptitle(f"{index['factory']}, {index['rows']:,} rows{marks}")
     figure.savefig(path, dpi=100)

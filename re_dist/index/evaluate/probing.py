@@ -1,4 +1,4 @@
-"""Searching a stored index for an evaluation: each shard on a worker, at several nprobe."""
+"""Searching a stored index for an evaluation: each shard on a worker, under several settings."""
 
 import time
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from re_dist.common.heartbeat import beat
+from re_dist.common.threads import each, spans
 from re_dist.engine.job import Job
 from re_dist.engine.tasks import run_tasks
 from re_dist.index.evaluate.truth import Nearest
@@ -16,7 +17,7 @@ from re_dist.index.folder.ids import among
 from re_dist.index.folder.mapped import held_ids
 from re_dist.index.folder.pinned import PinnedIndex
 from re_dist.index.model.search_settings import SearchSettings
-from re_dist.index.search.nearest import nearest
+from re_dist.index.search.nearest import joined, nearest
 from re_dist.index.write.contents import Contents, model_memory
 from re_dist.vectors.search import faiss_threads
 
@@ -42,13 +43,15 @@ def search_shards(
     index: PinnedIndex,
     found: Contents,
     queries: np.ndarray,
+    batch: int | None,
     k: int,
-    nprobes: Sequence[int | None],
+    asked: Sequence[SearchSettings],
 ) -> list[Searched]:
-    search = partial(_search, index, queries, k, nprobes, job.pool.threads)
+    """FAISS's rounding depends on its threads, unless each takes a `batch` of queries alone."""
+    search = partial(_search, index, queries, batch, k, asked, job.pool.threads)
     names = [name for name, count in found.rows.items() if count]
     tasks = [partial(search, name, found.sizes if name == names[0] else None) for name in names]
-    reserve = model_memory(index) + 2 * queries.nbytes + 32 * k * len(queries) * len(nprobes)
+    reserve = model_memory(index) + 2 * queries.nbytes + 32 * k * len(queries) * len(asked)
     shards = run_tasks(job, tasks, reserve, None)
     total = next(shards)
     for shard in shards:
@@ -68,8 +71,9 @@ def which_held(job: Job, index: PinnedIndex, found: Contents, ascending: np.ndar
 def _search(
     index: PinnedIndex,
     queries: np.ndarray,
+    batch: int | None,
     k: int,
-    nprobes: Sequence[int | None],
+    asked: Sequence[SearchSettings],
     threads: int,
     name: str,
     sizes: np.ndarray | None,
@@ -77,18 +81,26 @@ def _search(
     """Shards share their centroids, so one counts the scan for all, given all lists' `sizes`."""
     layers, results = index.shard(name, searched=True), list[Searched]()
     sign = 1 if index.report["metric"] == "l2" else -1
-    with faiss_threads(threads):
-        for nprobe in nprobes:
-            settings = layers.settings.overridden(SearchSettings.asked(nprobe), layers.lists)
-            if not results:
-                nearest([layers], queries[:WARM_UP], k, settings)
-            began = time.perf_counter()
-            scores, ids = nearest([layers], queries, k, settings)
-            seconds, scanned = time.perf_counter() - began, sizes
-            if sizes is not None and nprobe is not None:
-                scanned = layers.scanned(queries, settings, sizes)
-            results.append(Searched(Nearest(k, sign * scores, ids), seconds, scanned))
-            beat()
+    cuts = spans(len(queries), batch or len(queries))
+
+    def search(settings: SearchSettings, span: slice) -> tuple[np.ndarray, np.ndarray]:
+        with faiss_threads(1 if batch else threads):
+            return nearest([layers], queries[span], k, settings)
+
+    def count(settings: SearchSettings, span: slice) -> np.ndarray:
+        assert sizes is not None
+        with faiss_threads(1 if batch else threads):
+            return layers.scanned(queries[span], settings, sizes)
+
+    search(asked[0], slice(batch or WARM_UP))
+    for settings in asked:
+        began = time.perf_counter()
+        scores, ids = joined(each(partial(search, settings), cuts), k)
+        seconds, scanned = time.perf_counter() - began, sizes
+        if sizes is not None and settings.nprobe:
+            scanned = np.concatenate(each(partial(count, settings), cuts))
+        results.append(Searched(Nearest(k, sign * scores, ids), seconds, scanned))
+        beat()
     return results
 
 

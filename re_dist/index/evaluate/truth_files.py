@@ -14,7 +14,6 @@ from re_dist.engine.session import Report
 from re_dist.errors import Arg, InputError, Place
 from re_dist.index.evaluate.base import numbers_of, strings_of
 from re_dist.index.evaluate.probing import which_held
-from re_dist.index.evaluate.recall import TOP
 from re_dist.index.evaluate.truth import tolerance
 from re_dist.index.folder.ids import STRINGS
 from re_dist.index.folder.pinned import PinnedIndex
@@ -60,15 +59,15 @@ def read_truth(name: str, queries: int, built: Report, *, has_rows: bool) -> Tru
 
 
 def in_index(
-    job: Job, index: PinnedIndex, found: Contents, truth: np.ndarray, name: str
+    job: Job, index: PinnedIndex, found: Contents, truth: np.ndarray, k: int, name: str
 ) -> np.ndarray:
-    """FAISS's ids for the neighbours, as far as the index holds them. It must hold the first."""
+    """FAISS's ids for the neighbours, as far as the index holds them. It must hold the first k."""
     wanted, which = np.unique(truth, return_inverse=True)
     if truth.dtype == object:
         wanted = numbers_of(job, index, pa.chunked_array([wanted], pa.string()))
     ids, ascending = wanted[which].reshape(truth.shape), np.unique(wanted)
     held = np.isin(ids, ascending[which_held(job, index, found, ascending)])
-    for query, place in np.argwhere(~held[:, :TOP])[:1]:
+    for query, place in np.argwhere(~held[:, :k])[:1]:
         raise InputError(
             f"has the id {truth[query].tolist()[place]!r}, which is not in the index",
             _REMEDY,

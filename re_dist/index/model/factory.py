@@ -9,10 +9,11 @@ from re_dist.common.checks import require_whole
 from re_dist.errors import Arg, BadSetting
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.none import NoLists
-from re_dist.index.model.coarse.protocol import Coarse
+from re_dist.index.model.coarse.protocol import PRODUCT_WORK, Coarse
 from re_dist.index.model.codecs.protocol import Codec
 from re_dist.index.model.codecs.weighting.choice import MOST_DIMENSIONS
 from re_dist.index.model.part import kinds, parsed
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.model.transforms.protocol import Transform
 from re_dist.index.model.transforms.rotations import Rotation
 from re_dist.index.model.versions import require_supported
@@ -20,6 +21,7 @@ from re_dist.quantisers.kmeans.quantiser import MAX_CLUSTERS
 
 MOST_SCANNED_CODEBOOKS, MOST_SCANNED_ROWS = 257, 2**31 - 1
 """Without lists, FAISS's fast scan adds a byte a codebook in 16 bits, and numbers rows in 32."""
+CANDIDATE_WORK = 190  # nanoseconds to select a row for refining and to fetch it
 
 _MOST_TABLE_BYTES = 1 << 31  # FAISS does without a larger precomputed table
 _GRAMMAR = re.compile(r"(?P<parts>.+?)(?:,R(?P<flat>Flat)|,Refine\((?P<refine>[^,]+)\))?")
@@ -82,6 +84,16 @@ class Factory:
         return bool(self.lists) and not self.refine
 
     @property
+    def keeps_vectors(self) -> bool:
+        """Whether the rows can be read back, but for their centre, in float32 or rounded to bytes.
+
+        Transformed rows do not count: they may lack dimensions, and their rounding breaks ties.
+        """
+        if self.refine:
+            return str(self.refine) in ("Flat", "SQ8")
+        return self.codec.LOSSLESS and not self.transforms
+
+    @property
     def takes_negative_ids(self) -> bool:
         return self.codec.SCANS_NEGATIVE_IDS or not (self.holds_ids and self.codec.fast_scan)
 
@@ -130,12 +142,18 @@ class Factory:
         """The bytes that a worker needs for the model, with its copies on the way and in FAISS."""
         return 4 * (self.memory(0, d, "ip") + 8 * self.width(d) ** 2 * self.may_weigh(d))
 
-    def search_work(self, n: int, d: int, metric: str) -> float:
-        """For a query among `n` rows, at the usual nprobe. See `SearchWork`."""
-        work, lists = self.codec.search_work(self.width(d), metric), max(1, self.lists)
-        finding = sum(width * transform.width(width) for transform, width in self.with_widths(d))
-        finding += self.coarse.search_work(self.width(d))
-        return finding + work.query + lists**0.5 * (work.list + work.row * n / lists)
+    def search_work(
+        self, d: int, metric: str, settings: SearchSettings, k: int, scanned: float
+    ) -> float:
+        """About the microseconds of a query for `k` rows that has `scanned` so many of a file."""
+        code = self.codec.search_work(self.width(d), metric)
+        work = PRODUCT_WORK * sum(width * each.width(width) for each, width in self.with_widths(d))
+        work += self.coarse.search_work(self.width(d), settings)
+        work += code.query + code.list * max(1, settings.nprobe) + code.row * scanned
+        if self.refine:
+            rerank = CANDIDATE_WORK + self.refine.search_work(d, metric).row
+            work += rerank * min(k * settings.k_factor, scanned)
+        return work / 1000
 
     def check(self, n: int, d: int, metric: str = "l2") -> None:
         """Refuse what cannot be trained on `n` rows of `d` dimensions."""

@@ -1,9 +1,10 @@
 """What trades a search's speed for its recall: FAISS's `nprobe`, `efSearch` and `k_factor`."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, dataclass, fields, replace
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 from re_dist.common.checks import require_whole
 from re_dist.errors import Arg, BadSetting
@@ -44,18 +45,30 @@ class SearchSettings:
             )
         return cls(int(nprobe or 0), k_factor=float(k_factor or 0))
 
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> Self:
+        return cls(*(values[each.name] or 0 for each in fields(cls)))
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: value or None for name, value in asdict(self).items()}
+
+    def as_text(self) -> str:
+        """By FAISS's names."""
+        named = zip(("nprobe", "efSearch", "k_factor"), astuple(self), strict=True)
+        return ", ".join(f"{name} {value:.7g}" for name, value in named if value)
+
     def with_nprobe(self, nprobe: int) -> Self:
         """With an efSearch below `nprobe`, a graph would find fewer lists than it is asked for."""
         if nprobe == self.nprobe:
             return self
-        return replace(self, nprobe=nprobe, ef_search=max(EF_SEARCH, nprobe))
+        return replace(self, nprobe=nprobe, ef_search=self.ef_search and max(EF_SEARCH, nprobe))
 
     def overridden(self, asked: "SearchSettings", lists: int) -> Self:
         """With what is `asked` for, in an index of so many `lists`."""
         probing = self.with_nprobe(min(asked.nprobe or self.nprobe, lists))
         if not asked.ef_search and not asked.k_factor:
             return probing
-        ef_search = max(asked.ef_search or probing.ef_search, probing.nprobe)
+        ef_search = self.ef_search and max(asked.ef_search or probing.ef_search, probing.nprobe)
         return replace(probing, ef_search=ef_search, k_factor=asked.k_factor or self.k_factor)
 
     def widened(self, rows: int, wanted: int, lists: int) -> Self:

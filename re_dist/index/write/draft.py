@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from re_dist.index.folder.pinned import ARRAYS_VERSION, PinnedIndex
 from re_dist.index.folder.runs import StoredRun
 from re_dist.index.folder.spans import SHARDS, joined_spans
 from re_dist.index.folder.stored import ENCODER, INDEX, lists_name, numbering_of, rows_by_file
+from re_dist.index.model.search_settings import SearchSettings
 from re_dist.index.write.contents import Contents, read_contents
 from re_dist.index.write.files import Content, Form, OldRows, write_shards
 from re_dist.index.write.resolving import UNWANTED, ResolvedIds
@@ -105,15 +106,15 @@ def write_draft(
     return Draft(index, form, sorted(written.rows), written.gained, sizes)
 
 
-def with_nprobe(job: Job, index: PinnedIndex, evaluation: Report) -> Draft:
-    """The same rows under the nprobe that an evaluation chose."""
-    nprobe, before, found = evaluation["chosen_nprobe"], index.report, read_contents(job, index)
+def with_settings(job: Job, index: PinnedIndex, evaluation: Report) -> Draft:
+    """The same rows under the search settings that an evaluation chose."""
+    point, before, found = evaluation["chosen"], index.report, read_contents(job, index)
     assert found.model is not None
-    settings = found.settings.with_nprobe(nprobe)
+    settings = found.settings.overridden(SearchSettings.from_json(point), len(found.sizes))
     form, change = Form(found.model, settings, before["on_disk"]), Change(numbering_of(before))
-    draft = write_draft(job, index.folder, found, form, change, f"nprobe-{nprobe}")
-    point = next(point for point in evaluation["results"] if point["nprobe"] == nprobe)
-    scan = {"mean": point["scanned"], "p99": point.get("scanned_p99")}
+    stage = "tuned-" + "-".join(map(str, astuple(settings)))
+    draft = write_draft(job, index.folder, found, form, change, stage)
+    scan = {"mean": point["scanned"], "p99": point["scanned_p99"]}
     report = before | draft.index.report
     report["lists"]["expected_scan"] = scan | {"queries": evaluation["queries"]["rows"]}
     return draft.with_report(report | {"renumbered": found.renumbered})

@@ -8,7 +8,9 @@ from re_dist.index.folder.ids import Numbering
 from re_dist.index.folder.report import INDEX_VERSION
 from re_dist.index.folder.stored import INDEX
 from re_dist.index.model.assembly import empty_index
+from re_dist.index.model.coarse.hnsw import GraphLists
 from re_dist.index.model.layers import Layers
+from re_dist.index.model.versions import as_text, oldest_reader
 from re_dist.index.write.files import Form
 from re_dist.vectors.search import one_thread
 
@@ -22,9 +24,10 @@ def describe_index(
 ) -> dict[str, Any]:
     """Of shards with these `rows`, files of these `lengths` and lists of these `sizes` in all."""
     model, shards = form.model, [{"file": name, "rows": count} for name, count in rows.items()]
+    factory = model.factory
     return {
         "index_version": INDEX_VERSION,
-        "factory": str(model.factory),
+        "factory": str(factory),
         "metric": model.metric,
         "dimension": model.d,
         "rows": sum(rows.values()),
@@ -32,7 +35,10 @@ def describe_index(
         "rows_seen": numbering.seen,
         "ids": numbering.kind,
         "nprobe": form.settings.nprobe or None,
-        "lists": _describe_lists(sizes) if model.factory.lists else None,
+        "ef_search": form.settings.ef_search if isinstance(factory.coarse, GraphLists) else None,
+        "k_factor": form.settings.k_factor if factory.refine else None,
+        "oldest_faiss": as_text(oldest_reader(str(factory))),
+        "lists": _describe_lists(sizes) if factory.lists else None,
         "on_disk": form.on_disk,
         "shards": None if INDEX in rows else shards,
         "bytes": lengths,

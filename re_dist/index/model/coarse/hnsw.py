@@ -62,6 +62,9 @@ class GraphLists(FlatLists):
     def list_bytes(self, d: int) -> int:
         return 4 * d + 9 * LINKS
 
+    def search_work(self, d: int, settings: SearchSettings) -> float:
+        return (10 + max(settings.ef_search, settings.nprobe)) * (600 + 1.3 * d)
+
     def _walk(self, points: np.ndarray) -> np.ndarray:
         with one_thread():
             return self._index.assign(points, 1)[:, 0].astype(np.int32)

@@ -15,6 +15,8 @@ from re_dist.io.rows import Rows
 
 Assigner = Callable[[np.ndarray], np.ndarray]
 
+PRODUCT_WORK = 0.018  # nanoseconds for a multiply-add in a product of matrices
+
 
 class ListTraining(NamedTuple):
     """The `rows` that a coarse quantiser will be given. `sample` gives a few on the driver.
@@ -69,6 +71,6 @@ class Coarse(Part):
         """Its memory for each list."""
         return 4 * d
 
-    def search_work(self, d: int) -> int:
-        """The multiply-adds that find a query's lists."""
-        return d * max(1, self.lists)
+    def search_work(self, d: int, settings: SearchSettings) -> float:
+        """The nanoseconds that find a query's lists. See `SearchWork`."""
+        return self.lists * (0.7 + PRODUCT_WORK * d) + 130 * settings.nprobe

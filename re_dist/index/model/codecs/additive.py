@@ -73,16 +73,6 @@ class Additive(CodebookCodec):
             return None
         return cls(int(found[2]), int(found[3]), found[4] or "", int(found[1] or 0), found[5] or "")
 
-    @classmethod
-    def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
-        """Four codebooks to a part gain most of what more would, in a third of the time."""
-        if training_rows < 16 * 256 or d + 4 * max(LENGTHS) > MAX_ROTATED_DIMENSION:
-            return []
-        norm, parts = "_Nqint8" * (metric == "l2"), sorted({d // (4 * size) for size in LENGTHS})
-        parts = [s for s in parts if s > 1 and plan.fits(4 * s, 256, s)]
-        fronts = {s: f"OPQ{s}{f'_{-(-d // s) * s}' * bool(d % s)}" for s in parts}
-        return [f"{front},{{}},PRQ{s}x4x8{norm}" for s, front in fronts.items()]
-
     def __str__(self) -> str:
         kind = f"PRQ{self.splits}x" if self.splits else "RQ"
         return f"{kind}{self.m}x{self.bits}{self.scan}" + f"_N{self.norm}" * bool(self.norm)
@@ -104,7 +94,7 @@ class Additive(CodebookCodec):
 
     def search_work(self, d: int, metric: str) -> SearchWork:
         """FAISS makes its tables again for each list, and slowly."""
-        return SearchWork(0, 3 * self.m * self.codewords * d, 30 * self._count)
+        return SearchWork(0, 0.2 * self.m * self.codewords * d, 2 * self._count)
 
     def fault(self, d: int, dims: int, metric: str) -> str | None:
         parts = self.splits or 1

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Self
 
 import faiss
@@ -24,6 +25,11 @@ LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 """Of a subspace, in the automatic choice. Each is a third to a half more than the last."""
 LEAST_SUBSPACES = 8
 """With fewer, the ids outweigh the codes."""
+KEPT_SHARES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
+"""Of the dimensions, that the automatic choice may keep for fast scan."""
+MOST_SCANNED = 4096  # dimensions for which it considers fast scan; more take long to rotate
+SKETCH_STEPS, SKETCH_ROWS = 5, 32
+"""A sketch takes so many of Lloyd's steps, on so many rows a codeword."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +47,18 @@ class Product(CodebookCodec):
 
     @classmethod
     def choices(cls, d: int, training_rows: int, metric: str) -> list[str]:
+        """Under l2, fast scan makes a table for each list if it encodes residuals."""
         if training_rows < 256 or d + max(LENGTHS) > MAX_ROTATED_DIMENSION:
             return []
         shapes = [(-(-d // size), size) for size in LENGTHS if d >= size * LEAST_SUBSPACES]
-        return [f"OPQ{m}{f'_{m * size}' * (m * size != d)},{{}},PQ{m}" for m, size in shapes]
+        texts = [f"OPQ{m}{f'_{m * size}' * (m * size != d)},{{}},PQ{m}" for m, size in shapes]
+        widths = {int(d * share) // 8 * 8 for share in KEPT_SHARES} if d <= MOST_SCANNED else set()
+        for width, size, scan in product(sorted(widths), (1, 2, 4), ("fs", "fsr")):
+            m, dims = width // size, f"{width}" * (width < d)
+            if m >= LEAST_SUBSPACES and (scan == "fsr" or metric == "l2"):
+                front = f"RR{dims}" if size == 1 else f"OPQ{m}_{dims}".rstrip("_")
+                texts.append(f"{front},{{}},PQ{m}x4{scan}")
+        return texts
 
     def __str__(self) -> str:
         return f"PQ{self.m}x4{self.scan}" if self.scan else f"PQ{self.m}"
@@ -61,9 +75,10 @@ class Product(CodebookCodec):
         return -(-self.m * self.bits // 8)
 
     def search_work(self, d: int, metric: str) -> SearchWork:
-        return SearchWork(
-            self.codewords * d, 4 * self.m * self.codewords * (metric == "l2"), 8 * self.m
-        )
+        m, remakes = self.m, self.by_residual and metric == "l2"
+        if self.scan:
+            return SearchWork(100 * m, (67 if remakes else 1.3) * m, 0.8 + m / 250)
+        return SearchWork(20 * d, 100 * m * remakes, 2 + 0.45 * m)
 
     def table_bytes(self) -> int:
         return 4 * self.m * self.codewords
@@ -86,6 +101,19 @@ class Product(CodebookCodec):
         )
         codec = replace(self, codebooks=model.codebooks.astype(np.float32))
         return TrainedCodec(codec, model.rotation if rotates else None)
+
+    def sketched(self, targets: np.ndarray) -> Self:
+        rows, size = targets[: max(1024, SKETCH_ROWS * self.codewords)], self.codewords
+        length = rows.shape[1] // self.m
+        first = rows[np.arange(size) % len(rows)].reshape(size, self.m, length)
+        codebooks = np.ascontiguousarray(first.swapaxes(0, 1), np.float32)
+        for _ in range(SKETCH_STEPS):
+            codewords = Codebooks(codebooks).nearest(rows) + size * np.arange(self.m)
+            cells = (length * codewords[..., None] + np.arange(length)).ravel()
+            sums, counts = (np.bincount(cells, by, codebooks.size) for by in (rows.ravel(), None))
+            means = np.where(counts > 0, sums / np.maximum(counts, 1), codebooks.ravel())
+            codebooks = means.reshape(codebooks.shape).astype(np.float32)
+        return replace(self, codebooks=codebooks)
 
     def for_search(self, held: QuerySample, block: Block) -> tuple[Self, dict[str, Any]]:
         points, targets, nearest = block.points, block.targets, self._nearest(block)

@@ -65,11 +65,14 @@ class Block:
 
 
 class SearchWork(NamedTuple):
-    """About the time that FAISS takes, in multiply-adds: once a query, a list and a row."""
+    """About the nanoseconds that FAISS takes in a batch: once a query, a list and a row.
 
-    query: int
-    list: int
-    row: int
+    The numbers were fitted on one processor, and only their ratios matter.
+    """
+
+    query: float
+    list: float
+    row: float
 
 
 class TrainedCodec(NamedTuple):
@@ -96,6 +99,10 @@ class Codec(Part):
 
     def train(self, training: CodeTraining) -> TrainedCodec:
         return TrainedCodec(self)
+
+    def sketched(self, targets: np.ndarray) -> Self:
+        """Fitted in a moment, for a trial of the automatic choice, to a few targets."""
+        return self
 
     def encode(self, block: Block) -> np.ndarray:
         """(n, code size) bytes, as FAISS lays them out. Unless a kind knows better, FAISS's own."""
@@ -160,7 +167,7 @@ class Codec(Part):
         return 4 * d * self.codewords
 
     def search_work(self, d: int, metric: str) -> SearchWork:
-        return SearchWork(0, 0, 3 * d)
+        return SearchWork(0, 0, 2 + 0.17 * d)
 
     def table_bytes(self) -> int:
         """Of the distances that FAISS works out ahead for each list, under l2."""

@@ -52,7 +52,7 @@ class RaBitQ(Codec):
         return -(-d // 8) + -(-d * (self.bits - 1) // 8) + (8 if self.bits == 1 else 20)
 
     def search_work(self, d: int, metric: str) -> SearchWork:
-        return SearchWork(0, 50 * d, 200 + d * self.bits // 2)
+        return SearchWork(0, 4 * d, 8 + d * self.bits / 100)
 
     def encode(self, block: Block) -> np.ndarray:
         metric = block.core().metric_type

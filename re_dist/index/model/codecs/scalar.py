@@ -10,7 +10,7 @@ from re_dist.common.bfloat16 import widened
 from re_dist.common.threads import each
 from re_dist.core.sharded import Chunk
 from re_dist.errors import InputError
-from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, TrainedCodec
+from re_dist.index.model.codecs.protocol import Block, Codec, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.part import trained_array
 from re_dist.vectors.search import one_thread
 
@@ -53,6 +53,13 @@ class Scalar(Codec):
 
     def code_size(self, d: int) -> int:
         return -(-d * self.bits // 8)
+
+    def search_work(self, d: int, metric: str) -> SearchWork:
+        """Six bits straddle bytes."""
+        return SearchWork(0, 0, 2 + (0.47 if self.bits == 6 else 0.11) * d)
+
+    def sketched(self, targets: np.ndarray) -> Self:
+        return replace(self, ranges=_ranges(targets.min(axis=0), targets.max(axis=0)))
 
     def train(self, training: CodeTraining) -> TrainedCodec:
         if self.bits == 16:
