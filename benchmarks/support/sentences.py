@@ -16,7 +16,8 @@ MODEL = "Xenova/all-MiniLM-L6-v2"
 PACKAGES = ("numpy", "scipy", "sklearn", "matplotlib", "pyarrow", "ray", "skimage", "numba", "PIL")
 DOCSTRING = re.compile(r':\s+r?"""(.*?)"""', re.S)
 SENTENCE = re.compile(r"(?<!\S)[A-Z][a-z]+ [^.>|=]{25,160}\.(?!\S)")
-BATCH = 64
+SUMMARY = re.compile(r"([A-Z][a-z]* [^.>|=]{15,80})\. (.*)")
+BATCH, PASSAGE_WORDS = 64, 24
 
 
 def embedded_sentences(count: int) -> np.ndarray:
@@ -26,6 +27,22 @@ def embedded_sentences(count: int) -> np.ndarray:
         raise SystemExit(f"the installed packages hold {len(sentences):,} sentences, not {count:,}")
     chosen = np.random.default_rng(0).permutation(len(sentences))[:count]
     return _embed([sentences[number] for number in chosen])
+
+
+def embedded_questions(passages: int) -> tuple[np.ndarray, np.ndarray]:
+    """Passages of the docstrings, and questions that a rule makes of the docstrings' first lines.
+
+    "Compute the mean." becomes "how do I compute the mean?". No person asked these.
+    """
+    texts, rng = sorted(set(_docstrings())), np.random.default_rng(0)
+    split = [found.groups() for text in texts if (found := SUMMARY.match(text))]
+    bodies = sorted({" ".join(body.split()[:PASSAGE_WORDS]) for _, body in split if len(body) > 80})
+    summaries = sorted({summary.lower() for summary, _ in split})
+    questions = [
+        (f"what is {line}?" if line.startswith(("a ", "an ", "the ")) else f"how do I {line}?")
+        for line in rng.permutation(summaries)[: passages // 2]
+    ]
+    return _embed(rng.permutation(bodies)[:passages].tolist()), _embed(questions)
 
 
 def _docstrings() -> Iterator[str]:

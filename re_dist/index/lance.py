@@ -105,6 +105,9 @@ def _lists(folder: Folder) -> tuple[np.ndarray, str, IndexModel | None]:
             f"build with a factory that begins with {factory.coarse}",
         )
     centroids, centre = index.factory.coarse.centroids, index.centring.centre
+    if metric != "l2":  # Lance gives a row to the largest product, which a long centroid would win
+        length = np.linalg.norm(centroids, axis=1).mean()
+        centroids = length * index.factory.coarse.as_joined(centroids, metric)
     for transform, d in reversed(index.factory.with_widths(index.d)):
         centroids = centroids @ transform.apply(np.eye(d, dtype=np.float32)).T
     return (centroids if centre is None else centroids + centre), metric, index

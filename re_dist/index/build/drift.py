@@ -8,7 +8,6 @@ import numpy as np
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
 from re_dist.engine.tasks import run_tasks
-from re_dist.index.model.coarse.flat import as_compared
 from re_dist.index.model.codecs.protocol import Block
 from re_dist.index.model.trained import IndexModel
 from re_dist.vectors.search import squared_norms
@@ -129,10 +128,11 @@ def _measured(job: Job, model: IndexModel, sample: np.ndarray) -> tuple[Report, 
 def _measure(model: IndexModel, sample: np.ndarray) -> tuple[Report, np.ndarray]:
     """The mean squared errors, None for a part that is not trained; and the rows in each list."""
     vectors, factory = model.vectors(sample), model.factory
-    block, errors = model.block(model.points(sample)), dict.fromkeys(("list_error", "code_error"))
+    points, errors = model.points(sample), dict.fromkeys(("list_error", "code_error"))
+    block = model.block(points)
     if factory.lists:
-        points, centroids = block.points, factory.coarse.centroids[block.lists]
-        gaps = as_compared(points, model.metric) - as_compared(centroids, model.metric)
+        compared = partial(factory.coarse.as_joined, metric=model.metric)
+        gaps = compared(points) - compared(factory.coarse.joined[block.lists])
         errors["list_error"] = _mean(gaps)
     if (decoded := factory.codec.nearest_values(block)) is not None:
         errors["code_error"] = _mean(block.targets - decoded)

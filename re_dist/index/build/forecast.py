@@ -20,7 +20,7 @@ from re_dist.engine.pool import LocalPool
 from re_dist.index.build.options import Wish
 from re_dist.index.build.training import train_index
 from re_dist.index.build.trial import SmallIndex
-from re_dist.index.model.coarse.flat import FlatLists, as_compared
+from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.codecs.flat import Flat
 from re_dist.index.model.codecs.protocol import Block, Codec
 from re_dist.index.model.factory import Factory
@@ -152,7 +152,8 @@ class Forecast:
                 matrix = matrix[:, dealt.T.ravel()]
             transforms, centroids = (rotation.rotated(matrix),), centroids @ matrix
             if exact.metric != "l2":
-                centroids = as_compared(centroids, "ip") * np.sqrt(squared_norms(centroids)).mean()
+                length = np.sqrt(squared_norms(centroids)).mean()
+                centroids = length * exact.factory.coarse.as_joined(centroids, "ip")
         coarse = FlatLists(self.lists, as_float32(centroids))
         model = exact.with_parts(transforms=transforms, coarse=coarse, codec=factory.codec)
         targets = model.targets(model.points(self.held.base[: LEAST_ROWS // 2]))

@@ -11,6 +11,7 @@ from re_dist.common.plurals import counted
 from re_dist.engine.job import Job
 from re_dist.engine.pool import retry
 from re_dist.index.build.tempering import TemperedRows
+from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.protocol import ListTraining
 from re_dist.index.model.codecs.flat import Flat
 from re_dist.index.model.codecs.protocol import Block, CodeTraining
@@ -18,6 +19,7 @@ from re_dist.index.model.part import as_float32
 from re_dist.index.model.queries import BASE_ROWS, QUERY_ROWS, QuerySample, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
 from re_dist.index.model.transforms.protocol import Transform, TransformTraining
+from re_dist.index.model.transforms.rotations import Rotation
 from re_dist.io.rows import Rows
 from re_dist.io.views import MappedRows
 from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
@@ -43,15 +45,16 @@ class Budget:
 
     rows_a_list: int | None
     coded_rows: int
+    answered: int  # the user's queries whose answers are found, each by a full search
 
     def centroid_rows(self, lists: int) -> int | None:
         return self.rows_a_list and self.rows_a_list * max(lists, 1024)
 
 
 BUDGETS = {
-    "fast": Budget(128, 1 << 16),
-    "balanced": Budget(256, 1 << 17),
-    "best": Budget(None, 1 << 20),
+    "fast": Budget(128, 1 << 16, 1 << 12),
+    "balanced": Budget(256, 1 << 17, 1 << 13),
+    "best": Budget(None, 1 << 20, 1 << 15),
 }
 
 
@@ -77,7 +80,8 @@ class Parts:
         def fitted(transform: Transform, behind: IndexModel) -> Any:
             rows = _through((behind.centring, *behind.factory.transforms), self.pool)
             queries = partial(self.query_sample, behind)
-            return transform.fit(TransformTraining(rows, model.metric, queries, report))
+            given = self.queries.training is not None
+            return transform.fit(TransformTraining(rows, model.metric, queries, report, given))
 
         done = model.with_parts(transforms=())
         done = replace(done, centring=fitted(model.centring, done))
@@ -86,44 +90,68 @@ class Parts:
         return done, {"centred": done.centring.centre is not None} | report
 
     def balanced_lists(self, model: IndexModel) -> Reported:
-        most = self._budget.centroid_rows(model.factory.lists)
-        return self._lists(model, "centroids", most, balance=True)
+        return self.lists(model, "centroids", self.list_rows(model), balance=True)
 
     def plain_lists(self, model: IndexModel) -> Reported:
         """As FAISS trains them."""
-        most = self._budget.centroid_rows(1)
+        most = self.budget.centroid_rows(1)
         most = most and max(most, PLAIN_ROWS * model.factory.lists)
         lloyd = {"steps": 0, "init": "random", "max_iter": PLAIN_STEPS}
-        return self._lists(model, "plain-centroids", most, **lloyd)
+        return self.lists(model, "plain-centroids", self._sample(most, 0), None, **lloyd)
 
-    def codes(self, model: IndexModel, stage: str, *, tempers: bool = False) -> Reported:
+    def codes(
+        self, model: IndexModel, stage: str, *, tempers: bool = False, rows: Rows | None = None
+    ) -> Reported:
         """With the rotation, if the factory has one."""
+        if rows is None:
+            # A draw of its own, since the rows that placed the centroids have smaller residuals.
+            rows = self._sample(self.budget.coded_rows if model.factory.lists else None, 1)
+        model = rotated(model, self.fixed_rotation(model))
+        return self.codebooks(model, stage, rows, model.factory.rotation, tempers=tempers)
+
+    def fixed_rotation(self, model: IndexModel) -> np.ndarray | None:
+        if not (rotation := model.factory.rotation):
+            return None
+        return rotation.fixed(model.factory.with_widths(model.d)[-1][1], self.training.seed)
+
+    def codebooks(
+        self,
+        model: IndexModel,
+        stage: str,
+        rows: Rows,
+        rotation: Rotation | None,
+        *,
+        tempers: bool = False,
+    ) -> Reported:
+        """With whatever the `rotation` asks the codec to fit."""
         factory, seed = model.factory, self.training.seed
-        if rotation := factory.rotation:
-            model = _rotated(model, rotation.fixed(factory.with_widths(model.d)[-1][1], seed))
-        # A draw of its own, since the rows that placed the centroids have smaller residuals.
-        most = self._budget.coded_rows if factory.lists else None
-        rows, seen = self._sample(most, 1, model.centring, *model.factory.transforms)
+        rows, seen = self._behind(rows, model.centring, *factory.transforms)
         if factory.by_residual:
-            rows, seen = MappedRows(rows, model.targets, rows.d), f"the residuals of {seen}"
+            rows, seen = (
+                MappedRows(rows, model.training_targets, rows.d),
+                f"the residuals of {seen}",
+            )
+        elif factory.codec.encoder_arrays():
+            rows = MappedRows(rows, factory.codec.scaled, rows.d)
         if tempers:
             rows = TemperedRows(rows, drawn(self.job, rows, GLANCE_ROWS, seed))
         training = CodeTraining(self.job, stage, rows, seen, model.metric, self.training, {})
         codec, fitted = factory.codec.train(rotation.for_codec(training) if rotation else training)
-        return self._calibrated(_rotated(model.with_parts(codec=codec), fitted)), training.report
+        return self._calibrated(rotated(model.with_parts(codec=codec), fitted)), training.report
 
     def refining(self, model: IndexModel) -> Reported:
         assert model.factory.refine is not None
-        rows, seen = self._sample(self._budget.coded_rows, 1, model.centring)
+        rows, seen = self._behind(self._sample(self.budget.coded_rows, 1), model.centring)
         training = CodeTraining(self.job, "refining", rows, seen, model.metric, self.training, {})
         return model.with_parts(refine=model.factory.refine.train(training).codec), training.report
 
     def for_search(self, model: IndexModel) -> tuple[IndexModel, dict[str, Any] | None]:
         """`model` itself, if its nearest codes are the best."""
-        sample = self.query_sample(model)
+        sample, nearest = self.query_sample(model), model.factory.codec
         with self.job.timing("weighing"):
-            codec, report = model.factory.codec.for_search(sample, model.block(sample.base))
-        if codec.encoder_arrays():
+            scaled = sample.mapped(nearest.scaled, nearest.scaled_queries)
+            codec, report = nearest.for_search(scaled, model.block(sample.base))
+        if codec.encoder_arrays().keys() != nearest.encoder_arrays().keys():
             model = self._calibrated(model.with_parts(codec=codec))
         return model, report
 
@@ -145,20 +173,32 @@ class Parts:
 
     @property
     def trial_rows(self) -> Rows:
-        return self._sample(self._budget.coded_rows, 6)[0]
+        return self._sample(self.budget.coded_rows, 6)
 
     @property
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         return BUDGETS[self.training.preset]
 
-    def _lists(self, model: IndexModel, stage: str, most: int | None, **how: Any) -> Reported:
+    def list_rows(self, model: IndexModel) -> Rows:
+        return self._sample(self.budget.centroid_rows(model.factory.lists), 0)
+
+    def lists(
+        self,
+        model: IndexModel,
+        stage: str,
+        rows: Rows,
+        scaling: np.ndarray | None = None,
+        **how: Any,
+    ) -> Reported:
+        """With a `scaling`, they are cut by the distance between scaled rows under any metric."""
         factory = model.factory
         report: dict[str, Any] = {}
         transforms = model.centring, *factory.transforms
-        rows, seen = self._sample(most, 0, *transforms)
+        rows, seen = self._behind(rows, *transforms)
         # Projected rows are no longer of unit length.
         projected = model.metric == "cosine" and not factory.keeps_distances(model.d)
-        own = {"metric": "ip" if projected else model.metric, "sample": None, **how}
+        metric = "l2" if scaling is not None else "ip" if projected else model.metric
+        own = {"metric": metric, "sample": None, **how}
 
         def kmeans(rows: Rows, k: int, name: str) -> np.ndarray:
             self.job.say(f"training {counted(k, 'centroid')} on {seen}")
@@ -172,8 +212,11 @@ class Parts:
         def sample() -> np.ndarray:
             return as_float32(_through(transforms, self.pool))
 
-        coarse = factory.coarse.train(ListTraining(rows, model.metric, sample, kmeans))
-        return model.with_parts(coarse=coarse), report
+        coarse, training = factory.coarse, ListTraining(rows, model.metric, sample, kmeans)
+        if scaling is None:
+            return model.with_parts(coarse=coarse.train(training)), report
+        assert isinstance(coarse, FlatLists)
+        return model.with_parts(coarse=coarse.trained_in(scaling, training)), report
 
     def _calibrated(self, model: IndexModel) -> IndexModel:
         def block(count: int) -> Block:
@@ -185,8 +228,11 @@ class Parts:
         first, self.names_outliers = self.names_outliers, False
         return first
 
-    def _sample(self, most: int | None, draw: int, *transforms: Transform) -> tuple[Rows, str]:
-        some = self.job.sample(self.rows, self.training.sample or most, self.training.seed + draw)
+    def _sample(self, most: int | None, draw: int) -> Rows:
+        return self.job.sample(self.rows, self.training.sample or most, self.training.seed + draw)
+
+    def _behind(self, some: Rows, *transforms: Transform) -> tuple[Rows, str]:
+        """The rows as they leave the transforms, and what a progress line calls them."""
         seen = f"{some.n:,}{f' of {self.given:,}' if some.n < self.given else ''} rows"
         row = self.pool[:1]
         if (point := _through(transforms, row)) is not row:  # else they keep their stored type
@@ -203,7 +249,7 @@ def with_exact_codes(model: IndexModel) -> IndexModel:
     return model.with_parts(codec=Flat(), refine=None)
 
 
-def _rotated(model: IndexModel, matrix: np.ndarray | None) -> IndexModel:
+def rotated(model: IndexModel, matrix: np.ndarray | None) -> IndexModel:
     """With `matrix`, if there is one, at the end of its rotation and applied to its lists."""
     factory = model.factory
     if matrix is None or factory.rotation is None:

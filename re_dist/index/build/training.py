@@ -9,7 +9,9 @@ import numpy as np
 from re_dist.engine.job import Job
 from re_dist.index.build.parts import BUDGETS, GLANCE_ROWS, Parts, Reported, with_exact_codes
 from re_dist.index.build.precision import require_precision
+from re_dist.index.build.suited import Suited, lists_by_length
 from re_dist.index.build.trial import Trial
+from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.queries import BASE_ROWS, QuerySource, drawn
 from re_dist.index.model.trained import IndexModel
@@ -25,7 +27,7 @@ AXES_ROWS = 32_768
 REFITTED_VALUES = 1 << 22
 """The driver fits the ranges of scalar codes to so many values."""
 LEAST_WEIGHED_ROWS = 4000
-"""Fewer leave too few queries to tell whether weighted codes find more."""
+"""Fewer leave too few queries to tell whether weighted codes, or other lists, find more."""
 EVEN = 1.5
 """Up to this unevenness, rows have such like errors that it hardly matters how they are weighed."""
 NOISE, LIST_NOISE = 0.01, 0.03
@@ -68,9 +70,14 @@ def train_index(
     model, report = parts.transforms(IndexModel(factory, metric, d))
     if factory.refine:
         model, report["refining"] = parts.refining(model)
-    checked = _Checked(parts, report)
-    model = checked.ranges(checked.codes(checked.lists(model)))
-    if factory.may_weigh(d) and not nearest_codes and used.n >= LEAST_WEIGHED_ROWS:
+    enough = used.n >= LEAST_WEIGHED_ROWS
+    suited = Suited.of(parts, model) if enough and queries.training is not None else None
+    checked = _Checked(parts, report, suited)
+    lists = checked.lists(model)
+    if enough and not nearest_codes and factory.lists > 1 and isinstance(factory.coarse, FlatLists):
+        lists = checked.joining(lists, model)
+    model = checked.ranges(checked.codes(lists, nearest_codes=nearest_codes))
+    if factory.may_weigh(d) and not nearest_codes and enough:
         model = checked.weighting(model)
     coarse = model.factory.coarse.finished(metric, partial(parts.query_sample, model))
     return model.with_parts(coarse=coarse), report
@@ -102,6 +109,7 @@ class _Checked:
 
     parts: Parts
     report: dict[str, Any]
+    suited: Suited | None
     uneven: bool = False
 
     def lists(self, model: IndexModel) -> _Lists:
@@ -120,7 +128,18 @@ class _Checked:
                 return plain
         return balanced
 
-    def codes(self, lists: _Lists) -> IndexModel:
+    def joining(self, lists: _Lists, untrained: IndexModel) -> _Lists:
+        """Lists that rows join by another rule than FAISS's, if queries scan less of those."""
+        usual = lists.model, self.report["centroids"]
+        if self.suited:
+            name, best = self.suited.lists(usual, untrained, self.report.setdefault("scans", {}))
+        else:
+            name, best = lists_by_length(self.parts, usual, untrained)
+        (model, self.report["centroids"]), self.report["lists"] = best, name
+        stage = lists.stage if name == "usual" else f"{name}-codebooks"
+        return lists if model is lists.model else _Lists(self.parts, model, stage)
+
+    def codes(self, lists: _Lists, *, nearest_codes: bool) -> IndexModel:
         """An inner product is won by the longest rows, so there no row may count for less."""
         model, (coded, report) = lists.model, lists.coded
         if self.uneven and model.factory.codec.codewords and model.metric != "ip":
@@ -128,6 +147,10 @@ class _Checked:
             gains = self._gains("tempered codebooks", tempered, coded)
             if gains[0] + RARE_WORTH * np.minimum(gains[1:], 0).sum() > 0:
                 coded, report = tempered, other
+        if self.suited and model.factory.codec.codewords:
+            own = self.suited.codes(model, f"suited-{lists.stage}", nearest_codes=nearest_codes)
+            if self._gains("codebooks for the queries", own[0], coded)[0] > self.suited.least_gain:
+                coded, report = own
         self.report |= report
         return coded
 
@@ -138,7 +161,7 @@ class _Checked:
         if not ways:
             return model
         rows = self.parts.drawn(REFITTED_VALUES // model.d, 7)
-        vectors, targets = model.vectors(rows), model.targets(model.points(rows))
+        vectors, targets = model.vectors(rows), model.training_targets(model.points(rows))
         for way in ways:
             codec, refine = model.factory.codec.refitted(targets, way), model.factory.refine
             other = model.with_parts(codec=codec, refine=refine and refine.refitted(vectors, way))

@@ -85,8 +85,9 @@ class Trial:
         tail = out[: int(TAIL_SHARE * len(out)) : 2][:QUERIES]
         base = np.concatenate([farthest[::2], np.delete(usual, tail, axis=0)])
         shares = np.where(np.arange(len(base)) < len(farthest[::2]), 1, rows.n / len(numbers))
-        rare = (QuerySample(base, some, queries.metric) for some in (usual[tail], farthest[1::2]))
-        return cls([queries.split(base, ordinary), *rare], shares)
+        held = queries.split(base, ordinary)
+        rare = (QuerySample(held.base, x, queries.metric) for x in (usual[tail], farthest[1::2]))
+        return cls([held, *rare], np.append(shares, np.ones(len(held.base) - len(base))))
 
     def gains(self, model: IndexModel, plain: IndexModel) -> np.ndarray:
         """For each kind of query, the recall that `model` gains in a scan as long as `plain`'s.

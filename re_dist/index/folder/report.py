@@ -6,8 +6,10 @@ from re_dist.errors import InputError
 from re_dist.io.published import Published
 from re_dist.io.report import require_keys
 
-INDEX_VERSION = 2
-"""Version 2 may have shards, and rows that were removed."""
+INDEX_VERSION = 3
+"""Version 2 may have shards, and rows that were removed. Version 3 has lists or codebooks that an
+earlier reader would add to wrongly. An index gets the lowest of the two that describes it.
+"""
 
 _KEYS = """
     factory metric dimension rows rows_added rows_seen ids nprobe on_disk bytes reason candidates

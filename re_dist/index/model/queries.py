@@ -13,6 +13,7 @@ from re_dist.core.sharded import BLOCK
 from re_dist.engine.job import Job
 from re_dist.io.rows import Rows
 from re_dist.vectors.outliers import inliers
+from re_dist.vectors.refill import distinct
 from re_dist.vectors.search import squared_norms
 
 RowMap = Callable[[np.ndarray], np.ndarray]
@@ -20,6 +21,8 @@ RowMap = Callable[[np.ndarray], np.ndarray]
 TOP = 10
 BASE_ROWS, QUERY_ROWS = 8192, 1024
 """These tell recalls apart by about 0.005. More would take the driver longer."""
+ANSWERED = 512
+"""Of the user's queries of each kind, those whose answers the driver holds."""
 
 
 def drawn(job: Job, rows: Rows, count: int, seed: int) -> np.ndarray:
@@ -46,6 +49,10 @@ class QuerySample:
     def for_training(self) -> Self:
         own = self.training_queries
         return self if own is None else type(self)(self.base, own, self.metric)
+
+    def mapped(self, of_rows: RowMap, of_queries: RowMap) -> Self:
+        own = None if self.training_queries is None else of_queries(self.training_queries)
+        return type(self)(of_rows(self.base), of_queries(self.queries), self.metric, own)
 
     @cached_property
     def truth(self) -> np.ndarray:
@@ -90,13 +97,15 @@ class QuerySource:
     """Where every query sample of an index comes from.
 
     The user's queries are those for `training` and those `held_back`, in random order. With none,
-    rows stand in for them.
+    rows stand in for them. A sample of rows would miss the few that such queries find, so their
+    `answers` join it.
     """
 
     metric: str
     seed: int
     training: np.ndarray | None = None
     held_back: np.ndarray | None = None
+    answers: np.ndarray | None = None
 
     def sample(
         self,
@@ -106,6 +115,10 @@ class QuerySource:
     ) -> QuerySample:
         """With `most` queries among `rows`. `transforms` are that of rows and that of queries."""
         if self.training is not None and self.held_back is not None:
+            if self.answers is not None:
+                most, known = min(most, ANSWERED), distinct(rows.astype(self.answers.dtype))
+                missed = distinct(np.concatenate([known, self.answers]))[len(known) :]
+                rows = np.concatenate([rows, missed])
             held, training = (transforms[1](x[:most]) for x in (self.held_back, self.training))
             return QuerySample(transforms[0](rows), held, self.metric, training)
         order = np.random.default_rng(self.seed).permutation(len(rows))

@@ -13,6 +13,7 @@ from re_dist.index.model.codecs.protocol import Block
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.part import as_float32, faiss_metric
 from re_dist.index.model.transforms.centring import Centring
+from re_dist.vectors.search import one_thread
 
 _REFINE = "refining "
 
@@ -56,6 +57,11 @@ class IndexModel:
         """What encoding needs and FAISS's file lacks."""
         return {k: array for part in self._parts for k, array in part.encoder_arrays().items()}
 
+    @property
+    def has_own_metric(self) -> bool:
+        """Whether rows join lists, or are compared with codewords, otherwise than in FAISS."""
+        return bool(self.factory.coarse.encoder_arrays()) or "code_scaling" in self.encoder_arrays()
+
     def having(self, arrays: Arrays) -> Self:
         """With those of its parts' arrays that are among these."""
         centring, *transforms, coarse, codec = (part.having(arrays) for part in self._parts)
@@ -80,11 +86,25 @@ class IndexModel:
         return points
 
     def block(self, points: np.ndarray) -> Block:
-        centroids = self.factory.coarse.centroids if self.factory.by_residual else None
-        return Block(points, self._assign(points), centroids, lambda: self._core)
+        scaled, centroids = self.factory.codec.scaled(points), self._residuals_from
+        return Block(scaled, self._assign(points), centroids, lambda: self._core)
 
     def targets(self, points: np.ndarray) -> np.ndarray:
         return self.block(points).targets
+
+    def training_targets(self, points: np.ndarray) -> np.ndarray:
+        """FAISS's own `add` gives a row to the largest inner product, however far that centroid is.
+
+        Codes that could not span the gap would decode a short row as a long one, which would then
+        win searches. So where rows join otherwise, one in eight is trained on as FAISS places it.
+        """
+        block = self.block(points)
+        if self.metric != "l2" and self.factory.coarse.encoder_arrays():
+            hashes = points.view(np.uint32).sum(axis=1, dtype=np.uint32) * np.uint32(0x9E3779B1)
+            with one_thread():
+                some = hashes >> 29 == 0
+                block.lists[some] = self._quantiser.assign(points[some], 1)[:, 0]
+        return block.targets
 
     def encode(self, rows: np.ndarray) -> Encoded:
         """About a block of rows."""
@@ -118,6 +138,15 @@ class IndexModel:
     @property
     def _parts(self) -> list[Any]:
         return [self.centring, *self.factory.transforms, self.factory.coarse, self.factory.codec]
+
+    @cached_property
+    def _residuals_from(self) -> np.ndarray | None:
+        factory = self.factory
+        return factory.codec.scaled(factory.coarse.centroids) if factory.by_residual else None
+
+    @cached_property
+    def _quantiser(self) -> Any:
+        return self.factory.coarse.to_faiss(self.metric)
 
     @cached_property
     def _core(self) -> Any:

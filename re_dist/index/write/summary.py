@@ -26,7 +26,7 @@ def describe_index(
     model, shards = form.model, [{"file": name, "rows": count} for name, count in rows.items()]
     factory = model.factory
     return {
-        "index_version": INDEX_VERSION,
+        "index_version": INDEX_VERSION if model.has_own_metric else 2,
         "factory": str(factory),
         "metric": model.metric,
         "dimension": model.d,

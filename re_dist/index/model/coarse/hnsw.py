@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import faiss
 import numpy as np
 
+from re_dist.common.arrays import Arrays
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.protocol import Assigner
 from re_dist.index.model.part import faiss_metric, trained_array
@@ -22,12 +23,16 @@ _SUFFIX = f"_HNSW{LINKS}"
 
 @dataclass(frozen=True)
 class GraphLists(FlatLists):
-    """`graph` is the HNSW index, as FAISS serialises it. Until it is linked, the lists are flat."""
+    """`graph` is the HNSW index, as FAISS serialises it. Until it is linked, the lists are flat.
+
+    Where rows do not join lists as queries probe them, they walk a `row_graph` of their own.
+    """
 
     USAGE = f"IVFn may be IVFn{_SUFFIX}"
     CHOSEN_FROM = 1 << 15  # from here on, its missed lists cost less than comparing every centroid
 
     graph: np.ndarray = trained_array()
+    row_graph: np.ndarray = trained_array()
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -37,14 +42,20 @@ class GraphLists(FlatLists):
         return super().__str__() + _SUFFIX
 
     def finished(self, metric: str, queries: Callable[[], QuerySample]) -> Self:
-        graph = faiss.IndexHNSWFlat(self.centroids.shape[1], LINKS, faiss_metric(metric))
-        graph.hnsw.efSearch = EF_SEARCH
-        with one_thread():  # several could link it differently each time
-            graph.add(self.centroids)
-        return replace(self, graph=faiss.serialize_index(graph))
+        lists = replace(self, graph=_linked(self.centroids, metric))
+        if self.scaling is None and self.means is None:
+            return lists
+        return replace(lists, row_graph=_linked(self.as_joined(self.joined, metric), "l2"))
+
+    def encoder_arrays(self) -> Arrays:
+        own = {} if self.row_graph is None else {"row_graph": self.row_graph}
+        return super().encoder_arrays() | own
 
     def assigner(self, metric: str) -> Assigner:
-        return super().assigner(metric) if self.graph is None else self._walk
+        if self.row_graph is not None:
+            graph = faiss.deserialize_index(self.row_graph)
+            return lambda points: _walk(graph, self.as_joined(points, metric))
+        return super().assigner(metric) if self.graph is None else partial(_walk, self._index)
 
     def to_faiss(self, metric: str) -> Any:
         return super().to_faiss(metric) if self.graph is None else self._index
@@ -65,10 +76,19 @@ class GraphLists(FlatLists):
     def search_work(self, d: int, settings: SearchSettings) -> float:
         return (10 + max(settings.ef_search, settings.nprobe)) * (600 + 1.3 * d)
 
-    def _walk(self, points: np.ndarray) -> np.ndarray:
-        with one_thread():
-            return self._index.assign(points, 1)[:, 0].astype(np.int32)
-
     @cached_property
     def _index(self) -> Any:
         return faiss.deserialize_index(self.graph)
+
+
+def _linked(centroids: np.ndarray, metric: str) -> np.ndarray:
+    graph = faiss.IndexHNSWFlat(centroids.shape[1], LINKS, faiss_metric(metric))
+    graph.hnsw.efSearch = EF_SEARCH
+    with one_thread():  # several could link it differently each time
+        graph.add(centroids)
+    return faiss.serialize_index(graph)
+
+
+def _walk(graph: Any, points: np.ndarray) -> np.ndarray:
+    with one_thread():
+        return graph.assign(points, 1)[:, 0].astype(np.int32)

@@ -52,6 +52,18 @@ class Coarse(Part):
         """With what can be made only when all else is trained. Trials search without that."""
         return self
 
+    @property
+    def joined(self) -> np.ndarray:
+        """The points that the rows of each list lie around."""
+        return self.centroids
+
+    def as_joined(self, points: np.ndarray, metric: str) -> np.ndarray:
+        """Where a row's list is the nearest. Of centroids of one length, that is by direction."""
+        if metric == "l2":
+            return points
+        lengths = np.sqrt(np.einsum("ij,ij->i", points, points, dtype=np.float64))[:, None]
+        return points / np.where(lengths > 0, lengths, 1).astype(np.float32)
+
     @abstractmethod
     def assigner(self, metric: str) -> Assigner:
         """The function from (n, d) points to the int32 lists that they join."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -58,6 +58,7 @@ class Additive(CodebookCodec):
 
     splits: int
     norm: str = ""
+    _: KW_ONLY
     codebooks: np.ndarray = trained_array(stored_as="books")
     norm_range: np.ndarray = trained_array()
     norm_levels: np.ndarray = trained_array()
@@ -182,14 +183,14 @@ class Additive(CodebookCodec):
         shape = (self.splits, self.m, self.bits) if self.splits else (self.m, self.bits)
         kind = getattr(faiss, name + "ResidualQuantizer" + "FastScan" * bool(self.scan))
         core = kind(*coarse, *shape, metric, self._search_type(metric))
-        whole = _quantizer(core)
-        for s, codebooks in enumerate(self.codebooks):
+        whole, unscaled = _quantizer(core), self.unscaled_codebooks
+        for s, codebooks in enumerate(unscaled):
             part = whole
             if self.splits:
                 part = faiss.downcast_Quantizer(whole.subquantizer(s))  # type: ignore[attr-defined]
             fill(part, codebooks)
             part.max_beam_size = FAISS_BEAM
-        fill(whole, self.codebooks)
+        fill(whole, unscaled)
         if self.norm_range is not None:
             whole.norm_min, whole.norm_max = self.norm_range.tolist()
             if self.norm_levels.size:

@@ -14,7 +14,7 @@ from re_dist.index.model.codecs.codebooks import CodebookCodec
 from re_dist.index.model.codecs.protocol import Block, CodeTraining, SearchWork, TrainedCodec
 from re_dist.index.model.codecs.weighting.choice import choose_weighting
 from re_dist.index.model.codecs.weighting.search import WeightedSearch, Weighting
-from re_dist.index.model.part import NUMBER, trained_array
+from re_dist.index.model.part import NUMBER
 from re_dist.index.model.queries import QuerySample
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION, OPQQuantiser
 from re_dist.vectors.search import Codebooks
@@ -37,8 +37,6 @@ class Product(CodebookCodec):
     """`codebooks`: (m, K, d′/m)."""
 
     USAGE = "PQm; OPQm,PQm; IVFn,PQm; OPQm,IVFn,PQm (also with PQmx4fs or, in an IVF, PQmx4fsr)"
-
-    codebooks: np.ndarray = trained_array()
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -148,7 +146,7 @@ class Product(CodebookCodec):
         else:
             kind = faiss.IndexIVFPQFastScan if self.scan else faiss.IndexIVFPQ
             core = kind(quantiser, d, quantiser.ntotal, self.m, self.bits, metric)
-        faiss.copy_array_to_vector(self.codebooks.reshape(-1), core.pq.centroids)
+        faiss.copy_array_to_vector(self.unscaled_codebooks.reshape(-1), core.pq.centroids)
         return core
 
     def from_faiss(self, core: Any) -> Self:

@@ -122,6 +122,14 @@ class Codec(Part):
         named = np.frombuffer(number.to_bytes(core.coarse_code_size(), "little"), np.uint8)
         return core.sa_decode(np.hstack([np.tile(named, (len(codes), 1)), codes]))
 
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """As it compares them with its codewords. It is trained on such rows, and encodes them."""
+        return points
+
+    def scaled_queries(self, queries: np.ndarray) -> np.ndarray:
+        """With the inner products that they had, for `scaled` rows."""
+        return queries
+
     def nearest_values(self, block: Block) -> np.ndarray | None:
         """What the targets' nearest codes decode to, if training has any bearing on that."""
         return None

@@ -20,6 +20,7 @@ class TransformTraining(NamedTuple):
     metric: str
     queries: Callable[[], QuerySample]
     report: dict[str, Any]
+    has_queries: bool = False  # the user's own
 
 
 @dataclass(frozen=True)

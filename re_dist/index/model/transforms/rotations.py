@@ -14,6 +14,7 @@ import numpy as np
 from re_dist.common.arrays import Arrays
 from re_dist.index.model.codecs.protocol import Codec, CodeTraining
 from re_dist.index.model.part import NUMBER, as_float32, trained_array
+from re_dist.index.model.query_metric import QueryMetric
 from re_dist.index.model.transforms.protocol import Transform, TransformTraining, with_arrays
 from re_dist.quantisers.opq.quantiser import MAX_ROTATED_DIMENSION
 from re_dist.vectors.rotations import principal_axes, random_rotation
@@ -38,7 +39,17 @@ class Rotation(Transform):
         training.report["principal_axes"] = {"rows_used": len(rows)}
         # An inner product needs the rows' mean too, and pairs of opposite rows have none to lose.
         spanned = rows if training.metric == "l2" else np.concatenate([rows, -rows])
-        return replace(self, so_far=principal_axes(spanned)[1][:, : self.dims])
+        variances, axes = principal_axes(spanned)
+        options = [axes[:, : self.dims]]
+        if training.has_queries:
+            # To first order, a projection P leaves the scores an error of tr ΣC − tr P(ΣC + CΣ).
+            held = training.queries()
+            queries = held.for_training.queries - rows.mean(axis=0) * (training.metric == "l2")
+            product = QueryMetric.of(queries).power(1) @ (axes * variances) @ axes.T
+            options.append(np.linalg.eigh(product + product.T)[1][:, ::-1][:, : self.dims])
+            samples = (held.mapped(some.__rmatmul__, some.__rmatmul__) for some in options)
+            del options[np.argmin([held.recall(sample.truth) for sample in samples])]
+        return replace(self, so_far=options[0])
 
     def fixed(self, d: int, seed: int) -> np.ndarray | None:
         """The matrix that is left to apply, unless the codec fits it."""
