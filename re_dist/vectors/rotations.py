@@ -24,6 +24,11 @@ def parametric(pool: np.ndarray, subspaces: int) -> np.ndarray:
     return axes[:, np.transpose(dealt).reshape(-1)]
 
 
+def pads_only(matrix: np.ndarray) -> bool:
+    """Whether it leaves rows as they are, but for any zeros that it adds to their ends."""
+    return np.count_nonzero(matrix.diagonal() == 1) == len(matrix) == np.count_nonzero(matrix)
+
+
 def random_rotation(d: int, rng: np.random.Generator) -> np.ndarray:
     return nearest_rotation(rng.standard_normal((d, d)))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from re_dist.quantisers.protocol import Model
 from re_dist.vectors.normalisation import Normalisation, scale_for
+from re_dist.vectors.rotations import pads_only
 from re_dist.vectors.search import Codebooks, nearest_codewords
 from re_dist.vectors.subspaces import Subspaces
 from re_dist.vectors.tables import decoded
@@ -41,12 +42,14 @@ class ProductQuantiser(Model):
         return nearest_codewords(points, codebooks, Subspaces(codebooks)).astype(np.uint8, "C")
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
+        if self._unrotated is not None:
+            return decoded(self.codebooks, codes)
         _, scale, codebooks, origin = self._centred
         return decoded(codebooks, codes) @ self.rotation.T / scale + origin
 
     @cached_property
     def _unrotated(self) -> Codebooks | None:
-        plain = np.array_equal(self.rotation, np.eye(self.d))
+        plain = self.rotation.shape[1] == self.d and pads_only(self.rotation)
         return Codebooks(self.codebooks, self.codebooks.dtype) if plain else None
 
     @cached_property

@@ -69,19 +69,26 @@ class OPQQuantiser(Quantiser[OPQPlan]):
         cells = min(self.m * 2**self.bits * plan.dims, MOST_CELLS)
         # Each thread has its own sums, and the worker holds three more on their way out.
         tables = 8 * (cells + plan.dims**2) * (threads + 3) + 32 * plan.dims**2
+        if self._is_plain and plan.dims >= rows.d:  # sums of the codewords' size, and the model
+            tables = 32 * 2**self.bits * padded(plan.dims // self.m) * self.m * (threads + 3)
+            tables += 8 * plan.dims**2
         return Memory(tables, DEPTH * self.m + plan.stores_residuals * 4 * plan.dims)
 
     def runs(self, setup: Setup[OPQPlan]) -> Iterator[TrainingRun]:
         trials = Trials(setup.pool(POOL_ROWS, self.seed), self.m, 2**self.bits, self.seed)
-        stays = not self.rotate and isinstance(self.init, str) and self.init == "auto"
-        start = trials.start("identity" if stays else self.init, setup.plan.dims)
+        dims = setup.plan.dims
+        start = trials.plain(dims) if self._is_plain else trials.start(self.init, dims)
         yield self._run(setup, "", start, self.rotate)
         if start.unrotated is None or self.pure:
             return
         if not trials.gains_clearly(setup.best.model.rotation, start.unrotated):
             # On data that suits its own axes, rotating them can lose. Only plain PQ can tell.
             setup.job.say("the rotation gains little, so plain PQ is tried too")
-            yield self._run(setup, "-plain", trials.start("identity", setup.plan.dims), False)
+            yield self._run(setup, "-plain", trials.plain(dims), False)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not self.rotate and isinstance(self.init, str) and self.init in ("auto", "identity")
 
     def _run(self, setup: Setup[OPQPlan], name: str, start: Start, rotates: bool) -> TrainingRun:
         plan, n = setup.plan, setup.table.n

@@ -9,7 +9,7 @@ from re_dist.engine.job import Job
 from re_dist.engine.pool import LocalPool
 from re_dist.io.inputs import open_rows
 from re_dist.quantisers.opq.codebooks import seed_codebooks
-from re_dist.quantisers.opq.step import OPQProblem, Parameters
+from re_dist.quantisers.opq.step import UNROTATED, OPQProblem, Parameters
 from re_dist.vectors import rotations
 from re_dist.vectors.normalisation import Normalisation
 
@@ -26,7 +26,7 @@ class Start:
     """`unrotated` is the identity's error in its trial, where plain PQ might yet win."""
 
     name: str
-    basis: np.ndarray
+    basis: np.ndarray | None
     parameters: Parameters
     unrotated: float | None = None
 
@@ -61,17 +61,26 @@ class Trials:
         rival = unrotated if error > (1 - SURE_GAIN) * unrotated else None
         return Start("parametric", basis, Parameters.first(rotation, codebooks), rival)
 
+    def plain(self, dims: int) -> Start:
+        """The identity, for a run that keeps it."""
+        if (spare := dims - self.pool.shape[1]) < 0:
+            return self.start("identity", dims)
+        _, codebooks = self._plain_trial(np.pad(self.pool[:TRIAL_ROWS], ((0, 0), (0, spare))))
+        return Start("identity", None, Parameters.first(UNROTATED, codebooks))
+
     def gains_clearly(self, matrix: np.ndarray, unrotated: float) -> bool:
         """Whether a trained `matrix` beats the identity's error in the same trial."""
         return self._trial(matrix)[0] < (1 - CLEAR_GAIN) * unrotated
 
     def _trial(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
-        rotated = self.pool[:TRIAL_ROWS] @ matrix.astype(np.float32)
+        return self._plain_trial(self.pool[:TRIAL_ROWS] @ matrix.astype(np.float32))
+
+    def _plain_trial(self, rotated: np.ndarray) -> tuple[float, np.ndarray]:
         (n, dims), job = rotated.shape, Job(LocalPool(0))
-        normalisation, identity = Normalisation(np.zeros(dims, np.float32), 1.0), np.eye(dims)
-        problem = OPQProblem(normalisation, n, identity, self.seed, rotates=False, remembers=False)
+        normalisation = Normalisation(np.zeros(dims, np.float32), 1.0)
+        problem = OPQProblem(normalisation, n, None, self.seed, rotates=False, remembers=False)
         codebooks = seed_codebooks(rotated, self.subspaces, self.size, self.seed)
         with job.load(open_rows(rotated)) as table:
-            first = Snapshot(Parameters.first(identity, codebooks))
+            first = Snapshot(Parameters.first(UNROTATED, codebooks))
             ended = job.solve("trial", table, problem, first, (), max_plain=TRIAL_STEPS)
         return ended.history[-1].error, ended.parameters.codebooks

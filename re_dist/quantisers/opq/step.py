@@ -14,6 +14,7 @@ from re_dist.quantisers.opq.sweep import Crossing, Statistics, Sweep
 from re_dist.vectors.expansion import History, next_average
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import refill_codebooks
+from re_dist.vectors.rotations import pads_only
 from re_dist.vectors.sums import Units, units_for
 from re_dist.vectors.tables import largest
 
@@ -21,11 +22,15 @@ LEAST_INT8_DIMENSION = 256
 """Shorter rows spend little of a step on their rotation."""
 LEAST_INT8_LOSS = 0.05
 """Rounding adds about 0.1% of the rows' variance, so the codes must lose far more than that."""
+UNROTATED = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """After `t` steps. Rotations are (d′, d′), and codebooks (M, K, length), normalised."""
+    """After `t` steps. Codebooks are (M, K, length) and normalised.
+
+    Rotations are (d′, d′), or `UNROTATED` in a problem that has no basis.
+    """
 
     t: int
     rotation: np.ndarray
@@ -41,17 +46,22 @@ class Parameters:
         history = History.first(codebooks)
         return cls(0, rotation, rotation, codebooks, history, rotation, largest(codebooks))
 
+    @property
+    def dims(self) -> int:
+        return self.codebooks.shape[0] * self.codebooks.shape[2]
+
 
 @dataclass(frozen=True)
 class OPQProblem:
     """Quantises x̃·basis·R. `basis`: (d, d′) pads or projects, and stays; R is fitted.
 
-    Without `rotates`, R stays too. `remembers` keeps the codes that an expansion needs.
+    Without `rotates`, R stays too. Plain PQ has no `basis` either, and multiplies by nothing.
+    `remembers` keeps the codes that an expansion needs.
     """
 
     normalisation: Normalisation
     n: int
-    basis: np.ndarray
+    basis: np.ndarray | None
     seed: int
     rotates: bool = True
     remembers: bool = True
@@ -60,15 +70,20 @@ class OPQProblem:
 
     def sweep(self, now: Parameters, step: Step) -> Sweep:
         """ŷ ← x + α·r; each part of ŷ·R goes to its nearest codeword; ŷ·R is summed by codeword."""
-        matrix = (self.basis @ now.rotation).astype(np.float32)
+        matrix = change = None
+        if self.basis is not None:
+            matrix = (self.basis @ now.rotation).astype(np.float32)
+        if self.stores_residuals and self.rotates:
+            change = (now.previous.T @ now.rotation).astype(np.float32)
         return Sweep(
             self.normalisation,
             step,
             self._units(now, step),
-            None if np.array_equal(matrix, np.eye(*matrix.shape)) else matrix,
+            None if matrix is None or pads_only(matrix) else matrix,
             now.codebooks,
             now.history.after(now.codebooks, step) if self.remembers else None,
-            (now.previous.T @ now.rotation).astype(np.float32) if self.stores_residuals else None,
+            self.stores_residuals,
+            change,
             procrustes.crossing(now.codebooks) if self.rotates else Crossing.NONE,
             self.exact_search,
             self._uses_int8(now, step),
@@ -81,8 +96,9 @@ class OPQProblem:
         means = (
             now.codebooks + sums.shifts / (np.where(mass > 0, mass, 1) * units.vector)[..., None]
         )
-        rotation, mean = now.rotation, next_average(now.mean_rotation, now.rotation, blend, step)
+        rotation, mean = now.rotation, now.mean_rotation
         if self.rotates:
+            mean = next_average(mean, rotation, blend, step)
             cross = procrustes.cross_product(sums, units, means)
             if not self.stores_residuals:
                 cross += procrustes.drift(cross, rotation, mean, step.alpha * blend.sum())
@@ -100,22 +116,28 @@ class OPQProblem:
 
     def model(self, ended: Parameters) -> ProductQuantiser:
         """The codewords take in the normalisation, so users apply the rotation alone."""
-        rotation = (self.basis @ ended.rotation).astype(self.normalisation.dtype)
+        centre, dims = self.normalisation.centre.astype(np.float64), ended.dims
+        if self.basis is None:
+            rotation = np.eye(len(centre), dims, dtype=self.normalisation.dtype)
+            centre = np.pad(centre, (0, dims - len(centre)))
+        else:
+            rotation = (self.basis @ ended.rotation).astype(self.normalisation.dtype)
+            centre = centre @ rotation
         codewords = ended.codebooks.astype(np.float64) / self.normalisation.scale
-        centre = self.normalisation.centre.astype(np.float64) @ rotation
         codewords += centre.reshape(len(codewords), 1, -1)
         return ProductQuantiser(rotation, codewords.astype(self.normalisation.dtype))
 
     def _uses_int8(self, now: Parameters, step: Step) -> bool:
         expands = step.alpha > 0 and not (self.stores_residuals or self.exact_search)
-        return expands and len(now.rotation) >= LEAST_INT8_DIMENSION and now.loss > LEAST_INT8_LOSS
+        return expands and now.dims >= LEAST_INT8_DIMENSION and now.loss > LEAST_INT8_LOSS
 
     def _units(self, now: Parameters, step: Step) -> Units:
-        bound = len(self.basis) ** 0.5 + now.bound
-        expanded = bound * (1 + step.alpha * (1 + self.stores_residuals * len(self.basis) ** 0.5))
+        longest = len(self.normalisation.centre) ** 0.5
+        bound = longest + now.bound
+        expanded = bound * (1 + step.alpha * (1 + self.stores_residuals * longest))
         # A block is added as one term, which must stay below 2⁵¹ units.
         return units_for(
             self.n,
             2 * expanded * max(1, 2**12 * BLOCK / self.n),
-            2 * expanded * bound * self.basis.shape[1] ** 0.5,
+            2 * expanded * bound * now.dims**0.5,
         )

@@ -51,8 +51,8 @@ class Statistics(Summable):
 class Sweep:
     """Rotate, expand, assign and accumulate. `matrix`: (d, d′), or None for plain PQ.
 
-    Codes are remembered if there is a `history`. r is rebuilt from them, or is stored if there is
-    a `change` too: the (d′, d′) change of rotation since the last sweep, which r must follow.
+    Codes are remembered if there is a `history`. r is rebuilt from them, unless the sweep
+    `stores_residuals`. Those follow any (d′, d′) `change` of rotation since the last sweep.
     With `int8`, matrices are multiplied in int8.
     """
 
@@ -62,6 +62,7 @@ class Sweep:
     matrix: np.ndarray | None
     codebooks: np.ndarray
     history: History | None
+    stores_residuals: bool
     change: np.ndarray | None
     crossing: Crossing
     exact_search: bool
@@ -72,7 +73,7 @@ class Sweep:
         history = residuals = np.empty((len(chunk.rows), 0))
         if self.history is not None:
             history = chunk.state("codes", (DEPTH, subspaces), np.uint8)
-        if self.change is not None:
+        if self.stores_residuals:
             residuals = chunk.state("r", (subspaces * length,), np.float32)
         matrix = None if self.matrix is None else pad_columns(self.matrix, np.float32)
         int8 = Int8Matrix(matrix) if self.int8 and matrix is not None else None
@@ -98,12 +99,12 @@ class Sweep:
     def _expand(self, history: np.ndarray, r: np.ndarray, tables: Tables, batch: Batch) -> Batch:
         if not self.step.alpha:
             return batch._replace(expanded=batch.rotated)
-        if self.change is None:
+        if not self.stores_residuals:
             kernels.expand(history, tables, batch)
             return batch
         rotated = batch.rotated[: len(r), : r.shape[1]]
         fit = decoded(self.codebooks, history[:, 0])
-        expansion = Expansion(r @ self.change)
+        expansion = Expansion(r.copy() if self.change is None else r @ self.change)
         batch.expanded[: len(r), : r.shape[1]] = rotated + expansion.push(rotated - fit, self.step)
         r[...] = expansion.r
         return batch

@@ -118,4 +118,5 @@ class RQQuantiser(Quantiser[RQPlan]):
         if not self.rotate:
             return np.eye(d, dims)
         start = Trials(pool, splits, min(256, 2**self.bits), self.seed).start("auto", dims)
+        assert start.basis is not None
         return start.basis @ start.parameters.rotation

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
@@ -125,3 +127,24 @@ def test_an_offset_half_floats_and_duplicates_do_no_harm():
     assert error(rows.astype(np.float16)) == pytest.approx(error(rows), rel=0.04)
     repeated = np.vstack([rows[:1000], np.tile(rows[0], (9000, 1))])
     assert 10 * error(repeated) < 1.2 * error(rows[:1000])
+
+
+@pytest.mark.parametrize("more", [{}, {"mu0": 0.1}], ids=["remembered", "stored"])
+@pytest.mark.parametrize("d", [24, 22])
+def test_plain_pq_is_the_run_that_multiplies_by_the_identity(d, more):
+    rows, settings = correlated(1500, d) + 3, {"bits": 5, "rotate": False, "steps": 4} | more
+    plain = OPQ(4, random_state=0, **settings).fit(rows)
+    given = OPQ(4, random_state=0, init=np.eye(d, 24), **settings).fit(rows)
+    np.testing.assert_array_equal(plain.rotation_, np.eye(d, 24))
+    np.testing.assert_array_equal(plain.codebooks_, given.codebooks_)
+
+
+def test_plain_pq_holds_no_square_matrix_but_the_one_that_it_returns():
+    rows = np.random.default_rng(0).standard_normal((32, 8192), np.float32)
+    OPQ(4, bits=4, rotate=False, steps=1).fit(rows[:, :64])  # loads the kernels
+    tracemalloc.start()
+    model = OPQ(64, bits=4, rotate=False, steps=1, max_iter=1, threads=1).fit(rows)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held >= model.rotation_.nbytes
+    assert peak < 2 * model.rotation_.nbytes
