@@ -37,6 +37,9 @@ from re_dist.index.write.summary import with_expected_scan
 from re_dist.io.rows import Rows
 from re_dist.vectors.metric import on_metric
 
+REFINED_PRESETS = {"fast": "fast", "balanced": "fast", "best": "balanced"}
+"""A chosen factory that refines is trained with these, as refining hides what more would gain."""
+
 
 def build(
     session: Session, source: Source, settings: IndexSettings, train: Any, queries: Any
@@ -107,7 +110,7 @@ class NewIndex:
         return Contents.empty(shard_names(self.settings.shards))
 
     def trained(self, job: Job, old: Contents, rows: Rows) -> Trained:
-        delta, factory = self.delta, self.given
+        delta, factory, settings = self.delta, self.given, self.settings
         if self.training_rows is not delta.rows:
             skips = delta.skip_invalid
             rows = checked(
@@ -123,9 +126,12 @@ class NewIndex:
             factory = Factory.parse(choice.pop("factory"))
             if factory.lists > 1 or not factory.codec.LOSSLESS:
                 choice["target"] = unmeasured(wish.recall, wish.k)
+            if factory.refine:
+                preset = REFINED_PRESETS[settings.training.preset]
+                settings = replace(settings, training=replace(settings.training, preset=preset))
             require_room(job, delta.rows, factory, len(old.rows))
         on_disk = self._on_disk(factory)
-        model, training = _train_once(job, rows, factory, self.settings, queries)
+        model, training = _train_once(job, rows, factory, settings, queries)
         form = Form(model, SearchSettings.usual(factory.lists), on_disk)
         training = {"input": rows.describe(), "queries": real and real.describe(), **training}
         return Trained(form, choice | {"training": training}, rows)

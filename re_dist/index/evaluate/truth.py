@@ -7,7 +7,7 @@ or under ip minus the inner product.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import faiss
 import numpy as np
@@ -19,15 +19,14 @@ from re_dist.engine.job import Job
 from re_dist.engine.parts import pieces
 from re_dist.engine.shard import READ_BYTES
 from re_dist.index.folder.ids import among
-from re_dist.index.model.part import faiss_metric
 from re_dist.io.rows import Rows
 from re_dist.vectors.normalisation import robust_centre
-from re_dist.vectors.search import one_thread
+from re_dist.vectors.search import one_thread, squared_norms
 
 SPARE = 6
 """Extra candidates from a search by matrix products, among which the costs then decide."""
 PART_ROWS = 32 * BLOCK
-QUERY_VALUES = 1 << 16
+QUERY_VALUES, QUERIES_AT_ONCE = 1 << 16, 128
 ROUNDING = 1e-13  # of a cost in float64; those that differ by less are tied
 
 
@@ -85,25 +84,25 @@ class FullSearch:
         centre, ip = robust_centre(block).astype(np.float32), self.metric == "ip"
         centred = np.ascontiguousarray(block - centre, np.float32)
         radius = np.sqrt(np.einsum("ij,ij->i", centred, centred, dtype=np.float64).max())
-        count, metric = min(self.k + SPARE, len(block)), faiss_metric("ip" if ip else "l2")
+        count = min(self.k + SPARE, len(block))
+        halves = None if ip else squared_norms(centred) / 2
 
         def search(span: slice) -> tuple[np.ndarray, np.ndarray]:
             queries = self.queries[span].astype(np.float64)
             moved = queries if ip else queries - centre
-            with one_thread():
-                scores, places = faiss.knn(moved.astype(np.float32), centred, count, metric)
+            scores, places = _least(-moved.astype(np.float32), centred, halves, count)
             # A row that float32 passed over may be among the best k, unless this gap exceeds its
             # worst rounding.
             gap = np.abs(scores[:, -1] - scores[:, min(self.k, count) - 1])
             lengths = np.linalg.norm(moved, axis=1)
-            size = lengths * radius if ip else np.square(lengths + radius)
+            size = lengths * radius if ip else np.square(lengths + radius) / 2
             unsure = gap <= (block.shape[1] + 4) * np.finfo(np.float32).eps * size
             if count < len(block) and unsure.any():
                 places[unsure] = self._in_float64(moved[unsure], block, centre, count)
             places.sort()
             return _costs(block[places], queries[:, None], self.metric), places
 
-        found = each(search, spans(len(self.queries), max(64, QUERY_VALUES // block.shape[1])))
+        found = each(search, spans(len(self.queries), QUERIES_AT_ONCE))
         costs, places = zip(*found, strict=True)
         return np.concatenate(costs), np.concatenate(places)
 
@@ -118,6 +117,24 @@ class FullSearch:
             some = np.argpartition(costs, min(count, len(rows)) - 1)[:, :count]
             best += Nearest(count, np.take_along_axis(costs, some, axis=1), span.start + some)
         return best.ids
+
+
+def _least(
+    queries: np.ndarray, rows: np.ndarray, added: np.ndarray | None, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest inner products, with what is `added` for each row, and their places.
+
+    FAISS's own search uses no matrix products for so few queries, and is far slower.
+    """
+    best: Any = faiss.ResultHeap(len(queries), count)
+    with one_thread():
+        for span in spans(len(rows), 4 * QUERY_VALUES // len(queries) + 1):
+            scores = queries @ rows[span].T
+            if added is not None:
+                scores += added[span]
+            best.heaps.addn(scores.shape[1], faiss.swig_ptr(scores), span.start)
+        best.finalize()
+    return best.D, best.I
 
 
 def search_all(job: Job, base: Sequence[Rows], search: FullSearch) -> Nearest:
