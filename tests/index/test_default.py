@@ -5,10 +5,11 @@ import shutil
 import numpy as np
 import pytest
 
-from re_dist import InputError, build_index, remove_from_index
+from re_dist import InputError, build_index, open_index, remove_from_index
 from re_dist.index.build.options import Wish, allowed, with_lists
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.layers import Layers
+from re_dist.index.write import files
 from tests.index import kit
 
 SCALES = 0.95 ** np.arange(64, dtype="f")
@@ -109,9 +110,21 @@ def test_too_little_memory_warns_for_the_default_and_stops_a_stated_target(tmp_p
 
 
 @pytest.mark.slow
-def test_lists_on_disk_and_in_shards_are_tuned_too(tmp_path):
+def test_lists_on_disk_are_tuned_too_and_written_once(tmp_path, monkeypatch):
+    written, write = [], files.write_sealed
+
+    def counted(file, chunks):
+        written.append(file.name)
+        return write(file, chunks)
+
+    monkeypatch.setattr(files, "write_sealed", counted)
     made = build_index(ROWS, tmp_path, memory=60_000, shards=2, **QUICK)
     assert made["on_disk"] and made["target"]["reached"]
+    assert made["nprobe"] != round(Factory.parse(made["factory"]).lists ** 0.5)
+    assert sorted(name for name in written if "ivfdata" in name) == [
+        f"shard-0000{i}.ivfdata" for i in (0, 1)
+    ]
+    assert kit.recall(open_index(tmp_path).search(QUERIES).ids, QUERIES, ROWS) >= 0.94
 
 
 def test_an_edit_tunes_again_only_once_enough_rows_have_changed(built, copy):

@@ -166,7 +166,8 @@ def _check(asked: Evaluation, built: Report, session: Session) -> None:
     if asked.queries is None and (asked.truth or built["rows"] < 2):
         raise BadSetting(Arg("truth") + ", or an index of one row, needs " + Arg("queries"))
     for nprobe in asked.nprobes or ():
-        require_whole("nprobe", nprobe, 1, lists)
+        # Whoever left the factory to re-dist cannot know its lists.
+        require_whole("nprobe", nprobe, 1, 2**31 - 1 if built["reason"] else lists)
     check_target(asked.target, asked.k)
 
 

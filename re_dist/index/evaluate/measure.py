@@ -68,7 +68,7 @@ def measure(
     ) as curve:
         chosen = None if target is None else Tuner(curve).cheapest(target, margin)
         lists, stored = curve.factory.lists, curve.stored.nprobe
-        nprobes = (nprobes or usual_probes(lists, stored)) if lists else [0]
+        nprobes = [min(each, lists) for each in nprobes or usual_probes(lists, stored)]
         report = describe(job, index, curve, queries, chosen, nprobes)
     plot_recall(path_for("recall.png"), report, index.report["candidates"] or ())
     return report

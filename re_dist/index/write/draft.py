@@ -78,11 +78,18 @@ def write_draft(
     positions = old.finds_positions and whole and change.by_position
     form = replace(form, maps_ids=not (form.model.factory.holds_ids or positions))
     files, contents = _kept_files(output, old, form, change), []
+    if old.index and stage != WRITTEN:  # the lists that this job has just written hold no settings
+        own, lists = job.checkpoints.location / WRITTEN, {*map(lists_name, old.rows)}
+        files |= {
+            k: file for k, file in old.index.files.items() if k in lists and file.folder == own
+        }
     for name, count in old.rows.items():
         if name not in files:
             unwanted = staging / UNWANTED if dropped.get(name) else None
             rows = OldRows(old.index.opener(name), count, unwanted) if old.index and count else None
-            contents.append(Content(name, change.runs.get(name, ()), rows))
+            contents.append(
+                Content(name, change.runs.get(name, ()), rows, lists_name(name) in files)
+            )
     with job.timing("writing"):
         written = write_shards(job, form, contents, staging)
     lengths = {name: old.index.report["bytes"][name] for name in files} if old.index else {}

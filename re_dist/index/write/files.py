@@ -59,11 +59,15 @@ class OldRows:
 
 @dataclass(frozen=True)
 class Content:
-    """A shard's rows: the `old` ones, and then those of the `runs`."""
+    """A shard's rows: the `old` ones, and then those of the `runs`.
+
+    If it `has_lists`, their file on disk is written already.
+    """
 
     name: str
     runs: Sequence[StoredRun] = ()
     old: OldRows | None = None
+    has_lists: bool = False
 
     @property
     def most_rows(self) -> int:
@@ -145,6 +149,7 @@ def _write_shard(form: Form, content: Content, folder: Location) -> Written:
     files = {
         name: _write(folder / name, size, layout.chunks(name, merged))
         for name, size in layout.lengths.items()
+        if name == content.name or not content.has_lists
     }
     return Written({content.name: int(sizes.sum())}, files, sizes - stayed, before - stayed)
 
