@@ -46,6 +46,7 @@ nav:
   - Tasks:
       - tasks/build-an-index.md
       - tasks/choose-a-factory.md
+      - tasks/train-for-queries.md
       - tasks/update-an-index.md
       - tasks/cluster-a-table.md
       - tasks/run-on-a-cluster.md

@@ -90,8 +90,8 @@ def build_index(
             them. A quarter, and at most 2,000, are held back to tune it and to measure its recall.
             With `add_to`, they serve only `target_recall`.
         train_only: Write the trained index with no rows in it. A chosen factory is sized for `X`.
-        nearest_codes: Give each row its nearest code, as FAISS's `add` does. By default a row gets
-            the code that ranks it best, which decodes with a little more error.
+        nearest_codes: Give each row the list and the nearest code that FAISS's `add` would. By
+            default it gets those that rank it best, and decodes with a little more error.
         target_recall: Store the cheapest `nprobe`, `efSearch` and `k_factor` that find this share
             of the `k` true neighbours, for the `queries` that were held back, or else for indexed
             rows. The index must have lists. If none do, nothing is published. With no `factory`

@@ -28,15 +28,7 @@ def losses(factory, rows, queries, rare=None, metric="l2"):
     return Contest(HardRows(0, (), rows, None, queries, rare, 1, metric)).index("", factory).losses
 
 
-LOST = pytest.mark.xfail(
-    reason="under ip, far clusters leave less recall than FAISS's", strict=False
-)
-
-
-@pytest.mark.parametrize(
-    ("seed", "kind"),
-    [pytest.param(seed, kind, marks=[LOST] * (seed == 9)) for seed, kind in enumerate(KINDS)],
-)
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
 def test_generated_rows_lose_nothing_against_faiss(seed, kind, recwarn):
     assert Contest(hard_rows(seed)).index(kind).losses == []
 

@@ -44,8 +44,8 @@ def add_parser(commands: Commands) -> Parser:
     group.add_argument(
         "--nearest-codes",
         action="store_true",
-        help="give each row its nearest code, as FAISS's add does. By default it gets the code "
-        "that ranks it best, which decodes with a little more error",
+        help="give each row the list and the nearest code that FAISS's add would. By default it "
+        "gets those that rank it best, and decodes with a little more error",
     )
     group.add_argument(
         "--target-recall",

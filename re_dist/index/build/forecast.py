@@ -78,7 +78,7 @@ class Forecast:
             factory,
             quick,
             plain,
-            nearest_codes=True,
+            nearest_codes=False,
             names_outliers=False,
         )
         depth = int(np.clip(wish.k * size // wish.n, min(wish.k, TOP, size), MOST_DEPTH))
@@ -151,10 +151,10 @@ class Forecast:
                 dealt[1::2] = dealt[1::2, ::-1].copy()
                 matrix = matrix[:, dealt.T.ravel()]
             transforms, centroids = (rotation.rotated(matrix),), centroids @ matrix
-            if exact.metric != "l2":
+            if exact.metric != "l2" and not exact.has_own_metric:
                 length = np.sqrt(squared_norms(centroids)).mean()
                 centroids = length * exact.factory.coarse.as_joined(centroids, "ip")
-        coarse = FlatLists(self.lists, as_float32(centroids))
+        coarse = FlatLists(self.lists, as_float32(centroids)).having(exact.encoder_arrays())
         model = exact.with_parts(transforms=transforms, coarse=coarse, codec=factory.codec)
         targets = model.targets(model.points(self.held.base[: LEAST_ROWS // 2]))
         return model.with_parts(codec=factory.codec.sketched(targets))

@@ -35,6 +35,8 @@ MANY_QUERIES = 1024
 """Lists for fewer may be worse than lists for none, so both are tried."""
 ROWS_A_LIST = 64
 """The fewest that are drawn by demand. Otherwise half of the rows hold nearly all the weight."""
+QUERIES_A_LIST = 16
+"""With no codebooks to train, finding the answers to more would take longer than the rest."""
 UNSCALED = np.empty((0, 0), np.float32)
 
 
@@ -74,6 +76,8 @@ class Suited:
         training, held = parts.queries.training, parts.queries.held_back
         assert training is not None and held is not None
         taught = min(len(training), parts.budget.answered)
+        if not model.factory.codec.codewords:
+            taught = min(taught, QUERIES_A_LIST * max(model.factory.lists, 256))
         queries = np.concatenate([training[:taught], held[:QUERY_ROWS]])
         demand = _demand(parts, queries, model, "answers")
         some = np.union1d(demand.answers[:taught][:ANSWERED], demand.answers[taught:][:ANSWERED])
