@@ -32,7 +32,7 @@ SCAN_SPREAD, RECALL_SPREAD = 2.0, 0.1
 What was trained on queries must gain more than that over the root of the number held back.
 """
 MANY_QUERIES = 1024
-"""Lists for fewer may be worse than lists for none, so both are tried."""
+"""What is trained on fewer may be worse than what is trained on none, so both are tried."""
 ROWS_A_LIST = 64
 """The fewest that are drawn by demand. Otherwise half of the rows hold nearly all the weight."""
 QUERIES_A_LIST = 16
@@ -101,8 +101,9 @@ class Suited:
             }
             scans |= {name: each.scan(held) for name, each in placed.items()}
         clear = 1 + SCAN_SPREAD / math.sqrt(len(self.demand.queries) - self.taught)
-        margins = {"usual": 1, "nearest": SHORTER_SCAN, "query": SHORTER_SCAN * clear}
-        name = min(scans, key=lambda name: scans[name] * margins[name])
+        name = "usual"
+        for rival, margin in (("nearest", SHORTER_SCAN), ("query", clear)):
+            name = rival if margin * scans.get(rival, math.inf) < scans[name] else name
         (model, report), best = options[name], placed[name]
         coarse = model.factory.coarse
         assert isinstance(coarse, FlatLists)
@@ -114,7 +115,10 @@ class Suited:
                 probes = learned_probes(coarse.centroids, queries, best.sizes, lists, model.metric)
                 learned = model.with_parts(coarse=coarse.probed_by(probes))
                 scans["learned probing"] = replace(best, model=_unrotated(learned)).scan(held)
-            model = learned if clear * scans["learned probing"] < scans[name] else model
+            if (
+                math.sqrt(clear) * scans["learned probing"] < scans[name]
+            ):  # the same lists vary less
+                model = learned
         return name, (model, report)
 
     @property
@@ -122,7 +126,7 @@ class Suited:
         """In recall, for codes."""
         return RECALL_SPREAD / math.sqrt(len(self.demand.queries) - self.taught)
 
-    def codes(self, model: IndexModel, stage: str, *, nearest_codes: bool) -> Reported:
+    def codes(self, model: IndexModel, stage: str, *, scales: bool) -> Reported:
         """Codebooks that are finest for the answers, and for inner products in the queries' metric.
 
         OPQ would have to follow the scaling, and FAISS's `add` would then transform rows wrongly.
@@ -130,8 +134,7 @@ class Suited:
         """
         parts, factory, codec = self.parts, model.factory, model.factory.codec
         rows = self._drawn_by_demand(parts.budget.coded_rows)
-        scales = model.metric != "l2" and factory.may_weigh(model.d) and not nearest_codes
-        if not scales or not isinstance(codec, CodebookCodec):
+        if not scales or model.metric == "l2" or not isinstance(codec, CodebookCodec):
             return parts.codes(model, stage, rows=rows)
         metric, count, dims = self._metric(model), codec.subspaces or 1, factory.width(model.d)
         matrix = parts.fixed_rotation(model) if factory.rotation else np.eye(dims)

@@ -1,6 +1,6 @@
 """Training an index's parts in turn, and keeping each shortcut only if it beats the plain way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from re_dist.engine.job import Job
 from re_dist.index.build.parts import BUDGETS, GLANCE_ROWS, Parts, Reported, with_exact_codes
 from re_dist.index.build.precision import require_precision
-from re_dist.index.build.suited import Suited, lists_by_length
+from re_dist.index.build.suited import MANY_QUERIES, Suited, lists_by_length
 from re_dist.index.build.trial import Trial
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.factory import Factory
@@ -76,9 +76,15 @@ def train_index(
     lists = checked.lists(model)
     if enough and not nearest_codes and factory.lists > 1 and isinstance(factory.coarse, FlatLists):
         lists = checked.joining(lists, model)
-    model = checked.ranges(checked.codes(lists, nearest_codes=nearest_codes))
-    if factory.may_weigh(d) and not nearest_codes and enough:
-        model = checked.weighting(model)
+    model = checked.ranges(checked.codes(lists))
+    weighs = factory.may_weigh(d) and not nearest_codes and enough
+    if weighs:  # rows model the queries near a row better than a few real ones do
+        few = suited and suited.taught < MANY_QUERIES
+        model = checked.weighting(
+            model, QuerySource(metric, queries.seed) if few else parts.queries
+        )
+    if suited and factory.codec.codewords:
+        model = checked.for_queries(suited, lists, model, weighs=weighs)
     coarse = model.factory.coarse.finished(metric, partial(parts.query_sample, model))
     return model.with_parts(coarse=coarse), report
 
@@ -139,7 +145,7 @@ class _Checked:
         stage = lists.stage if name == "usual" else f"{name}-codebooks"
         return lists if model is lists.model else _Lists(self.parts, model, stage)
 
-    def codes(self, lists: _Lists, *, nearest_codes: bool) -> IndexModel:
+    def codes(self, lists: _Lists) -> IndexModel:
         """An inner product is won by the longest rows, so there no row may count for less."""
         model, (coded, report) = lists.model, lists.coded
         if self.uneven and model.factory.codec.codewords and model.metric != "ip":
@@ -147,10 +153,6 @@ class _Checked:
             gains = self._gains("tempered codebooks", tempered, coded)
             if gains[0] + RARE_WORTH * np.minimum(gains[1:], 0).sum() > 0:
                 coded, report = tempered, other
-        if self.suited and model.factory.codec.codewords:
-            own = self.suited.codes(model, f"suited-{lists.stage}", nearest_codes=nearest_codes)
-            if self._gains("codebooks for the queries", own[0], coded)[0] > self.suited.least_gain:
-                coded, report = own
         self.report |= report
         return coded
 
@@ -170,14 +172,28 @@ class _Checked:
                 model = other if gains[0] > 0 and gains.min() >= -NOISE else model
         return model
 
-    def weighting(self, model: IndexModel) -> IndexModel:
+    def weighting(self, model: IndexModel, queries: QuerySource) -> IndexModel:
         """A weighting has passed a trial of its own, but on ordinary queries alone."""
-        weighted, self.report["codes"] = self.parts.for_search(model)
+        weighted, self.report["codes"] = replace(self.parts, queries=queries).for_search(model)
         tried = self.uneven and weighted is not model
         if tried and self._gains("weighted codes", weighted, model).min() < -NOISE:
             self.report["codes"]["chosen"] = "nearest"
             return model
         return weighted
+
+    def for_queries(
+        self, suited: Suited, lists: _Lists, plain: IndexModel, *, weighs: bool
+    ) -> IndexModel:
+        """Codebooks for the user's queries, if those that are held back find clearly more."""
+        before = dict(self.report)
+        model, report = suited.codes(lists.model, f"suited-{lists.stage}", scales=weighs)
+        self.report |= report
+        model = self.weighting(model, self.parts.queries) if weighs else model
+        model = model.with_parts(refine=plain.factory.refine)
+        if self._gains("codebooks for the queries", model, plain)[0] > suited.least_gain:
+            return model
+        self.report |= before
+        return plain
 
     def _gains(self, shortcut: str, model: IndexModel, plain: IndexModel) -> np.ndarray:
         trial = self._trial
