@@ -164,3 +164,17 @@ def test_the_default_is_evaluated_without_its_inputs_and_counts_its_rounding(cop
         assert kit.run(*words, "--nprobe", lists, *more) == 0
         recalls.append(kit.report(copy / "evaluation")["results"][-1]["recall"]["10@10"])
     assert recalls[0] == pytest.approx(recalls[1], abs=0.006)
+
+
+@pytest.mark.slow
+def test_real_queries_decide_the_choice_and_an_edit_does_not_tune_without_them(tmp_path):
+    unlike = np.random.default_rng(2).standard_normal((2000, 64), "f") / SCALES
+    options = {"metric": "ip", "ids": np.arange(8000) // 2, "repeated_ids": True, **QUICK}
+    made = build_index(ROWS, tmp_path, queries=unlike[:1600], **options)
+    assert Factory.parse(made["factory"]).width(64) == 64  # rows as queries would drop half
+    assert (made["target"]["reached"], made["target"]["rests_on"]) == (True, "queries")
+    found = kit.read(tmp_path).search(unlike[1600:], 10)[1]
+    true = kit.nearest(unlike[1600:], ROWS, "ip") // 2
+    assert (true[:, :, None] == found[:, None]).any(axis=2).mean() >= 0.94
+    edited = remove_from_index(tmp_path, range(1000))
+    assert "real queries" in edited["target"]["not_measured"] and edited["nprobe"] == made["nprobe"]

@@ -18,8 +18,9 @@ from re_dist.index.model.queries import QuerySource
 from re_dist.index.model.search_settings import SearchSettings
 from re_dist.io.rows import Rows
 
-MEMORY_POWER, LISTS_POWER = 0.15, 0.05
-"""Twice the memory must save 11% of a query's time, and twice the lists, which slow a build, 3%."""
+MEMORY_POWER = 0.15  # twice the memory must save a tenth of a query's time
+MANY_LISTS, LISTS_POWER = 2048, 0.07
+"""Beyond so many, lists slow a build, and twice as many must save 5% of a query's time."""
 HEADROOM = 0.7
 """With every list probed, a sketch may miss so much of what the target allows."""
 STEP = 1.6  # between the widths, and between the sizes, of codes that are tried one after another
@@ -47,7 +48,8 @@ class Plan:
     @property
     def cost(self) -> tuple[bool, float]:
         if self.reaches:
-            price = self.work * self.memory**MEMORY_POWER * self.factory.lists**LISTS_POWER
+            building = (1 + self.factory.lists / MANY_LISTS) ** LISTS_POWER
+            price = self.work * self.memory**MEMORY_POWER * building
             return False, math.log2(price)
         return True, RECALL_A_DOUBLING * math.log2(self.work) - self.recall
 

@@ -19,13 +19,14 @@ def plot_recall(path: Path, evaluation: Report, candidates: Sequence[Report]) ->
     axes: Any = figure.subplot_mosaic(panels, height_ratios=[3, 2][: len(panels)])  # type: ignore[arg-type]
     labels = "vectors scanned a query", "modelled microseconds a query", "queries a second"
     for key, label in zip(panels[0], labels, strict=True):
+        across = [point[key] for point in points]
         for name in points[0]["recall"]:
             shares = [point["recall"][name] for point in points]
             if shares[0] is not None:
-                across = [point[key] for point in points]
                 axes[key].plot(across, shares, marker=".", label=name if key == "work" else None)
-        axes[key].set(xlabel=label, xscale="log", ylim=(0, 1.03))
-        axes[key].tick_params(which="minor", labelbottom=False)
+        scale = "log" if max(across) > 20 * min(across) else "linear"
+        axes[key].set(xlabel=label, xscale=scale, ylim=(0, 1.03))
+        axes[key].xaxis.set_major_formatter("{x:,.0f}")
         axes[key].grid(alpha=0.3)
     for point in points:
         if (nprobe := point["nprobe"]) and nprobe.bit_count() == 1:
@@ -41,8 +42,11 @@ def plot_recall(path: Path, evaluation: Report, candidates: Sequence[Report]) ->
             axes["work"].plot(works, recalls, f"k{mark}", ms=5, mfc="none", label=name)
     if rivals:
         names, works = ([each[key] for each in rivals[7::-1]] for key in ("factory", "work"))
-        axes["rivals"].barh(names, works, color=[f"C{7 * (n != index['factory'])}" for n in names])
-        axes["rivals"].set(xlabel="microseconds a query that the choice predicted for its target")
+        colours = ["skyblue" if name == index["factory"] else "gainsboro" for name in names]
+        axes["rivals"].barh(names, works, color=colours)
+        axes["rivals"].set(xlabel="microseconds a query that the choice predicted", yticks=[])
+        for place, name in enumerate(names):
+            axes["rivals"].text(0, place, f" {name}", va="center", fontsize=8)
     axes["scanned"].set(ylabel="recall")
     axes["work"].legend(loc="lower right", frameon=False)
     marks = "; points are marked with nprobe" if points[0]["nprobe"] else ""

@@ -74,8 +74,8 @@ class Product(CodebookCodec):
 
     def search_work(self, d: int, metric: str) -> SearchWork:
         m, remakes = self.m, self.by_residual and metric == "l2"
-        if self.scan:
-            return SearchWork(100 * m, (67 if remakes else 1.3) * m, 0.8 + m / 250)
+        if self.scan:  # the tables of a long code outgrow the nearest cache
+            return SearchWork(70 * m, (67 if remakes else 1.5) * m, 0.75 + (m / 200) ** 2)
         return SearchWork(20 * d, 100 * m * remakes, 2 + 0.45 * m)
 
     def table_bytes(self) -> int:
