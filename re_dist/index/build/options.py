@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from re_dist.index.model.coarse.protocol import Coarse
+from re_dist.index.model.codecs.flat import Flat
 from re_dist.index.model.codecs.protocol import Codec
+from re_dist.index.model.codecs.scalar import Scalar
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.part import kinds
 from re_dist.index.model.queries import TOP
@@ -17,7 +19,7 @@ FEW_ROWS = 5000
 """Up to this, a full scan takes about as long as finding the lists."""
 ROWS_A_LIST = 40
 """The fewest training rows that place a centroid well."""
-REFINEMENTS = ("", ",Refine(SQ4)", ",Refine(SQ6)", ",Refine(SQ8)", ",RFlat")
+REFINEMENTS = (None, Scalar("SQ4"), Scalar("SQ6"), Scalar("SQ8"), Flat())
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,9 @@ def options(wish: Wish) -> list[Factory]:
         Factory.parse(t) for t in texts if not lacking(t) and oldest_reader(t) <= wish.oldest_faiss
     ]
     refined = [
-        Factory.parse(f"{code}{ending}")
+        replace(code, refine=refine)
         for code in codes
-        for ending in (REFINEMENTS if code.codec.fast_scan else [""])
+        for refine in (REFINEMENTS if code.codec.fast_scan else [None])
     ]
     return sorted(refined, key=lambda each: (not each.codec.LOSSLESS, -each.code_size(d)))
 

@@ -26,6 +26,7 @@ def plot_recall(path: Path, evaluation: Report, candidates: Sequence[Report]) ->
                 axes[key].plot(across, shares, marker=".", label=name if key == "work" else None)
         scale = "log" if max(across) > 20 * min(across) else "linear"
         axes[key].set(xlabel=label, xscale=scale, ylim=(0, 1.03))
+        axes[key].locator_params("x", **{"numticks" if scale == "log" else "nbins": 4})
         axes[key].xaxis.set_major_formatter("{x:,.0f}")
         axes[key].grid(alpha=0.3)
     for point in points:

@@ -28,6 +28,7 @@ LEAST_SUBSPACES = 8
 KEPT_SHARES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
 """Of the dimensions, that the automatic choice may keep for fast scan."""
 MOST_SCANNED = 4096  # dimensions for which it considers fast scan; more take long to rotate
+MOST_SCANNED_SUBSPACES = 512  # more are scanned hardly faster than scalar codes
 SKETCH_STEPS, SKETCH_ROWS = 5, 32
 """A sketch takes so many of Lloyd's steps, on so many rows a codeword."""
 
@@ -53,7 +54,7 @@ class Product(CodebookCodec):
         widths = {int(d * share) // 8 * 8 for share in KEPT_SHARES} if d <= MOST_SCANNED else set()
         for width, size, scan in product(sorted(widths), (1, 2, 4), ("fs", "fsr")):
             m, dims = width // size, f"{width}" * (width < d)
-            if m >= LEAST_SUBSPACES and (scan == "fsr" or metric == "l2"):
+            if LEAST_SUBSPACES <= m <= MOST_SCANNED_SUBSPACES and (scan == "fsr" or metric == "l2"):
                 front = f"RR{dims}" if size == 1 else f"OPQ{m}_{dims}".rstrip("_")
                 texts.append(f"{front},{{}},PQ{m}x4{scan}")
         return texts
