@@ -29,7 +29,7 @@ from re_dist.index.model.layers import Layers
 
 SETS = {"shop": ("ip", 512, 8), "head": ("ip", 256, 32), "questions": ("cosine", 128, 16)}
 """Each one's metric, lists, and bytes for a code."""
-FAST = {"shop": "IVF1024,PQ32x4fsr,RFlat", "head": "OPQ64_128,IVF512,PQ64x4fsr,Refine(SQ8)"}
+FAST = {"shop": "IVF1024,PQ32x4fsr,RFlat", "head": "IVF256,PQ384x4fsr,RFlat"}
 """Factories by hand for the most queries a second."""
 PASSAGES, FEW, GOAL = 12_000, 200, 0.95
 PROBES, FACTORS = [round(2 ** (i / 2)) for i in range(2, 21)], (2, 4, 8, 32, 128)
