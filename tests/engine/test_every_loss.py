@@ -6,6 +6,7 @@ import pytest
 from re_dist.cli.main import main
 from re_dist.core.sharded import BLOCK
 from re_dist.engine.pool import LocalPool, WorkerLost
+from tests.index.kit import comparable
 
 COMMANDS = [
     "kmeans -k 40 --steps 4 --max-iter 1 --init random",
@@ -44,7 +45,7 @@ def test_a_loss_in_any_call_changes_nothing(command, tmp_path, monkeypatch):
     def result(chosen):
         losses.calls, losses.chosen, output = 0, chosen, tmp_path / str(chosen)
         assert main([*command.split(), str(tmp_path / "rows.npy"), "-q", "-o", str(output)]) == 0
-        return {f.name: f.read_bytes() for f in output.iterdir() if f.name != "report.json"}
+        return comparable(output)
 
     expected, calls = result(None), losses.calls
     assert calls > 5

@@ -59,14 +59,14 @@ def lists_by_length(parts: Parts, usual: Reported, untrained: IndexModel) -> tup
 
 @dataclass(frozen=True)
 class Suited:
-    """The `demand` of the user's queries. The first `taught` are of the `queries` for training.
+    """The `demand` of the user's queries. The first `trained_on` are training `queries`.
 
     `answers` are the rows that a few of each kind find.
     """
 
     parts: Parts
     demand: Demand
-    taught: int
+    trained_on: int
     queries: np.ndarray
     answers: np.ndarray
 
@@ -75,22 +75,24 @@ class Suited:
         """From now on, every query sample of the `parts` holds answers."""
         training, held = parts.queries.training, parts.queries.held_back
         assert training is not None and held is not None
-        taught = min(len(training), parts.budget.answered)
+        trained_on = min(len(training), parts.budget.answered)
         if not model.factory.codec.codewords:
-            taught = min(taught, QUERIES_A_LIST * max(model.factory.lists, 256))
-        queries = np.concatenate([training[:taught], held[:QUERY_ROWS]])
+            trained_on = min(trained_on, QUERIES_A_LIST * max(model.factory.lists, 256))
+        queries = np.concatenate([training[:trained_on], held[:QUERY_ROWS]])
         demand = _demand(parts, queries, model, "answers")
-        some = np.union1d(demand.answers[:taught][:ANSWERED], demand.answers[taught:][:ANSWERED])
+        some = np.union1d(
+            demand.answers[:trained_on][:ANSWERED], demand.answers[trained_on:][:ANSWERED]
+        )
         answers = demand.read(parts.job, some)
         parts.queries = replace(parts.queries, answers=answers)
-        return cls(parts, demand, taught, training, answers)
+        return cls(parts, demand, trained_on, training, answers)
 
     def lists(
         self, usual: Reported, untrained: IndexModel, scans: dict[str, Any]
     ) -> tuple[str, Reported]:
         """The name of those that the held-back queries scan least of. It fills in the `scans`."""
-        parts, held, options = self.parts, slice(self.taught, None), {"usual": usual}
-        if self.taught < MANY_QUERIES and _lengths_count(parts):
+        parts, held, options = self.parts, slice(self.trained_on, None), {"usual": usual}
+        if self.trained_on < MANY_QUERIES and _lengths_count(parts):
             options["nearest"] = _nearest_lists(parts, untrained)
         if untrained.factory.width(untrained.d) <= MOST_DIMENSIONS:
             options["query"] = self._own_lists(untrained)
@@ -100,7 +102,7 @@ class Suited:
                 for name, (model, _) in options.items()
             }
             scans |= {name: each.scan(held) for name, each in placed.items()}
-        clear = 1 + SCAN_SPREAD / math.sqrt(len(self.demand.queries) - self.taught)
+        clear = 1 + SCAN_SPREAD / math.sqrt(len(self.demand.queries) - self.trained_on)
         name = "usual"
         for rival, margin in (("nearest", SHORTER_SCAN), ("query", clear)):
             name = rival if margin * scans.get(rival, math.inf) < scans[name] else name
@@ -111,7 +113,7 @@ class Suited:
         if not model.factory.by_residual and coarse.centroids.size <= MOST_VALUES:
             with parts.job.timing("probing"):
                 queries = best.model.query_points(self._training.queries)
-                lists = best.lists[: self.taught]
+                lists = best.lists[: self.trained_on]
                 probes = learned_probes(coarse.centroids, queries, best.sizes, lists, model.metric)
                 learned = model.with_parts(coarse=coarse.probed_by(probes))
                 scans["learned probing"] = replace(best, model=_unrotated(learned)).scan(held)
@@ -124,7 +126,7 @@ class Suited:
     @property
     def least_gain(self) -> float:
         """In recall, for codes."""
-        return RECALL_SPREAD / math.sqrt(len(self.demand.queries) - self.taught)
+        return RECALL_SPREAD / math.sqrt(len(self.demand.queries) - self.trained_on)
 
     def codes(self, model: IndexModel, stage: str, *, scales: bool) -> Reported:
         """Codebooks that are finest for the answers, and for inner products in the queries' metric.
@@ -167,7 +169,7 @@ class Suited:
 
     @cached_property
     def _training(self) -> Demand:
-        whole, own = self.demand, slice(self.taught)
+        whole, own = self.demand, slice(self.trained_on)
         return Demand(whole.rows, whole.queries[own], whole.answers[own])
 
 

@@ -79,7 +79,7 @@ def train_index(
     model = checked.ranges(checked.codes(lists))
     weighs = factory.may_weigh(d) and not nearest_codes and enough
     if weighs:  # rows model the queries near a row better than a few real ones do
-        few = suited and suited.taught < MANY_QUERIES
+        few = suited and suited.trained_on < MANY_QUERIES
         model = checked.weighting(
             model, QuerySource(metric, queries.seed) if few else parts.queries
         )

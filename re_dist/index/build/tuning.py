@@ -11,7 +11,7 @@ from re_dist.common.sizes import size_text
 from re_dist.engine.checkpoints import Checkpoints
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report
-from re_dist.errors import Arg, InputError, JobError
+from re_dist.errors import Arg, InputError
 from re_dist.index.build.given import GivenQueries
 from re_dist.index.evaluate.base import Given
 from re_dist.index.evaluate.cheapest import MARGIN, SHORTFALL, Tuner
@@ -79,7 +79,7 @@ class Target:
 
 @dataclass(frozen=True)
 class StandingTarget:
-    """The report's `target`: the default, or one that an earlier job set. It fails no job.
+    """The report's `target`: the default, or one that an earlier job set. Missing it fails no job.
 
     The `inputs` are opened only if it is due, which `queries` always make it.
     """
@@ -98,7 +98,7 @@ class StandingTarget:
             try:
                 with job.timing("tuning"):
                     tuning = self._measured(_own(job), draft.index, target)
-            except (InputError, JobError) as error:
+            except InputError as error:
                 job.say(f"the search settings stay, as the recall cannot be measured: {error}")
                 return draft.with_report({"target": target | {"not_measured": str(error)}})
             draft = _tuned(job, draft, _with_settings(target["recall"], tuning))

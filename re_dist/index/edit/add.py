@@ -67,7 +67,7 @@ def add_rows(
         )
     if settings.target_recall is None and depth_of(before, settings.k) != depth_of(before, None):
         raise BadSetting(Arg("k") + " is the depth of a target", "give " + Arg("target_recall"))
-    source, real = source.as_built(before), None
+    typed, source, real = source.options(), source.as_built(before), None
     if queries is not None:
         real = GivenQueries.read(queries, source, before, settings.training.seed)
     try:
@@ -87,7 +87,7 @@ def add_rows(
         if was_added(adds, digest(start.known_by), rows, distinct=distinct):
             session.say("already finished")
             return session.unchanged()
-    chosen = {"memory": settings.memory_bytes, "replace": delta.replaces, **source.options()}
+    chosen = {"memory": settings.memory_bytes, "replace": delta.replaces, **typed}
     inputs = {"added": start.fingerprint, "added to": digest(before)} | start.removed
     inputs |= {"queries": real.rows.fingerprint()} if real else {}
     target = _target(settings, before, real, Given(rows, delta.kind, source.skip_invalid))

@@ -251,7 +251,8 @@ class Location:
         mean that the write was made, and repeated because its reply was lost.
         """
         if not self.is_local:
-            with suppress(Changed, Missing):
+            # S3 says that a file which has gone is missing. For a new one, that means its bucket.
+            with suppress(Changed) if stamp == ABSENT else suppress(Changed, Missing):
                 return self._store.ask(self.path, lambda store: store.put(self.path, data, stamp))
         elif self.stamp() == stamp:
             self.write_bytes(data)

@@ -53,7 +53,7 @@ def test_a_lost_worker_costs_no_finished_step(kind, cause, rows, tmp_path):
         assert solve(job, rows, fault) == expected(values())
         assert job.pool.lost == 1
     assert steps == list(range(STEPS))
-    assert cause in said[0]
+    assert cause in next(line for line in said if not line.startswith("waiting for workers"))
     assert ends(*fault.victims())
 
 

@@ -94,7 +94,9 @@ def test_a_listing_goes_on_past_a_thousand_keys(s3):
 
 def test_gcs_is_followed_through_pages_and_rewrites_which_its_emulator_never_sends(gcs):
     def item(name):
-        return [{"name": name, "size": "1", "updated": "2026-01-01T00:00:00.000Z"}]
+        return [
+            {"name": name, "size": "1", "generation": "7", "updated": "2026-01-01T00:00:00.000Z"}
+        ]
 
     folder, asked = Location.parse(gcs.bucket()) / "set", []
     replies = [

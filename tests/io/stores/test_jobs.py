@@ -44,7 +44,7 @@ def result(uri):
     """Every file in a folder but the two that hold times."""
     folder = Location.parse(uri)
     files = {file.path[len(folder.path) :]: file for file in folder.list(recursive=True)}
-    timed = ("/report.json", "/convergence.png")
+    timed = ("/report.json", "/_manifest.json", "/convergence.png")
     return {name: file.read_bytes() for name, file in files.items() if name not in timed}
 
 
