@@ -59,7 +59,7 @@ def nearest(
     ):  # overflow counts as a near tie
         labels, first, second = _two_nearest_in_slabs(points, centroids, extra)
         margins, sizes = second - first, squared_norms(points) + second
-        near_ties = np.flatnonzero(~(margins > _rounding(points.shape[1], sizes)))
+        near_ties = np.flatnonzero(~(margins > rounding(points.shape[1], sizes)))
     for span in matrix_spans(len(near_ties), len(centroids)):
         rows = near_ties[span]
         exact = _distances64(points[rows], centroids)
@@ -122,7 +122,7 @@ def nearest_codewords(
     if shortcut:
         # A close rival is no longer than the winner and twice the part, so the bound covers it.
         found, margins, sizes = shortcut(points)
-        near_ties = list(~(margins > _rounding(length, sizes)))
+        near_ties = list(~(margins > rounding(length, sizes)))
     for m, (codewords, rows) in enumerate(zip(codebooks, near_ties, strict=True)):
         if len(parts := points[rows, m * length : (m + 1) * length]):
             labels, margins = nearest(parts, codewords)
@@ -142,14 +142,14 @@ class Centroids:
         self._shortlist = None
         if k >= LEAST_SHORTLISTED and d in DIMENSIONS:
             extra = None if penalties is None else penalties - penalties.min()
-            self._shortlist = Shortlist(centroids, extra, _rounding(d, 1.0))
+            self._shortlist = Shortlist(centroids, extra, rounding(d, 1.0))
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._shortlist is None:
             return nearest(points, self._centroids, self._penalties)
         labels, first, second, margins, squares = self._shortlist(points)
         with np.errstate(over="ignore", invalid="ignore"):
-            clear = second - first > _rounding(points.shape[1], squares + first)
+            clear = second - first > rounding(points.shape[1], squares + first)
         if len(near_ties := np.flatnonzero(~clear)):
             found = nearest(points[near_ties], self._centroids, self._penalties)
             labels[near_ties], margins[near_ties] = found
@@ -192,7 +192,7 @@ class Codebooks:
         points, rows = points[which, part], rows[which, part]
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = squared_norms(points)
-            near = np.flatnonzero(margins <= _rounding(length, sizes))
+            near = np.flatnonzero(margins <= rounding(length, sizes))
             gaps = np.subtract(rows[near], codewords[labels[near]], dtype=np.float64)
             second = squared_norms(gaps) * self._normalisation.scale**2 + margins[near]
             slack = 8 * np.finfo(points.dtype).eps * np.sqrt(second * (sizes[near] + second))
@@ -209,7 +209,7 @@ def distances(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     """(n, k) squared distances, good to about 1% or better among each point's nearest few."""
     with one_thread():
         squares = faiss.pairwise_distances(_single(points), _single(centroids))
-    close = squares < 100 * _rounding(points.shape[1], squared_norms(points))[:, None]
+    close = squares < 100 * rounding(points.shape[1], squared_norms(points))[:, None]
     near_ties = np.flatnonzero(np.bincount(np.flatnonzero(close) // len(centroids)) > 1)
     if len(near_ties):
         squares[near_ties] = _distances64(points[near_ties], centroids)
@@ -228,7 +228,7 @@ def _single(points: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(points, np.float32)
 
 
-def _rounding(d: int, sizes: Any) -> Any:
+def rounding(d: int, sizes: Any) -> Any:
     """A generous bound on the float32 error of distances among squared lengths of `sizes`."""
     return 2.0**-23 * (16 + 4 * math.sqrt(d)) * sizes + 1e-36
 

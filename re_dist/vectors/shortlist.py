@@ -94,13 +94,13 @@ class Shortlist:
         bias[k:] = np.inf
         added = np.zeros(k, np.float32) if extra is None else extra.astype(np.float32)
         singles = for_kernel(centroids, np.float32)
-        self._table = Table(singles, added, tolerance, Bounds(packed, bias, lengths, errors))
-        _pack(self._table, self._row(), self._table.bounds)
+        self.table = Table(singles, added, tolerance, Bounds(packed, bias, lengths, errors))
+        _pack(self.table, self._row(), self.table.bounds)
 
     def __call__(self, points: np.ndarray) -> Found:
         n, tile, tiles = len(points), new_tile(self._d), padded(len(points)) // LANES
         slab = padded(
-            min(SLAB_BYTES // self._d, MOST_IN_A_SLAB, len(self._table.bounds.bias)), GROUP
+            min(SLAB_BYTES // self._d, MOST_IN_A_SLAB, len(self.table.bounds.bias)), GROUP
         )
         scratch = Scratch(
             tile,
@@ -114,7 +114,7 @@ class Shortlist:
         if points.dtype != np.float32 or self._d % LANES:
             with np.errstate(over="ignore"):
                 points = for_kernel(points, np.float32)
-        _search(np.ascontiguousarray(points), self._table, scratch, found)
+        _search(np.ascontiguousarray(points), self.table, scratch, found)
         return found
 
     def _row(self) -> np.ndarray:
@@ -139,11 +139,25 @@ def _pack(table: Table, row: Out[Matrix[np.float32]], bounds: Out[Bounds]) -> No
 
 
 @inlined
-def _check(points: Any, i: int, table: Table, j: int, found: Found) -> None:
+def check(points: Any, i: int, table: Table, j: int, found: Found) -> None:
     square = squared_distance(points, i, table.centroids, j) + table.extra[j]
     found.second[i] = min(found.second[i], max(square, found.first[i]))
     if square < found.first[i]:
         found.first[i], found.labels[i] = square, j
+
+
+@inlined
+def limit(table: Table, found: Found, i: int) -> float:
+    """The lower bound above which a centroid cannot beat row i's best."""
+    slack = table.tolerance * (found.first[i] + found.squares[i])
+    return (found.first[i] - found.squares[i]) / 2 + slack
+
+
+@inlined
+def lower_bound(score: Any, lengths: Any, errors: Any, bounds: Bounds, j: int) -> Any:
+    """Centroid j's `score` in bytes, less what rounding may have added for sixteen rows."""
+    bound = fused(errors, splat(bounds.bias, -bounds.lengths[j]), score)
+    return fused(lengths, splat(bounds.bias, -bounds.errors[j]), bound)
 
 
 @inlined
@@ -161,12 +175,7 @@ def _lower_bounds(
             score = fused(dot, splat(state, -bounds.packed.units[j]), splat(state, bounds.bias[j]))
             winner = where_less(score, lowest, splat(state, j), winner)
             second, lowest = minimum(second, maximum(score, lowest)), minimum(score, lowest)
-            bound = fused(errors, splat(state, -bounds.lengths[j]), score)
-            store(
-                lower_bounds,
-                (j - start) * LANES,
-                fused(lengths, splat(state, -bounds.errors[j]), bound),
-            )
+            store(lower_bounds, (j - start) * LANES, lower_bound(score, lengths, errors, bounds, j))
     store(state, _LOWEST * LANES, lowest)
     store(state, _SECOND * LANES, second)
     store(state, _WINNER * LANES, winner)
@@ -200,10 +209,9 @@ def _search(
             for lane in range(size):
                 i, winner = first + lane, int(state[_WINNER, lane])
                 if winner >= 0:
-                    _check(points, i, table, winner, found)
+                    check(points, i, table, winner, found)
                 if state[_CHECKS, lane] >= 0:
-                    slack = table.tolerance * (found.first[i] + found.squares[i])
-                    scratch.limits[lane] = (found.first[i] - found.squares[i]) / 2 + slack
+                    scratch.limits[lane] = limit(table, found, i)
             limits = load(scratch.limits, 0)
             for j in range(start, min(stop, k)):
                 lanes = lanes_within(load(scratch.lower_bounds, (j - start) * LANES), limits)
@@ -211,7 +219,7 @@ def _search(
                     lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
                     if j != state[_WINNER, lane] and state[_CHECKS, lane] >= 0:
                         state[_CHECKS, lane] -= 1
-                        _check(points, first + lane, table, j, found)
+                        check(points, first + lane, table, j, found)
     for i in range(n):
         state, lane = scratch.state[i // LANES], i % LANES
         found.margins[i] = 2 * (state[_SECOND, lane] - state[_LOWEST, lane])

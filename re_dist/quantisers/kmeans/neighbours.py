@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from re_dist.common.threads import each, spans
+from re_dist.common.threads import each
+from re_dist.vectors.cells import LEAST_IN_CELLS, Cells
 from re_dist.vectors.int8 import Int8Matrix
-from re_dist.vectors.search import distances, matrix_spans, nearest, squared_norms
+from re_dist.vectors.ranking import Chosen, least, squares_about
+from re_dist.vectors.search import distances, matrix_spans, squared_norms
 from re_dist.vectors.simd.bytes import DIMENSIONS
 
 POOL_PER_ROOT, POOL_PER_NEIGHBOUR = 12, 16
@@ -22,52 +24,60 @@ INDEX_BITS = 21
 
 def searched_for(k: int, count: int) -> int:
     """The centroids among which each one's `count` neighbours are sought."""
-    pool = max(POOL_PER_ROOT * math.isqrt(k), POOL_PER_NEIGHBOUR * count, 1024)
-    return k if 8 * pool > k else pool
+    pool = max(POOL_PER_ROOT * math.isqrt(k), POOL_PER_NEIGHBOUR * count)
+    return k if k < LEAST_IN_CELLS else min(k, pool)
 
 
 def neighbours(centroids: np.ndarray, count: int) -> np.ndarray:
     """(k, count) int32: each centroid, then its nearest others in order.
 
-    From k of about 10,000 on, the search costs k·√k, not k², and may miss a quarter of them.
+    Among very many the search costs k·√k, not k², and may miss a quarter of them.
     """
     k = len(centroids)
     if (pool := searched_for(k, count)) == k:
         return _among(centroids, k, count).astype(np.int32)
-    cells, rankings = _cells(centroids)
-    sizes = np.array([len(cell) for cell in cells])
-    found = np.empty((k, count), np.int32)
+    cells, found = Cells(centroids), np.empty((k, count), np.int32)
+    sizes = np.array([len(cell) for cell in cells.members])
 
     def search(cell: int) -> None:
-        ranking = rankings[cell]
+        ranking = _ranking(cells, cell)
         near = ranking[: np.searchsorted(np.cumsum(sizes[ranking]), pool) + 1]
-        numbers = np.concatenate([cells[other] for other in near])
-        found[cells[cell]] = numbers[_among(centroids[numbers], sizes[cell], count)]
+        numbers = np.concatenate([cells.members[other] for other in near])
+        if centroids.shape[1] in DIMENSIONS:
+            places = _about_middle(centroids, cells, cell, numbers, count)
+        else:
+            places = _among(centroids[numbers], sizes[cell], count)
+        found[cells.members[cell]] = numbers[places]
 
-    each(search, np.flatnonzero(sizes).tolist())
+    each(search, range(len(sizes)))
     return found
 
 
-def _cells(centroids: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """About 2√k cells of centroids; and for each cell, itself and the others by their use to it."""
-    k = len(centroids)
-    middles = centroids[:: math.isqrt(k) // 2].astype(np.float64)
-    count = len(middles)
-    for _ in range(2):
-        homes = np.concatenate(each(lambda s: nearest(centroids[s], middles)[0], spans(k, 4096)))
-        sizes = np.bincount(homes, minlength=count)
-        cells = np.split(np.argsort(homes, kind="stable"), np.cumsum(sizes)[:-1])
-        for cell in np.flatnonzero(sizes):
-            middles[cell] = centroids[cells[cell]].mean(axis=0)
+def _about_middle(
+    centroids: np.ndarray, cells: Cells, cell: int, numbers: np.ndarray, count: int
+) -> np.ndarray:
+    """`_among` for the members that lead `numbers`. Measured from the middle, int8 loses little."""
+    middle, others = cells.middles[cell], Chosen(cells.centroids, numbers)
 
-    def rank(cell: int) -> np.ndarray:
-        members = centroids[cells[cell][:256]]
-        squares = distances(np.vstack([members, middles[cell]]), middles)
-        votes = np.bincount(_least(squares, VOTES).ravel(), minlength=count)
-        votes[cell] = len(squares) + 1
-        return np.lexsort((squares[-1], -votes))
+    def closest(span: slice) -> np.ndarray:
+        squares = squares_about(middle, Chosen(cells.centroids, some := numbers[span]), others)
+        np.fill_diagonal(squares[:, span], np.inf)
+        blurred = INT8_SHARE * squared_norms(cells.centroids[some] - middle)
+        if len(close := np.flatnonzero(squares.min(axis=1) <= blurred)):
+            squares[close] = distances(centroids[some[close]], centroids[numbers])
+        np.fill_diagonal(squares[:, span], -1)
+        return least(squares, count)
 
-    return cells, np.array(each(rank, range(count)), np.int32)
+    return np.concatenate(each(closest, matrix_spans(len(cells.members[cell]), len(numbers))))
+
+
+def _ranking(cells: Cells, cell: int) -> np.ndarray:
+    """The cell itself, and then the others by their use to it."""
+    members, count = cells.centroids[cells.members[cell][:256]], len(cells.middles)
+    squares = distances(np.vstack([members, cells.middles[cell]]), cells.middles)
+    votes = np.bincount(_least(squares, min(VOTES, count)).ravel(), minlength=count)
+    votes[cell] = len(squares) + 1
+    return np.lexsort((squares[-1], -votes))
 
 
 def _among(points: np.ndarray, first: int, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from re_dist.quantisers.kmeans.greedy import greedy_start
 from re_dist.quantisers.kmeans.plan import AGAIN, BY_ERROR, SMALL, KMeansPlan, pool_rows
 from re_dist.quantisers.kmeans.small import best_of_many
 from re_dist.quantisers.protocol import Setup
+from re_dist.vectors.cells import LEAST_IN_CELLS, Cells
 from re_dist.vectors.lowest import Lowest
 from re_dist.vectors.normalisation import Normalisation
 from re_dist.vectors.refill import distinct
@@ -22,6 +23,12 @@ ROUNDS = 5
 
 
 def first_centroids(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
+    """Very many are numbered cell by cell, which keeps a sweep's candidates in the cache."""
+    centroids = _drawn(setup, k, rng)
+    return centroids if k < LEAST_IN_CELLS else centroids[np.concatenate(Cells(centroids).members)]
+
+
+def _drawn(setup: Setup[KMeansPlan], k: int, rng: np.random.Generator) -> np.ndarray:
     table, stats, init = setup.table, setup.stats, setup.plan.init
     if init == AGAIN:
         return stats.normalisation.apply(setup.best.model.centroids[:k])

@@ -40,3 +40,17 @@ def test_many_long_centroids_are_ordered_in_bytes_to_within_a_few_percent(width)
     exact = cdist(centroids[::20], centroids, "sqeuclidean")
     listed = np.take_along_axis(exact, lists[::20], axis=1)
     np.testing.assert_allclose(listed, np.sort(exact, axis=1)[:, :20], rtol=0.03)
+
+
+@pytest.mark.parametrize("width", [1.0, 1e-3, 0.0], ids=["spread", "tight clumps", "copies"])
+def test_very_many_long_centroids_get_near_neighbours_from_their_cells(width):
+    rng = np.random.default_rng(5)
+    middles = rng.normal(size=(300, 5))[np.arange(8200) % 300]
+    sheet = middles + width * rng.normal(size=middles.shape)
+    centroids = (sheet @ rng.normal(size=(5, 40)) / 32).astype("f")
+    lists = neighbours(centroids, 20)
+    np.testing.assert_array_equal(lists[:, 0], np.arange(8200))
+    assert np.diff(np.sort(lists, axis=1)).all()
+    exact = cdist(centroids[::50], centroids, "sqeuclidean")
+    listed = np.take_along_axis(exact, lists[::50], axis=1)
+    assert (listed <= np.sort(exact, axis=1)[:, 19:20]).mean() > 0.9
