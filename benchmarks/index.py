@@ -5,13 +5,17 @@ Each build is measured once, and its figures are kept in --keep, so a long run c
 
 import functools
 import json
+import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
 from matplotlib.figure import Figure
 
+import re_dist
 from benchmarks.support.builders import FAISS, FAISS_BEST, build, warm_up
 from benchmarks.support.search_sets import SearchSet, load
 from benchmarks.support.vectors import arguments, print_table, timed
@@ -156,7 +160,50 @@ def sizes(results: Results, args) -> None:
     figure.savefig(args.plot, dpi=90)
 
 
-SECTIONS = {section.__name__: section for section in (lists, codes, rabitq, additive, sizes)}
+def wide(results: Results, args) -> None:
+    """Plain PQ on a few wide rows of noise, in CPU seconds."""
+    noise = np.random.default_rng(0).standard_normal((3000, 3072), np.float32)
+
+    def line(builder: str) -> list[str]:
+        began = time.process_time()
+        index = build(SearchSet(noise, noise[:10], "l2", 16), "IVF16,PQ48", builder)[1]
+        seconds, decoded = time.process_time() - began, index.reconstruct_n(0, len(noise))
+        return [builder, f"{seconds:.1f}", f"{np.square(noise - decoded).sum(axis=1).mean():,.0f}"]
+
+    builders = "re-dist", "re-dist, fast", FAISS
+    print_table(["built by", "CPU seconds", "squared error"], map(line, builders))
+
+
+def adding(results: Results, args) -> None:
+    """A million rows into one trained index of 65,536 lists, in CPU seconds."""
+    rows, factory = load("SIFT, a million", args), "IVF65536_HNSW32,PQ32"
+
+    def line(name: str, began: float, index: Any) -> list[str]:
+        seconds, layers, recalls = time.process_time() - began, Layers(index), []
+        for nprobe in (16, 128):
+            layers.core.nprobe, layers.graph.hnsw.efSearch = nprobe, max(nprobe, 64)
+            found = index.search(rows.queries, 10)[1]
+            recalls.append(f"{(found[:, :, None] == rows.truth[:, None]).any(axis=2).mean():.4f}")
+        return [name, f"{seconds:.1f}", *recalls]
+
+    def lines(folder: str) -> Iterator[list[str]]:
+        began, options = time.process_time(), {"preset": "fast", "nearest_codes": True}
+        re_dist.build_index(rows.rows, folder, factory=factory, train_only=True, **options)
+        yield ["our training", f"{time.process_time() - began:.1f}", "", ""]
+        empty, began = faiss.read_index(f"{folder}/index.faiss"), time.process_time()
+        re_dist.build_index(rows.rows, folder, add_to=folder)
+        yield line("our add", began, faiss.read_index(f"{folder}/index.faiss"))
+        for ef_search in (16, 64):
+            index, began = faiss.clone_index(empty), time.process_time()
+            Layers(index).graph.hnsw.efSearch = ef_search
+            index.add(rows.rows)
+            yield line(f"FAISS's add, efSearch {ef_search}", began, index)
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["work", "CPU seconds", "10@10 in 16 lists", "in 128"], lines(folder))
+
+
+SECTIONS = {one.__name__: one for one in (lists, codes, rabitq, additive, sizes, wide, adding)}
 
 
 def main() -> None:

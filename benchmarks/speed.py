@@ -48,17 +48,21 @@ def presets(train: Callable[..., Any], *names: str) -> Trainers:
 
 
 FAISS, FAISS_OPQ, FROM_IDENTITY = "faiss.Kmeans", "FAISS OPQ", "FAISS OPQ, identity start"
+TWO_LEVELS = "superkmeans, hierarchical"
 hierarchical = partial(peers.super_kmeans, hierarchical=True)
 flat = partial(peers.super_kmeans, hierarchical=False)
 # Our rows run between those of the two main peers, so that all meet the same load on the machine.
 KMEANS: Trainers = {
-    "superkmeans, hierarchical": hierarchical,
+    TWO_LEVELS: hierarchical,
     **presets(our_kmeans, "balanced"),
     FAISS: peers.faiss_kmeans,
     "faiss.Kmeans, 10 iterations, 32 rows a centroid": partial(
         peers.faiss_kmeans, niter=10, max_points_per_centroid=32
     ),
     "rabitqlib, 3 iterations": partial(peers.rabitq_kmeans, niter=3),
+}
+MANY: Trainers = {
+    name: KMEANS[name] for name in (TWO_LEVELS, "re-dist fast, steps=3", "re-dist fast, seed 0")
 }
 SLOWER_PEERS: Trainers = {
     "superkmeans, flat": flat,
@@ -101,6 +105,7 @@ CASES = {
         "k-means, 100,000 SIFT rows", "sift", 1024, presets(our_kmeans, "best") | EVERY_PEER
     ),
     "million": Case("k-means, a million SIFT rows", "1m", 4096, KMEANS),
+    "lists": Case("k-means, a million SIFT rows, k = 65,536", "1m", 65_536, MANY, TWO_LEVELS),
     "text": Case("k-means, 50,000 × 384", "text", 1024, EVERY_PEER),
     "xlmr": Case("k-means, 240,000 × 768", "xlmr", 1024, KMEANS | SLOWER_PEERS),
     "pairs": Case("k-means, 45,000 × 1,536", "pairs", 1024, KMEANS | SLOWER_PEERS),

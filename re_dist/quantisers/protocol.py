@@ -176,6 +176,10 @@ class Quantiser(Settings, ABC, Generic[OwnPlan]):
         """Rows that stand for these in training."""
         return rows
 
+    def as_measured(self, model: Any) -> Model:
+        """The model whose codes give a run's error."""
+        return model
+
     def describe(self, table: ShardedTable, model: Any) -> dict[str, Any]:
         """What else the report should say of a trained model on these rows."""
         return {}

@@ -116,7 +116,7 @@ def _best_run(
             ended = _solve(setup, run, quantiser)
         model, ended = run.problem.model(ended.parameters), replace(ended, parameters=None)
         with job.timing("exact error"):
-            score = scored.total(Measure(model, keep_codes))
+            score = scored.total(Measure(quantiser.as_measured(model), keep_codes))
         if setup.best is None or score.error < setup.best.score.error:
             plan, uneven = asdict(setup.plan), max(score.unevenness, setup.stats.unevenness)
             setup.best = Trained(

@@ -22,7 +22,7 @@ from re_dist.index.model.transforms.protocol import Transform, TransformTraining
 from re_dist.index.model.transforms.rotations import Rotation
 from re_dist.io.rows import Rows
 from re_dist.io.views import MappedRows
-from re_dist.quantisers.kmeans.quantiser import KMeansQuantiser
+from re_dist.quantisers.kmeans.quantiser import ListsQuantiser
 from re_dist.quantisers.settings import Settings
 from re_dist.quantisers.trainer import train
 from re_dist.vectors.outliers import Outliers
@@ -202,7 +202,7 @@ class Parts:
 
         def kmeans(rows: Rows, k: int, name: str) -> np.ndarray:
             self.job.say(f"training {counted(k, 'centroid')} on {seen}")
-            quantiser = KMeansQuantiser.taken_from(self.training, k=k, **own)
+            quantiser = ListsQuantiser.taken_from(self.training, k=k, **own)
             ended = train(
                 self.job, rows, quantiser, stage + name, names_outliers=self._first_to_warn()
             )

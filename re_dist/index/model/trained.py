@@ -60,7 +60,7 @@ class IndexModel:
     @property
     def has_own_metric(self) -> bool:
         """Whether rows join lists, or are compared with codewords, otherwise than in FAISS."""
-        return bool(self.factory.coarse.encoder_arrays()) or "code_scaling" in self.encoder_arrays()
+        return not self.factory.coarse.joined_as_probed or "code_scaling" in self.encoder_arrays()
 
     def having(self, arrays: Arrays) -> Self:
         """With those of its parts' arrays that are among these."""
@@ -99,7 +99,7 @@ class IndexModel:
         win searches. So where rows join otherwise, one in eight is trained on as FAISS places it.
         """
         block = self.block(points)
-        if self.metric != "l2" and self.factory.coarse.encoder_arrays():
+        if self.metric != "l2" and not self.factory.coarse.joined_as_probed:
             hashes = points.view(np.uint32).sum(axis=1, dtype=np.uint32) * np.uint32(0x9E3779B1)
             with one_thread():
                 some = hashes >> 29 == 0

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from re_dist.quantisers.protocol import Model
+from re_dist.vectors.cells import CellSearch
 from re_dist.vectors.normalisation import working_type
 from re_dist.vectors.search import Codebooks
 
@@ -38,3 +39,14 @@ class Clusters(Model):
     @cached_property
     def _normalised(self) -> dict[np.dtype, Codebooks]:
         return {}
+
+
+class ClustersInCells(Clusters):
+    """Gives nearly every row its nearest centroid, and compares it with far fewer."""
+
+    def encode(self, rows: np.ndarray) -> np.ndarray:
+        return self._search(rows)
+
+    @cached_property
+    def _search(self) -> CellSearch:
+        return CellSearch(self.centroids)

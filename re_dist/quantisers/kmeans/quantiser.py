@@ -15,7 +15,7 @@ from re_dist.io.rows import Rows
 from re_dist.io.views import UnitRows
 from re_dist.quantisers.kmeans import outliers
 from re_dist.quantisers.kmeans.memory import model_memory
-from re_dist.quantisers.kmeans.model import Clusters
+from re_dist.quantisers.kmeans.model import Clusters, ClustersInCells
 from re_dist.quantisers.kmeans.outliers import OutlierCentroids
 from re_dist.quantisers.kmeans.parameters import Parameters
 from re_dist.quantisers.kmeans.plan import (
@@ -30,6 +30,7 @@ from re_dist.quantisers.kmeans.plan import (
 from re_dist.quantisers.kmeans.start import first_centroids
 from re_dist.quantisers.kmeans.step import KMeansProblem
 from re_dist.quantisers.protocol import Memory, Quantiser, Setup, TrainingRun
+from re_dist.vectors.cells import LEAST_IN_CELLS
 from re_dist.vectors.refill import distinct
 from re_dist.vectors.simd.lanes import padded
 from re_dist.vectors.statistics import SAMPLE_ROWS
@@ -161,3 +162,10 @@ class KMeansQuantiser(Quantiser[KMeansPlan]):
         scheduled = setup.plan == self._scheduled(setup.table.n, setup.table.d)
         name = f"-{number}" if scheduled else f"-plain-{number}"
         return TrainingRun(name, problem, lambda: made.pop() if made else once())
+
+
+class ListsQuantiser(KMeansQuantiser):
+    """For an index, which shows no labels. With very many lists, exact ones would take longest."""
+
+    def as_measured(self, model: Clusters) -> Clusters:
+        return model if self.k < LEAST_IN_CELLS else ClustersInCells(model.centroids)

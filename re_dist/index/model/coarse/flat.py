@@ -76,6 +76,10 @@ class FlatLists(Coarse):
     def joined(self) -> np.ndarray:
         return self.centroids if self.means is None else self.means
 
+    @property
+    def joined_as_probed(self) -> bool:
+        return self.scaling is None and self.means is None
+
     def as_joined(self, points: np.ndarray, metric: str) -> np.ndarray:
         if self.scaling is None:
             return super().as_joined(points, metric)

@@ -1,4 +1,4 @@
-"""`IVFn_HNSW32`: rows and queries find their lists through a graph of the centroids."""
+"""`IVFn_HNSW32`: queries find their lists through a graph of the centroids."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,15 +9,19 @@ import faiss
 import numpy as np
 
 from re_dist.common.arrays import Arrays
+from re_dist.common.threads import each, spans
 from re_dist.index.model.coarse.flat import FlatLists
 from re_dist.index.model.coarse.protocol import Assigner
 from re_dist.index.model.part import faiss_metric, trained_array
 from re_dist.index.model.queries import QuerySample
 from re_dist.index.model.search_settings import EF_SEARCH, SearchSettings
+from re_dist.vectors.cells import LEAST_IN_CELLS, CellSearch
 from re_dist.vectors.search import one_thread
 
 LINKS = 32
 """Neighbours of a centroid in the graph."""
+HASTY_EF_SEARCH = 16
+"""Seeks the hidden lists. A longer walk takes more time, and spares a few rows theirs."""
 _SUFFIX = f"_HNSW{LINKS}"
 
 
@@ -25,14 +29,16 @@ _SUFFIX = f"_HNSW{LINKS}"
 class GraphLists(FlatLists):
     """`graph` is the HNSW index, as FAISS serialises it. Until it is linked, the lists are flat.
 
-    Where rows do not join lists as queries probe them, they walk a `row_graph` of their own.
+    Rows come in blocks, so among very many lists a search in cells is quicker than the graph. But
+    queries would miss a row in a `hidden` list, which a walk to its own centroid does not find.
+    Such rows walk the graph, and all rows do where no such lists were sought.
     """
 
     USAGE = f"IVFn may be IVFn{_SUFFIX}"
     CHOSEN_FROM = 1 << 15  # from here on, its missed lists cost less than comparing every centroid
 
     graph: np.ndarray = trained_array()
-    row_graph: np.ndarray = trained_array()
+    hidden: np.ndarray = trained_array(stored_as="hidden_lists")
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -42,20 +48,35 @@ class GraphLists(FlatLists):
         return super().__str__() + _SUFFIX
 
     def finished(self, metric: str, queries: Callable[[], QuerySample]) -> Self:
-        lists = replace(self, graph=_linked(self.centroids, metric))
-        if self.scaling is None and self.means is None:
+        graph = faiss.IndexHNSWFlat(self.centroids.shape[1], LINKS, faiss_metric(metric))
+        graph.hnsw.efSearch = EF_SEARCH
+        with one_thread():  # several could link it differently each time
+            graph.add(self.centroids)
+        lists = replace(self, graph=faiss.serialize_index(graph))
+        if self.lists < LEAST_IN_CELLS or not self.joined_as_probed:
             return lists
-        return replace(lists, row_graph=_linked(self.as_joined(self.joined, metric), "l2"))
+        graph.hnsw.efSearch = HASTY_EF_SEARCH
+        found = each(lambda span: _walk(graph, self.centroids[span]), spans(self.lists, 1024))
+        return replace(lists, hidden=np.concatenate(found) != np.arange(self.lists))
 
     def encoder_arrays(self) -> Arrays:
-        own = {} if self.row_graph is None else {"row_graph": self.row_graph}
+        own = {} if self.hidden is None else {"hidden_lists": self.hidden}
         return super().encoder_arrays() | own
 
     def assigner(self, metric: str) -> Assigner:
-        if self.row_graph is not None:
-            graph = faiss.deserialize_index(self.row_graph)
-            return lambda points: _walk(graph, self.as_joined(points, metric))
-        return super().assigner(metric) if self.graph is None else partial(_walk, self._index)
+        if self.graph is not None and self.hidden is None and self.joined_as_probed:
+            return partial(_walk, self._index)
+        if self.lists < LEAST_IN_CELLS:
+            return super().assigner(metric)
+        search = CellSearch(self.as_joined(self.joined, metric))
+
+        def assign(points: np.ndarray) -> np.ndarray:
+            lists = search(self.as_joined(points, metric))
+            if self.hidden is not None and (lost := self.hidden[lists]).any():
+                lists[lost] = _walk(self._index, points[lost])
+            return lists
+
+        return assign
 
     def to_faiss(self, metric: str) -> Any:
         return super().to_faiss(metric) if self.graph is None else self._index
@@ -79,14 +100,6 @@ class GraphLists(FlatLists):
     @cached_property
     def _index(self) -> Any:
         return faiss.deserialize_index(self.graph)
-
-
-def _linked(centroids: np.ndarray, metric: str) -> np.ndarray:
-    graph = faiss.IndexHNSWFlat(centroids.shape[1], LINKS, faiss_metric(metric))
-    graph.hnsw.efSearch = EF_SEARCH
-    with one_thread():  # several could link it differently each time
-        graph.add(centroids)
-    return faiss.serialize_index(graph)
 
 
 def _walk(graph: Any, points: np.ndarray) -> np.ndarray:

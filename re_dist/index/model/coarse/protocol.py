@@ -57,6 +57,11 @@ class Coarse(Part):
         """The points that the rows of each list lie around."""
         return self.centroids
 
+    @property
+    def joined_as_probed(self) -> bool:
+        """Whether a row joins the list that it would probe first, as in FAISS."""
+        return True
+
     def as_joined(self, points: np.ndarray, metric: str) -> np.ndarray:
         """Where a row's list is the nearest. Of centroids of one length, that is by direction."""
         if metric == "l2":
