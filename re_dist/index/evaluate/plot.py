@@ -46,8 +46,8 @@ def plot_recall(path: Path, evaluation: Report, candidates: Sequence[Report]) ->
         colours = ["skyblue" if name == index["factory"] else "gainsboro" for name in names]
         axes["rivals"].barh(names, works, color=colours)
         axes["rivals"].set(xlabel="microseconds a query that the choice predicted", yticks=[])
-        for place, name in enumerate(names):
-            axes["rivals"].text(0, place, f" {name}", va="center", fontsize=8)
+        for row, name in enumerate(names):
+            axes["rivals"].text(0, row, f" {name}", va="center", fontsize=8)
     axes["scanned"].set(ylabel="recall")
     axes["work"].legend(loc="lower right", frameon=False)
     marks = "; points are marked with nprobe" if points[0]["nprobe"] else ""
