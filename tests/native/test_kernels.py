@@ -154,3 +154,14 @@ def test_the_quickest_target_that_the_processor_has_is_chosen(lacking, name, mon
     monkeypatch.setenv("RE_DIST_CPU", "avx1024")
     with pytest.raises(InputError, match=f"this processor runs {name}"):
         targets.chosen.__wrapped__()
+
+
+def test_kernels_import_only_what_a_build_has():
+    script = """
+import sys
+from re_dist.native import build, compiler
+compiler.skip_package_imports()
+assert all(map(compiler.kernels_in, build.kernel_files()))
+assert not {"faiss", "pyarrow", "xxhash", "sklearn", "psutil"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
