@@ -210,7 +210,7 @@ def test_the_report_says_what_each_part_saw(tmp_path):
 
 @pytest.mark.parametrize(("sample", "used"), [(None, [1024, 300]), (5000, [1111, 1111])])
 def test_a_presets_bound_is_told_and_can_be_lifted(sample, used, tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(parts.BUDGETS, "fast", parts.Budget(1, 300))
+    monkeypatch.setitem(parts.BUDGETS, "fast", parts.Budget(1, 300, 100))
     build(ROWS, tmp_path, "IVF8,PQ4", sample=sample, verbose=1)
     seen = report(tmp_path)["training"]
     assert [seen[part]["rows_used"] for part in ("centroids", "codebooks")] == used

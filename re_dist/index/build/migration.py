@@ -1,4 +1,4 @@
-"""Release 0.1 did not checkpoint its choice of factory. The arrays that it had trained show it."""
+"""Choices that earlier releases did not checkpoint. What they had trained shows them."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,3 +33,10 @@ def restore_choice(checkpoints: Checkpoints | None, longest: Callable[[], Factor
         factory = f"{ivf},SQ8" if "ranges" in arrays else f"{ivf},Flat"
     choice = {"factory": factory, "reason": "its training had begun", "candidates": None}
     checkpoints.save("choice", Snapshot({"json": json_array(choice)}))
+
+
+def began_codes_for_usual_lists(checkpoints: Checkpoints | None) -> bool:
+    """Before 0.3 no other lists were tried, and those would have the codebooks trained again."""
+    if checkpoints is None or any(map(checkpoints.hold, ("guessed-answers", "answers"))):
+        return False
+    return any(map(checkpoints.hold, ("codebooks-early", "codebooks")))

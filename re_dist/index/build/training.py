@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from re_dist.engine.job import Job
+from re_dist.index.build.migration import began_codes_for_usual_lists
 from re_dist.index.build.parts import BUDGETS, GLANCE_ROWS, Parts, Reported, with_exact_codes
 from re_dist.index.build.precision import require_precision
 from re_dist.index.build.suited import MANY_QUERIES, Suited, lists_by_length
@@ -139,6 +140,8 @@ class _Checked:
         usual = lists.model, self.report["centroids"]
         if self.suited:
             name, best = self.suited.lists(usual, untrained, self.report.setdefault("scans", {}))
+        elif began_codes_for_usual_lists(self.parts.job.checkpoints):
+            name, best = "usual", usual
         else:
             name, best = lists_by_length(self.parts, usual, untrained)
         (model, self.report["centroids"]), self.report["lists"] = best, name
