@@ -97,6 +97,13 @@ class Checkpoints:
     def hold(self, stage: str) -> bool:
         return bool((self.location / stage).list())
 
+    def restart_from(self, stage: str, value: Any) -> None:
+        """Drop all other work, and only then give a stage of `once_json` another value."""
+        for child in self.location.list():
+            if child.name not in (_CLAIM, "sign", WINDOW, stage):
+                child.delete_tree()
+        self.save(stage, Snapshot({"json": json_array(value)}))
+
     def hold_work(self) -> bool:
         return any(child.name not in (_CLAIM, "sign") for child in self.location.list())
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from re_dist import InputError, build_index, open_index, remove_from_index
+from re_dist.index.build import new
 from re_dist.index.build.options import Wish, allowed, with_lists
 from re_dist.index.model.factory import Factory
 from re_dist.index.model.layers import Layers
@@ -178,3 +179,19 @@ def test_real_queries_decide_the_choice_and_an_edit_does_not_tune_without_them(t
     assert (true[:, :, None] == found[:, None]).any(axis=2).mean() >= 0.94
     edited = remove_from_index(tmp_path, range(1000))
     assert "real queries" in edited["target"]["not_measured"] and edited["nprobe"] == made["nprobe"]
+
+
+@pytest.mark.parametrize("memory", [None, "300kB"])
+def test_a_choice_that_misses_a_stated_target_gives_way_to_the_vectors_if_they_fit(
+    memory, tmp_path, monkeypatch
+):
+    coarse = {"factory": "IVF16,PQ4x4fs", "reason": "planted", "candidates": None}
+    monkeypatch.setattr(new, "choose", lambda *_: coarse)
+    if memory:
+        with pytest.raises(InputError, match="no nprobe reaches"):
+            build_index(ROWS, tmp_path, target_recall=0.9, memory=memory, **QUICK)
+        assert not list(tmp_path.iterdir())
+        return
+    report = build_index(ROWS, tmp_path, target_recall=0.9, **QUICK)
+    assert report["factory"] == "IVF128,Flat" and "fell short" in report["reason"]
+    assert fresh_recall(tmp_path) > 0.89

@@ -98,6 +98,16 @@ def choose(job: Job, rows: Rows, wish: Wish, queries: QuerySource) -> Report:
     return choice | {"memory_for_target": enough}
 
 
+def exact_instead(wish: Wish, choice: Report) -> Report | None:
+    """For a `choice` whose codes proved too coarse for a stated target, if the vectors fit."""
+    fitting = [*filter(wish.fits, with_lists(wish, options(wish)[0]))]
+    if Factory.parse(choice["factory"]).codec.LOSSLESS or not fitting:
+        return None
+    factory = min(fitting, key=lambda each: abs(math.log(each.lists**2 / (4 * wish.n))))
+    reason = f"{choice['factory']} fell short of a {wish.k}@{wish.k} of {wish.recall:g}"
+    return {"factory": str(factory), "reason": reason, "candidates": None}
+
+
 def as_line(trial: Report) -> str:
     found = "{factory}: {bytes} bytes a row, and a recall of up to {recall:.3f} on a sample"
     return (found + "; about {search_time:.1f} times the least search time").format(**trial)

@@ -8,7 +8,7 @@ from re_dist.common.arrays import Arrays, json_array, json_of
 from re_dist.engine.job import Job
 from re_dist.engine.session import Report, Session
 from re_dist.errors import Arg, BadSetting
-from re_dist.index.build.choice import choose
+from re_dist.index.build.choice import choose, exact_instead
 from re_dist.index.build.drift import at_training
 from re_dist.index.build.given import GivenQueries
 from re_dist.index.build.migration import restore_choice
@@ -17,6 +17,7 @@ from re_dist.index.build.pipeline import Delta, Trained, make_version
 from re_dist.index.build.training import require_training, train_index
 from re_dist.index.build.tuning import StandingTarget, Target, held_back, unmeasured
 from re_dist.index.evaluate.base import Given
+from re_dist.index.evaluate.job import OutOfReach
 from re_dist.index.evaluate.measure import require_measurable
 from re_dist.index.folder.ids import Numbering
 from re_dist.index.folder.stored import shard_names
@@ -34,6 +35,7 @@ from re_dist.index.write.ids.files import given_ids
 from re_dist.index.write.placement import stays_on_disk
 from re_dist.index.write.resolving import ResolvedIds
 from re_dist.index.write.summary import with_expected_scan
+from re_dist.io.output import OutputFolder
 from re_dist.io.rows import Rows
 from re_dist.vectors.metric import on_metric
 
@@ -82,7 +84,18 @@ def build(
     elif given and settings.k:
         raise BadSetting(Arg("k") + " is the depth of a target", "give " + Arg("target_recall"))
     chosen = settings.as_json() | {"metric": metric} | source.options()
-    return session.run("index", chosen, inputs, partial(make_version, start, delta, target), reads)
+
+    def work(job: Job, folder: OutputFolder) -> Report:
+        try:
+            return make_version(start, delta, target, job, folder)
+        except OutOfReach:
+            assert job.checkpoints is not None
+            if given or not (exact := exact_instead(start.wish, job.once_json("choice", dict))):
+                raise
+            job.checkpoints.restart_from("choice", exact)
+        return make_version(start, delta, target, job, folder)
+
+    return session.run("index", chosen, inputs, work, reads)
 
 
 @dataclass(frozen=True)
@@ -121,8 +134,7 @@ class NewIndex:
             queries = replace(queries, training=real.training, held_back=real.held_back)
         choice: Report = {"reason": None, "candidates": None}
         if factory is None:
-            wish = Wish.of(self.settings, self.n, self._training_count, rows.d)
-            choice = _choose(job, rows, wish, queries)
+            choice = _choose(job, rows, wish := self.wish, queries)
             factory = Factory.parse(choice.pop("factory"))
             if factory.lists > 1 or not factory.codec.LOSSLESS:
                 choice["target"] = unmeasured(wish.recall, wish.k)
@@ -151,6 +163,10 @@ class NewIndex:
             queries = self.queries.held_back if self.queries else sample
             report["lists"] = with_expected_scan(draft.form, draft.sizes, queries)
         return report
+
+    @property
+    def wish(self) -> Wish:
+        return Wish.of(self.settings, self.n, self._training_count, self.training_rows.d)
 
     @property
     def _training_count(self) -> int:

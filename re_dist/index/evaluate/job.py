@@ -35,6 +35,10 @@ EVALUATION = "evaluation"
 """The folder within an index's own to which `evaluate` writes by default."""
 
 
+class OutOfReach(InputError):
+    """No search settings give an index the recall that was asked for."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
     """With no `truth`, the rows are searched in full: `base`, or else the index's own input.
@@ -147,7 +151,7 @@ def require_lists(built: Report) -> None:
 def require_reached(report: Report) -> None:
     if (target := report["settings"]["target_recall"]) is not None and not report["chosen_nprobe"]:
         best, k = max(map(recall_of, report["results"] + report["other_settings"])), report["k"]
-        raise InputError(
+        raise OutOfReach(
             f"no nprobe reaches a {k}@{k} of {target:g}: the best is {best:.4f}, and the index is "
             "unchanged",
             "lower the target",
