@@ -7,6 +7,7 @@ import pytest
 import re_dist
 from re_dist.errors import InputError
 from re_dist.index.model.query_metric import QueryMetric
+from tests.index import kit
 from tests.index.kit import (
     QUICK,
     build,
@@ -199,3 +200,10 @@ def test_the_bytes_are_the_same_on_workers(tmp_path, ray_address):
 def test_fewer_queries_than_dimensions_leave_no_axis_neglected():
     metric = QueryMetric.of(np.random.default_rng(0).normal(size=(75, 200)))
     assert 0.5 < metric.variances.min() <= metric.variances.max() < 2
+
+
+def test_many_queries_that_are_like_the_rows_lose_nothing(tmp_path):
+    rows, queries = np.split(kit.vectors(9000, d=32), [7000])
+    for name, given in (("without", None), ("with", queries)):
+        kit.build(rows, tmp_path / name, "IVF16,PQ8", queries=given)
+    assert kit.index_bytes(tmp_path / "with") == kit.index_bytes(tmp_path / "without")

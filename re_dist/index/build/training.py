@@ -79,8 +79,10 @@ def train_index(
         lists = checked.joining(lists, model)
     model = checked.ranges(checked.codes(lists))
     weighs = factory.may_weigh(d) and not nearest_codes and enough
-    if weighs:  # rows model the queries near a row better than a few real ones do
-        few = suited and suited.trained_on < MANY_QUERIES
+    if weighs:
+        # Rows model the queries near a row better than a few real ones do. Codebooks for real ones
+        # get a trial of their own, against those that an index with no queries would have.
+        few = suited and (suited.trained_on < MANY_QUERIES or factory.codec.codewords)
         model = checked.weighting(
             model, QuerySource(metric, queries.seed) if few else parts.queries
         )
